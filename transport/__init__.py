@@ -1,0 +1,1 @@
+"""Bytes on wires: the bus, the SCI-P codec and the links. Internal."""

@@ -1,0 +1,31 @@
+"""Time. Instants and durations are whole microseconds, since a NaN deadline never expires."""
+
+import time
+
+MS = 1_000
+SECOND = 1_000_000
+
+# A host that was suspended must find its leases expired, and Linux's monotonic clock stands still.
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+
+def now() -> int:
+    """This host's clock. It is never compared with another host's."""
+    return time.clock_gettime_ns(_CLOCK) // 1_000
+
+
+def micros(seconds: float) -> int:
+    return round(seconds * SECOND)
+
+
+def earliest(*instants: int | None) -> int | None:
+    soonest = None
+    for instant in instants:
+        if instant is not None and (soonest is None or instant < soonest):
+            soonest = instant
+    return soonest
+
+
+def poll_timeout(deadline: int | None) -> int:
+    """Milliseconds to wait so as not to wake early, or -1 for no limit."""
+    return -1 if deadline is None else max(0, -((now() - deadline) // MS))

@@ -1,0 +1,94 @@
+"""The link: the safe communication protocol below the telegrams."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Annotated
+
+from transport.baseline3 import Baseline3
+from transport.settings import Port, Range
+from transport.telegrams import Codec
+
+
+@dataclass(frozen=True, slots=True)
+class LinkUp:
+    peer: str
+
+
+@dataclass(frozen=True, slots=True)
+class LinkData:
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class LinkDown:
+    reason: str
+
+
+LinkEvent = LinkUp | LinkData | LinkDown
+
+
+class LinkError(Exception):
+    """The link cannot be set up. The text names the address and the cause."""
+
+
+class Link(ABC):
+    """One end of a link. No call blocks, and `close` may come from any thread."""
+
+    @abstractmethod
+    def open(self) -> None:
+        """Admit, or make, one connection. Needed again after each has ended."""
+
+    @abstractmethod
+    def end(self) -> None:
+        """End the connection. No event of it is delivered afterwards."""
+
+    @abstractmethod
+    def refuse(self) -> None:
+        """End the connection, and turn callers away until `open`."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """End the connection and free the sockets. Every later call does nothing."""
+
+    @abstractmethod
+    def send(self, data: bytes) -> None:
+        """Send one telegram. If that fails, the connection ends with a `LinkDown`."""
+
+    @abstractmethod
+    def receive(self) -> LinkEvent | None: ...
+
+    @abstractmethod
+    def has_event(self) -> bool:
+        """Whether an event is waiting that `descriptors` will not announce."""
+
+    @abstractmethod
+    def descriptors(self) -> list[tuple[int, int]]:
+        """What to poll before the next `receive`, with ZeroMQ's event flags."""
+
+    def diagnosis(self) -> str | None:
+        """What is being discarded, and the setting that is the likely cause."""
+        return None
+
+    def counters(self) -> dict[str, int]:
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkSettings(ABC):
+    """A point's `sci` table. Each kind of link adds its keys."""
+
+    pdi_version: Annotated[int, Range(0, 255)] = 1
+    checksum: bool = False
+
+    @abstractmethod
+    def point_end(self) -> Link: ...
+
+    @abstractmethod
+    def interlocking_end(self) -> Link: ...
+
+    @abstractmethod
+    def ports(self) -> list[Port]:
+        """What the point's end listens on."""
+
+    def codec(self, own: str, peer: str) -> Codec:
+        return Baseline3(own, peer)

@@ -1,0 +1,84 @@
+"""The types in which links and drivers declare their configuration keys.
+
+A table of the configuration is a frozen dataclass. `supervisor.config.reading` fills it and words
+the errors, so a declaration is all that a new key needs.
+"""
+
+import ipaddress
+import socket
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+@dataclass(frozen=True)
+class Range:
+    """Annotates a whole number with its limits."""
+
+    low: int
+    high: int
+
+
+@dataclass(frozen=True)
+class Seconds:
+    """Annotates a float as a time with its limits."""
+
+    low: float
+    high: float
+
+
+NOT_SAFETY = "not safety-relevant"
+"""Annotates a key that counts towards the CSNS and not the CSS (Eu.P.3260)."""
+
+
+class SettingError(ValueError):
+    """Raised by a table's `__post_init__` for keys that do not fit together."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    @property
+    def is_wildcard(self) -> bool:
+        return self.host in ("0.0.0.0", "::")
+
+    def reachable(self) -> "Address":
+        """Where a client on this host finds a server that listens here."""
+        if self.is_wildcard:
+            return Address("::1" if ":" in self.host else "127.0.0.1", self.port)
+        return self
+
+    def resolve(self) -> tuple[socket.AddressFamily, Any]:
+        """The family and socket address, IPv4 first so that both ends pick the same."""
+        found = socket.getaddrinfo(self.host, self.port, type=socket.SOCK_STREAM)
+        family, _, _, _, target = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return family, target
+
+
+class Port(NamedTuple):
+    """A port that some part of the station listens on."""
+
+    key: str
+    protocol: str
+    address: Address
+    shared: bool = False
+
+
+def free_address() -> Address:
+    """A loopback address that nothing listens on just now."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return Address(*probe.getsockname())
