@@ -1,0 +1,85 @@
+"""What a core is: a pure state machine that takes an event and the time, and returns effects."""
+
+from abc import ABC, abstractmethod
+from enum import Enum, StrEnum, auto
+from typing import ClassVar
+
+from msgspec import Struct
+
+from actors.drivers.interface import Inputs
+from actors.messages import Body, Envelope
+from transport.link import LinkEvent
+from transport.telegrams import Side
+
+
+class Expired(Struct, frozen=True):
+    """The core's deadline has come."""
+
+
+Event = Body | LinkEvent | Inputs | Expired
+
+
+class Send(Struct, frozen=True):
+    receiver: str
+    body: Body
+
+
+class Drive(Struct, frozen=True):
+    """Power the motor towards a side, or switch it off."""
+
+    side: Side | None
+
+
+class Read(Struct, frozen=True):
+    """Sample the inputs once the other effects are done."""
+
+
+class Transmit(Struct, frozen=True):
+    data: bytes
+
+
+class Gate(Enum):
+    """What to do with the link; see `Link`."""
+
+    OPEN = auto()
+    END = auto()
+    REFUSE = auto()
+
+
+class Topic(StrEnum):
+    TELEGRAM = "telegram"
+    STATE = "state"
+    MOVEMENT = "movement"
+    FAULT = "fault"
+    RESTART = "restart"
+
+
+class Note(Struct, frozen=True):
+    """One line for the log."""
+
+    topic: Topic
+    text: str
+
+
+Effect = Send | Envelope | Drive | Read | Transmit | Gate | Note
+
+
+class Core(ABC):
+    """Every attribute is immutable, so a shallow copy is a snapshot."""
+
+    relays: ClassVar[bool] = False
+    """Whether its messages pass on others' news, and so are as old as their cause."""
+
+    deadline: int | None = None
+
+    @abstractmethod
+    def step(self, event: Event, now: int) -> list[Effect]: ...
+
+    @abstractmethod
+    def halt(self) -> list[Effect]:
+        """The boot is over: go to the safe state and forget every command."""
+
+
+def unexpected(event: object) -> AssertionError:
+    """A broken invariant crashes the actor: fallback is what supervision is for."""
+    return AssertionError(f"unexpected {event!r}")

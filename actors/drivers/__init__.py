@@ -1,0 +1,1 @@
+"""Drivers connect a machine actor to its motor and contacts."""

@@ -1,0 +1,30 @@
+"""Finds a driver by the name that the configuration gives it."""
+
+import functools
+import importlib
+
+from actors.drivers.interface import Driver
+
+ENTRY_POINTS = "pointsman.drivers"
+
+_BUILT_IN = {"sim": "actors.drivers.sim:SimDriver"}
+
+
+def names() -> list[str]:
+    return [*_BUILT_IN, *sorted(_installed())]
+
+
+@functools.cache
+def find(name: str) -> type[Driver]:
+    """Raises KeyError for an unknown name, and whatever importing the driver raises."""
+    module, _, attribute = (_BUILT_IN.get(name) or _installed()[name]).partition(":")
+    driver = getattr(importlib.import_module(module), attribute)
+    if not (isinstance(driver, type) and issubclass(driver, Driver)):
+        raise TypeError(f"{module}:{attribute} is not a subclass of pointsman.Driver")
+    return driver
+
+
+def _installed() -> dict[str, str]:
+    from importlib.metadata import entry_points  # slow to import, and seldom needed
+
+    return {entry.name.lower(): entry.value for entry in entry_points(group=ENTRY_POINTS)}

@@ -1,0 +1,161 @@
+"""Shells carry out a core's effects. They decide nothing, and serve live and virtual time alike."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from actors.core import Drive, Effect, Event, Expired, Gate, Note, Read, Transmit, unexpected
+from actors.drivers.interface import Driver
+from actors.guard import Guard, Lease
+from actors.messages import Envelope, Started, Wake
+from actors.throttle import Throttle
+from transport.clock import earliest, micros
+from transport.link import Link
+
+
+class Busy(NamedTuple):
+    """A handler that is running. The node watches these, so an idle actor costs nothing."""
+
+    since: int
+    cutoff: int | None
+
+
+class Host(Protocol):
+    """What a node gives one incarnation of an actor."""
+
+    def now(self) -> int: ...
+
+    def lease(self) -> Lease: ...
+
+    def post(self, envelope: Envelope) -> None: ...
+
+    def note(self, note: Note) -> None: ...
+
+
+class Shell:
+    """Enough for EST and the supervisor, which only exchange messages."""
+
+    def __init__(self, guard: Guard, host: Host) -> None:
+        self.guard, self.host = guard, host
+
+    def start(self) -> None:
+        self.host.post(self.guard.to_node(Started()))
+
+    def handle(self, envelope: Envelope | None) -> None:
+        """One turn: a message, or None when `wake_at` has come or a descriptor is ready."""
+        deadline = self.guard.core.deadline
+        if deadline is not None and self.host.now() >= deadline:
+            self._feed(Expired())
+        if envelope is not None:
+            self._feed(envelope)
+
+    def wake_at(self) -> int | None:
+        return self.guard.core.deadline
+
+    def descriptors(self) -> list[tuple[int, int]]:
+        return []
+
+    def cutoff(self) -> int | None:
+        """When a running motor must be off."""
+        return None
+
+    def _feed(self, event: Envelope | Event) -> None:
+        lease = self.host.lease()
+        self._perform(self.guard.handle(event, self.host.now(), lease))
+
+    def _perform(self, effects: list[Effect]) -> None:
+        for effect in effects:
+            if isinstance(effect, Envelope):
+                self.host.post(effect)
+            elif isinstance(effect, Note):
+                self.host.note(effect)
+            else:
+                self._act(effect)
+
+    def _act(self, effect: Effect) -> None:
+        raise unexpected(effect)
+
+
+class MachineShell(Shell):
+    def __init__(self, guard: Guard, host: Host, open_driver: Callable[[], Driver]) -> None:
+        super().__init__(guard, host)
+        self._open_driver = open_driver
+        self._read_at: int | None = None
+        self._must_read = False
+
+    def start(self) -> None:
+        self._driver = self._open_driver()
+        self._driver.drive(None)  # S5
+        self.handle(None)
+        super().start()
+
+    def handle(self, envelope: Envelope | None) -> None:
+        super().handle(envelope)
+        if envelope is None:
+            self._feed(Wake())
+        self._must_read = True
+        while self._must_read:
+            self._must_read = False
+            inputs = self._driver.read()
+            lease = self.host.lease()
+            self._perform(self.guard.resume(inputs, self.host.now(), lease))
+        wait = self._driver.next_read()
+        self._read_at = None if wait is None else self.host.now() + micros(wait)
+
+    def wake_at(self) -> int | None:
+        cutoff = self.cutoff()
+        if cutoff is None:
+            return self._read_at
+        return earliest(self._read_at, cutoff, self.host.lease().until)  # S3
+
+    def cutoff(self) -> int | None:
+        return self.guard.core.deadline
+
+    def _act(self, effect: Effect) -> None:
+        match effect:
+            case Drive(side):
+                self._driver.drive(side)
+            case Read():
+                self._must_read = True
+            case _:
+                super()._act(effect)
+
+
+class SciShell(Shell):
+    def __init__(self, guard: Guard, host: Host, open_link: Callable[[], Link]) -> None:
+        super().__init__(guard, host)
+        self._open_link = open_link
+        self._throttle = Throttle()
+        self._held = False
+
+    def start(self) -> None:
+        self._link = self._open_link()
+        super().start()
+
+    def handle(self, envelope: Envelope | None) -> None:
+        super().handle(envelope)
+        if envelope is None and not self._held and (event := self._link.receive()) is not None:
+            self._throttle.taken(self.host.now())
+            self._feed(event)
+        self._held = self.host.now() < self._throttle.opens_at
+
+    def wake_at(self) -> int | None:
+        if self._held:
+            return earliest(super().wake_at(), self._throttle.opens_at)
+        return 0 if self._link.has_event() else super().wake_at()
+
+    def descriptors(self) -> list[tuple[int, int]]:
+        return [] if self._held else self._link.descriptors()
+
+    def _act(self, effect: Effect) -> None:
+        match effect:
+            case Transmit(data):
+                self._link.send(data)
+                self._throttle.answered()
+            case Gate.OPEN:
+                self._link.open()
+            case Gate.END:
+                self._link.end()
+            case Gate.REFUSE:
+                self._link.refuse()
+            case _:
+                super()._act(effect)
