@@ -1,0 +1,1 @@
+"""Many machines into one position; restarts, configuration and the node. Internal."""

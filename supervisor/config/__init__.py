@@ -1,0 +1,1 @@
+"""The station file: what it means, how it is read, and its checksums."""

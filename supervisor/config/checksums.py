@@ -1,0 +1,70 @@
+"""CSS and CSNS (Eu.P.3259 to 3261, 4546): SHA-256 over the meaning of a point's data.
+
+A key that has its default value is left out, so neither writing a default down nor a later release
+that adds a key changes a checksum.
+"""
+
+import dataclasses
+import hashlib
+import json
+from typing import Any
+
+from supervisor.config.model import PointConfig, StationConfig
+from supervisor.config.reading import hints
+from transport.settings import NOT_SAFETY
+
+
+def css(point: PointConfig) -> bytes:
+    machines = [
+        [machine.name, machine.node, machine.driver, _meaning(machine.settings, safety=True)]
+        for machine in point.machines
+    ]
+    return _digest(
+        {
+            "point": point.name,
+            "interlocking": point.interlocking,
+            "node": point.node,
+            "im": point.profile.code,
+            "tmax": point.tmax,
+            "supervision": _meaning(point.supervision, safety=True),
+            "sci": [point.link, _meaning(point.sci, safety=True)],
+            "machines": machines,
+        }
+    )
+
+
+def csns(point: PointConfig, station: StationConfig) -> bytes:
+    return _digest(
+        {
+            "nodes": {node: station.nodes[node] for node in (point.node, *point.outposts)},
+            "sci": _meaning(point.sci, safety=False),
+            "machines": {
+                machine.name: meaning
+                for machine in point.machines
+                if (meaning := _meaning(machine.settings, safety=False))
+            },
+        }
+    )
+
+
+def version_check_checksum(point: PointConfig) -> bytes:
+    return css(point)[:16] if point.sci.checksum else b""
+
+
+def _meaning(table: Any, *, safety: bool) -> dict[str, Any]:
+    types = hints(type(table))
+    return {
+        key.name: getattr(table, key.name)
+        for key in dataclasses.fields(table)
+        if (NOT_SAFETY not in getattr(types[key.name], "__metadata__", ())) == safety
+        and getattr(table, key.name) != key.default
+    }
+
+
+def _nested(table: Any) -> dict[str, Any]:
+    return _meaning(table, safety=True) | _meaning(table, safety=False)
+
+
+def _digest(meaning: dict[str, Any]) -> bytes:
+    text = json.dumps(meaning, sort_keys=True, separators=(",", ":"), default=_nested)
+    return hashlib.sha256(text.encode()).digest()

@@ -1,0 +1,80 @@
+"""Finds what two parts of a station both claim."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+from actors.messages import point_of
+from supervisor.config.model import StationConfig
+from supervisor.config.reading import Key, fail, show, spell
+from transport.baseline3 import identifier
+from transport.settings import Address, Port
+
+
+class _Listener(NamedTuple):
+    key: Key
+    node: str
+    port: Port
+
+
+def refuse_clashes(station: StationConfig) -> None:
+    _refuse_shared_names(station)
+    _refuse_shared_ports(station)
+
+
+def _refuse_shared_names(station: StationConfig) -> None:
+    taken: dict[Hashable, Key] = {}
+    for key, claim, problem in _names(station):
+        if (other := taken.setdefault(claim, key)) != key:
+            fail(key, problem.replace("{other}", spell(other)))
+    for name in station.points:
+        point = station.points.get(point_of(name))
+        if point is not None and name in point.placement:
+            fail(("points", name), f"is also the name of an actor of {show(point.name)}. Rename it")
+
+
+def _names(station: StationConfig) -> Iterator[tuple[Key, Hashable, str]]:
+    for node in station.nodes:
+        yield ("nodes", node), node.casefold(), "differs from {other} only in case. Rename one"
+    for name in station.points:
+        problem = "is the same as {other} once padded with underscores. Rename one"
+        yield ("points", name), identifier(name), problem
+
+
+def _refuse_shared_ports(station: StationConfig) -> None:
+    by_number: dict[tuple[str, int], list[_Listener]] = defaultdict(list)
+    for listener in _listeners(station):
+        port = listener.port
+        others = by_number[port.protocol, port.address.port]
+        for other in others:
+            if port.shared and (other.node, other.port.address) == (listener.node, port.address):
+                break
+            if _overlap(station, listener, other):
+                problem = f"{port.protocol} port {port.address.port} is used by {spell(other.key)}"
+                fail(listener.key, f"{problem} too. Give each its own port")
+        else:
+            others.append(listener)
+
+
+def _listeners(station: StationConfig) -> Iterator[_Listener]:
+    for node, address in station.nodes.items():
+        if address is not None:
+            yield _Listener(("nodes", node, "address"), node, Port("address", "TCP", address))
+    for point in station.points.values():
+        for port in point.sci.ports():
+            yield _Listener(("points", point.name, "sci", port.key), point.node, port)
+
+
+def _overlap(station: StationConfig, one: _Listener, other: _Listener) -> bool:
+    a, b = one.port.address, other.port.address
+    same_host = _host(station.nodes[one.node]) == _host(station.nodes[other.node])
+    if a.is_wildcard or b.is_wildcard:
+        return same_host
+    same_address = a.host.replace("localhost", "127.0.0.1") == b.host.replace(
+        "localhost", "127.0.0.1"
+    )
+    return same_address and (same_host or not a.is_loopback)
+
+
+def _host(address: Address | None) -> str | None:
+    return None if address is None or address.is_loopback else address.host

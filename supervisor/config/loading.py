@@ -1,0 +1,218 @@
+"""From TOML's tables to a checked station (R16)."""
+
+import dataclasses
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+from actors.drivers import registry
+from actors.messages import EST, SCI, SUPERVISOR, actor_name
+from supervisor.config.clashes import refuse_clashes
+from supervisor.config.model import MachineConfig, PointConfig, StationConfig, Supervision
+from supervisor.config.reading import (
+    ConfigError,
+    Key,
+    as_table,
+    convert,
+    fail,
+    keys_of,
+    read,
+    show,
+    suggest,
+)
+from supervisor.config.text import parse_tables, read_text
+from supervisor.profiles import PROFILES, Profile
+from transport.baseline3 import IDENTIFIER_BYTES
+from transport.link import LinkSettings
+from transport.settings import Address, Seconds
+from transport.tcp import TcpSettings
+
+VERSION = 1
+MAX_NODES = 64
+MAX_POINTS = 5000
+MAX_MACHINES = 16
+
+LINKS: dict[str, type[LinkSettings]] = {"tcp": TcpSettings}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _StationTable:
+    version: int = VERSION
+    im: Any = None
+    interlocking: str | None = None
+    supervision: Supervision = field(default_factory=Supervision)
+    nodes: dict[str, Any] = field(default_factory=dict)
+    points: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _NodeTable:
+    address: Address | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PointTable:
+    node: str | None = None
+    im: Any = None
+    interlocking: str | None = None
+    tmax: Annotated[float, Seconds(0.1, 120)] | None = None  # Eu.P.3258
+    sci: dict[str, Any] | None = None
+    machines: dict[str, Any] = field(default_factory=dict)
+
+
+def load(path: Path) -> StationConfig:
+    try:
+        return parse(read_text(path))
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def parse(text: str) -> StationConfig:
+    tables = parse_tables(text)
+    if tables.get("version", VERSION) != VERSION:
+        fail(("version",), f"is {show(tables['version'])}, and this release reads {VERSION}")
+    top = read(_StationTable, tables, ())
+    # The station's own values are checked even where every point overrides them.
+    if top.im is not None:
+        _profile(top.im, ("im",))
+    if top.interlocking is not None:
+        _identifier(top.interlocking, ("interlocking",))
+    nodes = _nodes(top.nodes)
+    if not top.points:
+        fail(("points",), "the station has no point. Add one, as in [points.W1]")
+    _limit(top.points, MAX_POINTS, ("points",))
+    points = {name: _point(name, table, top, nodes) for name, table in top.points.items()}
+    station = StationConfig(nodes=nodes, points=points, supervision=top.supervision)
+    refuse_clashes(station)
+    return station
+
+
+def _nodes(tables: dict[str, Any]) -> dict[str, Address | None]:
+    _limit(tables, MAX_NODES, ("nodes",))
+    nodes = {}
+    for name, table in tables.items():
+        key = ("nodes", name)
+        if not re.fullmatch(r"\w[\w .-]{0,31}", name):
+            fail(key, "a node's name is 1 to 32 letters, digits, spaces, dots and dashes")
+        address = nodes[name] = read(_NodeTable, table, key).address
+        if len(tables) > 1 and (address is None or address.is_wildcard):
+            fail((*key, "address"), 'must be where other nodes reach it, such as "10.0.0.2:7400"')
+    return nodes or {"main": None}
+
+
+def _point(name: str, value: Any, top: _StationTable, nodes: dict[str, Any]) -> PointConfig:
+    key = ("points", name)
+    _identifier(name, key)
+    table = read(_PointTable, value, key)
+    im = top.im if table.im is None else table.im
+    if im is None:
+        fail(("im",), 'is missing. Name the infrastructure manager at the top, as in im = "008000"')
+    profile = _profile(im, (*key, "im"))
+    interlocking = top.interlocking if table.interlocking is None else table.interlocking
+    if interlocking is None:
+        fail(("interlocking",), 'is missing. Add it at the top, as in interlocking = "IXL1"')
+    _identifier(interlocking, (*key, "interlocking"))
+    tmax = table.tmax or profile.tmax
+    if tmax is None:
+        problem = f"is missing, and {profile.name} ({profile.code}) has no default"
+        fail((*key, "tmax"), f"{problem}. Add the time in seconds, as in tmax = 12")
+    if not table.machines:
+        remedy = 'Add a table such as [points.W1.machines.PM1] with driver = "sim"'
+        fail((*key, "machines"), f"the point has no machine. {remedy}")
+    _limit(table.machines, MAX_MACHINES, (*key, "machines"))
+    node = _choice(table.node or next(iter(nodes)), nodes, (*key, "node"), "node")
+    link, sci = _link(table.sci, (*key, "sci"))
+    return PointConfig(
+        name=name,
+        node=node,
+        interlocking=interlocking,
+        profile=profile,
+        tmax=tmax,
+        link=link,
+        sci=sci,
+        machines=tuple(_machine(name, *each, node, nodes) for each in table.machines.items()),
+        supervision=top.supervision,
+    )
+
+
+def _link(table: dict[str, Any] | None, key: Key) -> tuple[str, LinkSettings]:
+    if table is None:
+        fail(key, 'is missing. Add, for example, sci = { link = "tcp", listen = "127.0.0.1:7410" }')
+    link = _choice(table.get("link", "tcp"), LINKS, (*key, "link"), "link")
+    return link, read(LINKS[link], table, key, beside=["link"])
+
+
+def _machine(point: str, name: str, value: Any, home: str, nodes: dict[str, Any]) -> MachineConfig:
+    key = ("points", point, "machines", name)
+    if not (0 < len(name) <= 32 and name.isprintable()) or "/" in name:
+        fail(key, "a machine's name is 1 to 32 printable characters, without a slash")
+    if name.casefold() in (SCI, EST, SUPERVISOR):
+        fail(key, f"{show(name)} is the name of one of the point's own actors. Choose another")
+    table = as_table(value, key)
+    if "driver" not in table:
+        for other in table:
+            if suggest(other, ["driver"]).startswith("Did") and other != "driver":
+                fail((*key, other), 'unknown key. Did you mean "driver"?')
+        fail((*key, "driver"), f"is missing. Choose from: {', '.join(registry.names())}")
+    driver = convert(str, table["driver"], (*key, "driver")).lower()
+    return MachineConfig(
+        name=name,
+        actor=actor_name(point, name),
+        node=_choice(table.get("node", home), nodes, (*key, "node"), "node"),
+        driver=driver,
+        settings=read(_settings(driver, (*key, "driver")), table, key, beside=["node", "driver"]),
+    )
+
+
+def _settings(driver: str, key: Key) -> type[Any]:
+    try:
+        settings = registry.find(driver).Settings
+        if not dataclasses.is_dataclass(settings) or {"node", "driver"} & {*keys_of(settings)}:
+            raise TypeError("its Settings must be a dataclass without `node` or `driver`")
+    except Exception as error:  # noqa: BLE001  # a third party's module may raise anything
+        if driver not in registry.names():
+            fail(key, f"unknown driver {show(driver)}. {suggest(driver, registry.names())}")
+        fail(key, f"the driver {show(driver)} cannot be loaded: {error}")
+    return settings
+
+
+def _choice(value: Any, known: dict[str, Any], key: Key, what: str) -> str:
+    word = convert(str, value, key)
+    for name in known:
+        if name.casefold() == word.casefold():
+            return name
+    fail(key, f"unknown {what} {show(word)}. {suggest(word, known)}")
+
+
+def _profile(value: Any, key: Key) -> Profile:
+    if type(value) not in (str, int):
+        fail(key, f'must be a code or a name, as in im = "008000", and is {show(value)}')
+    word = _plain(value if isinstance(value, str) else show(value))
+    for profile in PROFILES.values():
+        if word.zfill(6) == profile.code or word == _plain(profile.name):
+            return profile
+    listing = ", ".join(f"{profile.code} ({profile.name})" for profile in PROFILES.values())
+    fail(key, f"unknown infrastructure manager {show(value)}. Choose from: {listing}")
+
+
+def _plain(name: str) -> str:
+    """Without case, accents and separators."""
+    return re.sub(r"[\s_\-\u0300-\u036f]", "", unicodedata.normalize("NFKD", name.casefold()))
+
+
+def _identifier(name: str, key: Key) -> None:
+    if len(name) > IDENTIFIER_BYTES:
+        problem = f"the identifier has {len(name)} characters, and the limit is {IDENTIFIER_BYTES}"
+        fail(key, f"{problem}. Shorten it")
+    for letter in name:
+        if ord(letter) > 0xFF or not letter.isprintable():
+            fail(key, f"{letter!r} is not a printable Latin-1 (ISO 8859-1) character. Replace it")
+    if not name.strip("_ "):
+        fail(key, "the identifier is empty. Give it a name")
+
+
+def _limit(tables: dict[str, Any], limit: int, key: Key) -> None:
+    if len(tables) > limit:
+        fail(key, f"there are {len(tables)}, and the limit is {limit}")

@@ -1,0 +1,77 @@
+"""A station as the rest of the program sees it: checked, and with every default filled in."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+from actors.messages import EST, SCI, SUPERVISOR, actor_name
+from supervisor.profiles import Profile
+from transport.link import LinkSettings
+from transport.settings import Address, Range, Seconds
+
+RATED_LEASE = 0.2
+"""The longest lease with which the safety rules' 250 ms hold."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Supervision:
+    lease: Annotated[float, Seconds(0.05, 60)] = RATED_LEASE
+    recovery: Literal["manual", "auto"] = "manual"
+    max_restarts: Annotated[int, Range(0, 1000)] = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class MachineConfig:
+    name: str
+    actor: str
+    node: str
+    driver: str
+    settings: Any
+    """An instance of the driver's `Settings`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointConfig:
+    name: str
+    node: str
+    interlocking: str
+    profile: Profile
+    tmax: float
+    link: str
+    sci: LinkSettings
+    machines: tuple[MachineConfig, ...]
+    supervision: Supervision
+
+    @cached_property
+    def placement(self) -> dict[str, str]:
+        """The node of each actor."""
+        own = {actor_name(self.name, role): self.node for role in (EST, SUPERVISOR, SCI)}
+        return own | {machine.actor: machine.node for machine in self.machines}
+
+    @cached_property
+    def outposts(self) -> tuple[str, ...]:
+        """The other nodes that carry machines of this point."""
+        return tuple(dict.fromkeys(m.node for m in self.machines if m.node != self.node))
+
+    def machine(self, actor: str) -> MachineConfig | None:
+        return next((machine for machine in self.machines if machine.actor == actor), None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationConfig:
+    nodes: dict[str, Address | None]
+    points: dict[str, PointConfig]
+    supervision: Supervision = field(default_factory=Supervision)
+
+    @property
+    def on_loopback(self) -> bool:
+        return all(address is None or address.is_loopback for address in self.nodes.values())
+
+    def warnings(self) -> list[str]:
+        lease = self.supervision.lease
+        if lease <= RATED_LEASE:
+            return []
+        return [
+            f"supervision.lease is {lease:g} s: a failure may take that long to be found, and the "
+            f"250 ms of the safety rules hold only up to {RATED_LEASE:g} s"
+        ]

@@ -1,0 +1,197 @@
+"""Fills a settings dataclass from a TOML table, and words what is wrong with it."""
+
+import dataclasses
+import difflib
+import functools
+import ipaddress
+import json
+import re
+import types
+import typing
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, NoReturn, TypeVar
+
+from transport.settings import Address, Range, Seconds, SettingError
+
+T = TypeVar("T")
+Key = tuple[str | int, ...]
+
+_TIME = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(s|sec|secs|seconds?|ms|min)?", re.IGNORECASE)
+_ADDRESS = re.compile(r"(?:\[([^\]]+)\]|([\w.-]{1,253})):([0-9]{1,5})", re.ASCII)
+_WHOLE = re.compile(r"[0-9]{1,10}|0[xX][0-9a-fA-F]{1,8}")
+
+
+class ConfigError(Exception):
+    """The text names the file, the line or key, and the remedy."""
+
+
+def fail(key: Key, problem: str) -> NoReturn:
+    raise ConfigError(f"{spell(key)}: {problem}")
+
+
+def spell(key: Key) -> str:
+    """A key as TOML writes it."""
+    text = ""
+    for part in key:
+        if isinstance(part, int):
+            text += f"[{part + 1}]"
+        else:
+            text += "." + (part if re.fullmatch(r"[\w-]{1,60}", part, re.ASCII) else show(part))
+    return text.removeprefix(".")
+
+
+def show(value: Any) -> str:
+    if isinstance(value, dict):
+        return "a table"
+    if isinstance(value, float):
+        return f"{value:g}"
+    if isinstance(value, int) and abs(value) >= 10**30:
+        return "a huge number"
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The remedy for a name that is not among `known`."""
+    by_folded = {name.casefold(): name for name in known}
+    if near := difflib.get_close_matches(word.casefold()[:60], by_folded, n=1):
+        return f"Did you mean {show(by_folded[near[0]])}?"
+    names = list(by_folded.values())
+    return "Choose from: " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+
+
+@functools.cache
+def hints(cls: type) -> dict[str, Any]:
+    return typing.get_type_hints(cls, include_extras=True)
+
+
+def keys_of(cls: type[Any]) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
+
+
+def as_table(value: Any, key: Key) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        fail(key, f"must be a table, as in [{spell(key)}], and is {show(value)}")
+    return value
+
+
+def read(cls: type[T], value: Any, key: Key, beside: Iterable[str] = ()) -> T:
+    """`beside` names the keys of the same table that someone else reads."""
+    table = as_table(value, key)
+    known = [*keys_of(cls), *beside]
+    for name in table:
+        if name not in known:
+            fail((*key, name), f"unknown key. {suggest(name, known)}")
+    values = {}
+    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        hint = hints(typing.cast(Any, cls))[field.name]
+        if field.name in table:
+            values[field.name] = convert(hint, table[field.name], (*key, field.name))
+        elif field.default is field.default_factory is dataclasses.MISSING:
+            fail((*key, field.name), f"is missing. Add it, as {_describe(hint)}")
+    try:
+        return cls(**values)
+    except SettingError as error:
+        fail((*key, error.key), str(error))
+    except ValueError as error:
+        fail(key, str(error))
+
+
+def convert(hint: Any, value: Any, key: Key) -> Any:
+    kind, limits = _unwrap(hint)
+    if dataclasses.is_dataclass(kind):
+        return read(typing.cast(type, kind), value, key)
+    if typing.get_origin(kind) is dict:
+        return as_table(value, key)
+    if typing.get_origin(kind) is tuple and isinstance(value, list):
+        item = typing.get_args(kind)[0]
+        return tuple(convert(item, each, (*key, i)) for i, each in enumerate(value))
+    result = _scalar(kind, limits, value.strip() if isinstance(value, str) else value)
+    if result is None:
+        fail(key, f"must be {_describe(hint)}, and is {show(value)}{_hint(kind, limits, value)}")
+    return result
+
+
+def _unwrap(hint: Any) -> tuple[Any, Range | Seconds | None]:
+    limits = None
+    while True:
+        origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+        if origin is Annotated:
+            limits = next((a for a in arguments[1:] if isinstance(a, Range | Seconds)), limits)
+        elif origin not in (typing.Union, types.UnionType):
+            return hint, limits
+        hint = arguments[0]  # None, which TOML cannot write, comes last in a union
+
+
+def _scalar(kind: Any, limits: Range | Seconds | None, value: Any) -> Any:
+    """The value's meaning, or None if it has none."""
+    if typing.get_origin(kind) is Literal:
+        spelt = str(value).casefold() if type(value) in (str, int) else None
+        return next((o for o in typing.get_args(kind) if str(o).casefold() == spelt), None)
+    if kind is Address:
+        return _address(value) if isinstance(value, str) else None
+    if kind is bool and isinstance(value, str):
+        return {"true": True, "false": False}.get(value.casefold())
+    if kind in (int, float):
+        number = _number(kind, limits, value)
+        within = limits is None or (number is not None and limits.low <= number <= limits.high)
+        return number if within else None
+    return value if kind is Any or type(value) is kind else None
+
+
+def _number(kind: type, limits: Range | Seconds | None, value: Any) -> float | None:
+    if isinstance(value, str):
+        if isinstance(limits, Seconds) and (time := _TIME.fullmatch(value)):
+            value = float(time[1]) * {"ms": 0.001, "min": 60}.get((time[2] or "").lower(), 1)
+        elif _WHOLE.fullmatch(value):
+            value = int(value, 16 if value[:2].lower() == "0x" else 10)
+    if type(value) not in (int, float) or not abs(value) < 2**63:  # also refuses nan
+        return None
+    if kind is int:
+        return int(value) if value == int(value) else None
+    return round(float(value), 6 if isinstance(limits, Seconds) else 12)
+
+
+def _address(text: str) -> Address | None:
+    found = _ADDRESS.fullmatch(text)
+    if found is None or not 0 < int(found[3]) < 65536:
+        return None
+    host = (found[1] or found[2]).lower()
+    try:
+        if found[1] or re.fullmatch(r"[0-9.]+", host):
+            host = str(ipaddress.ip_address(host))
+        host.encode("idna")
+    except ValueError:
+        return None
+    return Address(host, int(found[3]))
+
+
+def _describe(hint: Any) -> str:
+    kind, limits = _unwrap(hint)
+    if isinstance(limits, Seconds):
+        return f"a time from {limits.low:g} to {limits.high:g} s"
+    if isinstance(limits, Range):
+        return f"a whole number from {limits.low} to {limits.high}"
+    if typing.get_origin(kind) is Literal:
+        return "one of " + ", ".join(map(show, typing.get_args(kind)))
+    if typing.get_origin(kind) is tuple:
+        return f"a list, each item {_describe(typing.get_args(kind)[0])}"
+    if dataclasses.is_dataclass(kind):
+        return "a table with the keys " + ", ".join(keys_of(typing.cast(type, kind)))
+    return {
+        Address: 'a host and a port from 1 to 65535, such as "127.0.0.1:7410" or "[::1]:7410"',
+        bool: "true or false",
+        int: "a whole number",
+        float: "a number",
+        str: "text in quotes",
+    }.get(kind, "a table")
+
+
+def _hint(kind: Any, limits: Range | Seconds | None, value: Any) -> str:
+    if not isinstance(limits, Seconds):
+        return ""
+    if type(value) in (int, float) and limits.low * 1000 <= value <= limits.high * 1000:
+        return f'. Numbers are seconds: write {value / 1000:g} or "{value:g} ms"'
+    if isinstance(value, str) and "," in value:
+        return ". Write decimals with a point"
+    return ""

@@ -1,0 +1,89 @@
+"""From the bytes of a station file to TOML's tables."""
+
+import codecs
+import re
+import tomllib
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from supervisor.config.reading import ConfigError
+
+MAX_BYTES = 4 * 1024 * 1024
+_MAX_LINE = 10_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise ConfigError("no such file. `pointsman init` writes a starter") from None
+    except OSError as error:
+        raise ConfigError(f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise ConfigError(f"is larger than the limit of {MAX_BYTES >> 20} MiB")
+    return _decode(data)
+
+
+def parse_tables(text: str) -> dict[str, Any]:
+    # Editors differ in line ends, and in whether an umlaut is one character or two.
+    text = unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)).rstrip("\x1a")
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if len(line) > _MAX_LINE:
+            raise ConfigError(f"line {number}: longer than the limit of {_MAX_LINE} characters")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ConfigError("values are nested too deeply") from None
+    except ValueError as error:
+        problem, _, place = str(error).partition(" (at ")
+        found = re.match(r"line (\d+)", place)
+        number = int(found[1]) if found else len(text.rstrip().split("\n"))
+        line = lines[number - 1].strip()
+        raise ConfigError(f"line {number}: {problem}: {line[:80]!r}{_remedy(line)}") from None
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding is None and not _has_utf8(data):
+            # Identifiers are Latin-1 on the wire, and Windows-1252 agrees with it on all of them.
+            return data.decode("cp1252", errors="replace")
+        line = data[: error.start].count(b"\n") + 1
+        raise ConfigError(f"line {line}: damaged or mixed encoding. Save it as UTF-8") from None
+
+
+def _has_utf8(data: bytes) -> bool:
+    return not data.decode("utf-8", errors="ignore").isascii()
+
+
+def _remedy(line: str) -> str:
+    if re.search("[\u201c\u201d\u201e\u2018\u2019]", line):
+        return '. Use straight quotes (")'
+    if re.search("[\u00a0\u200b\ufeff]", line):
+        return ". The line holds an invisible or non-breaking space: type it again"
+    if line.startswith("[") and re.search(r"[^\w.\[\]\"'-]", line.partition("#")[0].strip(), re.ASCII):
+        return '. Put a name with spaces or umlauts in quotes, as in [points."Weiche Süd"]'
+    if found := re.fullmatch(r"([\w-]+)\s*=\s*([^\s\"'{\[#][^\"#]*?)\s*(#.*)?", line):
+        key, value = found[1], found[2]
+        if re.fullmatch(r"\d+,\d+", value):
+            return f". Write decimals with a point: {key} = {value.replace(',', '.')}"
+        if value.lower() in ("true", "false"):
+            return f". Write it in lower case: {key} = {value.lower()}" * (not value.islower())
+        if not re.fullmatch(r"(0|[1-9]\d*)(\.\d+)?|0x[\da-fA-F]+", value):
+            return f'. Put the value in quotes: {key} = "{value[:60]}"'
+    return ""

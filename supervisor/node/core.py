@@ -1,0 +1,269 @@
+"""A node's decisions, as one pure state machine over its wards and its peers."""
+
+from collections.abc import Iterable, Mapping
+
+from msgspec.structs import replace
+
+from actors.core import Note, Topic
+from actors.guard import Lease
+from actors.messages import NODE, SUPERVISOR, Envelope, Order, Report, actor_name, point_of
+from actors.shell import Busy
+from supervisor.config.model import StationConfig
+from supervisor.node.effects import Dispatch, Inform, Log, NodeEffect, Retired
+from supervisor.node.frames import Frame, Heartbeat, Payload, Plan, Stall, Standing
+from supervisor.node.home import Home
+from supervisor.node.outpost import Outpost
+from supervisor.node.peer import Peer, Verdict
+from supervisor.node.ward import Ward
+from transport.clock import MS, micros
+
+BEATS_PER_LEASE = 10
+_MAX_STALLS = 256
+
+
+class NodeCore:
+    """Each method takes the time, and `effects` then hands over what is to be done."""
+
+    def __init__(
+        self, station: StationConfig, name: str, now: int, incarnation: int, latch: str | None
+    ) -> None:
+        """`incarnation` is random. `latch` says why the points must start in fallback (S5)."""
+        self.name = name
+        self.span = micros(station.supervision.lease)
+        self.wards: dict[str, Ward] = {}
+        self.peers: dict[str, Peer] = {}
+        self._incarnation = incarnation
+        self.until = now + self.span
+        """The node's own lease: it has shown that it runs, up to this time."""
+        self._beat_at = now
+        self._timers: dict[str, int] = {}
+        self._stalls: dict[str, list[tuple[int, Stall]]] = {}
+        self._touched: dict[str, Ward] = {}
+        self._effects: list[NodeEffect] = []
+        for point in station.points.values():
+            if point.node == name:
+                ward: Ward = Home(point, now, incarnation)
+                if latch is not None:
+                    ward.fail(latch)
+            elif name in point.outposts:
+                ward = Outpost(point, name, now)
+            else:
+                continue
+            self.wards[point.name] = self._touched[point.name] = ward
+            for node in ward.peers:
+                self._peer(node)
+
+    def lease(self, point: str) -> Lease:
+        """The one call that other threads make.
+
+        It reads the times before the boot, and the node withdraws boots before it renews times,
+        so no thread ever pairs an old boot with a time from after a pause.
+        """
+        ward = self.wards[point]
+        until = self.until
+        for node in ward.peers:
+            until = min(until, self.peers[node].until)
+        return Lease(ward.granted, until)
+
+    def effects(self, now: int) -> list[NodeEffect]:
+        effects, self._effects = self._effects, []
+        touched, self._touched = self._touched, {}
+        for name, ward in touched.items():
+            for effect in ward.settle(now):
+                if not isinstance(effect, Inform):
+                    effects.append(effect)
+                elif (peer := self.peers[effect.node]).up:
+                    effects.append(Dispatch(effect.node, peer.frame(effect.payload, now)))
+            if (due := ward.due()) is None:
+                self._timers.pop(name, None)
+            else:
+                self._timers[name] = due
+        return effects
+
+    def deadline(self, busy: Mapping[tuple[str, int], Busy]) -> int:
+        return min(
+            self._beat_at,
+            self.until,
+            *self._timers.values(),
+            *(peer.until for peer in self.peers.values() if peer.up),
+            *(at for stalls in self._stalls.values() for at, _ in stalls),
+            *(self._hung_at(handler) for _, handler in self._handlers(busy)),
+        )
+
+    def tick(self, now: int, busy: Mapping[tuple[str, int], Busy]) -> None:
+        self._wake(now)
+        handlers = self._handlers(busy)
+        for actor, handler in handlers:
+            if now >= self._hung_at(handler):
+                reason = f"{actor} hung: a handler ran for {(now - handler.since) // MS} ms"
+                self.ward(point_of(actor), now).actor_failed(actor, reason, handler.since, now)
+        for node, stalls in self._stalls.items():
+            for stall in [stall for at, stall in stalls if now >= at]:
+                ward = self.ward(point_of(stall.actor), now)
+                if stall.boot == ward.granted:
+                    ward.fail(f"{stall.actor} hung on node {node}")
+            stalls[:] = [(at, stall) for at, stall in stalls if now < at]
+        for point in [point for point, due in self._timers.items() if now >= due]:
+            self.ward(point, now).tick(now)
+        if now >= self._beat_at:
+            self._beat_at = now + self.span // BEATS_PER_LEASE
+            for node in self.peers:
+                self._send(node, Heartbeat(self._own_stalls(node, handlers, now)), now)
+
+    def ward(self, point: str, now: int) -> Ward:
+        """The ward, for a caller that is about to change it."""
+        self._wake(now)
+        ward = self._touched[point] = self.wards[point]
+        return ward
+
+    def heard(self, envelope: Envelope, now: int) -> None:
+        """An actor of this node has a message for the node, or for an actor elsewhere."""
+        if envelope.receiver == NODE:
+            self.ward(point_of(envelope.sender), now).heard(envelope, now)
+            return
+        self._wake(now)
+        ward = self.wards[point_of(envelope.sender)]
+        if envelope.boot == ward.granted:
+            aged = replace(envelope, born=now - envelope.born)
+            self._send(ward.point.placement[envelope.receiver], aged, now)
+
+    def retired(self, result: Retired, now: int) -> None:
+        self.ward(point_of(result.actor), now).retired(result, now)
+
+    def received(self, node: str, frame: Frame, now: int) -> None:
+        """`node` is known from the key that the frame came under."""
+        self._wake(now)
+        verdict = self._peer(node).judge(frame, now)
+        if verdict is Verdict.JOINED:
+            self._log(Topic.STATE, f"node {node} has joined")
+            for ward in self._wards_with(node):
+                ward.peer_joined(node, now)
+        if verdict in (Verdict.ACCEPT, Verdict.JOINED):
+            self._accept(node, frame, now)
+        elif verdict is Verdict.RESTARTED:
+            self._lose(node, "it stopped, restarted or lost this node")
+        elif verdict is Verdict.GAP:
+            self._lose(node, "a message from it was lost or late")
+
+    def unreachable(self, node: str) -> None:
+        if self.peers[node].up:
+            self._lose(node, "its connection broke")
+
+    def leave(self, now: int) -> None:
+        """Tell the peers at once, rather than leave it to their leases."""
+        for node, peer in self.peers.items():
+            peer.lose()
+            self._send(node, Heartbeat(), now)
+
+    def _wake(self, now: int) -> None:
+        """Before any input is looked at: has this node been paused, or a peer been lost?"""
+        if now >= self.until:
+            pause = (now - self.until + self.span) // MS
+            for name, ward in self.wards.items():
+                if ward.granted:
+                    self._touched[name] = ward
+                    ward.fail(f"node {self.name} was paused for {pause} ms")
+        for node, peer in self.peers.items():
+            if peer.up and now >= peer.until:
+                self._lose(node, f"no fresh answer for {self.span // MS} ms")
+        self.until = now + self.span
+
+    def _lose(self, node: str, why: str) -> None:
+        reason = f"node {node} was lost: {why}"
+        self._log(Topic.FAULT, reason)
+        for ward in self._wards_with(node):
+            ward.peer_lost(node, reason)
+        self._stalls.pop(node, None)
+        self.peers[node].lose()
+
+    def _accept(self, node: str, frame: Frame, now: int) -> None:
+        match frame.payload:
+            case Heartbeat(stalls):
+                self._stalls[node] = [
+                    (frame.echo - stall.age + self.span, stall)
+                    for stall in stalls
+                    if self._places(stall.actor) == node and stall.boot
+                ]
+            case Envelope() as envelope if self._may_send(node, envelope):
+                # The frame left after our token reached its sender, so this errs on the old side.
+                self._effects.append(replace(envelope, born=frame.echo - envelope.born))
+            case Plan() as plan:
+                ward = self.wards.get(plan.point)
+                if isinstance(ward, Outpost) and node in ward.peers:
+                    self._touched[plan.point] = ward
+                    ward.plan(plan, now)
+                else:
+                    refusal = f"node {self.name} has other safety data: no machine of {plan.point}"
+                    self._send(node, Standing(plan.point, plan.boot, missing=refusal), now)
+            case Standing() as standing:
+                ward = self.wards.get(standing.point)
+                if isinstance(ward, Home) and node in ward.peers:
+                    self._touched[standing.point] = ward
+                    ward.standing(node, standing, now)
+            case _:
+                self._log(Topic.FAULT, f"dropped a message that node {node} has no right to send")
+
+    def _may_send(self, node: str, envelope: Envelope) -> bool:
+        """Only orders and reports cross between nodes, each from where its sender lives."""
+        supervisor = actor_name(point_of(envelope.sender), SUPERVISOR)
+        match envelope.body:
+            case Order():
+                fits = envelope.sender == supervisor
+            case Report(machine):
+                fits = envelope.receiver == supervisor and machine == envelope.sender
+            case _:
+                fits = False
+        return (
+            fits
+            and envelope.boot > 0
+            and envelope.born >= 0
+            and point_of(envelope.receiver) == point_of(envelope.sender)
+            and self._places(envelope.sender) == node
+            and self._places(envelope.receiver) == self.name
+        )
+
+    def _places(self, actor: str) -> str | None:
+        ward = self.wards.get(point_of(actor))
+        return None if ward is None else ward.point.placement.get(actor)
+
+    def _handlers(self, busy: Mapping[tuple[str, int], Busy]) -> list[tuple[str, Busy]]:
+        return [
+            (actor, handler)
+            for (actor, incarnation), handler in busy.items()
+            if self.wards[point_of(actor)].children[actor].is_current(incarnation)
+        ]
+
+    def _hung_at(self, handler: Busy) -> int:
+        hung_at = handler.since + self.span
+        if handler.cutoff is None:
+            return hung_at
+        # S3: a motor must not outlast tmax by a whole lease.
+        return min(hung_at, max(handler.since, handler.cutoff) + self.span * 3 // 20)
+
+    def _own_stalls(
+        self, node: str, handlers: Iterable[tuple[str, Busy]], now: int
+    ) -> tuple[Stall, ...]:
+        """Without these, a hang and then a partition would take two leases to be found."""
+        stalls = []
+        for actor, handler in handlers:
+            ward, age = self.wards[point_of(actor)], now - handler.since
+            slow = age > self.span // BEATS_PER_LEASE and handler.since >= ward.reset_at
+            if slow and ward.granted and node in ward.peers:
+                stalls.append(Stall(actor, ward.granted, age))
+        return tuple(sorted(stalls, key=lambda stall: -stall.age)[:_MAX_STALLS])
+
+    def _wards_with(self, node: str) -> list[Ward]:
+        wards = {name: ward for name, ward in self.wards.items() if node in ward.peers}
+        self._touched |= wards
+        return list(wards.values())
+
+    def _peer(self, node: str) -> Peer:
+        if node not in self.peers:
+            self.peers[node] = Peer(self._incarnation, self.span)
+        return self.peers[node]
+
+    def _send(self, node: str, payload: Payload, now: int) -> None:
+        self._effects.append(Dispatch(node, self.peers[node].frame(payload, now)))
+
+    def _log(self, topic: Topic, text: str) -> None:
+        self._effects.append(Log(f"node {self.name}", Note(topic, text)))

@@ -1,0 +1,172 @@
+"""A node's running actors: starts them, delivers their mail, and takes their outputs away."""
+
+import functools
+import threading
+import weakref
+from collections.abc import Callable
+
+import zmq
+
+from actors.actor import PointActor, describe
+from actors.core import Note
+from actors.drivers import registry
+from actors.drivers.fence import Fenced, cut
+from actors.drivers.interface import Driver, DriverError
+from actors.drivers.sim import SimSettings, SimulatedMachine
+from actors.guard import Guard, Lease
+from actors.messages import NODE, Crashed, Envelope, Fault, Wake, point_of
+from actors.pdi import PdiCore
+from actors.shell import Busy, MachineShell, SciShell, Shell
+from supervisor.cast import guard_for
+from supervisor.config.model import MachineConfig
+from supervisor.node.core import NodeCore
+from supervisor.node.effects import Retired
+from supervisor.node.scribe import Scribe
+from transport import clock
+from transport.bus import Mailbox, MailboxFull
+from transport.link import Link
+from transport.packing import pack
+
+MAILBOX_CAPACITY = 1000
+
+
+class Member:
+    """One incarnation of an actor, and the `Host` that it sees."""
+
+    mailbox: Mailbox
+
+    def __init__(self, crew: "Crew", guard: Guard) -> None:
+        self._crew, self._point = crew, point_of(guard.name)
+        self.guard = guard
+        self.retired = threading.Event()
+        self.driver: Fenced | None = None
+        self.link: Link | None = None
+
+    now = staticmethod(clock.now)
+
+    def lease(self) -> Lease:
+        return Lease(0, 0) if self.retired.is_set() else self._crew.core.lease(self._point)
+
+    def post(self, envelope: Envelope) -> None:
+        if not self.retired.is_set():
+            self._crew.route(envelope)
+
+    def note(self, note: Note) -> None:
+        if not self.retired.is_set():
+            self._crew.scribe.note(self.guard.name, note)
+
+    def hold(self, open_link: Callable[[], Link]) -> Link:
+        link = self.link = open_link()
+        if self.retired.is_set():
+            link.close()
+        return link
+
+    def retire(self) -> None:
+        self.retired.set()
+        if self.driver is not None:
+            self.driver.revoke()
+        if self.link is not None:
+            self.link.close()
+
+
+class Crew:
+    """Everything but `route` and `nudge` is for the node's own thread."""
+
+    def __init__(
+        self,
+        core: NodeCore,
+        context: "zmq.Context[zmq.Socket[bytes]]",
+        inbox: Mailbox,
+        scribe: Scribe,
+    ) -> None:
+        self.core, self.scribe, self._context, self._inbox = core, scribe, context, inbox
+        self.members: dict[str, Member] = {}
+        self.busy: dict[tuple[str, int], Busy] = {}
+        self.simulated: dict[str, SimulatedMachine] = {}
+        self._leaving: weakref.WeakSet[Mailbox] = weakref.WeakSet()
+
+    def spawn(self, actor: str, incarnation: int) -> None:
+        point = self.core.wards[point_of(actor)].point
+        member = Member(self, guard_for(point, actor, incarnation))
+        guard = member.guard
+        if (machine := point.machine(actor)) is not None:
+            member.driver = Fenced(self._opener(machine))
+            shell: Shell = MachineShell(guard, member, member.driver.open)
+        elif isinstance(guard.core, PdiCore):
+            shell = SciShell(guard, member, lambda: member.hold(point.sci.point_end))
+        else:
+            shell = Shell(guard, member)
+        mailbox = None
+        try:
+            member.mailbox = mailbox = Mailbox(self._context, MAILBOX_CAPACITY)
+            PointActor.start(shell, mailbox, self.busy, member.retired)
+        except (zmq.ZMQError, RuntimeError) as error:  # out of descriptors or threads
+            if mailbox is not None:
+                mailbox.close()
+            reason = f"{actor} failed to start: {describe(error)}"
+            self.route(guard.to_node(Crashed(reason, clock.now())))
+        else:
+            self.members[actor] = member
+
+    def retire(self, actor: str) -> None:
+        member = self.members.pop(actor, None)
+        if member is not None:
+            member.retire()
+            self.busy.pop((actor, member.guard.incarnation), None)
+            self._leaving.add(member.mailbox)
+            self._wake(member)
+        machine = self.core.wards[point_of(actor)].point.machine(actor)
+        if machine is None:
+            self._inbox.post(pack(Retired(actor)))
+            return
+        # The device may be slow, and the node must not wait for it.
+        arguments = (actor, member and member.driver, self._opener(machine))
+        threading.Thread(target=self._cut, args=arguments, name=f"cut {actor}", daemon=True).start()
+
+    def route(self, envelope: Envelope) -> None:
+        """Mail for an actor that is down is dropped: its point has fallen back."""
+        member = self.members.get(envelope.receiver)
+        if member is not None:
+            try:
+                member.mailbox.post(pack(envelope))
+            except MailboxFull:
+                fault = Fault(f"the mailbox of {envelope.receiver} is full")
+                self._inbox.post(pack(member.guard.to_node(fault)))
+        elif envelope.receiver not in self.core.wards[_point(envelope)].children:
+            self._inbox.post(pack(envelope))
+
+    def unfinished(self) -> bool:
+        """Whether any retired actor's thread has yet to end."""
+        return any(mailbox.is_open for mailbox in self._leaving)
+
+    def nudge(self, actor: str) -> None:
+        if (member := self.members.get(actor)) is not None:
+            self._wake(member)
+
+    def _wake(self, member: Member) -> None:
+        try:
+            member.mailbox.post(pack(Envelope(NODE, member.guard.name, 0, 0, 0, 0, Wake())))
+        except MailboxFull:
+            return  # it has plenty to wake it
+
+    def _opener(self, machine: MachineConfig) -> Callable[[], Driver]:
+        if not isinstance(machine.settings, SimSettings):
+            driver: Callable[[object], Driver] = registry.find(machine.driver)  # type: ignore[assignment]
+            return functools.partial(driver, machine.settings)
+        if machine.actor not in self.simulated:
+            self.simulated[machine.actor] = SimulatedMachine(machine.settings)
+        return self.simulated[machine.actor].open
+
+    def _cut(self, actor: str, old: Fenced | None, open_driver: Callable[[], Driver]) -> None:
+        try:
+            cut(old, open_driver)
+        except BaseException as error:  # noqa: BLE001  # the node's core decides what follows
+            absent = isinstance(error, DriverError | OSError)
+            result = Retired(actor, describe(error), broken=not absent)
+        else:
+            result = Retired(actor)
+        self._inbox.post(pack(result))
+
+
+def _point(envelope: Envelope) -> str:
+    return point_of(envelope.receiver or envelope.sender)

@@ -1,0 +1,91 @@
+"""Answers the requests of `status`, `reset`, `kill` and `fault`."""
+
+import itertools
+import os
+
+from actors.core import Note, Topic
+from actors.messages import NODE, SCI, Envelope, Poison, actor_name, point_of
+from supervisor.node.control import (
+    PAGE,
+    Done,
+    Inject,
+    Kill,
+    Refusal,
+    Reply,
+    Request,
+    Reset,
+    Share,
+    Shares,
+    Supply,
+    Survey,
+)
+from supervisor.node.crew import Crew
+from supervisor.node.home import Home
+from supervisor.node.status import share_of
+from supervisor.node.ward import Ward
+
+
+class Desk:
+    def __init__(self, crew: Crew, *, chaos: bool) -> None:
+        self._crew, self._core, self._chaos = crew, crew.core, chaos
+
+    def answer(self, request: Request, now: int) -> Reply:
+        if not self._chaos and isinstance(request, Kill | Inject | Supply):
+            return Refusal(f"node {self._core.name} does not allow faults: start it with --chaos")
+        match request:
+            case Survey():
+                return self._survey(request)
+            case Reset() | Supply():
+                return self._command(request, now)
+            case Kill():
+                return self._kill(request, now)
+            case Inject():
+                return self._inject(request)
+
+    def share(self, ward: Ward) -> Share:
+        members = self._crew.members
+        guards = {name: members[name].guard for name in ward.children if name in members}
+        sci = members.get(actor_name(ward.point.name, SCI))
+        return share_of(ward, guards, sci.link if sci else None)
+
+    def _survey(self, survey: Survey) -> Shares:
+        wards = self._core.wards
+        if survey.point is not None:
+            names, more = [survey.point] if survey.point in wards else [], False
+        else:
+            start = min(max(0, survey.start), len(wards))
+            names = list(itertools.islice(wards, start, start + PAGE))
+            more = start + PAGE < len(wards)
+        return Shares(os.getpid(), {name: self.share(wards[name]) for name in names}, more)
+
+    def _command(self, request: Reset | Supply, now: int) -> Reply:
+        home = self._core.wards.get(request.point)
+        if not isinstance(home, Home):
+            return Refusal(f"node {self._core.name} is not running the point {request.point}")
+        self._core.ward(request.point, now)
+        if isinstance(request, Supply):
+            home.switched_on = request.on
+        elif home.powered:
+            home.reset(now)
+        else:
+            return Refusal(f"{request.point} has no operating voltage, and boots when it returns")
+        return Done()
+
+    def _kill(self, kill: Kill, now: int) -> Reply:
+        ward = self._core.wards.get(point_of(kill.actor))
+        child = ward and ward.children.get(kill.actor)
+        if child is None:
+            return Refusal(f"node {self._core.name} is not running the actor {kill.actor}")
+        if kill.actor not in self._crew.members:
+            return Refusal(f"the actor is not running: {child.absence()}")
+        self._crew.route(Envelope(NODE, kill.actor, 0, 0, 0, now, Poison(kill.hang)))
+        return Done()
+
+    def _inject(self, inject: Inject) -> Reply:
+        machine = self._crew.simulated.get(inject.machine)
+        if machine is None:
+            return Refusal(f"{inject.machine} is not a simulated machine of this node")
+        self._crew.scribe.note(inject.machine, Note(Topic.STATE, f"simulating: {inject.fault}"))
+        machine.inject(inject.fault)
+        self._crew.nudge(inject.machine)
+        return Done()

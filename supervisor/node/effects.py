@@ -1,0 +1,48 @@
+"""What a node's core asks of its shell."""
+
+from msgspec import Struct
+
+from actors.core import Note
+from actors.messages import Envelope
+from supervisor.node.frames import Frame, Plan, Standing
+from transport.packing import Message
+
+
+class Spawn(Struct, frozen=True):
+    actor: str
+    incarnation: int
+
+
+class Retire(Struct, frozen=True):
+    """Revoke the actor, end its link or switch its outputs off, and answer with `Retired`."""
+
+    actor: str
+
+
+class Retired(Message, frozen=True):
+    actor: str
+    problem: str | None = None
+    """Why the outputs are not confirmed to be off."""
+    broken: bool = False
+    """The driver itself is at fault, rather than its device being absent."""
+
+
+class Inform(Struct, frozen=True):
+    """From a ward to the core, which puts it in a frame."""
+
+    node: str
+    payload: Plan | Standing
+
+
+class Dispatch(Struct, frozen=True):
+    node: str
+    frame: Frame
+
+
+class Log(Struct, frozen=True):
+    source: str
+    note: Note
+
+
+NodeEffect = Spawn | Retire | Envelope | Inform | Dispatch | Log
+"""An envelope is to be delivered to an actor of this node."""

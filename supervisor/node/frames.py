@@ -1,0 +1,55 @@
+"""What nodes say to each other."""
+
+from actors.messages import Envelope
+from transport.packing import Message
+
+
+class Plan(Message, frozen=True):
+    """From a point's own node to an outpost: prepare for this boot, or halt if it is 0."""
+
+    point: str
+    boot: int
+    resets: int
+    """Changes with each reset that clears restart limits."""
+    css: bytes
+
+
+class Standing(Message, frozen=True):
+    """From an outpost to the point's own node, on every change."""
+
+    point: str
+    boot: int
+    missing: str | None = None
+    """What keeps the outpost from taking part."""
+    fault: str | None = None
+    """What failed during this boot."""
+    supplied: bool | None = None
+    contradictory: bool = False
+
+
+class Stall(Message, frozen=True):
+    """A handler that has been running for a while, and that the node no longer vouches for."""
+
+    actor: str
+    boot: int
+    age: int
+
+
+class Heartbeat(Message, frozen=True):
+    stalls: tuple[Stall, ...] = ()
+
+
+Payload = Plan | Standing | Heartbeat | Envelope
+"""In a frame, an envelope's `born` holds its age, as clocks of two hosts are never compared."""
+
+
+class Frame(Message, frozen=True):
+    session: int
+    """The sender's incarnation: it changes at every start, and whenever it loses the receiver."""
+    peer_session: int
+    sequence: int
+    token: int
+    """The sender's clock, which means nothing to the receiver."""
+    echo: int
+    """The newest token that the sender has had from the receiver."""
+    payload: Payload

@@ -1,0 +1,67 @@
+"""The ward on a node that carries machines of another node's point."""
+
+from actors.core import Topic
+from supervisor.config.model import PointConfig
+from supervisor.node.effects import Inform
+from supervisor.node.frames import Plan, Standing
+from supervisor.node.ward import Ward
+
+
+class Outpost(Ward):
+    def __init__(self, point: PointConfig, node: str, now: int) -> None:
+        super().__init__(point, node, now)
+        self.peers = (point.node,)
+        self._node = node
+        self._resets: int | None = None
+        self._refusal: str | None = None
+        self._told: Standing | None = None
+
+    def plan(self, plan: Plan, now: int) -> None:
+        self._withdraw()
+        self.boot, self.fault = plan.boot, None
+        if plan.boot:
+            self.reset_at = now
+        if plan.resets != self._resets:
+            self._resets = plan.resets
+            self._forgive()
+        refusal = None
+        if plan.css != self.css:
+            refusal = (
+                f"node {self._node} has other safety data for {self.point.name} than node "
+                f"{self.point.node} (CSS {self.css.hex()[:8]} and {plan.css.hex()[:8]})"
+            )
+            if refusal != self._refusal:
+                self._log(Topic.FAULT, f"{refusal}: give both the same file")
+        self._refusal = refusal
+
+    def fail(self, reason: str) -> None:
+        self._withdraw()
+        if self.boot and self.fault is None:
+            self.fault = reason
+            self._log(Topic.FAULT, f"machines halted: {reason}")
+
+    def peer_joined(self, node: str, now: int) -> None:
+        self._told = None
+
+    def peer_lost(self, node: str, reason: str) -> None:
+        self._withdraw()
+        self.boot, self.fault = 0, None
+
+    def _begin_again(self, now: int) -> None:
+        if self.granted:  # leaving the boot makes the point's node plan another
+            self._withdraw()
+            self.boot = 0
+
+    def _conclude(self, now: int) -> None:
+        missing, supplied = self._refusal or self._missing(), self._supplied()
+        if supplied is False:
+            self._withdraw()
+            self.boot = 0
+        if missing is None and self.fault is None:
+            self.granted = self.boot
+        standing = Standing(
+            self.point.name, self.boot, missing, self.fault, supplied, self._contradictory()
+        )
+        if standing != self._told:
+            self._told = standing
+            self._effects.append(Inform(self.point.node, standing))

@@ -1,0 +1,52 @@
+"""Reads a point's status off its ward and its actors' cores, changing nothing."""
+
+from collections.abc import Mapping
+
+from actors.est import EstCore
+from actors.guard import Guard
+from actors.machine import MachineCore
+from actors.messages import State
+from actors.pdi import Pdi, PdiCore
+from supervisor.node.control import ActorStatus, MachineStatus, Share
+from supervisor.node.home import Home
+from supervisor.node.ward import Ward
+from supervisor.point import SupervisorCore
+from transport.link import Link
+
+
+def share_of(ward: Ward, guards: Mapping[str, Guard], link: Link | None) -> Share:
+    """`guards` holds the running actors."""
+    machines = {}
+    for machine in ward.point.machines:
+        guard = guards.get(machine.actor)
+        machines[machine.name] = (
+            MachineStatus(machine.node, core.detection, core.motor, core.drive_voltage)
+            if guard is not None and isinstance(core := guard.core, MachineCore)
+            else MachineStatus(machine.node)
+        )
+    actors = {
+        name: ActorStatus(child.life, child.restarts, child.last_failure)
+        for name, child in ward.children.items()
+    }
+    if not isinstance(ward, Home):
+        return Share(machines, actors)
+
+    state, reason, connection = ward.state or State.BOOTING, ward.reason(), Pdi.NOT_READY
+    position = moving = None
+    for name in ward.children:
+        guard = guards.get(name)
+        if guard is None or not ward.granted or guard.boot != ward.granted:
+            continue
+        match guard.core:
+            case EstCore(state=State.INITIALISING | State.OPERATIONAL as running):
+                state = running
+            case SupervisorCore() as supervisor:
+                position, moving = supervisor.position, supervisor.target
+            case PdiCore() as pdi:
+                connection = pdi.state
+                if connection is Pdi.IMPERMISSIBLE:
+                    reason = f"no connection until a reset: {pdi.offence}"
+    if link is not None and reason is None and connection is not Pdi.ESTABLISHED:
+        reason = link.diagnosis()
+    counters = {} if link is None else link.counters()
+    return Share(machines, actors, state, position, reason, moving, connection, counters)

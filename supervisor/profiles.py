@@ -1,0 +1,27 @@
+"""What differs between infrastructure managers."""
+
+from typing import NamedTuple
+
+
+class Profile(NamedTuple):
+    code: str
+    name: str
+    tmax: float | None  # Eu.P.2439
+    reports_timeout: bool  # Eu.P.4552
+    reports_trailed: bool  # Eu.P.4560
+    redrives: bool  # Eu.P.4562
+
+
+PROFILES = {
+    profile.code: profile
+    for profile in (
+        Profile("007000", "Network Rail", 12.0, False, False, True),
+        Profile("007600", "Bane NOR", 12.0, True, True, False),
+        Profile("007900", "SŽ", None, True, True, False),
+        Profile("008000", "DB", 12.0, True, True, False),
+        Profile("008200", "CFL", 10.0, True, True, False),
+        Profile("008300", "RFI", None, False, False, False),
+        Profile("008400", "ProRail", None, True, False, False),
+        Profile("008500", "SBB", None, False, False, False),
+    )
+}
