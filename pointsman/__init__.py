@@ -1,0 +1,1 @@
+"""A EULYNX point controller made of supervised actors."""

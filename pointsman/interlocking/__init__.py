@@ -1,0 +1,1 @@
+"""The test interlocking: the other end of SCI-P."""

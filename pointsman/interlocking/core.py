@@ -1,0 +1,136 @@
+"""The PDI connection, the interlocking's side (S_SCI_P_SR, Eu.P.4712). Pure."""
+
+from enum import StrEnum
+from typing import NamedTuple
+
+from actors.core import Gate, Transmit
+from actors.pdi import ESTABLISHING_LIMIT, PdiTerms
+from supervisor.config.checksums import version_check_checksum
+from supervisor.config.model import PointConfig
+from transport.clock import MS, SECOND
+from transport.link import LinkData, LinkDown, LinkEvent, LinkUp
+from transport.telegrams import (
+    CdInitialisationRequest,
+    CdMovePoint,
+    CdVersionCheck,
+    MsgInitialisationCompleted,
+    MsgPointPosition,
+    MsgStartInitialisation,
+    MsgTimeout,
+    MsgVersionCheck,
+    Position,
+    Side,
+    Telegram,
+    TelegramError,
+)
+
+RETRY = 100 * MS
+RETRY_AFTER_DISAGREEMENT = 1 * SECOND
+
+
+class Phase(StrEnum):
+    DISCONNECTED = "disconnected"
+    CONNECTING = "connecting"
+    CHECKING_VERSION = "checking the version"
+    REQUESTING_STATUS = "requesting the status"
+    RECEIVING_STATUS = "receiving the status"
+    ESTABLISHED = "established"
+
+
+class Sent(NamedTuple):
+    telegram: Telegram
+    data: bytes
+
+
+class Received(NamedTuple):
+    telegram: Telegram
+    data: bytes
+
+
+class Closed(NamedTuple):
+    reason: str
+    disagreement: bool = False
+    """The two ends differ, so trying again will not help."""
+
+
+Observation = Sent | Received | Closed
+Effect = Gate | Transmit | Observation
+
+
+def terms_for(point: PointConfig) -> PdiTerms:
+    codec = point.sci.codec(point.interlocking, point.name)
+    return PdiTerms(codec, point.sci.pdi_version, version_check_checksum(point))
+
+
+class InterlockingCore:
+    def __init__(self, terms: PdiTerms) -> None:
+        self._terms = terms
+        self.phase = Phase.DISCONNECTED
+        self.deadline: int | None = 0
+        self._reported: Position | None = None
+
+    @property
+    def position(self) -> Position | None:
+        """Without an established connection the interlocking knows no position."""
+        return self._reported if self.phase is Phase.ESTABLISHED else None
+
+    def move(self, target: Side) -> list[Effect]:
+        return self._send(CdMovePoint(target)) if self.phase is Phase.ESTABLISHED else []
+
+    def expired(self, now: int) -> list[Effect]:
+        if self.phase is not Phase.DISCONNECTED:
+            return self.close(f"not established within {ESTABLISHING_LIMIT // SECOND} s", now)
+        self.phase, self.deadline = Phase.CONNECTING, now + ESTABLISHING_LIMIT
+        return [Gate.OPEN]
+
+    def step(self, event: LinkEvent, now: int) -> list[Effect]:
+        match event:
+            case LinkUp():
+                self.phase = Phase.CHECKING_VERSION
+                return self._send(CdVersionCheck(self._terms.version))
+            case LinkDown(reason):
+                return self.close(reason, now)
+            case LinkData(data):
+                try:
+                    telegram = self._terms.codec.decode(data)
+                except TelegramError as error:
+                    return self.close(f"{error} [{data.hex(' ')}]", now, disagreement=True)
+                return [Received(telegram, data), *self._received(telegram, now)]
+
+    def close(self, reason: str, now: int, *, disagreement: bool = False) -> list[Effect]:
+        self.phase, self._reported = Phase.DISCONNECTED, None  # Eu.P.4719, 4728
+        self.deadline = now + (RETRY_AFTER_DISAGREEMENT if disagreement else RETRY)
+        return [Gate.END, Closed(reason, disagreement)]
+
+    def _received(self, telegram: Telegram, now: int) -> list[Effect]:
+        match self.phase, telegram:
+            case Phase.CHECKING_VERSION, MsgVersionCheck() as answer:
+                if (difference := self._difference(answer)) is not None:
+                    return self.close(difference, now, disagreement=True)
+                self.phase = Phase.REQUESTING_STATUS
+                return self._send(CdInitialisationRequest())
+            case Phase.REQUESTING_STATUS, MsgStartInitialisation():
+                self.phase = Phase.RECEIVING_STATUS
+            case ((Phase.RECEIVING_STATUS | Phase.ESTABLISHED), MsgPointPosition(position)):
+                self._reported = position  # Eu.P.4724
+            case Phase.RECEIVING_STATUS, MsgInitialisationCompleted() if self._reported:
+                self.phase, self.deadline = Phase.ESTABLISHED, None
+            case Phase.ESTABLISHED, MsgTimeout():
+                pass
+            case _:
+                reason = f"protocol error: {telegram} while {self.phase}"
+                return self.close(reason, now, disagreement=True)
+        return []
+
+    def _difference(self, answer: MsgVersionCheck) -> str | None:
+        terms = self._terms
+        if not answer.matches or answer.version != terms.version:
+            return f"the point has PDI version {answer.version}, and this file has {terms.version}"
+        if terms.checksum and answer.checksum != terms.checksum:
+            theirs = answer.checksum.hex() or "none"
+            return f"the point's checksum is {theirs}, and this file's is {terms.checksum.hex()}"
+        return None
+
+    def _send(self, telegram: Telegram) -> list[Effect]:
+        data = self._terms.codec.encode(telegram)
+        return [Transmit(data), Sent(telegram, data)]

@@ -1,0 +1,46 @@
+"""Joins the interlocking's core to a link, in live or virtual time."""
+
+from collections.abc import Callable
+
+from actors.core import Gate, Transmit
+from pointsman.interlocking.core import Effect, InterlockingCore, Observation, Phase
+from transport.link import Link
+from transport.telegrams import Side
+
+
+class InterlockingShell:
+    def __init__(
+        self, core: InterlockingCore, link: Link, observe: Callable[[Observation], None]
+    ) -> None:
+        self.core, self.link, self._observe = core, link, observe
+
+    def turn(self, now: int) -> None:
+        """Call when the core's deadline has come, or the link may have an event."""
+        if self.core.deadline is not None and now >= self.core.deadline:
+            self._perform(self.core.expired(now))
+        if (event := self.link.receive()) is not None:
+            self._perform(self.core.step(event, now))
+
+    def wake_at(self) -> int | None:
+        return 0 if self.link.has_event() else self.core.deadline
+
+    def move(self, target: Side) -> bool:
+        """False if there is no connection to send the command on."""
+        effects = self.core.move(target)
+        self._perform(effects)
+        return bool(effects)
+
+    def drop(self, now: int) -> None:
+        if self.core.phase is not Phase.DISCONNECTED:
+            self._perform(self.core.close("ended by the interlocking", now))
+
+    def _perform(self, effects: list[Effect]) -> None:
+        for effect in effects:
+            if isinstance(effect, Transmit):
+                self.link.send(effect.data)
+            elif effect is Gate.OPEN:
+                self.link.open()
+            elif isinstance(effect, Gate):
+                self.link.end()
+            else:
+                self._observe(effect)

@@ -1,0 +1,78 @@
+"""Joins what each node knows into the station's status."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from supervisor.config.model import StationConfig
+from supervisor.node.control import MachineStatus, Share, Shares
+
+
+def merge(
+    station: StationConfig, answers: Mapping[str, Shares | Exception], only: str | None = None
+) -> dict[str, Any]:
+    """The running nodes are believed before the file, which may have been edited since."""
+    heard = {node: answer for node, answer in answers.items() if isinstance(answer, Shares)}
+    shares: dict[str, dict[str, Share]] = {
+        name: {} for name in station.points if only in (None, name)
+    }
+    for node, answer in heard.items():
+        for name, share in answer.points.items():
+            shares.setdefault(name, {})[node] = share
+    return {
+        "points": {name: _point(station, name, shares[name], heard) for name in shares},
+        "nodes": {
+            node: {
+                "running": node in heard,
+                "pid": heard[node].pid if node in heard else None,
+                "reason": None if node in heard else str(answer),
+            }
+            for node, answer in answers.items()
+        },
+    }
+
+
+def _point(
+    station: StationConfig, name: str, shares: dict[str, Share], heard: Mapping[str, Shares]
+) -> dict[str, Any]:
+    node = next((node for node, share in shares.items() if share.state), None)
+    if node is not None:
+        home = shares[node]
+    elif (point := station.points.get(name)) is not None:
+        node = point.node
+        why = "was started without this point" if node in heard else "does not answer"
+        machines = {machine.name: MachineStatus(machine.node) for machine in point.machines}
+        home = Share(machines, {}, reason=f"node {node} {why}")
+    else:
+        home = Share({}, {}, reason="its node does not answer")
+    return {
+        "state": str(home.state or "UNKNOWN"),
+        "position": str(home.position or "unknown"),
+        "reason": home.reason,
+        "moving": home.moving and str(home.moving),
+        "connection": str(home.connection or "UNKNOWN"),
+        "node": node,
+        "link": home.link,
+        "machines": {
+            machine: _machine(shares.get(status.node, home).machines.get(machine, status))
+            for machine, status in home.machines.items()
+        },
+        "actors": {
+            actor: {
+                "node": place,
+                "state": str(status.state),
+                "restarts": status.restarts,
+                "last_failure": status.last_failure,
+            }
+            for place, share in shares.items()
+            for actor, status in share.actors.items()
+        },
+    }
+
+
+def _machine(status: MachineStatus) -> dict[str, Any]:
+    return {
+        "node": status.node,
+        "detection": str(status.detection or "unknown"),
+        "motor": str(status.motor or ("off" if status.detection else "unknown")),
+        "drive_voltage": status.drive_voltage,
+    }

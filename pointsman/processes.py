@@ -1,0 +1,68 @@
+"""Starts parts of a station as child processes that never outlive their parent."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+_LIFELINE = "POINTSMAN_LIFELINE"
+_STOP_PATIENCE = 10.0
+
+
+class Child:
+    """The child holds the reading end of a pipe, and stops when it closes for whatever reason."""
+
+    def __init__(
+        self, arguments: Sequence[str], state: Path, stderr: IO[Any] | int | None = None
+    ) -> None:
+        environment = os.environ | {"POINTSMAN_STATE_DIR": str(state), _LIFELINE: "1"}
+        environment.pop("NOTIFY_SOCKET", None)
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "pointsman", *arguments],
+            env=environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=stderr,
+            process_group=0,  # Ctrl-C goes to the parent, which stops its children in order
+        )
+        self.pid = self._process.pid
+
+    def exit_code(self) -> int | None:
+        return self._process.poll()
+
+    def signal(self, number: int) -> None:
+        self._process.send_signal(number)
+
+    def ask_to_stop(self) -> None:
+        """Not by a signal, which would kill a child that has yet to set its handler."""
+        if self._process.stdin is not None:
+            self._process.stdin.close()
+        self.signal(signal.SIGCONT)
+
+    def stop(self) -> int:
+        self.ask_to_stop()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return self._process.wait(_STOP_PATIENCE)
+        self._process.kill()
+        return self._process.wait()
+
+
+def on_stop_request(stop: Callable[[], None]) -> None:
+    """Call `stop` on SIGTERM, SIGINT or SIGHUP, and when the parent that started us goes."""
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if number is not signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+            signal.signal(number, lambda *_: stop())
+    if os.environ.pop(_LIFELINE, None):
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # we log from outside the foreground group
+
+        def wait_for_parent() -> None:
+            while os.read(0, 64):
+                pass
+            stop()
+
+        threading.Thread(target=wait_for_parent, name="lifeline", daemon=True).start()

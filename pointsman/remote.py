@@ -1,0 +1,154 @@
+"""Reaches the nodes of a running station, for whoever can read a key in its state folder."""
+
+import threading
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from actors.drivers.blades import FieldFault
+from actors.messages import point_of
+from pointsman.errors import OperationError, UsageError
+from pointsman.overview import merge
+from supervisor import keys
+from supervisor.config.model import PointConfig, StationConfig
+from supervisor.config.reading import show, suggest
+from supervisor.node import control
+from supervisor.state import running_at
+from transport.network import NetworkError, dial, endpoint, is_listening
+from transport.packing import Malformed, Unpacker, pack
+
+SUPPLY_FAULTS = {"power-off": False, "power-on": True}
+
+_PATIENCE = 2.0
+_unpack: Unpacker[control.Reply] = Unpacker(control.Reply)
+
+
+class Unreachable(OperationError):
+    pass
+
+
+def find_point(station: StationConfig, name: str) -> PointConfig:
+    if name not in station.points:
+        raise UsageError(f"unknown point {show(name)}. {suggest(name, station.points)}")
+    return station.points[name]
+
+
+class Remote:
+    def __init__(self, station: StationConfig, state: Path) -> None:
+        self.station, self._state = station, state
+
+    def reset(self, point: str) -> None:
+        self._order(find_point(self.station, point).node, control.Reset(point))
+
+    def kill(self, actor: str, *, hang: bool = False) -> None:
+        self._order(self._node_of(actor), control.Kill(actor, hang))
+
+    def fault(self, target: str, kind: str) -> None:
+        kind = kind.lower()
+        if kind in SUPPLY_FAULTS:
+            node = find_point(self.station, target).node
+            self._order(node, control.Supply(target, SUPPLY_FAULTS[kind]))
+            return
+        if kind not in list(FieldFault):
+            kinds = [*FieldFault, *SUPPLY_FAULTS]
+            raise UsageError(f"unknown fault {show(kind)}. {suggest(kind, kinds)}")
+        machines = {m.actor: m.node for p in self.station.points.values() for m in p.machines}
+        if target not in machines:
+            raise UsageError(f"{show(target)} is not a machine. {suggest(target, machines)}")
+        self._order(machines[target], control.Inject(target, FieldFault(kind)))
+
+    def status(self, point: str | None = None) -> dict[str, Any]:
+        """Everything that the nodes which answer know. Raises if none does."""
+        nodes = list(self.station.nodes)
+        if point is not None:
+            found = find_point(self.station, point)
+            nodes = [found.node, *found.outposts]
+        answers = self._survey_all(nodes, point)
+        errors = [answer for answer in answers.values() if isinstance(answer, Exception)]
+        if len(errors) == len(nodes):
+            raise errors[0]
+        return merge(self.station, answers, point)
+
+    def _survey_all(
+        self, nodes: list[str], point: str | None
+    ) -> dict[str, control.Shares | Exception]:
+        answers: dict[str, control.Shares | Exception] = {}
+
+        def survey(node: str) -> None:
+            try:
+                answers[node] = self._survey(node, point)
+            except Exception as error:  # noqa: BLE001  # handed to the calling thread
+                answers[node] = error
+
+        threads = [threading.Thread(target=survey, args=(node,), daemon=True) for node in nodes]
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+        return {node: answers[node] for node in nodes}
+
+    def _survey(self, node: str, point: str | None) -> control.Shares:
+        points: dict[str, control.Share] = {}
+        with self._call(node) as call:
+            while True:
+                page = call.ask(control.Survey(len(points), point))
+                if not isinstance(page, control.Shares):
+                    raise OperationError(f"node {node} gave an unexpected answer")
+                points |= page.points
+                if not page.more:
+                    return control.Shares(page.pid, points, more=False)
+
+    def _order(self, node: str, request: control.Request) -> None:
+        with self._call(node) as call:
+            call.ask(request)
+
+    def _node_of(self, actor: str) -> str:
+        point = self.station.points.get(point_of(actor))
+        if point is None or actor not in point.placement:
+            actors = [name for each in self.station.points.values() for name in each.placement]
+            raise UsageError(f"unknown actor {show(actor)}. {suggest(actor, actors)}")
+        return point.placement[actor]
+
+    def _call(self, node: str) -> "_Call":
+        address = running_at(self._state, node) or self.station.nodes[node]
+        if address is None or not is_listening(address.reachable(), _PATIENCE / 2):
+            where = f"at {address}" if address else f"with the state folder {self._state}"
+            raise Unreachable(f"node {node} is not running {where}. `pointsman run` starts it")
+        own = keys.any_key_pair(self._state, self.station.nodes)
+        if own is None:
+            raise OperationError(
+                f"no key in the state folder {self._state}. Use the same user, file and "
+                "POINTSMAN_STATE_DIR as a node of the station"
+            )
+        try:
+            target = endpoint(address.reachable())
+        except NetworkError as error:
+            raise Unreachable(f"node {node}: {error}") from error
+        server_key = keys.public_keys(self._state, [node])[node]
+        return _Call(node, dial(zmq.Context.instance(), own, server_key, target))
+
+
+class _Call:
+    def __init__(self, node: str, socket: "zmq.Socket[bytes]") -> None:
+        self._node, self._socket = node, socket
+        socket.sndtimeo = socket.rcvtimeo = int(_PATIENCE * 1000)
+
+    def __enter__(self) -> "_Call":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.close()
+
+    def ask(self, request: control.Request) -> control.Reply:
+        try:
+            self._socket.send(pack(request))
+            reply = _unpack(self._socket.recv())
+        except zmq.Again:
+            causes = "it is frozen, cut off, or has other keys than this state folder"
+            raise Unreachable(f"node {self._node} does not answer: {causes}") from None
+        except Malformed as error:
+            raise OperationError(f"node {self._node} is not understood: {error}") from None
+        if isinstance(reply, control.Refusal):
+            raise OperationError(reply.reason)
+        return reply

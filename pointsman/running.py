@@ -1,0 +1,43 @@
+"""`pointsman run`: one node in this process."""
+
+import logging
+import sys
+import threading
+from pathlib import Path
+
+from actors.core import Note, Topic
+from pointsman.errors import OperationError
+from pointsman.processes import on_stop_request
+from supervisor.config.model import StationConfig
+from supervisor.node.runtime import Node
+
+_STOP_PATIENCE = 8.0
+
+
+def start_logging(*, quiet: bool) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    pattern = "%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s"
+    handler.setFormatter(logging.Formatter(pattern, "%Y-%m-%d %H:%M:%S"))
+    logging.raiseExceptions = False  # a log that cannot be written is no reason to stop
+    logger = logging.getLogger("pointsman")
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+
+
+def run_node(station: StationConfig, name: str, state: Path, *, chaos: bool) -> None:
+    asked = threading.Event()
+    on_stop_request(asked.set)
+    node = Node(station, name, state, chaos=chaos)
+    faults = "; faults may be injected" if chaos else ""
+    started = f"running {len(node.core.wards)} of {len(station.points)} points{faults}"
+    node.scribe.note(f"node {name}", Note(Topic.STATE, started))
+    for warning in station.warnings():
+        node.scribe.note(f"node {name}", Note(Topic.FAULT, warning))
+    node.start()
+    while not asked.is_set() and not node.stopped.wait(0.1):
+        pass
+    node.stop()
+    if not node.stopped.wait(_STOP_PATIENCE):
+        raise OperationError(f"node {name} did not stop within {_STOP_PATIENCE:g} s")
+    if node.failure is not None:
+        raise OperationError(node.failure)
