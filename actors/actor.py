@@ -42,7 +42,7 @@ class _Inbox:
         wake_at, descriptors = self._shell.wake_at(), self._shell.descriptors()
         if wake_at is not None or descriptors:
             ready = zmq.zmq_poll([(self._socket, _IN), *descriptors], clock.poll_timeout(wake_at))
-            if not ready or ready[0][0] is not self._socket:
+            if not ready or isinstance(ready[0][0], int):  # the socket comes first
                 return Letter(None)
         return Letter(self._socket.recv())
 

@@ -3,6 +3,7 @@
 import queue
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,7 @@ class Demo:
         interlocking.command("right")
         self._expect("Cd_Move_Point right")
         self._expect_motors("right")
+        time.sleep(0.4)
         station.kill("W1/PM3")
         self._expect(_LINK_ENDED)
         reason = station.wait("W1", state="FALLBACK_MODE")["reason"]
@@ -142,7 +144,7 @@ class Demo:
         )
         self._remark("all motors are off" if motor == "off" else f"all motors run to the {motor}")
 
-    def _await(self, what: str, holds: Any) -> dict[str, Any]:
+    def _await(self, what: str, holds: Callable[[dict[str, Any]], bool]) -> dict[str, Any]:
         give_up = time.monotonic() + _PATIENCE
         while not holds(w1 := self._station.wait("W1")):
             if time.monotonic() > give_up:

@@ -120,6 +120,6 @@ class Station:
 def _is_starting(point: dict[str, Any]) -> bool:
     """A point that waits for a device is as far as it will get; one that waits for us is not."""
     if point["state"] == "INITIALISING":
-        return point["connection"] == "NOT_READY"
+        return bool(point["connection"] == "NOT_READY")
     reason = point["reason"]
     return point["state"] == "BOOTING" and (not reason or reason.endswith(("starting", "missing")))

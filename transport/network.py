@@ -100,7 +100,9 @@ class Network:
             self.close()
             cause = zmq.strerror(error.errno or 0).lower()
             raise NetworkError(f"cannot listen on {listen}: {cause}") from error
-        self.address = Address(listen.host, int(router.last_endpoint.rsplit(b":", 1)[1]))
+        self.address = Address(
+            listen.host, int(router.getsockopt_string(zmq.LAST_ENDPOINT).rsplit(":", 1)[1])
+        )
 
     def authenticate(self) -> str | None:
         """Answer one handshake. Returns the caller's address if it was refused."""

@@ -52,7 +52,8 @@ def version_check_checksum(point: PointConfig) -> bytes:
 
 
 def _meaning(table: Any, *, safety: bool) -> dict[str, Any]:
-    types = hints(type(table))
+    kind: type = type(table)
+    types = hints(kind)
     return {
         key.name: getattr(table, key.name)
         for key in dataclasses.fields(table)

@@ -71,7 +71,8 @@ class StationConfig:
         lease = self.supervision.lease
         if lease <= RATED_LEASE:
             return []
-        return [
+        warning = (
             f"supervision.lease is {lease:g} s: a failure may take that long to be found, and the "
             f"250 ms of the safety rules hold only up to {RATED_LEASE:g} s"
-        ]
+        )
+        return [warning]

@@ -76,7 +76,8 @@ def _remedy(line: str) -> str:
         return '. Use straight quotes (")'
     if re.search("[\u00a0\u200b\ufeff]", line):
         return ". The line holds an invisible or non-breaking space: type it again"
-    if line.startswith("[") and re.search(r"[^\w.\[\]\"'-]", line.partition("#")[0].strip(), re.ASCII):
+    bare = line.partition("#")[0].strip()
+    if bare.startswith("[") and re.search(r"[^\w.\[\]\"'-]", bare, re.ASCII):
         return '. Put a name with spaces or umlauts in quotes, as in [points."Weiche Süd"]'
     if found := re.fullmatch(r"([\w-]+)\s*=\s*([^\s\"'{\[#][^\"#]*?)\s*(#.*)?", line):
         key, value = found[1], found[2]

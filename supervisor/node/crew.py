@@ -151,7 +151,7 @@ class Crew:
 
     def _opener(self, machine: MachineConfig) -> Callable[[], Driver]:
         if not isinstance(machine.settings, SimSettings):
-            driver: Callable[[object], Driver] = registry.find(machine.driver)  # type: ignore[assignment]
+            driver: Callable[[object], Driver] = registry.find(machine.driver)
             return functools.partial(driver, machine.settings)
         if machine.actor not in self.simulated:
             self.simulated[machine.actor] = SimulatedMachine(machine.settings)

@@ -73,7 +73,7 @@ class Desk:
 
     def _kill(self, kill: Kill, now: int) -> Reply:
         ward = self._core.wards.get(point_of(kill.actor))
-        child = ward and ward.children.get(kill.actor)
+        child = None if ward is None else ward.children.get(kill.actor)
         if child is None:
             return Refusal(f"node {self._core.name} is not running the actor {kill.actor}")
         if kill.actor not in self._crew.members:
