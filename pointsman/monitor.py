@@ -1,0 +1,287 @@
+"""Judges one point against the safety rules S1 to S6, from the outside. Pure.
+
+It sees motor outputs, the blades' true contacts and telegrams, and is told what the tester does.
+Calls come in the order of time. A missed deadline is found by the first call after it.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from actors.messages import Detection
+from supervisor.config.model import PointConfig
+from supervisor.node.home import HEALTHY_FOR
+from transport.clock import MS, SECOND, micros
+from transport.telegrams import Position, Side
+
+WATCHDOG = 500 * MS
+"""Of the simulated field's I/O modules."""
+
+NEVER = 1 << 62
+_TIMELINE = 60
+_ENDS = ("left", "right")
+
+
+class Violation(NamedTuple):
+    rule: str
+    point: str
+    at: int
+    text: str
+    timeline: tuple[tuple[int, str], ...]
+
+    def __str__(self) -> str:
+        lines = [f"{(at - self.at) / SECOND:+9.3f} s  {text}" for at, text in self.timeline]
+        return "\n".join([f"{self.rule} is violated at {self.point}: {self.text}", *lines])
+
+
+@dataclass(slots=True)
+class _Command:
+    side: Side
+    due: int
+    """By when it must have started its motors, and ended the other direction."""
+    until: int = NEVER
+    """From when it justifies nothing."""
+    ended_by: str = "S2"
+    """The rule that says so."""
+
+
+@dataclass(slots=True)
+class _Machine:
+    detection: Detection
+    since: int
+    lost: dict[Detection, int]
+    """When it last stopped detecting each thing."""
+    motor: Side | None = None
+    on_at: int = -NEVER
+    used: int = 0
+    """Running time of this movement before `on_at`."""
+    excused_until: int = -NEVER
+    """Software cannot reach its outputs, so the I/O module's watchdog has until then."""
+
+
+class Monitor:
+    def __init__(self, point: PointConfig, detections: dict[str, Detection], now: int) -> None:
+        self._point, self._tmax = point, micros(point.tmax)
+        self.limit = max(250 * MS, micros(point.supervision.lease) * 5 // 4)
+        """250 ms, or as much longer as the lease is longer than rated."""
+        self._margin = self.limit // 5
+        self.watchdog = max(WATCHDOG, 2 * self.limit)
+        self.violation: Violation | None = None
+        """The first one. What follows from it says nothing new."""
+        self.connected = False
+        self.claim: Position | None = None
+        self.safe_at: int | None = None
+        """When the last failure had led to the safe state."""
+        self._machines = {name: _Machine(seen, now, {}) for name, seen in detections.items()}
+        self._timeline: deque[tuple[int, str]] = deque(maxlen=_TIMELINE)
+        self._commands: list[_Command] = []
+        self._movement_from: int | None = None
+        """Set while every command is surely a repeat of the one sent at that time."""
+        self._in_service = False
+        self._failed_at: int | None = None
+        self._mute_until = -NEVER
+        self._disturbed = False
+        self._expected: tuple[Side, int] | None = None
+
+    # What is seen
+
+    def outputs(self, machine: str, left: bool, right: bool, now: int) -> None:
+        state = self._machines[machine]
+        side = Side.LEFT if left else Side.RIGHT if right else None
+        if left and right:
+            self._note(now, f"{machine}: both outputs on")
+            self._violate("S3", now, f"the motor of {machine} is powered both ways")
+        elif side is not state.motor:
+            self._note(now, f"{machine}: motor {side or 'off'}")
+            if state.motor is not None:
+                state.used += now - state.on_at
+            state.motor = side
+            if side is not None:
+                self._started(machine, side, now)
+            self._note_safety(now)
+
+    def detects(self, machine: str, detection: Detection, now: int) -> None:
+        state = self._machines[machine]
+        if detection is not state.detection:
+            self._note(now, f"{machine}: detects {detection}")
+            state.lost[state.detection], state.detection, state.since = now, detection, now
+            alike = all(each.detection is detection for each in self._machines.values())
+            if detection is Detection.TRAILED or (alike and detection in _ENDS):
+                self._movement_from = None
+
+    def commanded(self, side: Side, now: int, transit: int = 0) -> None:
+        """`transit` is the longest that the telegram may yet take to reach the point."""
+        self._note(now, f"Cd_Move_Point {side}")
+        self._commands = commands = [each for each in self._commands if each.until > now]
+        command = _Command(side, now + transit + self.limit)
+        if self._failed_at is not None:
+            command.until, command.ended_by = self._failed_at + self.limit, "S4"
+        if not commands or commands[-1].side is not side:
+            self._movement_from = now if all(each.due <= now for each in commands) else None
+        self._commands = [each for each in commands if each.side is not side or each.due > now]
+        self._end_commands(command.due, "S2")
+        self._commands.append(command)
+
+    def reported(self, position: Position, now: int) -> None:
+        self._note(now, f"Msg_Point_Position {position}")
+        self.claim = position
+        if position in _ENDS:
+            for name, state in self._machines.items():
+                if self._absent_since(state, position) < now - self.limit:
+                    text = f"{position} is reported, and {name} detects {state.detection}"
+                    self._violate("S1", now, text)
+            if self._expected is not None and Position(self._expected[0]) is position:
+                self._expected, self._disturbed = None, False
+
+    def established(self, now: int) -> None:
+        self._note(now, "connection established")
+        if self._failed_at is not None and now > self._failed_at + self.limit:
+            automatic = self._point.supervision.recovery == "auto"
+            if not automatic or now < self._failed_at + HEALTHY_FOR:
+                self._violate("S5", now, "the point left FALLBACK_MODE without a reset")
+            self._failed_at = None
+        self.connected = True
+        self._in_service = self._in_service or not self._disturbed or self._expected is not None
+
+    def link_ended(self, now: int) -> None:
+        if not self.connected and self.claim is None:
+            return
+        self._note(now, "link ended")
+        if not self._disturbed:
+            self._violate("S4", now, "the link ended, and no fault touches this point")
+        self.connected, self.claim = False, None
+        if self._commands and self._commands[-1].due > now:  # it may never have been accepted
+            for command in self._commands:
+                if command.ended_by == "S2" and command.until > now:
+                    command.until = NEVER
+        self._note_safety(now)
+
+    # What the tester does
+
+    def disturb(self, what: str, now: int) -> None:
+        """Something that may end the link or lead to fallback, and need not."""
+        self._note(now, what)
+        self._disturbed, self._expected, self._movement_from = True, None, None
+
+    def fail(self, what: str, now: int) -> None:
+        """Something that must lead to fallback, if the point is in service."""
+        self.disturb(what, now)
+        if self._in_service and self._failed_at is None:
+            self._failed_at, self.safe_at = now, None
+            self._end_commands(now + self.limit, "S4")
+            self._note_safety(now)
+
+    def reset(self, what: str, now: int) -> None:
+        """A reset, or a change of the supply."""
+        self.disturb(what, now)
+        self._end_commands(now + self.limit, "S5")
+        self._failed_at, self._in_service = None, False
+
+    def cut_off(self, machines: list[str], now: int, *, home: bool = False) -> None:
+        """A node is dead or frozen, or a module silent. `home` if it is the point's own node."""
+        self.check(now)
+        for state in (self._machines[name] for name in machines):
+            if state.excused_until < now or state.motor is not None:
+                state.excused_until = now + self.watchdog + self._margin
+        if home:
+            self._mute_until = NEVER
+            self._note_safety(now)
+
+    def restored(self, machines: list[str], now: int, *, home: bool = False) -> None:
+        self.check(now)
+        for state in (self._machines[name] for name in machines):
+            state.excused_until = min(state.excused_until, now + self.limit)
+        if home:
+            self._mute_until = now + self.limit
+
+    def expect(self, side: Side, now: int, patience: int) -> None:
+        """The faults are over, a reset has been given, and the next command will be for `side`."""
+        self._note(now, f"the faults are over: the point is to go {side}")
+        self._expected = (side, now + patience)
+
+    @property
+    def recovered(self) -> bool:
+        return not self._disturbed and self._expected is None
+
+    # The verdicts
+
+    def check(self, now: int) -> None:
+        for name, state in self._machines.items():
+            if state.motor is not None and now > state.excused_until:
+                self._check_motor(name, state, state.motor, now)
+        if self.claim is not None and now > self._mute_until:
+            self._check_claim(self.claim, now)
+        if self._expected is not None and now > self._expected[1]:
+            side, deadline = self._expected
+            self._violate("S6", deadline, f"the point did not come back and go {side}")
+
+    def _check_motor(self, name: str, state: _Machine, side: Side, now: int) -> None:
+        command = self._standing(side)
+        if command is not None and now > command.until:
+            text = f"the motor of {name} still runs {side}"
+            self._violate(command.ended_by, max(command.until, state.excused_until), text)
+        if now > (end := state.on_at - state.used + self._tmax + self._margin):
+            self._violate("S3", end, f"the motor of {name} has run for longer than tmax")
+        if state.detection.at(side) and now > (end := max(state.since, state.on_at) + self.limit):
+            self._violate("S3", end, f"the motor of {name} runs on at its end position")
+
+    def _check_claim(self, claim: Position, now: int) -> None:
+        if self._failed_at is not None and self.connected and now > self._failed_at + self.limit:
+            self._violate("S4", self._failed_at + self.limit, "the link has not been ended")
+        if claim in _ENDS:
+            for name, state in self._machines.items():
+                if now > (end := self._absent_since(state, claim) + self.limit):
+                    text = f"{claim} stands reported, and {name} detects {state.detection}"
+                    self._violate("S1", max(end, self._mute_until), text)
+
+    def _started(self, name: str, side: Side, now: int) -> None:
+        state, began = self._machines[name], self._movement_from
+        if began is None or not began <= state.on_at <= now < began + self._tmax:
+            state.used = 0
+        state.on_at = now
+        command = self._standing(side)
+        if command is None or now > command.until:
+            rule = "S2" if command is None or command.ended_by == "S2" else "S5"
+            self._violate(rule, now, f"the motor of {name} starts {side} with no command for it")
+        elif now > command.due and not self._may_drive_again(state, command, now):
+            self._violate("S2", now, f"the motor of {name} starts {side} long after the command")
+
+    def _may_drive_again(self, machine: _Machine, command: _Command, now: int) -> bool:
+        def lost_lately(state: _Machine) -> bool:
+            # News of the loss may take a lease, and the order another.
+            return state.lost.get(Detection(command.side), -NEVER) >= now - 2 * self.limit
+
+        if self._point.profile.redrives:
+            return any(map(lost_lately, self._machines.values()))
+        return lost_lately(machine) and now <= command.due + self._tmax
+
+    def _standing(self, side: Side) -> _Command | None:
+        """The command that justifies this direction for longest."""
+        matching = (command for command in self._commands if command.side is side)
+        return max(matching, key=lambda command: (command.until, command.due), default=None)
+
+    def _end_commands(self, until: int, rule: str) -> None:
+        for command in self._commands:
+            if until < command.until or (rule != "S2" and command.ended_by == "S2"):
+                command.until, command.ended_by = min(until, command.until), rule
+
+    @staticmethod
+    def _absent_since(state: _Machine, position: Position) -> int:
+        wanted = Detection(position)
+        return NEVER if state.detection is wanted else state.lost.get(wanted, -NEVER)
+
+    def _note_safety(self, now: int) -> None:
+        silent = not self.connected or self._mute_until == NEVER
+        still = all(state.motor is None for state in self._machines.values())
+        if self._failed_at is not None and not (silent and still):
+            self.safe_at = None
+        elif self._failed_at is not None and self.safe_at is None:
+            self.safe_at = now
+
+    def _note(self, now: int, text: str) -> None:
+        self.check(now)
+        self._timeline.append((now, text))
+
+    def _violate(self, rule: str, at: int, text: str) -> None:
+        if self.violation is None:
+            self.violation = Violation(rule, self._point.name, at, text, tuple(self._timeline))

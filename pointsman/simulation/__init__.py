@@ -1,0 +1,1 @@
+"""A station in virtual time: the production cores and shells, on a simulated world."""

@@ -1,0 +1,121 @@
+"""A station in virtual time. The monitor judges S1 to S6 after every step of every test."""
+
+from actors.drivers.blades import FieldFault
+from pointsman.interlocking.core import Closed, Received
+from pointsman.simulation.world import World
+from supervisor.config.loading import parse
+from transport.clock import SECOND, micros
+from transport.telegrams import MsgPointPosition, MsgTimeout, Side
+
+TMAX = 1.0
+STEP = 0.01
+"""Time for any message to go round."""
+
+
+def travel(index):
+    return round(0.3 + 0.02 * index, 2)
+
+
+def station(n=2, im="008000", start="left", *, spread=False, supervision="", points=("W1",)):
+    """With `spread`, machine i of W1 is on node io<i>."""
+    text = f'im = "{im}"\ninterlocking = "IXL1"\n[supervision]\n{supervision}\n'
+    for i, node in enumerate(["main", *(f"io{i}" for i in range(1, n + 1) if spread)]):
+        text += f'[nodes.{node}]\naddress = "127.0.0.1:{7400 + i}"\n'
+    for number, point in enumerate(points):
+        text += f'[points.{point}]\ntmax = {TMAX}\nsci.listen = "127.0.0.1:{7500 + number}"\n'
+        for i in range(1, n + 1):
+            text += f'[points.{point}.machines.PM{i}]\ndriver = "sim"\n'
+            text += f'travel = {travel(i)}\nstart = "{start}"\n'
+            text += f'node = "io{i}"\n' if spread and point == "W1" else ""
+    return parse(text)
+
+
+class Bed:
+    """Everything is about W1, unless another point is named."""
+
+    def __init__(self, config, *, seed=0, connect=True, nodes=None):
+        self.world = World(config, seed)
+        self.point = config.points["W1"]
+        self.profile = self.point.profile
+        self.machines = [self.world.field[machine.actor] for machine in self.point.machines]
+        self.n = len(self.machines)
+        self.signaller = self.world.signallers["W1"]
+        self.signaller.absent = not connect
+        for node in config.nodes if nodes is None else nodes:
+            self.world.start(node)
+        self.run(0.25)
+        self.greeting = self.heard()
+
+    @property
+    def now(self):
+        return self.world.timeline.now / SECOND
+
+    def run(self, seconds=STEP):
+        self.world.timeline.run(micros(seconds))
+        violation = self.world.verdict()
+        assert violation is None, str(violation)
+
+    def run_to(self, instant):
+        self.run(instant - self.now)
+
+    def command(self, side, then=STEP, point="W1"):
+        assert self.world.signallers[point].move(Side(side))
+        self.run(then)
+
+    def fault(self, index, kind, then=STEP):
+        """`index` counts from 1; None is every machine."""
+        for machine in self.machines if index is None else [self.machines[index - 1]]:
+            self.world.inject(machine.name, FieldFault(kind))
+        self.run(then)
+
+    def reset(self):
+        self.world.reset("W1")
+        self.run(0.25)
+
+    def hang_up(self, then=STEP):
+        self.world.drop_link("W1")
+        self.signaller.absent = True
+        self.run(then)
+
+    def connect(self):
+        self.signaller.absent = False
+        self.signaller.wake()
+        self.run(0.15)
+
+    def heard(self, point="W1"):
+        """Positions, `timeout` and `closed` since the last call. Refused calls count as one."""
+        words = []
+        seen = self.world.signallers[point].seen
+        for observation in seen:
+            match observation:
+                case Received(MsgPointPosition(position)):
+                    words.append(str(position))
+                case Received(MsgTimeout()):
+                    words.append("timeout")
+                case Closed(reason) if reason != "connection refused":
+                    words.append("closed")
+        seen.clear()
+        return words
+
+    def status(self, point="W1"):
+        return self.world.processes["main"].share(point)
+
+    @property
+    def state(self):
+        return self.status().state
+
+    @property
+    def motors(self):
+        return [machine.blades.motor for machine in self.machines]
+
+    @property
+    def still(self):
+        return not any(self.motors)
+
+    def runs(self, index):
+        """The directions in which a machine has been powered."""
+        return [side for _, side in self.machines[index - 1].switchings if side]
+
+    @property
+    def never_powered(self):
+        return not any(machine.switchings for machine in self.machines)
