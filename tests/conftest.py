@@ -1,0 +1,65 @@
+import contextlib
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from pointsman.cli import main
+from tests.live import LiveNode, Outcome
+
+settings.register_profile(
+    "repeatable",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=100,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("repeatable")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _away_from_the_users_state(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("POINTSMAN_STATE_DIR", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
+@pytest.fixture
+def state(tmp_path, monkeypatch):
+    """A state folder of the test's own, which commands and child processes find."""
+    monkeypatch.setenv("POINTSMAN_STATE_DIR", str(tmp_path / "state"))
+    return tmp_path / "state"
+
+
+@pytest.fixture
+def config(tmp_path):
+    """Writes the station file, and returns its path."""
+
+    def write(text):
+        path = tmp_path / "station.toml"
+        path.write_text(text, encoding="utf-8")
+        return path
+
+    return write
+
+
+@pytest.fixture
+def start(config, state):
+    """Starts a station in this process, and stops it after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda text, **options: stack.enter_context(LiveNode(config(text), state, **options))
+
+
+@pytest.fixture
+def cli(state, monkeypatch, capsys):
+    """Runs a command in this process. What would be a traceback fails the test."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["pointsman", *map(str, arguments)])
+        monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # typer replaces it
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return Outcome(ended.value.code, *capsys.readouterr())
+
+    return run
