@@ -47,7 +47,10 @@ def show(value: Any) -> str:
         return f"{value:g}"
     if isinstance(value, int) and abs(value) >= 10**30:
         return "a huge number"
-    text = json.dumps(value, ensure_ascii=False, default=str)
+    try:
+        text = json.dumps(value, ensure_ascii=False, default=str)
+    except ValueError:  # Python refuses to spell a huge number in it
+        return "a list"
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -126,7 +129,8 @@ def _unwrap(hint: Any) -> tuple[Any, Range | Seconds | None]:
 def _scalar(kind: Any, limits: Range | Seconds | None, value: Any) -> Any:
     """The value's meaning, or None if it has none."""
     if typing.get_origin(kind) is Literal:
-        spelt = str(value).casefold() if type(value) in (str, int) else None
+        word = show(value) if type(value) is int else value
+        spelt = word.casefold() if isinstance(word, str) else None
         return next((o for o in typing.get_args(kind) if str(o).casefold() == spelt), None)
     if kind is Address:
         return _address(value) if isinstance(value, str) else None
