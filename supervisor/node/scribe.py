@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 import re
 import threading
 import time
@@ -25,25 +26,37 @@ class Entry(NamedTuple):
 
 
 class Damper:
-    """Lets a few lines of a kind through in each window, and counts the rest."""
+    """Lets a few lines of a kind through in each window, and counts the rest.
+
+    A repeating fault brings ordinary lines with it, as each attempt of an interlocking with the
+    wrong version does. While it lasts, its source's other lines are counted by wording too.
+    """
 
     WINDOW = 60.0
     FAULTS = 3
     """Of the same wording from one source."""
     OTHERS = 600
     """From one source."""
+    QUIET = 5.0
+    """A fault that has not come again for this long is over."""
     _MAX_KINDS = 50_000
 
     def __init__(self) -> None:
         self._kinds: dict[tuple[str, str], tuple[float, int, Entry]] = {}
+        self._repeated_at: dict[str, float] = {}
 
     def admits(self, entry: Entry) -> bool:
         kind = (entry.source, "")
-        if entry.note.topic is Topic.FAULT and len(self._kinds) < self._MAX_KINDS:
+        is_fault = entry.note.topic is Topic.FAULT
+        repeating = 0 <= entry.time - self._repeated_at.get(entry.source, -math.inf) < self.QUIET
+        if (is_fault or repeating) and len(self._kinds) < self._MAX_KINDS:
             kind = (entry.source, re.sub(r"\b\d+\b|\[.*", "", entry.note.text))
         since, count, _ = self._kinds.get(kind, (entry.time, 0, entry))
         self._kinds[kind] = (since, count + 1, entry)
-        return count < self._limit(kind)
+        admitted = count < self._limit(kind)
+        if is_fault and not admitted:
+            self._repeated_at[entry.source] = entry.time
+        return admitted
 
     def summaries(self, now: float) -> list[Entry]:
         """One line for each kind that was held back in a window that is over."""
@@ -92,7 +105,7 @@ class Scribe:
         while not self._stopping.wait(_PERIOD):
             self._drain()
         self._drain()
-        for entry in self._damper.summaries(float("inf")):
+        for entry in self._damper.summaries(math.inf):
             _write(entry)
 
     def _drain(self) -> None:
