@@ -51,7 +51,8 @@ def timeout(im):
 def expect_timeout(bed, started, side):
     bed.run_to(started + TMAX - STEP)
     assert side in bed.motors
-    assert "timeout" not in (before := bed.heard())
+    before = bed.heard()
+    assert "timeout" not in before
     bed.run(2 * STEP)
     assert bed.still
     return before + bed.heard()
