@@ -29,10 +29,12 @@ class Fenced(Driver):
 
     def drive(self, side: Side | None) -> None:
         driver = self._held()
-        driver.drive(side)
-        if self._revoked and side is not None:
-            # The call was stuck, and may have landed after the node's cut.
-            driver.drive(None)
+        try:
+            driver.drive(side)
+        finally:
+            if self._revoked and side is not None:
+                # The call was stuck, and may have landed after the node's cut.
+                driver.drive(None)
 
     def read(self) -> Inputs:
         return self._held().read()

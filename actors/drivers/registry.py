@@ -7,7 +7,11 @@ from actors.drivers.interface import Driver
 
 ENTRY_POINTS = "pointsman.drivers"
 
-_BUILT_IN = {"sim": "actors.drivers.sim:SimDriver"}
+_BUILT_IN = {
+    "sim": "actors.drivers.sim:SimDriver",
+    "modbus": "actors.drivers.modbus:ModbusDriver",
+    "gpio": "actors.drivers.gpio:GpioDriver",
+}
 
 
 def names() -> list[str]:

@@ -39,6 +39,11 @@ def _names(station: StationConfig) -> Iterator[tuple[Key, Hashable, str]]:
     for name in station.points:
         problem = "is the same as {other} once padded with underscores. Rename one"
         yield ("points", name), identifier(name), problem
+        for machine in station.points[name].machines:
+            for key, claim in getattr(machine.settings, "claims", tuple)():
+                wire = claim.replace("{node}", machine.node)
+                problem = f"{wire} is used by {{other}} too. Give each machine its own"
+                yield ("points", name, "machines", machine.name, key), wire, problem
 
 
 def _refuse_shared_ports(station: StationConfig) -> None:

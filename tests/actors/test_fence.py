@@ -75,7 +75,6 @@ def test_a_stuck_call_that_lands_after_the_cut_is_undone(relay, fenced):
     assert relay.motor is None
 
 
-@pytest.mark.xfail(strict=True, reason="Fenced.drive undoes a late call only if that returns")
 def test_a_stuck_call_that_lands_and_then_fails_is_undone_too(relay, fenced):
     def land_and_fail():
         fenced.revoke()

@@ -1,0 +1,155 @@
+"""One connection to an I/O module, shared by its machines. The only user of pymodbus's client.
+
+Modules take few connections. pymodbus lets wrong replies pass, so each one is checked here.
+"""
+
+import logging
+import socket
+import struct
+import threading
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+from pymodbus.client import ModbusTcpClient
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import ModbusPDU
+
+from actors.drivers.interface import DriverError
+from transport.settings import Address
+
+logging.getLogger("pymodbus").addHandler(logging.NullHandler())  # we word its errors ourselves
+
+
+class Refused(DriverError):
+    """An exception reply. The connection is still good."""
+
+
+class _Client(ModbusTcpClient):
+    """It never reconnects unnoticed, and does without `select`, which fails past 1,023 sockets."""
+
+    def connect(self) -> bool:
+        return self.socket is not None
+
+    def recv(self, size: int | None) -> bytes:
+        data = self.socket.recv(size or 4096) if self.socket else b""
+        if not data:
+            raise ConnectionResetError(0, "closed the connection")
+        return data
+
+
+class Module:
+    """After any doubt it is broken for good: the module may have restarted, or acted late."""
+
+    _shared: ClassVar[dict[tuple[Address, int], "Module"]] = {}
+    _sharing = threading.Lock()
+
+    def __init__(self, address: Address, unit: int, timeout: float) -> None:
+        self.name = f"unit {unit} at {address}"
+        self._address, self._unit, self._timeout = address, unit, timeout
+        self._client = _Client(address.host, port=address.port, timeout=timeout, retries=0)
+        self._turn = threading.Lock()
+        self._users = 0
+        self._broken: str | None = None
+        self.armed: object = None
+        """The watchdog settings that are in force."""
+
+    @classmethod
+    def join(cls, address: Address, unit: int, timeout: float) -> "Module":
+        with cls._sharing:
+            module = cls._shared.get((address, unit))
+            if module is None or module._broken:
+                module = cls._shared[address, unit] = cls(address, unit, timeout)
+            module._users += 1
+            return module
+
+    def leave(self) -> None:
+        # A request that is under way keeps its place, so that a later "off" comes after it.
+        with self._turn, self._sharing:
+            self._users -= 1
+            if not self._users:
+                self._break("was closed")
+
+    def coils(self, first: int, count: int) -> Sequence[bool]:
+        return self._bits(1, self._client.read_coils, first, count)
+
+    def inputs(self, first: int, count: int) -> Sequence[bool]:
+        return self._bits(2, self._client.read_discrete_inputs, first, count)
+
+    def holding_register(self, number: int) -> int:
+        return self._word(3, self._client.read_holding_registers, number)
+
+    def input_register(self, number: int) -> int:
+        return self._word(4, self._client.read_input_registers, number)
+
+    def write_coil(self, number: int, on: bool, wanted: Callable[[], bool] = lambda: True) -> None:
+        """`wanted` is asked once it is this request's turn."""
+
+        def request() -> ModbusPDU:
+            if not wanted():
+                raise Refused("the driver was closed")
+            return self._client.write_coil(number, on, device_id=self._unit)
+
+        self._ask(5, number, request, lambda r: (r.address, r.bits[:1]) == (number, [on]))
+
+    def write_register(self, number: int, value: int) -> None:
+        self._ask(
+            6,
+            number,
+            lambda: self._client.write_register(number, value, device_id=self._unit),
+            lambda reply: (reply.address, reply.registers) == (number, [value]),
+        )
+
+    def _bits(
+        self, code: int, read: Callable[..., ModbusPDU], first: int, count: int
+    ) -> Sequence[bool]:
+        return self._ask(
+            code,
+            first,
+            lambda: read(first, count=count, device_id=self._unit),
+            lambda reply: count <= len(reply.bits) < count + 8,
+        ).bits
+
+    def _word(self, code: int, read: Callable[..., ModbusPDU], number: int) -> int:
+        return self._ask(
+            code,
+            number,
+            lambda: read(number, count=1, device_id=self._unit),
+            lambda reply: len(reply.registers) == 1,
+        ).registers[0]
+
+    def _ask(
+        self,
+        code: int,
+        number: int,
+        request: Callable[[], ModbusPDU],
+        fits: Callable[[ModbusPDU], bool],
+    ) -> ModbusPDU:
+        with self._turn:  # its holder is out within the timeout
+            try:
+                if not self._broken:
+                    self._connect()
+                    reply = request()
+                    if reply.function_code == code | 0x80:
+                        problem = f"refuses function {code} at {number}"
+                        raise Refused(f"{self.name} {problem} (exception {reply.exception_code})")
+                    if reply.function_code == code and fits(reply):
+                        return reply
+                    self._break(f"gave a wrong reply to function {code}")
+            except (ModbusException, TimeoutError):
+                self._break(f"gave no valid answer within {self._timeout:g} s")
+            except OSError as error:
+                self._break(f"cannot be reached: {(error.strerror or str(error)).lower()}")
+        raise DriverError(f"{self.name} {self._broken}")
+
+    def _connect(self) -> None:
+        if self._client.socket is None:
+            connection = self._client.socket = socket.create_connection(
+                self._address, self._timeout
+            )
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            # A close discards what is unsent: an "on" must not arrive after a partition has healed.
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+    def _break(self, problem: str) -> None:
+        self._broken = self._broken or problem
+        self._client.close()  # type: ignore[no-untyped-call]

@@ -1,0 +1,46 @@
+"""Which numbered outputs and inputs a machine is wired to."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Annotated, Literal
+
+from actors.drivers.interface import Inputs
+from transport.settings import Range, SettingError
+
+Number = Annotated[int, Range(0, 0xFFFF)]
+InputName = Literal["left", "right", "trailed", "drive_voltage", "operating_voltage"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    left: Number
+    right: Number
+
+    def wired(self) -> dict[str, int]:
+        return {name: number for name, number in asdict(self).items() if number is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contacts(Outputs):
+    trailed: Number | None = None
+    drive_voltage: Number | None = None
+    operating_voltage: Number | None = None
+
+
+def check_wiring(
+    settings: object, key: str, outputs: Outputs, inputs: Contacts, inverted: tuple[str, ...]
+) -> None:
+    for table, wired in ((key, outputs.wired()), ("inputs", inputs.wired())):
+        numbers = list(wired.values())
+        if twice := [number for number in numbers if numbers.count(number) > 1]:
+            raise SettingError(table, f"{twice[0]} is used twice. Give each its own number")
+    if unwired := set(inverted) - set(inputs.wired()):
+        raise SettingError("inverted", f"{min(unwired)} is not among the inputs. Add it there")
+    # The order in which they are listed means nothing, so it must not change the CSS.
+    object.__setattr__(settings, "inverted", tuple(sorted(set(inverted))))
+
+
+def sample(
+    wired: dict[str, int], inverted: tuple[str, ...], level: Callable[[int], bool]
+) -> Inputs:
+    return Inputs(**{name: level(number) != (name in inverted) for name, number in wired.items()})
