@@ -70,6 +70,7 @@ class PointActor(pykka.ThreadingActor):
     ) -> None:
         self._shell, self._mailbox, self._busy, self._retired = shell, mailbox, busy, retired
         self._key = (shell.guard.name, shell.guard.incarnation)
+        shell.on_switched = self._switched
         super().__init__()
 
     def _create_actor_inbox(self) -> _Inbox:  # type: ignore[override]  # static in pykka
@@ -91,30 +92,34 @@ class PointActor(pykka.ThreadingActor):
         self._run(self._handle, message, "crashed")
 
     def _run(self, handler: Callable[[bytes | None], None], data: bytes | None, verb: str) -> None:
-        self._busy[self._key] = Busy(clock.now(), self._shell.cutoff())
+        self._busy[self._key] = self._shell.busy(clock.now())
         try:
             if not self._retired.is_set():
                 handler(data)
         except BaseException as error:  # noqa: BLE001  # pykka would stop all actors on SystemExit
-            self._crash(error, self._busy.get(self._key, Busy(0, None)).since, verb)
+            self._crash(error, self._busy.get(self._key, Busy(0)).since, verb)
             return
         self._busy.pop(self._key, None)
         if self._retired.is_set():
             self._stop()
+
+    def _switched(self) -> None:
+        if (handler := self._busy.get(self._key)) is not None:
+            self._busy[self._key] = self._shell.busy(handler.since)
 
     def _handle(self, data: bytes | None) -> None:
         envelope = None if data is None else _unpack(data)
         if envelope is None or not isinstance(envelope.body, Poison):
             self._shell.handle(envelope)
             return
-        self._busy[self._key] = Busy(envelope.born, self._shell.cutoff())
+        self._busy[self._key] = self._shell.busy(envelope.born)
         if envelope.body.hang:
             self._retired.wait()
         raise Killed("killed on request")
 
     def _crash(self, error: BaseException, since: int, verb: str = "crashed") -> None:
         # Should the news be lost, staying busy gets the actor found as hung.
-        self._busy[self._key] = Busy(since, self._shell.cutoff())
+        self._busy[self._key] = self._shell.busy(since)
         guard = self._shell.guard
         crashed = guard.to_node(Crashed(f"{guard.name} {verb}: {describe(error)}", since))
         with contextlib.suppress(MailboxFull):

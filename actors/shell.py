@@ -16,7 +16,10 @@ class Busy(NamedTuple):
     """A handler that is running. The node watches these, so an idle actor costs nothing."""
 
     since: int
-    cutoff: int | None
+    cutoff: int | None = None
+    """When the running motor must be off."""
+    boot: int = 0
+    """The boot that the motor runs for."""
 
 
 class Host(Protocol):
@@ -36,6 +39,8 @@ class Shell:
 
     def __init__(self, guard: Guard, host: Host) -> None:
         self.guard, self.host = guard, host
+        self.on_switched: Callable[[], None] = lambda: None
+        """Called when `busy` would give another answer."""
 
     def start(self) -> None:
         self.host.post(self.guard.to_node(Started()))
@@ -54,9 +59,8 @@ class Shell:
     def descriptors(self) -> list[tuple[int, int]]:
         return []
 
-    def cutoff(self) -> int | None:
-        """When a running motor must be off."""
-        return None
+    def busy(self, since: int) -> Busy:
+        return Busy(since)
 
     def _feed(self, event: Envelope | Event) -> None:
         lease = self.host.lease()
@@ -81,6 +85,8 @@ class MachineShell(Shell):
         self._open_driver = open_driver
         self._read_at: int | None = None
         self._must_read = False
+        self._cutoff: int | None = None
+        self._boot = 0
 
     def start(self) -> None:
         self._driver = self._open_driver()
@@ -102,22 +108,29 @@ class MachineShell(Shell):
         self._read_at = None if wait is None else self.host.now() + micros(wait)
 
     def wake_at(self) -> int | None:
-        cutoff = self.cutoff()
-        if cutoff is None:
+        if self._cutoff is None:
             return self._read_at
-        return earliest(self._read_at, cutoff, self.host.lease().until)  # S3
+        return earliest(self._read_at, self._cutoff, self.host.lease().until)  # S3
 
-    def cutoff(self) -> int | None:
-        return self.guard.core.deadline
+    def busy(self, since: int) -> Busy:
+        return Busy(since, self._cutoff, self._boot)
 
     def _act(self, effect: Effect) -> None:
         match effect:
+            case Drive(None):
+                self._driver.drive(None)
+                self._mark(None)
             case Drive(side):
+                self._mark(self.guard.core.deadline)
                 self._driver.drive(side)
             case Read():
                 self._must_read = True
             case _:
                 super()._act(effect)
+
+    def _mark(self, cutoff: int | None) -> None:
+        self._cutoff, self._boot = cutoff, self.guard.boot
+        self.on_switched()
 
 
 class SciShell(Shell):

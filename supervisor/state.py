@@ -127,16 +127,25 @@ class Tenancy:
 
 def running_at(state: Path, node: str) -> Address | None:
     """Where the node listens, if it runs on this folder."""
+    with contextlib.suppress(TypeError, KeyError):
+        return Address(*_live_record(state, node)["address"])
+    return None
+
+
+def running_pid(state: Path, node: str) -> int | None:
+    return _live_record(state, node).get("pid")
+
+
+def _live_record(state: Path, node: str) -> dict[str, Any]:
     path = state / "nodes" / f"{node}.json"
-    with contextlib.suppress(FileNotFoundError, ValueError, TypeError, KeyError):
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
         record = read_record(path) or {}
-        address = Address(*record["address"])
         with path.with_suffix(".lock").open("rb") as lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
             except BlockingIOError:
-                return address
-    return None
+                return record
+    return {}
 
 
 def _lock(descriptor: int) -> bool:

@@ -14,6 +14,7 @@ from supervisor.node.frames import Frame, Heartbeat, Payload, Plan, Stall, Stand
 from supervisor.node.home import Home
 from supervisor.node.outpost import Outpost
 from supervisor.node.peer import Peer, Verdict
+from supervisor.node.suspicions import Suspicion, Suspicions
 from supervisor.node.ward import Ward
 from transport.clock import MS, micros
 
@@ -37,7 +38,7 @@ class NodeCore:
         """The node's own lease: it has shown that it runs, up to this time."""
         self._beat_at = now
         self._timers: dict[str, int] = {}
-        self._stalls: dict[str, list[tuple[int, Stall]]] = {}
+        self._suspicions = Suspicions()
         self._touched: dict[str, Ward] = {}
         self._effects: list[NodeEffect] = []
         for point in station.points.values():
@@ -86,29 +87,25 @@ class NodeCore:
             self.until,
             *self._timers.values(),
             *(peer.until for peer in self.peers.values() if peer.up),
-            *(at for stalls in self._stalls.values() for at, _ in stalls),
-            *(self._hung_at(handler) for _, handler in self._handlers(busy)),
+            *(each.since + self.span for each in self._suspicions),
+            *(self._hung_at(*each) for each in self._handlers(busy)),
         )
 
     def tick(self, now: int, busy: Mapping[tuple[str, int], Busy]) -> None:
         self._wake(now)
         handlers = self._handlers(busy)
         for actor, handler in handlers:
-            if now >= self._hung_at(handler):
+            if now >= self._hung_at(actor, handler):
                 reason = f"{actor} hung: a handler ran for {(now - handler.since) // MS} ms"
                 self.ward(point_of(actor), now).actor_failed(actor, reason, handler.since, now)
-        for node, stalls in self._stalls.items():
-            for stall in [stall for at, stall in stalls if now >= at]:
-                ward = self.ward(point_of(stall.actor), now)
-                if stall.boot == ward.granted:
-                    ward.fail(f"{stall.actor} hung on node {node}")
-            stalls[:] = [(at, stall) for at, stall in stalls if now < at]
+        for suspicion in self._suspicions.take(now - self.span):
+            self._proven(suspicion, now)
         for point in [point for point, due in self._timers.items() if now >= due]:
             self.ward(point, now).tick(now)
         if now >= self._beat_at:
             self._beat_at = now + self.span // BEATS_PER_LEASE
             for node in self.peers:
-                self._send(node, Heartbeat(self._own_stalls(node, handlers, now)), now)
+                self._send(node, self._heartbeat(node, handlers, now), now)
 
     def ward(self, point: str, now: int) -> Ward:
         """The ward, for a caller that is about to change it."""
@@ -173,20 +170,16 @@ class NodeCore:
         self._log(Topic.FAULT, reason)
         for ward in self._wards_with(node):
             ward.peer_lost(node, reason)
-        self._stalls.pop(node, None)
+        self._suspicions.forget(node)
         self.peers[node].lose()
 
     def _accept(self, node: str, frame: Frame, now: int) -> None:
+        sent = self.peers[node].sent_at(frame, now)
         match frame.payload:
-            case Heartbeat(stalls):
-                self._stalls[node] = [
-                    (frame.echo - stall.age + self.span, stall)
-                    for stall in stalls
-                    if self._places(stall.actor) == node and stall.boot
-                ]
+            case Heartbeat() as heartbeat:
+                self._suspicions.hear(node, heartbeat, sent)
             case Envelope() as envelope if self._may_send(node, envelope):
-                # The frame left after our token reached its sender, so this errs on the old side.
-                self._effects.append(replace(envelope, born=frame.echo - envelope.born))
+                self._effects.append(replace(envelope, born=sent - envelope.born))
             case Plan() as plan:
                 ward = self.wards.get(plan.point)
                 if isinstance(ward, Outpost) and node in ward.peers:
@@ -233,24 +226,51 @@ class NodeCore:
             if self.wards[point_of(actor)].children[actor].is_current(incarnation)
         ]
 
-    def _hung_at(self, handler: Busy) -> int:
-        hung_at = handler.since + self.span
-        if handler.cutoff is None:
+    def _hung_at(self, actor: str, handler: Busy) -> int:
+        hung_at, cutoff = handler.since + self.span, handler.cutoff
+        if cutoff is None:
             return hung_at
-        # S3: a motor must not outlast tmax by a whole lease.
-        return min(hung_at, max(handler.since, handler.cutoff) + self.span * 3 // 20)
+        # S3, S4: a motor must not outlast its tmax, or its boot, by a whole lease.
+        ward = self.wards[point_of(actor)]
+        if handler.boot != ward.granted:
+            cutoff = min(cutoff, ward.withdrawn_at)
+        return min(hung_at, max(handler.since, cutoff) + self.span * 3 // 20)
 
-    def _own_stalls(
-        self, node: str, handlers: Iterable[tuple[str, Busy]], now: int
-    ) -> tuple[Stall, ...]:
-        """Without these, a hang and then a partition would take two leases to be found."""
+    def _heartbeat(self, node: str, handlers: Iterable[tuple[str, Busy]], now: int) -> Heartbeat:
         stalls = []
         for actor, handler in handlers:
             ward, age = self.wards[point_of(actor)], now - handler.since
-            slow = age > self.span // BEATS_PER_LEASE and handler.since >= ward.reset_at
-            if slow and ward.granted and node in ward.peers:
+            if age > self.span // BEATS_PER_LEASE and handler.since >= ward.reset_at:
                 stalls.append(Stall(actor, ward.granted, age))
-        return tuple(sorted(stalls, key=lambda stall: -stall.age)[:_MAX_STALLS])
+        for since, source, subject in self._suspicions:  # a point's node passes them on
+            if isinstance(subject, Stall) and source != node:
+                stalls.append(replace(subject, age=now - since))
+        stalls = [stall for stall in stalls if stall.boot and self._shares(stall.actor, node)]
+        return Heartbeat(
+            tuple(sorted(stalls, key=lambda stall: -stall.age)[:_MAX_STALLS]),
+            tuple(
+                (other, now - peer.until + self.span)
+                for other, peer in self.peers.items()
+                if peer.up and other != node
+            ),
+        )
+
+    def _proven(self, suspicion: Suspicion, now: int) -> None:
+        since, source, subject = suspicion
+        if isinstance(subject, Stall):
+            if self._shares(subject.actor, source):
+                ward = self.ward(point_of(subject.actor), now)
+                if subject.boot == ward.granted:
+                    ward.fail(f"{subject.actor} hung on node {self._places(subject.actor)}")
+            return
+        for ward in self._wards_with(source):
+            ours = ward.point.node == source and subject in ward.point.outposts
+            if ours and ward.granted and since >= ward.reset_at:
+                ward.fail(f"node {subject} was lost: no fresh news of it reached node {self.name}")
+
+    def _shares(self, actor: str, node: str) -> bool:
+        ward = self.wards.get(point_of(actor))
+        return ward is not None and node in ward.peers
 
     def _wards_with(self, node: str) -> list[Ward]:
         wards = {name: ward for name, ward in self.wards.items() if node in ward.peers}

@@ -123,6 +123,10 @@ class Crew:
         arguments = (actor, member and member.driver, self._opener(machine))
         threading.Thread(target=self._cut, args=arguments, name=f"cut {actor}", daemon=True).start()
 
+    def end_link(self, actor: str) -> None:
+        if (member := self.members.get(actor)) is not None and member.link is not None:
+            member.link.end()
+
     def route(self, envelope: Envelope) -> None:
         """Mail for an actor that is down is dropped: its point has fallen back."""
         member = self.members.get(envelope.receiver)

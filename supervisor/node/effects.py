@@ -19,6 +19,12 @@ class Retire(Struct, frozen=True):
     actor: str
 
 
+class EndLink(Struct, frozen=True):
+    """Without waiting for the SCI actor, which may be hung and not yet found."""
+
+    actor: str
+
+
 class Retired(Message, frozen=True):
     actor: str
     problem: str | None = None
@@ -44,5 +50,5 @@ class Log(Struct, frozen=True):
     note: Note
 
 
-NodeEffect = Spawn | Retire | Envelope | Inform | Dispatch | Log
+NodeEffect = Spawn | Retire | EndLink | Envelope | Inform | Dispatch | Log
 """An envelope is to be delivered to an actor of this node."""

@@ -37,6 +37,8 @@ class Stall(Message, frozen=True):
 
 class Heartbeat(Message, frozen=True):
     stalls: tuple[Stall, ...] = ()
+    silences: tuple[tuple[str, int], ...] = ()
+    """For each other node that the sender leases from, the age of its lease."""
 
 
 Payload = Plan | Standing | Heartbeat | Envelope
@@ -52,4 +54,6 @@ class Frame(Message, frozen=True):
     """The sender's clock, which means nothing to the receiver."""
     echo: int
     """The newest token that the sender has had from the receiver."""
+    left_after: int
+    """A token moved on by the time that the sender has held it: the frame is no older."""
     payload: Payload

@@ -1,9 +1,9 @@
 """The ward on a point's own node. It grants boots, holds the fallback latch and handles reset."""
 
 from actors.core import Topic
-from actors.messages import EST, Begin, Happened, State, Trigger, actor_name
+from actors.messages import EST, SCI, Begin, Happened, State, Trigger, actor_name
 from supervisor.config.model import PointConfig
-from supervisor.node.effects import Inform
+from supervisor.node.effects import EndLink, Inform
 from supervisor.node.frames import Plan, Standing
 from supervisor.node.restarts import Child
 from supervisor.node.ward import Ward
@@ -156,6 +156,8 @@ class Home(Ward):
             self._halt(Trigger.RESET)
 
     def _halt(self, trigger: Trigger) -> None:
+        if self.granted:
+            self._effects.append(EndLink(actor_name(self.point.name, SCI)))
         self._withdraw()
         self._tell(self._est, Happened(trigger))
         self._plan()

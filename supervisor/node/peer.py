@@ -22,18 +22,26 @@ class Peer:
         """The lease: when the newest token that the peer has echoed runs out."""
         self._peer_session = 0
         self._token = 0
+        self._best = (0, 0)
+        """The token that reached us quickest of late, and when."""
         self._sent = 0
         self._received = 0
 
     def frame(self, payload: Payload, now: int) -> Frame:
         """Frames are numbered only while the session is up; before that they carry no news."""
         self._sent += self.up
-        return Frame(self._session, self._peer_session, self._sent, now, self._token, payload)
+        session, left_after = self._session, self._moved_on(now)
+        return Frame(session, self._peer_session, self._sent, now, self._token, left_after, payload)
+
+    def sent_at(self, frame: Frame, now: int) -> int:
+        """On our clock, erring on the old side. The lease itself rests on the echo alone."""
+        return min(max(frame.left_after, frame.echo), now)
 
     def judge(self, frame: Frame, now: int) -> Verdict:
         fresh = frame.peer_session == self._session and 0 <= now - frame.echo < self._span
         if not self.up:
             self._peer_session, self._token = frame.session, frame.token
+            self._best = (frame.token, now)
             if not fresh:
                 return Verdict.DROP
             self.up, self.until, self._received = True, frame.echo + self._span, frame.sequence
@@ -47,6 +55,8 @@ class Peer:
         if frame.sequence != self._received + 1:
             return Verdict.GAP
         self._received, self._token = frame.sequence, frame.token
+        if not frame.token < self._moved_on(now) < frame.token + self._span:
+            self._best = (frame.token, now)
         self.until = max(self.until, frame.echo + self._span)
         return Verdict.ACCEPT
 
@@ -55,3 +65,7 @@ class Peer:
         self.up = False
         self._session += 1
         self._sent = self._received = 0
+
+    def _moved_on(self, now: int) -> int:
+        token, received = self._best
+        return token + (now - received) * 99 // 100  # the two clocks may differ in rate by 1%

@@ -18,7 +18,7 @@ from supervisor.node.control import Refusal, Request
 from supervisor.node.core import NodeCore
 from supervisor.node.crew import Crew
 from supervisor.node.desk import Desk
-from supervisor.node.effects import Dispatch, Log, Retire, Retired, Spawn
+from supervisor.node.effects import Dispatch, EndLink, Log, Retire, Retired, Spawn
 from supervisor.node.frames import Frame
 from supervisor.node.restarts import Life
 from supervisor.node.scribe import Scribe
@@ -158,6 +158,8 @@ class Node:
                             self.core.unreachable(node)
                     case Log(source, note):
                         self.scribe.note(source, note)
+                    case EndLink(actor):
+                        self.crew.end_link(actor)
                     case Retire(actor):
                         self.crew.retire(actor)
                     case Spawn(actor, incarnation):

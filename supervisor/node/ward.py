@@ -29,6 +29,8 @@ class Ward(ABC):
         """The boot that is being prepared or is running."""
         self.granted = 0
         """The boot that the actors may work in."""
+        self.withdrawn_at = now
+        self._withdrawing = False
         self.fault: str | None = None
         self.reset_at = now
         """A failure that began before this is covered by the reset."""
@@ -77,6 +79,8 @@ class Ward(ABC):
 
     def settle(self, now: int) -> list[NodeEffect]:
         self._conclude(now)
+        if self._withdrawing:
+            self.withdrawn_at, self._withdrawing = now, False
         effects, self._effects = self._effects, []
         return effects
 
@@ -115,7 +119,7 @@ class Ward(ABC):
 
     def _withdraw(self) -> None:
         if self.granted:
-            self.granted = 0
+            self.granted, self._withdrawing = 0, True
             for actor in reversed(self.children):  # the machines first
                 self._tell(actor, Wake())
 
