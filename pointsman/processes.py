@@ -1,6 +1,7 @@
 """Starts parts of a station as child processes that never outlive their parent."""
 
 import contextlib
+import logging
 import os
 import signal
 import subprocess
@@ -66,3 +67,13 @@ def on_stop_request(stop: Callable[[], None]) -> None:
             stop()
 
         threading.Thread(target=wait_for_parent, name="lifeline", daemon=True).start()
+
+
+def start_logging(*, quiet: bool) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    pattern = "%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s"
+    handler.setFormatter(logging.Formatter(pattern, "%Y-%m-%d %H:%M:%S"))
+    logging.raiseExceptions = False  # a log that cannot be written is no reason to stop
+    logger = logging.getLogger("pointsman")
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)

@@ -58,6 +58,10 @@ class Remote:
             raise UsageError(f"{show(target)} is not a machine. {suggest(target, machines)}")
         self._order(machines[target], control.Inject(target, FieldFault(kind)))
 
+    def ping(self, node: str) -> None:
+        """Raises unless the node answers."""
+        self._order(node, control.Survey(point=""))
+
     def status(self, point: str | None = None) -> dict[str, Any]:
         """Everything that the nodes which answer know. Raises if none does."""
         nodes = list(self.station.nodes)

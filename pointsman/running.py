@@ -1,27 +1,16 @@
-"""`pointsman run`: one node in this process."""
+"""`pointsman run --node`: one node in this process."""
 
-import logging
-import sys
 import threading
 from pathlib import Path
 
 from actors.core import Note, Topic
 from pointsman.errors import OperationError
 from pointsman.processes import on_stop_request
+from pointsman.systemd import notify
 from supervisor.config.model import StationConfig
 from supervisor.node.runtime import Node
 
 _STOP_PATIENCE = 8.0
-
-
-def start_logging(*, quiet: bool) -> None:
-    handler = logging.StreamHandler(sys.stderr)
-    pattern = "%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s"
-    handler.setFormatter(logging.Formatter(pattern, "%Y-%m-%d %H:%M:%S"))
-    logging.raiseExceptions = False  # a log that cannot be written is no reason to stop
-    logger = logging.getLogger("pointsman")
-    logger.addHandler(handler)
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
 def run_node(station: StationConfig, name: str, state: Path, *, chaos: bool) -> None:
@@ -33,9 +22,11 @@ def run_node(station: StationConfig, name: str, state: Path, *, chaos: bool) -> 
     node.scribe.note(f"node {name}", Note(Topic.STATE, started))
     for warning in station.warnings():
         node.scribe.note(f"node {name}", Note(Topic.FAULT, warning))
-    node.start()
+    node.start(alive=lambda: notify("WATCHDOG=1"))
+    notify("READY=1")
     while not asked.is_set() and not node.stopped.wait(0.1):
         pass
+    notify("STOPPING=1")
     node.stop()
     if not node.stopped.wait(_STOP_PATIENCE):
         raise OperationError(f"node {name} did not stop within {_STOP_PATIENCE:g} s")

@@ -11,12 +11,12 @@ from actors.guard import Guard, Lease
 from actors.messages import NODE, Crashed, Envelope, Poison, Wake, point_of
 from actors.pdi import PdiCore
 from actors.shell import Busy, MachineShell, SciShell, Shell
-from pointsman.simulation.timeline import Alarm, Task, Timeline
+from pointsman.testbed.timeline import Alarm, Task, Timeline
 from supervisor.cast import guard_for
 from supervisor.config.model import StationConfig
 from supervisor.node.control import Share
 from supervisor.node.core import NodeCore
-from supervisor.node.effects import Dispatch, Log, Retire, Retired, Spawn
+from supervisor.node.effects import Dispatch, EndLink, Log, Retire, Retired, Spawn
 from supervisor.node.frames import Frame
 from supervisor.node.status import share_of
 from transport.link import Link
@@ -81,9 +81,10 @@ class Process:
         elif envelope.receiver not in self.core.wards[_point(envelope)].children:
             self._post(envelope)
 
-    def tell(self, actor: str, body: Poison | Wake) -> None:
-        if actor in self.actors:
+    def tell(self, actor: str, body: Poison | Wake) -> bool:
+        if found := actor in self.actors and self.actors[actor].alive:
             self.route(Envelope(NODE, actor, 0, 0, 0, self.now(), body))
+        return found
 
     def share(self, point: str) -> Share:
         guards = {name: actor.guard for name, actor in self.actors.items()}
@@ -101,6 +102,8 @@ class Process:
                         self.route(effect)
                     case Log(source, note):
                         self.world.log(source, note)
+                    case EndLink(actor) if actor in self.actors:
+                        self.actors[actor].end_link()
                     case Retire(actor):
                         self._retire(actor)
                     case Spawn(actor, incarnation):
@@ -155,7 +158,7 @@ class Actor:
         self.mailbox: deque[Envelope] = deque()
         self.alarm = Alarm(process.world.timeline, self._turn)
         self._link: Link | None = None
-        self._started, self._alive = False, True
+        self._started, self.alive = False, True
         if process.core.wards[self._point].point.machine(guard.name) is not None:
             driver = Fenced(lambda: process.world.open_driver(guard.name))
             self._shell: Shell = MachineShell(guard, self, driver.open)
@@ -175,16 +178,20 @@ class Actor:
         self._process.world.log(self.guard.name, note)
 
     def retire(self) -> None:
-        self._alive = False
+        self.alive = False
         if self._link is not None:
             self._link.close()
+
+    def end_link(self) -> None:
+        if self._link is not None:
+            self._link.end()
 
     def _open_link(self) -> Link:
         self._link = self._process.world.open_link(self._point, self.alarm.soon)
         return self._link
 
     def _turn(self) -> None:
-        if not self._alive or not self._process.running:
+        if not self.alive or not self._process.running:
             return
         envelope = self.mailbox.popleft() if self.mailbox and self._started else None
         if envelope is not None and isinstance(envelope.body, Poison):
@@ -211,13 +218,13 @@ class Actor:
         if not hang:
             self._crash("killed on request", since)
             return
-        self._alive = False
+        self.alive = False
         key = (self.guard.name, self.guard.incarnation)
-        self._process.busy[key] = Busy(since, self._shell.cutoff())
+        self._process.busy[key] = self._shell.busy(since)
         self._process.watch()
 
     def _crash(self, cause: str, since: int) -> None:
-        self._alive = False
+        self.alive = False
         self.post(self.guard.to_node(Crashed(f"{self.guard.name} crashed: {cause}", since)))
 
 

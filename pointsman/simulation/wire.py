@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from pointsman.monitor import Monitor
-from pointsman.simulation.timeline import Task, Timeline
+from pointsman.testbed.monitor import Monitor
+from pointsman.testbed.timeline import Task, Timeline
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
 from transport.telegrams import (
     CdMovePoint,

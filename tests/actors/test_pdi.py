@@ -62,7 +62,7 @@ def test_a_link_lost_while_establishing_leaves_the_point_ready():
 
 def test_the_interlocking_gives_up_on_a_mute_point_after_20_s():
     bed = Bed(station(), connect=False)
-    bed.world.pause("main", 30_000_000)
+    bed.world.freeze("main", 30_000_000)
     bed.connect()
     bed.run(19.8)
     assert bed.heard() == []

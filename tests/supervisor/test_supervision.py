@@ -165,7 +165,7 @@ def test_a_machine_that_measures_the_operating_voltage_switches_the_point_off(sp
 @pytest.mark.parametrize("seed", range(10))
 def test_a_lone_node_that_was_paused_falls_back_before_it_obeys(seed):
     bed = Bed(station(), seed=seed)
-    bed.world.pause("main", 300_000)
+    bed.world.freeze("main", 300_000)
     bed.command("right", then=TMAX)
     assert (bed.state, bed.never_powered) == ("FALLBACK_MODE", True)
 

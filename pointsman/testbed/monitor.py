@@ -55,6 +55,8 @@ class _Machine:
     on_at: int = -NEVER
     used: int = 0
     """Running time of this movement before `on_at`."""
+    hindrances: int = 0
+    unreachable_since: int | None = None
     excused_until: int = -NEVER
     """Software cannot reach its outputs, so the I/O module's watchdog has until then."""
 
@@ -70,8 +72,10 @@ class Monitor:
         """The first one. What follows from it says nothing new."""
         self.connected = False
         self.claim: Position | None = None
-        self.safe_at: int | None = None
-        """When the last failure had led to the safe state."""
+        self.connections = 0
+        self.disturbed = False
+        """Whether anything since the last recovery may have put the point out of service."""
+        self._safe_at: int | None = None
         self._machines = {name: _Machine(seen, now, {}) for name, seen in detections.items()}
         self._timeline: deque[tuple[int, str]] = deque(maxlen=_TIMELINE)
         self._commands: list[_Command] = []
@@ -80,8 +84,8 @@ class Monitor:
         self._in_service = False
         self._failed_at: int | None = None
         self._mute_until = -NEVER
-        self._disturbed = False
-        self._expected: tuple[Side, int] | None = None
+        self._expected_by: int | None = None
+        self._expected: Position | None = None
 
     # What is seen
 
@@ -121,6 +125,8 @@ class Monitor:
         self._commands = [each for each in commands if each.side is not side or each.due > now]
         self._end_commands(command.due, "S2")
         self._commands.append(command)
+        if self.expecting:
+            self._expected = Position(side)
 
     def reported(self, position: Position, now: int) -> None:
         self._note(now, f"Msg_Point_Position {position}")
@@ -130,8 +136,8 @@ class Monitor:
                 if self._absent_since(state, position) < now - self.limit:
                     text = f"{position} is reported, and {name} detects {state.detection}"
                     self._violate("S1", now, text)
-            if self._expected is not None and Position(self._expected[0]) is position:
-                self._expected, self._disturbed = None, False
+            if position is self._expected:
+                self._expected, self._expected_by, self.disturbed = None, None, False
 
     def established(self, now: int) -> None:
         self._note(now, "connection established")
@@ -140,14 +146,14 @@ class Monitor:
             if not automatic or now < self._failed_at + HEALTHY_FOR:
                 self._violate("S5", now, "the point left FALLBACK_MODE without a reset")
             self._failed_at = None
-        self.connected = True
-        self._in_service = self._in_service or not self._disturbed or self._expected is not None
+        self.connected = self._in_service = True
+        self.connections += 1
 
     def link_ended(self, now: int) -> None:
         if not self.connected and self.claim is None:
             return
         self._note(now, "link ended")
-        if not self._disturbed:
+        if not self.disturbed:
             self._violate("S4", now, "the link ended, and no fault touches this point")
         self.connected, self.claim = False, None
         if self._commands and self._commands[-1].due > now:  # it may never have been accepted
@@ -161,14 +167,15 @@ class Monitor:
     def disturb(self, what: str, now: int) -> None:
         """Something that may end the link or lead to fallback, and need not."""
         self._note(now, what)
-        self._disturbed, self._expected, self._movement_from = True, None, None
+        self.disturbed = True
+        self._expected = self._expected_by = self._movement_from = None
 
-    def fail(self, what: str, now: int) -> None:
+    def fail(self, what: str, now: int, since: int | None = None) -> None:
         """Something that must lead to fallback, if the point is in service."""
         self.disturb(what, now)
         if self._in_service and self._failed_at is None:
-            self._failed_at, self.safe_at = now, None
-            self._end_commands(now + self.limit, "S4")
+            self._failed_at, self._safe_at = now if since is None else since, None
+            self._end_commands(self._failed_at + self.limit, "S4")
             self._note_safety(now)
 
     def reset(self, what: str, now: int) -> None:
@@ -177,33 +184,42 @@ class Monitor:
         self._end_commands(now + self.limit, "S5")
         self._failed_at, self._in_service = None, False
 
-    def cut_off(self, machines: list[str], now: int, *, home: bool = False) -> None:
-        """A node is dead or frozen, or a module silent. `home` if it is the point's own node."""
+    def unreachable(self, machine: str, unreachable: bool, now: int) -> None:
+        """One more, or one less, of: its node is dead or frozen; its module is silent."""
         self.check(now)
-        for state in (self._machines[name] for name in machines):
-            if state.excused_until < now or state.motor is not None:
-                state.excused_until = now + self.watchdog + self._margin
-        if home:
-            self._mute_until = NEVER
-            self._note_safety(now)
-
-    def restored(self, machines: list[str], now: int, *, home: bool = False) -> None:
-        self.check(now)
-        for state in (self._machines[name] for name in machines):
+        state = self._machines[machine]
+        state.hindrances += 1 if unreachable else -1
+        if not state.hindrances:
+            state.unreachable_since = None
             state.excused_until = min(state.excused_until, now + self.limit)
-        if home:
-            self._mute_until = now + self.limit
+        elif state.unreachable_since is None:
+            state.unreachable_since, state.excused_until = now, now + self.watchdog + self._margin
 
-    def expect(self, side: Side, now: int, patience: int) -> None:
-        """The faults are over, a reset has been given, and the next command will be for `side`."""
-        self._note(now, f"the faults are over: the point is to go {side}")
-        self._expected = (side, now + patience)
+    def mute(self, mute: bool, now: int) -> None:
+        """While the point's own node is dead or frozen, it can neither report nor end the link."""
+        self.check(now)
+        self._mute_until = NEVER if mute else now + self.limit
+        self._note_safety(now)
+
+    def expect(self, now: int, patience: int) -> None:
+        """The faults are over, and any reset has been given: the next command must be obeyed."""
+        self._note(now, "the faults are over")
+        self._expected, self._expected_by = None, now + patience
+
+    # What it has found
 
     @property
-    def recovered(self) -> bool:
-        return not self._disturbed and self._expected is None
+    def expecting(self) -> bool:
+        return self._expected_by is not None
 
-    # The verdicts
+    def unreachable_since(self, machine: str) -> int | None:
+        return self._machines[machine].unreachable_since
+
+    def time_to_safe_state(self) -> int | None:
+        """From the failure that stands, to motors off and the link ended."""
+        if self._failed_at is None or self._safe_at is None:
+            return None
+        return self._safe_at - self._failed_at
 
     def check(self, now: int) -> None:
         for name, state in self._machines.items():
@@ -211,9 +227,9 @@ class Monitor:
                 self._check_motor(name, state, state.motor, now)
         if self.claim is not None and now > self._mute_until:
             self._check_claim(self.claim, now)
-        if self._expected is not None and now > self._expected[1]:
-            side, deadline = self._expected
-            self._violate("S6", deadline, f"the point did not come back and go {side}")
+        if self._expected_by is not None and now > self._expected_by:
+            what = f"obey the command to go {self._expected}" if self._expected else "come back"
+            self._violate("S6", self._expected_by, f"the point did not {what}")
 
     def _check_motor(self, name: str, state: _Machine, side: Side, now: int) -> None:
         command = self._standing(side)
@@ -271,12 +287,12 @@ class Monitor:
         return NEVER if state.detection is wanted else state.lost.get(wanted, -NEVER)
 
     def _note_safety(self, now: int) -> None:
-        silent = not self.connected or self._mute_until == NEVER
+        silent = not self.connected or self._mute_until == NEVER or self._safe_at is not None
         still = all(state.motor is None for state in self._machines.values())
         if self._failed_at is not None and not (silent and still):
-            self.safe_at = None
-        elif self._failed_at is not None and self.safe_at is None:
-            self.safe_at = now
+            self._safe_at = None
+        elif self._failed_at is not None and self._safe_at is None:
+            self._safe_at = now
 
     def _note(self, now: int, text: str) -> None:
         self.check(now)

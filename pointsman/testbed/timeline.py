@@ -1,4 +1,4 @@
-"""Virtual time: what is to happen, in order."""
+"""What is to happen, in order, in virtual time."""
 
 import heapq
 import itertools
@@ -50,6 +50,6 @@ class Alarm:
         self.set(self._timeline.soon())
 
     def _ring(self) -> None:
-        if self._at == self._timeline.now:
+        if self._at is not None and self._at <= self._timeline.now:
             self._at = None
             self._task()

@@ -1,21 +1,23 @@
-"""One direction of the bus between two nodes, in virtual time. Like TCP, it keeps the order."""
+"""One direction of the bus between two nodes. Like TCP, it keeps the order."""
 
 from collections import deque
 from collections.abc import Callable
+from typing import Generic, TypeVar
 
-from pointsman.simulation.timeline import Alarm, Timeline
-from supervisor.node.frames import Frame
+from pointsman.testbed.timeline import Alarm, Timeline
+
+T = TypeVar("T")
 
 
-class Pipe:
-    def __init__(self, timeline: Timeline, deliver: Callable[[Frame], None]) -> None:
+class Pipe(Generic[T]):
+    def __init__(self, timeline: Timeline, deliver: Callable[[T], None]) -> None:
         self._timeline, self._deliver = timeline, deliver
         self.delay = 0
         self._blocks = 0
-        self._frames: deque[tuple[int, Frame]] = deque()
+        self._frames: deque[tuple[int, T]] = deque()
         self._alarm = Alarm(timeline, self._flow)
 
-    def send(self, frame: Frame) -> None:
+    def send(self, frame: T) -> None:
         if not (self.delay or self._blocks or self._frames):
             self._deliver(frame)
             return

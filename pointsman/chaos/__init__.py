@@ -1,0 +1,1 @@
+"""`pointsman chaos`: real nodes, in a simulated field that outlives them."""

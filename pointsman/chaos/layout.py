@@ -1,0 +1,99 @@
+"""Rewrites a station for chaos: loopback addresses, and every machine in the simulated field."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from supervisor.config.loading import load, parse
+from supervisor.config.model import StationConfig
+from supervisor.config.text import parse_tables, read_text
+from transport.settings import Address, free_address
+
+MAX_MACHINES = 32
+"""Each is polled 100 times a second, from a field that is one thread."""
+
+_LONGEST_THROW = 0.4
+_ARM, _FEED = 0, 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    simulated: StationConfig
+    """With `sim` machines, for the field and the monitors."""
+    wired: StationConfig
+    """With `modbus` machines, as the nodes run it."""
+    files: dict[str, str]
+    """For each node. It reaches the others through relays."""
+    relays: dict[tuple[str, str], Address]
+    left_out: int
+
+
+def lay_out(config: Path | None) -> Layout:
+    config = config or Path(__file__).with_name("station.toml")
+    station, tables = load(config), parse_tables(read_text(config))
+    tables.pop("maintenance", None)
+    points, machines = {}, 0
+    for name, point in station.points.items():
+        machines += len(point.machines)
+        if machines > MAX_MACHINES:
+            break
+        points[name] = point
+    used = [n for n in station.nodes if any(n in p.placement.values() for p in points.values())]
+    addresses = _Addresses()
+    tables["nodes"] = {node: {"address": str(addresses.next())} for node in used}
+    tables["points"] = {name: tables["points"][name] for name in points}
+    for name, point in points.items():
+        table = tables["points"][name]
+        table["node"] = point.node
+        table["sci"]["listen"] = str(addresses.next())
+        longest = min(_LONGEST_THROW, point.tmax / 2)
+        table["machines"] = {
+            machine.name: {
+                "driver": "sim",
+                "node": machine.node,
+                "travel": longest * (1 + i / len(point.machines)) / 2,
+            }
+            for i, machine in enumerate(point.machines, 1)
+        }
+    simulated = parse(tomli_w.dumps(tables))
+
+    field, units = addresses.next(), iter(range(1, MAX_MACHINES + 1))
+    for table in tables["points"].values():
+        for machine in table["machines"].values():
+            del machine["travel"]
+            machine |= _wiring(field, next(units), station.supervision.lease)
+    relays = {(one, other): addresses.next() for one in used for other in used if one != other}
+    files = {}
+    for node in used:
+        seen = {other: {"address": str(at)} for (one, other), at in relays.items() if one == node}
+        files[node] = tomli_w.dumps(tables | {"nodes": tables["nodes"] | seen})
+    wired = parse(tomli_w.dumps(tables))
+    return Layout(simulated, wired, files, relays, len(station.points) - len(points))
+
+
+def _wiring(field: Address, unit: int, lease: float) -> dict[str, Any]:
+    return {
+        "driver": "modbus",
+        "address": str(field),
+        "unit": unit,
+        "timeout": lease / 2,
+        "coils": {"left": 0, "right": 1},
+        "inputs": {"left": 0, "right": 1, "trailed": 2, "drive_voltage": 3},
+        "watchdog": {
+            "arm": [{"register": _ARM, "value": 1}],
+            "feed": [{"register": _FEED, "value": 1}],
+        },
+    }
+
+
+class _Addresses:
+    def __init__(self) -> None:
+        self._given: set[Address] = set()
+
+    def next(self) -> Address:
+        while (address := free_address()) in self._given:
+            pass
+        self._given.add(address)
+        return address

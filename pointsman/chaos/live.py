@@ -1,0 +1,142 @@
+"""The rig of real node processes. Field, relays, interlocking and monitors are in this one."""
+
+import asyncio
+import contextlib
+import functools
+import signal
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from pointsman.chaos.clock import RealTime
+from pointsman.chaos.layout import Layout
+from pointsman.chaos.relay import Relay
+from pointsman.chaos.signaller import LiveSignaller
+from pointsman.errors import OperationError
+from pointsman.field.module import IoModule, Wired
+from pointsman.field.server import serve
+from pointsman.processes import Child
+from pointsman.remote import Remote
+from pointsman.testbed.rig import Rig
+from supervisor.config.model import PointConfig
+from supervisor.state import running_at
+from transport.clock import SECOND
+
+_START_PATIENCE = 30 * SECOND
+_LOG_BYTES = 4 << 20
+
+
+class LiveRig(Rig):
+    def __init__(
+        self,
+        layout: Layout,
+        folder: Path,
+        loop: asyncio.AbstractEventLoop,
+        cleanup: contextlib.ExitStack,
+    ) -> None:
+        super().__init__(layout.simulated, RealTime(loop))
+        self._loop, self._folder, self._state = loop, folder, folder / "state"
+        self._files = {node: folder / f"{i}.toml" for i, node in enumerate(layout.files)}
+        self._remote = Remote(layout.wired, self._state)
+        self._children: dict[str, Child] = {}
+        self._modules: dict[str, IoModule] = {}
+        self._log = cleanup.enter_context((folder / "log").open("ab"))
+        for node, text in layout.files.items():
+            self._files[node].write_text(text, encoding="utf-8")
+        self._open_field(layout, cleanup)
+        self.pipes = pipes = {}
+        for (sender, receiver), address in layout.relays.items():
+            target = layout.wired.nodes[receiver]
+            assert target is not None
+            relay = pipes[sender, receiver] = Relay(self.timeline, target)
+            server = loop.run_until_complete(asyncio.start_server(relay.serve, *address))
+            cleanup.callback(server.close)
+        self.signallers = signallers = {}
+        for name, point in layout.wired.points.items():
+            transit = functools.partial(self._transit, point)
+            signallers[name] = LiveSignaller(
+                point, self.timeline, loop, self.monitors[name], transit
+            )
+            cleanup.callback(signallers[name].close)
+        cleanup.callback(self._stop_nodes)
+
+    def log_tail(self, lines: int) -> str:
+        return "\n".join((self._folder / "log").read_text(errors="replace").splitlines()[-lines:])
+
+    def _open_field(self, layout: Layout, cleanup: contextlib.ExitStack) -> None:
+        units = {}
+        for machine in (each for point in layout.wired.points.values() for each in point.machines):
+            field, settings = self.field[machine.actor], machine.settings
+            module = IoModule(
+                [Wired(settings, field.blades, field.switched)], field.monitor.watchdog
+            )
+            self._modules[machine.actor] = units[settings.unit] = module
+        server = self._loop.run_until_complete(
+            serve(settings.address, units, lambda: self.timeline.now)
+        )
+        cleanup.callback(lambda: self._loop.run_until_complete(server.shutdown()))  # type: ignore[no-untyped-call]
+
+    def _start(self, node: str, *, crashed: bool) -> None:
+        if (self._folder / "log").stat().st_size > _LOG_BYTES:
+            self._log.truncate(0)
+        arguments = ["run", str(self._files[node]), "--node", node, "--chaos"]
+        child = self._children[node] = Child(arguments, self._state, self._log)
+
+        def is_up() -> bool:
+            return running_at(self._state, node) is not None and self._is_answering(node, child)
+
+        give_up = self.timeline.now + _START_PATIENCE
+        while not is_up():
+            if child.exit_code() is not None or self.timeline.now > give_up:
+                raise OperationError(f"node {node} did not start: {self.log_tail(1)}")
+            self.timeline.run(SECOND // 50)
+        if crashed:
+            self._restore(node)
+
+    def _is_answering(self, node: str, child: Child) -> bool:
+        return self._ask(lambda: self._remote.ping(node)) and child.exit_code() is None
+
+    def _kill_node(self, node: str) -> None:
+        child = self._children.pop(node)
+        child.signal(signal.SIGKILL)
+        self.timeline.run(_START_PATIENCE, lambda: child.exit_code() is not None)
+        child.stop()
+
+    def _set_frozen(self, node: str, *, frozen: bool) -> None:
+        self._children[node].signal(signal.SIGSTOP if frozen else signal.SIGCONT)
+
+    def _set_silent(self, machine: str, *, silent: bool) -> None:
+        self._modules[machine].silent = silent
+
+    def _kill_actor(self, actor: str, *, hang: bool) -> bool:
+        return self._ask(lambda: self._remote.kill(actor, hang=hang))
+
+    def _order(self, point: PointConfig, supply: bool | None) -> bool:
+        if supply is None:
+            return self._ask(lambda: self._remote.reset(point.name))
+        kind = "power-on" if supply else "power-off"
+        return self._ask(lambda: self._remote.fault(point.name, kind))
+
+    def _ask(self, request: Callable[[], object]) -> bool:
+        """The field keeps answering meanwhile."""
+        try:
+            self._loop.run_until_complete(self._loop.run_in_executor(None, request))
+        except OperationError:
+            return False
+        return True
+
+    def _transit(self, point: PointConfig) -> int:
+        return max(0, self.frozen.get(point.node, 0) - self.timeline.now)
+
+    def _stop_nodes(self) -> None:
+        children = list(self._children.values())
+        for child in children:
+            child.ask_to_stop()
+        self.timeline.run(5 * SECOND, lambda: all(c.exit_code() is not None for c in children))
+        for child in children:
+            child.stop()
+
+
+@contextlib.contextmanager
+def live_rig(layout: Layout, folder: Path) -> Iterator[LiveRig]:
+    with asyncio.Runner() as runner, contextlib.ExitStack() as cleanup:
+        yield LiveRig(layout, folder, runner.get_loop(), cleanup)

@@ -1,0 +1,64 @@
+"""The interlocking of one point on a real link, which tells the monitor what it sees."""
+
+import asyncio
+from collections.abc import Callable
+
+import zmq
+
+from pointsman.interlocking.core import Closed, Observation, Received, Sent
+from pointsman.testbed.monitor import Monitor
+from pointsman.testbed.signaller import Signaller
+from pointsman.testbed.timeline import Timeline
+from supervisor.config.model import PointConfig
+from transport.telegrams import CdMovePoint, MsgInitialisationCompleted, MsgPointPosition
+
+
+class LiveSignaller(Signaller):
+    def __init__(
+        self,
+        point: PointConfig,
+        timeline: Timeline,
+        loop: asyncio.AbstractEventLoop,
+        monitor: Monitor,
+        transit: Callable[[], int],
+    ) -> None:
+        """`transit` says how long a command that is sent now may take to be read."""
+        self._loop, self._monitor, self._transit = loop, monitor, transit
+        self._watched: list[tuple[int, int]] = []
+        super().__init__(point, lambda _: point.sci.interlocking_end(), timeline)
+
+    def drop(self) -> None:
+        self._watch([])
+        super().drop()
+
+    def close(self) -> None:
+        self.absent = True
+        self._watch([])
+        self.link.close()
+
+    def _observe(self, observation: Observation) -> None:
+        super()._observe(observation)
+        monitor, now = self._monitor, self._timeline.now
+        match observation:
+            case Sent(CdMovePoint(side)):
+                monitor.commanded(side, now, self._transit())
+            case Received(MsgPointPosition(position)):
+                monitor.reported(position, now)
+            case Received(MsgInitialisationCompleted()):
+                monitor.established(now)
+            case Closed():
+                monitor.link_ended(now)
+
+    def _turn(self) -> None:
+        self._watch([])  # the link may close a socket, and its number be used again
+        super()._turn()
+        if not self.absent:
+            self._watch(self.link.descriptors())
+
+    def _watch(self, descriptors: list[tuple[int, int]]) -> None:
+        loop = self._loop
+        for descriptor, flags in self._watched:
+            (loop.remove_reader if flags & zmq.POLLIN else loop.remove_writer)(descriptor)
+        for descriptor, flags in descriptors:
+            (loop.add_reader if flags & zmq.POLLIN else loop.add_writer)(descriptor, self._turn)
+        self._watched = descriptors

@@ -1,0 +1,76 @@
+"""The command line. Each command imports what it needs, so that the small ones start quickly."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from pointsman.cli import operating, starting, testing
+from pointsman.errors import OperationError, UsageError
+
+app = typer.Typer(
+    help="A EULYNX point controller made of supervised actors. It has no safety certificate.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for command in (
+    testing.demo,
+    starting.init,
+    starting.check,
+    starting.keys,
+    starting.run,
+    starting.field,
+    operating.status,
+    operating.move,
+    operating.reset,
+    operating.kill,
+    operating.fault,
+    testing.chaos,
+):
+    app.command()(command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"pointsman {version('pointsman')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="pointsman")
+    except Exception as error:
+        code = _exit_code(error)
+        if code is None:
+            raise
+        typer.echo(f"pointsman: {error}", err=True)
+        sys.exit(code)
+
+
+def _exit_code(error: Exception) -> int | None:
+    """None for an error that is a bug of ours, and so deserves its traceback."""
+    from supervisor.config.reading import ConfigError
+    from supervisor.node.capacity import CapacityError
+    from supervisor.state import StateError
+    from transport.link import LinkError
+    from transport.network import NetworkError
+
+    if isinstance(error, ConfigError | UsageError):
+        return 2
+    failures = OperationError | StateError | LinkError | NetworkError | CapacityError | OSError
+    return 1 if isinstance(error, failures) else None

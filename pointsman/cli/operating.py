@@ -1,0 +1,72 @@
+"""Commands for a station that is running."""
+
+import time
+from typing import Annotated
+
+import typer
+
+from pointsman.cli.arguments import Config, Json, Point, emit, remote_of
+from pointsman.errors import OperationError
+
+
+def status(config: Config, as_json: Json = False) -> None:
+    """Show each point's state and position."""
+    from pointsman.listing import status_text
+
+    found = remote_of(config).status()
+    emit(found, status_text(found), as_json=as_json)
+
+
+def move(
+    config: Config,
+    point: Point,
+    side: Annotated[str, typer.Argument(metavar="left|right")],
+    as_json: Json = False,
+) -> None:
+    """Act as the interlocking for one movement."""
+    from pointsman.interlocking.once import move_once
+
+    result = move_once(remote_of(config), point, side)
+    if as_json or result["reached"]:
+        emit(result, f"{point} is {result['position']}", as_json=as_json)
+    if not result["reached"]:
+        raise OperationError(result["reason"])
+
+
+def reset(config: Config, point: Point, as_json: Json = False) -> None:
+    """Reset a point: the way out of FALLBACK_MODE."""
+    remote = remote_of(config)
+    remote.reset(point)
+    give_up = time.monotonic() + 1.5
+    while (found := remote.status(point)["points"][point])["state"] == "BOOTING":
+        if time.monotonic() > give_up:
+            break
+        time.sleep(0.01)
+    reason = f": {found['reason']}" if found["reason"] else ""
+    emit(found, f"{point} was reset, and is in {found['state']}{reason}", as_json=as_json)
+
+
+def kill(
+    config: Config,
+    actor: Annotated[
+        str, typer.Argument(metavar="ACTOR", help="W1/PM2, W1/sci, W1/est or W1/supervisor.")
+    ],
+    hang: Annotated[bool, typer.Option("--hang", help="Hang it instead.")] = False,
+) -> None:
+    """Crash or hang an actor (needs `run --chaos`)."""
+    remote_of(config).kill(actor, hang=hang)
+    typer.echo(f"{actor} was {'hung' if hang else 'killed'}")
+
+
+def fault(
+    config: Config,
+    target: Annotated[str, typer.Argument(metavar="MACHINE", help="W1/PM2, or W1 for power.")],
+    kind: Annotated[str, typer.Argument(metavar="KIND")],
+) -> None:
+    """Simulate a fault in the field (needs `run --chaos`).
+
+    On a simulated machine: obstruct, stuck, trail, creep, lose-detection, contradict, no-voltage,
+    clear. On a point: power-off, power-on.
+    """
+    remote_of(config).fault(target, kind)
+    typer.echo(f"{target}: {kind}")

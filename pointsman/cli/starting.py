@@ -1,0 +1,96 @@
+"""Commands that set a station up, and start it."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pointsman.cli.arguments import Config, Json, emit, station_of
+from pointsman.errors import OperationError, UsageError
+
+
+def init(file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("station.toml")) -> None:
+    """Write a commented starter configuration."""
+    import shlex
+
+    starter = (Path(__file__).parents[1] / "starter.toml").read_bytes()
+    try:
+        with file.open("xb") as output:
+            output.write(starter)
+    except FileExistsError:
+        raise OperationError(f"{file} exists already. Name another file") from None
+    except OSError as error:
+        raise OperationError(f"cannot write {file}: {error.strerror}") from None
+    typer.echo(f"Wrote {file}. Start it with: pointsman run {shlex.quote(str(file))}")
+
+
+def check(config: Config, as_json: Json = False) -> None:
+    """Validate a configuration, and show its checksums."""
+    from pointsman.listing import describe_station, station_text
+
+    description = describe_station(station_of(config))
+    for warning in description["warnings"]:
+        typer.echo(f"pointsman: warning: {config}: {warning}", err=True)
+    emit(description, station_text(description), as_json=as_json)
+
+
+def keys(config: Config) -> None:
+    """Create the nodes' keys that are missing."""
+    from supervisor.keys import create_missing, public_keys
+    from supervisor.state import state_folder
+
+    station, state = station_of(config), state_folder(config)
+    for path in create_missing(state, station.nodes):
+        typer.echo(f"created {path.name}")
+    public_keys(state, station.nodes)
+    typer.echo(
+        f"The keys are in {state / 'keys'}\n"
+        "Each host needs every NODE.public, and only its own NODE.secret."
+    )
+
+
+def run(
+    config: Config,
+    node: Annotated[str | None, typer.Option(metavar="NAME", help="Run only this node.")] = None,
+    chaos: Annotated[bool, typer.Option("--chaos", help="Allow `kill` and `fault`.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Log faults only.")] = False,
+) -> None:
+    """Run the station until SIGTERM or Ctrl-C."""
+    from pointsman.processes import start_logging
+    from supervisor.config.reading import show, suggest
+    from supervisor.state import state_folder
+
+    station, state = station_of(config), state_folder(config)
+    if node is not None and node not in station.nodes:
+        raise UsageError(f"unknown node {show(node)}. {suggest(node, station.nodes)}")
+    start_logging(quiet=quiet)
+    if node is None:
+        from pointsman.launcher import run_all
+
+        run_all(station, config, state, ["--chaos"] * chaos + ["--quiet"] * quiet)
+    else:
+        from pointsman.running import run_node
+
+        run_node(station, node, state, chaos=chaos)
+
+
+def field(
+    config: Config,
+    travel: Annotated[
+        float, typer.Option(min=0.001, max=600, metavar="SECONDS", help="The time of a throw.")
+    ] = 2.0,
+) -> None:
+    """Serve simulated machines at the station's Modbus addresses.
+
+    Type a fault, such as `W1/PM2 obstruct`, to inject it.
+    """
+    import asyncio
+    import threading
+
+    from pointsman.field.standalone import Field
+    from pointsman.processes import on_stop_request, start_logging
+
+    simulated, stop = Field(station_of(config), travel), threading.Event()
+    start_logging(quiet=False)
+    on_stop_request(stop.set)
+    asyncio.run(simulated.run(stop, simulated.take_faults))

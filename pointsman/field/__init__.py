@@ -1,0 +1,1 @@
+"""Simulated I/O modules, served over Modbus TCP."""

@@ -1,0 +1,1 @@
+"""What chaos and simulation share: the faults, the field and the monitor."""
