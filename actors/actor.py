@@ -92,7 +92,7 @@ class PointActor(pykka.ThreadingActor):
         self._run(self._handle, message, "crashed")
 
     def _run(self, handler: Callable[[bytes | None], None], data: bytes | None, verb: str) -> None:
-        self._busy[self._key] = self._shell.busy(clock.now())
+        self._busy[self._key] = self._shell.busy_since(clock.now())
         try:
             if not self._retired.is_set():
                 handler(data)
@@ -105,21 +105,21 @@ class PointActor(pykka.ThreadingActor):
 
     def _switched(self) -> None:
         if (handler := self._busy.get(self._key)) is not None:
-            self._busy[self._key] = self._shell.busy(handler.since)
+            self._busy[self._key] = self._shell.busy_since(handler.since)
 
     def _handle(self, data: bytes | None) -> None:
         envelope = None if data is None else _unpack(data)
         if envelope is None or not isinstance(envelope.body, Poison):
             self._shell.handle(envelope)
             return
-        self._busy[self._key] = self._shell.busy(envelope.born)
+        self._busy[self._key] = self._shell.busy_since(envelope.born)
         if envelope.body.hang:
             self._retired.wait()
         raise Killed("killed on request")
 
     def _crash(self, error: BaseException, since: int, verb: str = "crashed") -> None:
         # Should the news be lost, staying busy gets the actor found as hung.
-        self._busy[self._key] = self._shell.busy(since)
+        self._busy[self._key] = self._shell.busy_since(since)
         guard = self._shell.guard
         crashed = guard.to_node(Crashed(f"{guard.name} {verb}: {describe(error)}", since))
         with contextlib.suppress(MailboxFull):

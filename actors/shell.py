@@ -40,7 +40,7 @@ class Shell:
     def __init__(self, guard: Guard, host: Host) -> None:
         self.guard, self.host = guard, host
         self.on_switched: Callable[[], None] = lambda: None
-        """Called when `busy` would give another answer."""
+        """Called when `busy_since` would give another answer."""
 
     def start(self) -> None:
         self.host.post(self.guard.to_node(Started()))
@@ -59,7 +59,7 @@ class Shell:
     def descriptors(self) -> list[tuple[int, int]]:
         return []
 
-    def busy(self, since: int) -> Busy:
+    def busy_since(self, since: int) -> Busy:
         return Busy(since)
 
     def _feed(self, event: Envelope | Event) -> None:
@@ -112,7 +112,7 @@ class MachineShell(Shell):
             return self._read_at
         return earliest(self._read_at, self._cutoff, self.host.lease().until)  # S3
 
-    def busy(self, since: int) -> Busy:
+    def busy_since(self, since: int) -> Busy:
         return Busy(since, self._cutoff, self._boot)
 
     def _act(self, effect: Effect) -> None:

@@ -45,11 +45,15 @@ class Kept:
 
 
 def run_all(station: StationConfig, config: Path, state: Path, options: list[str]) -> None:
-    for node in station.nodes:
-        if running_at(state, node) is not None:
-            raise OperationError(f"node {node} is already running, with the state folder {state}")
     asked = threading.Event()
     on_stop_request(asked.set)
+    give_up = time.monotonic() + 1  # the nodes of a run that was just killed are still stopping
+    for node in station.nodes:
+        while running_at(state, node) is not None and not asked.wait(0.02):
+            if time.monotonic() > give_up:
+                raise OperationError(
+                    f"node {node} is already running, with the state folder {state}"
+                )
 
     def starter(node: str) -> Callable[[], Child]:
         return lambda: Child(["run", f"--node={node}", *options, "--", str(config)], state)
@@ -66,10 +70,13 @@ def run_all(station: StationConfig, config: Path, state: Path, options: list[str
                 each.tend()
     finally:
         notify("STOPPING=1")
-        for each in kept.values():
-            each.child.ask_to_stop()
-        for each in kept.values():
-            each.child.stop()
+        # The points' own nodes first, or they would take the others' leaving for a failure.
+        homes = {point.node for point in station.points.values()}
+        for names in (kept.keys() & homes, kept.keys() - homes):
+            for name in names:
+                kept[name].child.ask_to_stop()
+            for name in names:
+                kept[name].child.stop()
 
 
 def _await_start(kept: dict[str, Kept], state: Path, asked: threading.Event) -> None:

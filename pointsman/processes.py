@@ -41,8 +41,9 @@ class Child:
 
     def ask_to_stop(self) -> None:
         """Not by a signal, which would kill a child that has yet to set its handler."""
-        if self._process.stdin is not None:
-            self._process.stdin.close()
+        if (lifeline := self._process.stdin) is not None and not lifeline.closed:
+            with contextlib.suppress(BrokenPipeError), lifeline:
+                os.write(lifeline.fileno(), b"stop")
         self.signal(signal.SIGCONT)
 
     def stop(self) -> int:
@@ -53,8 +54,11 @@ class Child:
         return self._process.wait()
 
 
-def on_stop_request(stop: Callable[[], None]) -> None:
-    """Call `stop` on SIGTERM, SIGINT or SIGHUP, and when the parent that started us goes."""
+def on_stop_request(stop: Callable[[], None], orphaned: Callable[[], None] = lambda: None) -> None:
+    """Call `stop` on SIGTERM, SIGINT or SIGHUP, and when our parent asks or goes.
+
+    If it goes without asking, `orphaned` is called first.
+    """
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number is not signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
             signal.signal(number, lambda *_: stop())
@@ -62,8 +66,8 @@ def on_stop_request(stop: Callable[[], None]) -> None:
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # we log from outside the foreground group
 
         def wait_for_parent() -> None:
-            while os.read(0, 64):
-                pass
+            if not os.read(0, 64):
+                orphaned()
             stop()
 
         threading.Thread(target=wait_for_parent, name="lifeline", daemon=True).start()

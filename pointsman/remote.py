@@ -42,7 +42,7 @@ class Remote:
         self._order(find_point(self.station, point).node, control.Reset(point))
 
     def kill(self, actor: str, *, hang: bool = False) -> None:
-        self._order(self._node_of(actor), control.Kill(actor, hang))
+        self._order(self.node_of(actor), control.Kill(actor, hang))
 
     def fault(self, target: str, kind: str) -> None:
         kind = kind.lower()
@@ -57,10 +57,6 @@ class Remote:
         if target not in machines:
             raise UsageError(f"{show(target)} is not a machine. {suggest(target, machines)}")
         self._order(machines[target], control.Inject(target, FieldFault(kind)))
-
-    def ping(self, node: str) -> None:
-        """Raises unless the node answers."""
-        self._order(node, control.Survey(point=""))
 
     def status(self, point: str | None = None) -> dict[str, Any]:
         """Everything that the nodes which answer know. Raises if none does."""
@@ -94,7 +90,7 @@ class Remote:
 
     def _survey(self, node: str, point: str | None) -> control.Shares:
         points: dict[str, control.Share] = {}
-        with self._call(node) as call:
+        with self.call(node) as call:
             while True:
                 page = call.ask(control.Survey(len(points), point))
                 if not isinstance(page, control.Shares):
@@ -104,17 +100,17 @@ class Remote:
                     return control.Shares(page.pid, points, more=False)
 
     def _order(self, node: str, request: control.Request) -> None:
-        with self._call(node) as call:
+        with self.call(node) as call:
             call.ask(request)
 
-    def _node_of(self, actor: str) -> str:
+    def node_of(self, actor: str) -> str:
         point = self.station.points.get(point_of(actor))
         if point is None or actor not in point.placement:
             actors = [name for each in self.station.points.values() for name in each.placement]
             raise UsageError(f"unknown actor {show(actor)}. {suggest(actor, actors)}")
         return point.placement[actor]
 
-    def _call(self, node: str) -> "_Call":
+    def call(self, node: str) -> "Call":
         address = running_at(self._state, node) or self.station.nodes[node]
         if address is None or not is_listening(address.reachable(), _PATIENCE / 2):
             where = f"at {address}" if address else f"with the state folder {self._state}"
@@ -130,15 +126,15 @@ class Remote:
         except NetworkError as error:
             raise Unreachable(f"node {node}: {error}") from error
         server_key = keys.public_keys(self._state, [node])[node]
-        return _Call(node, dial(zmq.Context.instance(), own, server_key, target))
+        return Call(node, dial(zmq.Context.instance(), own, server_key, target))
 
 
-class _Call:
+class Call:
     def __init__(self, node: str, socket: "zmq.Socket[bytes]") -> None:
         self._node, self._socket = node, socket
         socket.sndtimeo = socket.rcvtimeo = int(_PATIENCE * 1000)
 
-    def __enter__(self) -> "_Call":
+    def __enter__(self) -> "Call":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -14,8 +14,8 @@ _STOP_PATIENCE = 8.0
 
 
 def run_node(station: StationConfig, name: str, state: Path, *, chaos: bool) -> None:
-    asked = threading.Event()
-    on_stop_request(asked.set)
+    asked, orphaned = threading.Event(), threading.Event()
+    on_stop_request(asked.set, orphaned.set)
     node = Node(station, name, state, chaos=chaos)
     faults = "; faults may be injected" if chaos else ""
     started = f"running {len(node.core.wards)} of {len(station.points)} points{faults}"
@@ -27,7 +27,7 @@ def run_node(station: StationConfig, name: str, state: Path, *, chaos: bool) -> 
     while not asked.is_set() and not node.stopped.wait(0.1):
         pass
     notify("STOPPING=1")
-    node.stop()
+    node.stop(clean=not orphaned.is_set())  # S5: killing `run` is no way out of fallback
     if not node.stopped.wait(_STOP_PATIENCE):
         raise OperationError(f"node {name} did not stop within {_STOP_PATIENCE:g} s")
     if node.failure is not None:

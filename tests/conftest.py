@@ -48,7 +48,13 @@ def config(tmp_path):
 def start(config, state):
     """Starts a station in this process, and stops it after the test."""
     with contextlib.ExitStack() as stack:
-        yield lambda text, **options: stack.enter_context(LiveNode(config(text), state, **options))
+
+        def run(text, *, wait=True, **options):
+            node = LiveNode(config(text), state, **options)
+            stack.push(node)
+            return node.__enter__() if wait else node
+
+        yield run
 
 
 @pytest.fixture

@@ -1,10 +1,13 @@
+import contextlib
 import re
 from pathlib import Path
 
 import pytest
 
 import pointsman
+from supervisor.config.loading import parse
 from tests.live import PATIENCE, on_free_ports
+from tests.modules import serving
 
 EXAMPLES = sorted((Path(__file__).parent.parent / "configs").glob("*.toml"))
 
@@ -21,7 +24,9 @@ def test_every_example_runs_and_throws_every_point(example, config, cli):
     code, _, warnings = cli("check", example)
     assert (code, warnings) == (0, "")
     text = with_wide_lease(on_free_ports(example.read_text(encoding="utf-8")))
-    with pointsman.Station(config(text)) as station:
+    text = text.replace('driver = "modbus"', 'driver = "modbus"\ntimeout = 2')
+    field = serving(parse(text)) if "modbus" in text else contextlib.nullcontext()
+    with field, pointsman.Station(config(text)) as station:
         links = {point: station.interlocking(point) for point in station.status()["points"]}
         targets = {p: "left" if link.position == "right" else "right" for p, link in links.items()}
         for point, link in links.items():

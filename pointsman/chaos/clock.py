@@ -5,16 +5,38 @@ from collections.abc import Callable
 
 from pointsman.testbed.timeline import Task, Timeline
 from transport import clock
-from transport.clock import SECOND
+from transport.clock import MS, SECOND
+
+_TICK = 4 * MS
+_STALL = 20 * MS
 
 
 class RealTime(Timeline):
+    """It stands still while the host holds this process up.
+
+    The field cannot take an "off" then, nor the monitor see one, so that time is not the nodes'.
+    """
+
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
+        self._lost = self._looked = 0
+        self._held_up: Callable[[int], None] | None = None
+
+    def watch(self, held_up: Callable[[int], None]) -> None:
+        def tick() -> None:
+            self.at(self.now + _TICK, tick)
+
+        self._looked, self._held_up = clock.now(), held_up
+        tick()
 
     @property
     def now(self) -> int:  # type: ignore[override]  # nobody can set it
-        return clock.now()
+        real = clock.now()
+        gap, self._looked = real - self._looked - _TICK, real
+        if self._held_up is not None and gap > _STALL:
+            self._lost += gap
+            self._held_up(gap)
+        return self._looked - self._lost
 
     def at(self, when: int, task: Task) -> None:
         if when <= self.now:

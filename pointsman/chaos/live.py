@@ -6,6 +6,7 @@ import functools
 import signal
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from pointsman.chaos.clock import RealTime
 from pointsman.chaos.layout import Layout
@@ -18,11 +19,15 @@ from pointsman.processes import Child
 from pointsman.remote import Remote
 from pointsman.testbed.rig import Rig
 from supervisor.config.model import PointConfig
+from supervisor.node import control
 from supervisor.state import running_at
-from transport.clock import SECOND
+from transport.clock import MS, SECOND
 
 _START_PATIENCE = 30 * SECOND
 _LOG_BYTES = 4 << 20
+_PING = control.Survey(point="")
+
+T = TypeVar("T")
 
 
 class LiveRig(Rig):
@@ -33,7 +38,9 @@ class LiveRig(Rig):
         loop: asyncio.AbstractEventLoop,
         cleanup: contextlib.ExitStack,
     ) -> None:
-        super().__init__(layout.simulated, RealTime(loop))
+        time = RealTime(loop)
+        super().__init__(layout.simulated, time)
+        self.stalls = self.stalled = 0
         self._loop, self._folder, self._state = loop, folder, folder / "state"
         self._files = {node: folder / f"{i}.toml" for i, node in enumerate(layout.files)}
         self._remote = Remote(layout.wired, self._state)
@@ -58,6 +65,7 @@ class LiveRig(Rig):
             )
             cleanup.callback(signallers[name].close)
         cleanup.callback(self._stop_nodes)
+        time.watch(self._held_up)
 
     def log_tail(self, lines: int) -> str:
         return "\n".join((self._folder / "log").read_text(errors="replace").splitlines()[-lines:])
@@ -93,7 +101,7 @@ class LiveRig(Rig):
             self._restore(node)
 
     def _is_answering(self, node: str, child: Child) -> bool:
-        return self._ask(lambda: self._remote.ping(node)) and child.exit_code() is None
+        return self._request(node, _PING) is not None and child.exit_code() is None
 
     def _kill_node(self, node: str) -> None:
         child = self._children.pop(node)
@@ -107,22 +115,36 @@ class LiveRig(Rig):
     def _set_silent(self, machine: str, *, silent: bool) -> None:
         self._modules[machine].silent = silent
 
-    def _kill_actor(self, actor: str, *, hang: bool) -> bool:
-        return self._ask(lambda: self._remote.kill(actor, hang=hang))
+    def _kill_actor(self, actor: str, *, hang: bool) -> int | None:
+        return self._request(self._remote.node_of(actor), control.Kill(actor, hang))
 
     def _order(self, point: PointConfig, supply: bool | None) -> bool:
-        if supply is None:
-            return self._ask(lambda: self._remote.reset(point.name))
-        kind = "power-on" if supply else "power-off"
-        return self._ask(lambda: self._remote.fault(point.name, kind))
+        order = control.Reset(point.name) if supply is None else control.Supply(point.name, supply)
+        return self._request(point.node, order) is not None
 
-    def _ask(self, request: Callable[[], object]) -> bool:
-        """The field keeps answering meanwhile."""
+    def _request(self, node: str, request: control.Request) -> int | None:
+        """When it was sent, if it was carried out. The field keeps answering meanwhile."""
+
+        def in_thread(task: Callable[[], T]) -> T:
+            return self._loop.run_until_complete(self._loop.run_in_executor(None, task))
+
         try:
-            self._loop.run_until_complete(self._loop.run_in_executor(None, request))
+            with in_thread(lambda: self._remote.call(node)) as call:
+                in_thread(lambda: call.ask(_PING))  # the handshake is not part of the fault
+                sent = self.timeline.now
+                in_thread(lambda: call.ask(request))
         except OperationError:
-            return False
-        return True
+            return None
+        return sent
+
+    def _held_up(self, duration: int) -> None:
+        """The field did not answer for that long, so the nodes may rightly have fallen back."""
+        self.stalls, self.stalled = self.stalls + 1, self.stalled + duration
+        if duration > self.lease // 4:
+            for monitor in self.monitors.values():
+                monitor.disturb(
+                    f"the host held the field up for {duration // MS} ms", self.timeline.now
+                )
 
     def _transit(self, point: PointConfig) -> int:
         return max(0, self.frozen.get(point.node, 0) - self.timeline.now)

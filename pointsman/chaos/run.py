@@ -23,4 +23,7 @@ def run_chaos(config: Path | None, seed: int, faults: int) -> Tally:
         tally = Campaign(rig, seed).run(faults, advance)
         if tally.violation is not None:
             sys.stderr.write(f"The nodes' last words:\n{rig.log_tail(60)}\n")
+        if rig.stalls:
+            stalls = f"{rig.stalls} times, for {rig.stalled // 1000} ms in all"
+            sys.stderr.write(f"pointsman: the host held the field up {stalls}: not counted\n")
         return tally

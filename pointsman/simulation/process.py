@@ -220,7 +220,7 @@ class Actor:
             return
         self.alive = False
         key = (self.guard.name, self.guard.incarnation)
-        self._process.busy[key] = self._shell.busy(since)
+        self._process.busy[key] = self._shell.busy_since(since)
         self._process.watch()
 
     def _crash(self, cause: str, since: int) -> None:

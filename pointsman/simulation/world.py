@@ -105,9 +105,9 @@ class World(Rig):
         if unreachable:
             self.timeline.at(since + field.monitor.watchdog, bite)
 
-    def _kill_actor(self, actor: str, *, hang: bool) -> bool:
+    def _kill_actor(self, actor: str, *, hang: bool) -> int | None:
         process = self._process_of(actor)
-        return process is not None and process.tell(actor, Poison(hang))
+        return self.timeline.now if process and process.tell(actor, Poison(hang)) else None
 
     def _order(self, point: PointConfig, supply: bool | None) -> bool:
         process = self.processes[point.node]

@@ -97,14 +97,14 @@ class Rig(ABC):
         self.pipes[sender, receiver].delay = delay
 
     def kill(self, actor: str, *, hang: bool = False) -> bool:
-        point, since = point_of(actor), self.timeline.now
+        point = point_of(actor)
         if not self._answers(self.station.points[point].placement[actor]):
             return False
         monitor = self.monitors[point]
-        monitor.disturb(f"{actor} is to {'hang' if hang else 'crash'}", since)
-        if done := self._kill_actor(actor, hang=hang):
+        monitor.disturb(f"{actor} is to {'hang' if hang else 'crash'}", self.timeline.now)
+        if (since := self._kill_actor(actor, hang=hang)) is not None:
             monitor.fail(f"{actor} has {'hung' if hang else 'crashed'}", self.timeline.now, since)
-        return done
+        return since is not None
 
     def inject(self, machine: str, fault: FieldFault) -> None:
         field = self.field[machine]
@@ -152,7 +152,8 @@ class Rig(ABC):
     def _set_silent(self, machine: str, *, silent: bool) -> None: ...
 
     @abstractmethod
-    def _kill_actor(self, actor: str, *, hang: bool) -> bool: ...
+    def _kill_actor(self, actor: str, *, hang: bool) -> int | None:
+        """The earliest that it can have happened, if it did."""
 
     @abstractmethod
     def _order(self, point: PointConfig, supply: bool | None) -> bool:

@@ -48,7 +48,7 @@ class Node:
         self.failure: str | None = None
         self.stopped = threading.Event()
         self.scribe = Scribe()
-        self._stopping = False
+        self._stopping = self._clean = False
         self._beaten = clock.now()
         self._redial_at: dict[str, int] = {}
         with contextlib.ExitStack() as undo:
@@ -79,9 +79,9 @@ class Node:
         threading.Thread(target=self._run, name=f"node {self.name}", daemon=True).start()
         threading.Thread(target=self._watch, args=(alive,), name="watch", daemon=True).start()
 
-    def stop(self) -> None:
+    def stop(self, *, clean: bool = True) -> None:
         """Stops motors and ends links. Safe in a signal handler; `stopped` says when it is done."""
-        self._stopping = True
+        self._clean, self._stopping = clean, True
 
     def _run(self) -> None:
         try:
@@ -211,7 +211,7 @@ class Node:
         if not self.crew.unfinished():  # or it would wait for ever for a hung actor's sockets
             self._context.term()
         self.scribe.stop()
-        self._tenancy.vacate(clean=self.failure is None)
+        self._tenancy.vacate(clean=self._clean and self.failure is None)
 
     def _cut_all(self) -> list[str]:
         """Retire every actor. Returns those whose outputs are not confirmed to be off."""

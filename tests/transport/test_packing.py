@@ -12,8 +12,8 @@ from transport.telegrams import Side
 ORDER = Envelope("W1/supervisor", "W1/PM1", 1, 2, 3, 4, Order(5, Side.LEFT, 6, True))
 MESSAGES = [
     ORDER,
-    Frame(1, 2, 3, 4, 5, ORDER),
-    Frame(1, 2, 3, 4, 5, Plan("W1", 6, 7, b"\x00\xff")),
+    Frame(1, 2, 3, 4, 5, 6, ORDER),
+    Frame(1, 2, 3, 4, 5, 6, Plan("W1", 6, 7, b"\x00\xff")),
     Kill("W1/est", hang=True),
 ]
 unpack = Unpacker(Envelope | Frame | Request)

@@ -1,0 +1,88 @@
+"""The monitor bites: for each rule the product is broken on purpose, and that rule fails."""
+
+import pytest
+
+from actors.machine import MachineCore
+from actors.messages import Detection
+from pointsman.chaos.layout import lay_out
+from pointsman.simulation.world import World
+from pointsman.testbed.campaign import Campaign
+from pointsman.testbed.monitor import Monitor
+from supervisor import point
+from supervisor.node.core import NodeCore
+from supervisor.node.home import Home
+from supervisor.node.restarts import Child
+from tests.bed import station
+from transport.telegrams import Position
+
+STATION = lay_out(None).simulated
+
+
+def believes_the_first_machine(patch):
+    aggregate = point.aggregate
+    patch.setattr(point, "aggregate", lambda seen, profile: aggregate(seen[:1], profile))
+
+
+def ignores_a_reversal(patch):
+    command = point.SupervisorCore._command
+    patch.setattr(
+        point.SupervisorCore, "_command", lambda s, *call: [] if s.target else command(s, *call)
+    )
+
+
+def runs_on_at_the_end_position(patch):
+    may_run = MachineCore._may_run
+    patch.setattr(MachineCore, "_may_run", lambda s, *call: bool(s.motor) or may_run(s, *call))
+
+
+def overlooks_hung_actors(patch):
+    patch.setattr(NodeCore, "_handlers", lambda *_: [])
+
+
+def recovers_unasked(patch):
+    patch.setattr("supervisor.node.home.HEALTHY_FOR", 100_000)
+    patch.setattr(Home, "_may_recover", lambda _: True)
+
+
+def never_restarts(patch):
+    spawn = Child._spawn
+    patch.setattr(Child, "_spawn", lambda child: [] if child.incarnation else spawn(child))
+
+
+@pytest.mark.parametrize(
+    ("rule", "breakage"),
+    [
+        ("S1", believes_the_first_machine),
+        ("S2", ignores_a_reversal),
+        ("S3", runs_on_at_the_end_position),
+        ("S4", overlooks_hung_actors),
+        ("S5", recovers_unasked),
+        ("S6", never_restarts),
+    ],
+)
+def test_a_broken_product_fails_its_rule(monkeypatch, rule, breakage):
+    breakage(monkeypatch)
+    violation = Campaign(World(STATION, 1), 1, sizes=[1]).run(100).violation
+    assert violation is not None
+    assert violation.rule == rule, violation
+
+
+def test_the_sound_product_passes_the_same_campaign():
+    tally = Campaign(World(STATION, 1), 1, sizes=[1]).run(100)
+    assert (tally.total, tally.violation) == (100, None)
+
+
+def test_both_outputs_at_once_and_a_motor_with_no_command_are_found():
+    for outputs, rule in (((True, True), "S3"), ((True, False), "S2")):
+        monitor = Monitor(station(1).points["W1"], {"W1/PM1": Detection.RIGHT}, 0)
+        monitor.outputs("W1/PM1", *outputs, 1)
+        assert monitor.violation.rule == rule
+
+
+@pytest.mark.parametrize(("after", "violated"), [(250_000, False), (250_001, True)])
+def test_an_end_position_may_stand_for_250_ms_and_no_longer(after, violated):
+    monitor = Monitor(station(1).points["W1"], {"W1/PM1": Detection.LEFT}, 0)
+    monitor.reported(Position.LEFT, 0)
+    monitor.detects("W1/PM1", Detection.NO_END_POSITION, 1000)
+    monitor.check(1000 + after)
+    assert (monitor.violation is not None) is violated
