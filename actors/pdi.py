@@ -17,7 +17,7 @@ from actors.messages import (
     Unsafe,
 )
 from transport.clock import SECOND
-from transport.link import LinkData, LinkDown, LinkUp
+from transport.link import LinkData, LinkDown, LinkTrouble, LinkUp
 from transport.telegrams import (
     CdInitialisationRequest,
     CdMovePoint,
@@ -85,6 +85,8 @@ class PdiCore(Core):
                 return self._linked(peer, now)
             case LinkDown(reason):
                 return self._close(f"link lost: {reason}", Topic.STATE)
+            case LinkTrouble(text):
+                return [Note(Topic.FAULT, text)]
             case Expired():
                 return self._close(f"not established within {ESTABLISHING_LIMIT // SECOND} s")
             case Lifecycle(State.INITIALISING) if self.state in (Pdi.NOT_READY, Pdi.CLOSED):

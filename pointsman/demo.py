@@ -30,9 +30,13 @@ def demo_station() -> str:
         f'[points.W1.machines.PM{i}]\ndriver = "sim"\ntravel = {travel}\n'
         for i, travel in enumerate((0.8, 1.3, 1.8), 1)
     )
+    channels = ", ".join(
+        f'{{ listen = "{free_address()}", peer = "{free_address()}" }}' for _ in range(2)
+    )
     return (
         'im = "DB"\ninterlocking = "IXL1"\n[points.W1]\ntmax = 3\n'
-        f'sci = {{ link = "tcp", listen = "{free_address()}" }}\n{machines}'
+        f'sci = {{ link = "rasta", id = 0x61, peer_id = 0x60, channels = [{channels}] }}\n'
+        f"{machines}"
     )
 
 
@@ -46,7 +50,7 @@ class Demo:
 
     def play(self) -> None:
         station = self._station
-        self._say("The interlocking connects, and W1 reports its status.")
+        self._say("The interlocking connects over RaSTA, and W1 reports its status.")
         interlocking = station.interlocking("W1", self._observe)
         self._expect_connection("left")
 

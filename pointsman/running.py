@@ -1,5 +1,6 @@
 """`pointsman run --node`: one node in this process."""
 
+import contextlib
 import threading
 from pathlib import Path
 
@@ -9,11 +10,24 @@ from pointsman.processes import on_stop_request
 from pointsman.systemd import notify
 from supervisor.config.model import StationConfig
 from supervisor.node.runtime import Node
+from transport.capture import Capture
 
 _STOP_PATIENCE = 8.0
 
 
-def run_node(station: StationConfig, name: str, state: Path, *, chaos: bool) -> None:
+def run_node(
+    station: StationConfig, name: str, state: Path, *, chaos: bool, capture: Path | None
+) -> None:
+    with contextlib.ExitStack() as stack:
+        if capture is not None:
+            try:
+                stack.callback(Capture(capture).close)
+            except OSError as error:
+                raise OperationError(f"cannot capture to {capture}: {error.strerror}") from None
+        _run(station, name, state, chaos=chaos)
+
+
+def _run(station: StationConfig, name: str, state: Path, *, chaos: bool) -> None:
     asked, orphaned = threading.Event(), threading.Event()
     on_stop_request(asked.set, orphaned.set)
     node = Node(station, name, state, chaos=chaos)

@@ -24,7 +24,14 @@ class LinkDown:
     reason: str
 
 
-LinkEvent = LinkUp | LinkData | LinkDown
+@dataclass(frozen=True, slots=True)
+class LinkTrouble:
+    """For the log. It changes nothing."""
+
+    text: str
+
+
+LinkEvent = LinkUp | LinkData | LinkDown | LinkTrouble
 
 
 class LinkError(Exception):
@@ -92,3 +99,6 @@ class LinkSettings(ABC):
 
     def codec(self, own: str, peer: str) -> Codec:
         return Baseline3(own, peer)
+
+    def warnings(self) -> list[str]:
+        return []

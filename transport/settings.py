@@ -4,6 +4,7 @@ A table of the configuration is a frozen dataclass. `supervisor.config.reading` 
 the errors, so a declaration is all that a new key needs.
 """
 
+import contextlib
 import ipaddress
 import socket
 from dataclasses import dataclass
@@ -75,10 +76,17 @@ class Port(NamedTuple):
     key: str
     protocol: str
     address: Address
-    shared: bool = False
+    share: int | None = None
+    """Set where several may listen on it, each under its own number."""
 
 
 def free_address() -> Address:
     """A loopback address that nothing listens on just now."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return Address(*probe.getsockname())
+    while True:
+        with (
+            socket.create_server(("127.0.0.1", 0)) as stream,
+            socket.socket(type=socket.SOCK_DGRAM) as datagrams,
+            contextlib.suppress(OSError),
+        ):
+            datagrams.bind(stream.getsockname())
+            return Address(*stream.getsockname())

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import zmq
 
+from transport import capture
 from transport.baseline3 import HEADER_BYTES, MAX_BYTES
 from transport.link import Link, LinkData, LinkDown, LinkError, LinkEvent, LinkSettings, LinkUp
 from transport.settings import NOT_SAFETY, Address, Port
@@ -69,6 +70,7 @@ class _TcpLink(Link):
             try:
                 if self._connection.send(framed) < len(framed):
                     raise BlockingIOError
+                capture.record("TCP", *self._ends, framed)
             except BlockingIOError:
                 self._lose("the peer has stopped reading")
             except OSError as error:
@@ -110,6 +112,7 @@ class _TcpLink(Link):
             return
         if data:
             self._buffer += data
+            capture.record("TCP", self._ends[1], self._ends[0], data)
         else:
             self._lose("closed by the peer")
 
@@ -123,6 +126,7 @@ class _TcpLink(Link):
         for name, value in _KEEPALIVE.items():
             if hasattr(socket, name):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        self._ends = (connection.getsockname(), self._target if peer == self._address else peer)
         self._connection, self._news = connection, LinkUp(str(peer))
 
     def _lose(self, reason: str) -> None:

@@ -17,7 +17,8 @@ class RealTime(Timeline):
     The field cannot take an "off" then, nor the monitor see one, so that time is not the nodes'.
     """
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, loop: asyncio.AbstractEventLoop, seed: int = 0) -> None:
+        super().__init__(seed, jitter=0)
         self._loop = loop
         self._lost = self._looked = 0
         self._held_up: Callable[[int], None] | None = None

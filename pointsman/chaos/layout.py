@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomli_w
 
@@ -18,6 +18,14 @@ _LONGEST_THROW = 0.4
 _ARM, _FEED = 0, 1
 
 
+class Span(NamedTuple):
+    """One RaSTA channel."""
+
+    point: Address
+    relay: Address
+    interlocking: Address
+
+
 @dataclass(frozen=True)
 class Layout:
     simulated: StationConfig
@@ -27,6 +35,7 @@ class Layout:
     files: dict[str, str]
     """For each node. It reaches the others through relays."""
     relays: dict[tuple[str, str], Address]
+    spans: dict[str, list[Span]]
     left_out: int
 
 
@@ -41,13 +50,17 @@ def lay_out(config: Path | None) -> Layout:
             break
         points[name] = point
     used = [n for n in station.nodes if any(n in p.placement.values() for p in points.values())]
-    addresses = _Addresses()
+    addresses, spans = _Addresses(), {}
     tables["nodes"] = {node: {"address": str(addresses.next())} for node in used}
     tables["points"] = {name: tables["points"][name] for name in points}
     for name, point in points.items():
         table = tables["points"][name]
         table["node"] = point.node
-        table["sci"]["listen"] = str(addresses.next())
+        if "channels" in (sci := table["sci"]):
+            spans[name] = [Span(*(addresses.next() for _ in Span._fields)) for _ in sci["channels"]]
+            sci["channels"] = [{"listen": str(s.point), "peer": str(s.relay)} for s in spans[name]]
+        else:
+            sci["listen"] = str(addresses.next())
         longest = min(_LONGEST_THROW, point.tmax / 2)
         table["machines"] = {
             machine.name: {
@@ -70,7 +83,7 @@ def lay_out(config: Path | None) -> Layout:
         seen = {other: {"address": str(at)} for (one, other), at in relays.items() if one == node}
         files[node] = tomli_w.dumps(tables | {"nodes": tables["nodes"] | seen})
     wired = parse(tomli_w.dumps(tables))
-    return Layout(simulated, wired, files, relays, len(station.points) - len(points))
+    return Layout(simulated, wired, files, relays, spans, len(station.points) - len(points))
 
 
 def _wiring(field: Address, unit: int, lease: float) -> dict[str, Any]:

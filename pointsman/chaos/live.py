@@ -5,23 +5,27 @@ import contextlib
 import functools
 import signal
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
 from pointsman.chaos.clock import RealTime
-from pointsman.chaos.layout import Layout
+from pointsman.chaos.layout import Layout, Span
 from pointsman.chaos.relay import Relay
 from pointsman.chaos.signaller import LiveSignaller
+from pointsman.chaos.tap import Tap
 from pointsman.errors import OperationError
 from pointsman.field.module import IoModule, Wired
 from pointsman.field.server import serve
+from pointsman.interlocking.core import Closed
 from pointsman.processes import Child
 from pointsman.remote import Remote
 from pointsman.testbed.rig import Rig
 from supervisor.config.model import PointConfig
 from supervisor.node import control
 from supervisor.state import running_at
-from transport.clock import MS, SECOND
+from transport.clock import MS, SECOND, micros
+from transport.rasta.settings import Channel, RastaSettings
 
 _START_PATIENCE = 30 * SECOND
 _LOG_BYTES = 4 << 20
@@ -57,13 +61,10 @@ class LiveRig(Rig):
             relay = pipes[sender, receiver] = Relay(self.timeline, target)
             server = loop.run_until_complete(asyncio.start_server(relay.serve, *address))
             cleanup.callback(server.close)
-        self.signallers = signallers = {}
-        for name, point in layout.wired.points.items():
-            transit = functools.partial(self._transit, point)
-            signallers[name] = LiveSignaller(
-                point, self.timeline, loop, self.monitors[name], transit
-            )
-            cleanup.callback(signallers[name].close)
+        self.signallers = self._signallers = {
+            name: self._open_link(point, layout.spans.get(name, []), cleanup)
+            for name, point in layout.wired.points.items()
+        }
         cleanup.callback(self._stop_nodes)
         time.watch(self._held_up)
 
@@ -82,6 +83,21 @@ class LiveRig(Rig):
             serve(settings.address, units, lambda: self.timeline.now)
         )
         cleanup.callback(lambda: self._loop.run_until_complete(server.shutdown()))  # type: ignore[no-untyped-call]
+
+    def _open_link(
+        self, point: PointConfig, spans: list[Span], cleanup: contextlib.ExitStack
+    ) -> LiveSignaller:
+        if isinstance(point.sci, RastaSettings):
+            channels = tuple(Channel(listen=each.relay, peer=each.interlocking) for each in spans)
+            point = replace(point, sci=replace(point.sci, channels=channels))
+        monitor, transit = self.monitors[point.name], functools.partial(self._transit, point)
+        signaller = LiveSignaller(point, self.timeline, self._loop, monitor, transit)
+        for channel, span in enumerate(spans):
+            tap = functools.partial(Tap, point, channel, span, self.media[point.name], signaller)
+            opening = self._loop.create_datagram_endpoint(tap, span.relay)
+            cleanup.callback(self._loop.run_until_complete(opening)[0].close)
+        cleanup.callback(signaller.close)
+        return signaller
 
     def _start(self, node: str, *, crashed: bool) -> None:
         if (self._folder / "log").stat().st_size > _LOG_BYTES:
@@ -108,6 +124,9 @@ class LiveRig(Rig):
         child.signal(signal.SIGKILL)
         self.timeline.run(_START_PATIENCE, lambda: child.exit_code() is not None)
         child.stop()
+        for name, point in self.station.points.items():
+            if point.node == node:  # the interlocking finds out only at its link's timeout
+                self._signallers[name].witness(Closed("its node is dead"))
 
     def _set_frozen(self, node: str, *, frozen: bool) -> None:
         self._children[node].signal(signal.SIGSTOP if frozen else signal.SIGCONT)
@@ -147,7 +166,13 @@ class LiveRig(Rig):
                 )
 
     def _transit(self, point: PointConfig) -> int:
-        return max(0, self.frozen.get(point.node, 0) - self.timeline.now)
+        now, medium = self.timeline.now, self.media.get(point.name)
+        transit = max(0, self.frozen.get(point.node, 0) - now)
+        if medium is not None and isinstance(point.sci, RastaSettings):
+            t_max = micros(point.sci.t_max)
+            if any(map(medium.may_break, medium.impairments)) or now < medium.lossy_until + t_max:
+                transit += t_max
+        return transit
 
     def _stop_nodes(self) -> None:
         children = list(self._children.values())

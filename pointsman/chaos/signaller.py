@@ -10,7 +10,8 @@ from pointsman.testbed.monitor import Monitor
 from pointsman.testbed.signaller import Signaller
 from pointsman.testbed.timeline import Timeline
 from supervisor.config.model import PointConfig
-from transport.telegrams import CdMovePoint, MsgInitialisationCompleted, MsgPointPosition
+from transport.rasta.settings import RastaSettings
+from transport.telegrams import CdMovePoint, MsgInitialisationCompleted, MsgPointPosition, Telegram
 
 
 class LiveSignaller(Signaller):
@@ -24,6 +25,9 @@ class LiveSignaller(Signaller):
     ) -> None:
         """`transit` says how long a command that is sent now may take to be read."""
         self._loop, self._monitor, self._transit = loop, monitor, transit
+        self._tapped = isinstance(point.sci, RastaSettings)
+        self.is_linked = False
+        """Whether what the point sends belongs to a connection that both ends still have."""
         self._watched: list[tuple[int, int]] = []
         super().__init__(point, lambda _: point.sci.interlocking_end(), timeline)
 
@@ -36,18 +40,25 @@ class LiveSignaller(Signaller):
         self._watch([])
         self.link.close()
 
+    def overhear(self, telegram: Telegram) -> None:
+        if isinstance(telegram, MsgPointPosition):
+            self._monitor.reported(telegram.position, self._timeline.now)
+        elif isinstance(telegram, MsgInitialisationCompleted):
+            self._monitor.established(self._timeline.now)
+
+    def witness(self, observation: Observation) -> None:
+        match observation:
+            case Sent(CdMovePoint(side)) if self._monitor.connected:
+                self._monitor.commanded(side, self._timeline.now, self._transit())
+            case Received(telegram) if not self._tapped:
+                self.overhear(telegram)
+            case Closed():
+                self.is_linked = False
+                self._monitor.link_ended(self._timeline.now)
+
     def _observe(self, observation: Observation) -> None:
         super()._observe(observation)
-        monitor, now = self._monitor, self._timeline.now
-        match observation:
-            case Sent(CdMovePoint(side)):
-                monitor.commanded(side, now, self._transit())
-            case Received(MsgPointPosition(position)):
-                monitor.reported(position, now)
-            case Received(MsgInitialisationCompleted()):
-                monitor.established(now)
-            case Closed():
-                monitor.link_ended(now)
+        self.witness(observation)
 
     def _turn(self) -> None:
         self._watch([])  # the link may close a socket, and its number be used again

@@ -26,6 +26,7 @@ for command in (
     starting.field,
     operating.status,
     operating.move,
+    operating.interlocking,
     operating.reset,
     operating.kill,
     operating.fault,

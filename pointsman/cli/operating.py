@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Config, Json, Point, emit, remote_of
+from pointsman.cli.arguments import Config, Json, Point, emit, remote_of, station_of
 from pointsman.errors import OperationError
 
 
@@ -31,6 +31,23 @@ def move(
         emit(result, f"{point} is {result['position']}", as_json=as_json)
     if not result["reached"]:
         raise OperationError(result["reason"])
+
+
+def interlocking(
+    config: Config,
+    only: Annotated[
+        list[str] | None, typer.Option("--point", metavar="POINT", help="Only these points.")
+    ] = None,
+) -> None:
+    """Play the interlocking by hand, or from a script on standard input."""
+    import sys
+
+    from pointsman.interlocking.console import Console
+    from pointsman.remote import find_point
+
+    station = station_of(config)
+    points = {name: find_point(station, name) for name in only or station.points}
+    Console(points, interactive=sys.stdin.isatty()).run()
 
 
 def reset(config: Config, point: Point, as_json: Json = False) -> None:

@@ -54,6 +54,9 @@ def run(
     node: Annotated[str | None, typer.Option(metavar="NAME", help="Run only this node.")] = None,
     chaos: Annotated[bool, typer.Option("--chaos", help="Allow `kill` and `fault`.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Log faults only.")] = False,
+    capture: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Append the links' traffic to a pcap file.")
+    ] = None,
 ) -> None:
     """Run the station until SIGTERM or Ctrl-C."""
     from pointsman.processes import start_logging
@@ -67,11 +70,14 @@ def run(
     if node is None:
         from pointsman.launcher import run_all
 
-        run_all(station, config, state, ["--chaos"] * chaos + ["--quiet"] * quiet)
+        options = (
+            ["--chaos"] * chaos + ["--quiet"] * quiet + [f"--capture={capture}"] * bool(capture)
+        )
+        run_all(station, config, state, options)
     else:
         from pointsman.running import run_node
 
-        run_node(station, node, state, chaos=chaos)
+        run_node(station, node, state, chaos=chaos, capture=capture)
 
 
 def field(

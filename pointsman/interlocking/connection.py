@@ -1,6 +1,5 @@
 """A live connection to one point, kept up by a thread of its own."""
 
-import socket
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from pointsman.interlocking.core import (
 from pointsman.interlocking.shell import InterlockingShell
 from supervisor.config.model import PointConfig
 from transport import clock
+from transport.bell import Bell
 from transport.telegrams import MsgPointPosition, MsgTimeout, Position, Side
 
 _HISTORY = 1000
@@ -50,8 +50,7 @@ class Interlocking:
         self._stopping = False
         core = InterlockingCore(terms_for(point))
         self._shell = InterlockingShell(core, point.sci.interlocking_end(), self._observe)
-        self._bell, self._clapper = socket.socketpair()
-        self._clapper.setblocking(False)
+        self._bell = Bell()
         self._thread = threading.Thread(target=self._run, name=f"to {point.name}", daemon=True)
         self._thread.start()
 
@@ -74,6 +73,14 @@ class Interlocking:
         return str(self._shell.core.position or "unknown")
 
     @property
+    def trouble(self) -> str | None:
+        """Why there is no connection, or what the link is discarding."""
+        closed = self._closed
+        if closed is not None and closed.disagreement:
+            return closed.reason
+        return self._shell.link.diagnosis() or (closed.reason if closed else None)
+
+    @property
     def telegrams(self) -> list[str]:
         """The last telegrams from the point, such as `Msg_Point_Position left`."""
         with self._changed:
@@ -85,8 +92,7 @@ class Interlocking:
                 lambda: self.connected or bool(self._closed and self._closed.disagreement), timeout
             )
             if not self.connected:
-                last = self._closed.reason if self._closed else "no answer"
-                why = self._shell.link.diagnosis() or last
+                why = self.trouble or "no answer"
                 raise OperationError(f"no connection to {self._point.name}: {why}")
 
     def wait_position(self, position: str, timeout: float = 5.0) -> None:
@@ -102,7 +108,7 @@ class Interlocking:
         with self._changed:
             if not self._shell.move(side_of(side)):
                 raise OperationError(f"no connection to {self._point.name}")
-        self._ring()
+        self._bell.ring()
 
     def move(self, side: str) -> None:
         """Send Cd_Move_Point and wait for that position. Raises if it is not reached."""
@@ -128,33 +134,27 @@ class Interlocking:
         """End the link. A new one follows."""
         with self._changed:
             self._shell.drop(clock.now())
-        self._ring()
+        self._bell.ring()
 
     def close(self) -> None:
         if not self._stopping:
             self._stopping = True
-            self._ring()
+            self._bell.ring()
             self._thread.join()
+            self._observer = None
             self._shell.drop(clock.now())
             self._shell.link.close()
             self._bell.close()
-            self._clapper.close()
 
     def _run(self) -> None:
-        shell, bell = self._shell, self._bell.fileno()
+        shell, bell = self._shell, self._bell.socket.fileno()
         while not self._stopping:
             with self._changed:
                 shell.turn(clock.now())
                 watched = [(bell, int(zmq.POLLIN)), *shell.link.descriptors()]
                 timeout = clock.poll_timeout(shell.wake_at())
             if any(ready == bell for ready, _ in zmq.zmq_poll(watched, timeout)):
-                self._bell.recv(4096)
-
-    def _ring(self) -> None:
-        try:
-            self._clapper.send(b"!")
-        except BlockingIOError:
-            return  # it is ringing already
+                self._bell.hush()
 
     def _observe(self, observation: Observation) -> None:
         with self._changed:

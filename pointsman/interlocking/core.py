@@ -8,7 +8,7 @@ from actors.pdi import ESTABLISHING_LIMIT, PdiTerms
 from supervisor.config.checksums import version_check_checksum
 from supervisor.config.model import PointConfig
 from transport.clock import MS, SECOND
-from transport.link import LinkData, LinkDown, LinkEvent, LinkUp
+from transport.link import LinkData, LinkDown, LinkEvent, LinkTrouble, LinkUp
 from transport.telegrams import (
     CdInitialisationRequest,
     CdMovePoint,
@@ -90,6 +90,8 @@ class InterlockingCore:
                 return self._send(CdVersionCheck(self._terms.version))
             case LinkDown(reason):
                 return self.close(reason, now)
+            case LinkTrouble():
+                return []
             case LinkData(data):
                 try:
                     telegram = self._terms.codec.decode(data)

@@ -28,7 +28,7 @@ class Surroundings(Protocol):
 
     def open_driver(self, machine: str) -> Driver: ...
 
-    def open_link(self, point: str, wake: Task) -> Link: ...
+    def open_link(self, point: str, wake: Task, owner: "Process") -> Link: ...
 
     def carry(self, sender: str, receiver: str, frame: Frame) -> bool: ...
 
@@ -48,6 +48,7 @@ class Process:
         self.actors: dict[str, Actor] = {}
         self.busy: dict[tuple[str, int], Busy] = {}
         self.running = True
+        self.on_resume: list[Task] = []
         self._inbox: deque[Envelope | Retired] = deque()
         self._frames: deque[tuple[str, Frame]] = deque()
         self._alarm = Alarm(timeline, self._turn)
@@ -64,6 +65,8 @@ class Process:
         self._alarm.soon()
         for actor in self.actors.values():
             actor.alarm.soon()
+        while self.on_resume:
+            self.on_resume.pop()()
 
     def die(self) -> None:
         self.running = False
@@ -187,7 +190,7 @@ class Actor:
             self._link.end()
 
     def _open_link(self) -> Link:
-        self._link = self._process.world.open_link(self._point, self.alarm.soon)
+        self._link = self._process.world.open_link(self._point, self.alarm.soon, self._process)
         return self._link
 
     def _turn(self) -> None:

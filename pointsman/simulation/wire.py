@@ -16,10 +16,21 @@ from transport.telegrams import (
 )
 
 
+class Owner(Protocol):
+    """The process that the point's end lives in."""
+
+    running: bool
+    on_resume: list[Task]
+
+    def now(self) -> int: ...
+
+    def world_time(self, local: int) -> int: ...
+
+
 class Wire(Protocol):
     """What joins one point to its interlocking. `wake` is called when an event is waiting."""
 
-    def point_end(self, wake: Task) -> Link: ...
+    def point_end(self, wake: Task, owner: Owner) -> Link: ...
 
     def interlocking_end(self, wake: Task) -> Link: ...
 
@@ -30,7 +41,7 @@ class StreamWire:
     def __init__(self) -> None:
         self._server: _End | None = None
 
-    def point_end(self, wake: Task) -> Link:
+    def point_end(self, wake: Task, owner: Owner) -> Link:
         self._server = _End(wake, None)
         return self._server
 

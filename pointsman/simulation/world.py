@@ -10,6 +10,7 @@ from actors.messages import Poison, Wake, point_of
 from pointsman.interlocking.core import terms_for
 from pointsman.simulation.field import Wiring, switch
 from pointsman.simulation.process import Process
+from pointsman.simulation.rasta import RastaWire
 from pointsman.simulation.wire import StreamWire, Tapped, Wire
 from pointsman.testbed.monitor import Violation
 from pointsman.testbed.pipe import Pipe
@@ -20,6 +21,7 @@ from supervisor.config.model import PointConfig, StationConfig
 from supervisor.node.frames import Frame
 from supervisor.node.home import Home
 from transport.link import Link
+from transport.rasta.settings import RastaSettings
 
 
 class World(Rig):
@@ -30,7 +32,12 @@ class World(Rig):
         super().__init__(station, Timeline(seed, jitter))
         self.notes: deque[tuple[int, str, Note]] = deque(maxlen=200)
         self.processes: dict[str, Process] = {}
-        self.wires: dict[str, Wire] = {name: StreamWire() for name in station.points}
+        self.wires: dict[str, Wire] = {
+            name: RastaWire(point.sci, self.media[name], self.timeline)
+            if isinstance(point.sci, RastaSettings)
+            else StreamWire()
+            for name, point in station.points.items()
+        }
         self.signallers = {
             name: Signaller(point, self.wires[name].interlocking_end, self.timeline)
             for name, point in station.points.items()
@@ -54,10 +61,10 @@ class World(Rig):
     def open_driver(self, machine: str) -> Driver:
         return Wiring(self.field[machine], self.silent)
 
-    def open_link(self, point: str, wake: Task) -> Link:
+    def open_link(self, point: str, wake: Task, owner: Process) -> Link:
         config = self.station.points[point]
         codecs = (config.sci.codec(point, config.interlocking), terms_for(config).codec)
-        link = self.wires[point].point_end(wake)
+        link = self.wires[point].point_end(wake, owner)
         return Tapped(link, codecs, self.monitors[point], self.timeline)
 
     def carry(self, sender: str, receiver: str, frame: Frame) -> bool:

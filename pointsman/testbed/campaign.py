@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 from actors.drivers.blades import FieldFault
 from actors.messages import Detection
+from pointsman.testbed.medium import Impairment
 from pointsman.testbed.monitor import Violation
 from pointsman.testbed.rig import Rig
 from transport.clock import MS, SECOND, micros
@@ -73,6 +74,8 @@ class Campaign:
                 "bus one-way": functools.partial(self._partition, 1),
                 "bus delayed": self._delay,
             }
+        if rig.media:
+            self._kinds |= {str(each): functools.partial(self._impair, each) for each in Impairment}
 
     def run(self, faults: int, progress: Callable[[int], None] = lambda done: None) -> Tally:
         rig, tally = self.rig, self.tally
@@ -117,6 +120,8 @@ class Campaign:
             rig.silence(name, silent=False)
             if machine.blades.faults:
                 rig.inject(name, FieldFault.CLEAR)
+        for medium in rig.media.values():
+            medium.impairments.clear()
         for sender, receiver in rig.pipes:
             rig.delay(sender, receiver, 0)
         for node in self._nodes:
@@ -207,6 +212,13 @@ class Campaign:
     def _delay(self) -> bool:
         sender, receiver = self._direction()
         self.rig.delay(sender, receiver, self._random.randint(MS, self.rig.lease))
+        return True
+
+    def _impair(self, impairment: Impairment) -> bool:
+        point = self._random.choice(list(self.rig.media))
+        self.rig.impair(point, impairment)
+        self._command(point)
+        self._duration()
         return True
 
     def _drop_link(self) -> bool:

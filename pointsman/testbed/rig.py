@@ -8,12 +8,14 @@ from actors.drivers.blades import FieldFault
 from actors.drivers.sim import SimSettings
 from actors.messages import Detection, point_of
 from pointsman.testbed.machine import FieldMachine
+from pointsman.testbed.medium import Impairment, Medium
 from pointsman.testbed.monitor import Monitor, Violation
 from pointsman.testbed.pipe import Pipe
 from pointsman.testbed.signaller import Signaller
 from pointsman.testbed.timeline import Timeline
 from supervisor.config.model import PointConfig, StationConfig
 from transport.clock import MS, micros
+from transport.rasta.settings import RastaSettings
 
 
 class Rig(ABC):
@@ -33,6 +35,11 @@ class Rig(ABC):
         self.frozen: dict[str, int] = {}
         """Until when."""
         self.silent: set[str] = set()
+        self.media = {
+            name: Medium(timeline, len(point.sci.channels))
+            for name, point in station.points.items()
+            if isinstance(point.sci, RastaSettings)
+        }
         self._killed: set[str] = set()
         for name, point in station.points.items():
             settings: dict[str, SimSettings] = {m.actor: m.settings for m in point.machines}
@@ -128,6 +135,11 @@ class Rig(ABC):
     def drop_link(self, point: str) -> None:
         self.monitors[point].disturb("the interlocking drops the link", self.timeline.now)
         self.signallers[point].drop()
+
+    def impair(self, point: str, impairment: Impairment) -> None:
+        self.media[point].impairments.add(impairment)
+        if self.media[point].may_break(impairment):
+            self.monitors[point].disturb(f"the {impairment}", self.timeline.now)
 
     def reset(self, point: str) -> bool:
         return self._reboot(point, "reset", None)

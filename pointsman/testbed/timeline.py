@@ -9,8 +9,9 @@ Task = Callable[[], None]
 
 
 class Timeline:
+    now = 0
+
     def __init__(self, seed: int, jitter: int) -> None:
-        self.now = 0
         self.random = random.Random(seed)
         self._jitter = jitter
         self._queue: list[tuple[int, int, Task]] = []

@@ -39,7 +39,12 @@ def _names(station: StationConfig) -> Iterator[tuple[Key, Hashable, str]]:
     for name in station.points:
         problem = "is the same as {other} once padded with underscores. Rename one"
         yield ("points", name), identifier(name), problem
-        for machine in station.points[name].machines:
+        point = station.points[name]
+        for port in point.sci.ports():
+            if port.share is not None:
+                problem = f"is used by {{other}} too, on {port.address}. Give each its own"
+                yield ("points", name, "sci", "id"), (point.node, port.address, port.share), problem
+        for machine in point.machines:
             for key, claim in getattr(machine.settings, "claims", tuple)():
                 wire = claim.replace("{node}", machine.node)
                 problem = f"{wire} is used by {{other}} too. Give each machine its own"
@@ -52,7 +57,8 @@ def _refuse_shared_ports(station: StationConfig) -> None:
         port = listener.port
         others = by_number[port.protocol, port.address.port]
         for other in others:
-            if port.shared and (other.node, other.port.address) == (listener.node, port.address):
+            same = (other.node, other.port.address) == (listener.node, port.address)
+            if same and port.share is not None:
                 break
             if _overlap(station, listener, other):
                 problem = f"{port.protocol} port {port.address.port} is used by {spell(other.key)}"

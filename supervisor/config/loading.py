@@ -26,6 +26,7 @@ from supervisor.config.text import parse_tables, read_text
 from supervisor.profiles import PROFILES, Profile
 from transport.baseline3 import IDENTIFIER_BYTES
 from transport.link import LinkSettings
+from transport.rasta.settings import RastaSettings
 from transport.settings import Address, Seconds
 from transport.tcp import TcpSettings
 
@@ -34,7 +35,7 @@ MAX_NODES = 64
 MAX_POINTS = 5000
 MAX_MACHINES = 16
 
-LINKS: dict[str, type[LinkSettings]] = {"tcp": TcpSettings}
+LINKS: dict[str, type[LinkSettings]] = {"tcp": TcpSettings, "rasta": RastaSettings}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -68,11 +68,11 @@ class StationConfig:
         return all(address is None or address.is_loopback for address in self.nodes.values())
 
     def warnings(self) -> list[str]:
-        lease = self.supervision.lease
-        if lease <= RATED_LEASE:
-            return []
-        warning = (
-            f"supervision.lease is {lease:g} s: a failure may take that long to be found, and the "
-            f"250 ms of the safety rules hold only up to {RATED_LEASE:g} s"
-        )
-        return [warning]
+        points, lease = self.points.items(), self.supervision.lease
+        found = [f"{name}: {text}" for name, point in points for text in point.sci.warnings()]
+        if lease > RATED_LEASE:
+            found.append(
+                f"supervision.lease is {lease:g} s: a failure may take that long to be found, and "
+                f"the 250 ms of the safety rules hold only up to {RATED_LEASE:g} s"
+            )
+        return found

@@ -1,0 +1,1 @@
+"""RaSTA over UDP. Everything but `udp.py` is pure."""
