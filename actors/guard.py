@@ -53,6 +53,10 @@ class Guard:
             effects += self._lapse(f"{self.name} took {(now - self._cause) // MS} ms to act")
         return effects + self._step(event, now)
 
+    def is_current(self, now: int, lease: Lease) -> bool:
+        """Whether `resume` would let the handler go on."""
+        return lease.boot == self.boot != 0 and now < min(lease.until, self._cause + self.span)
+
     def to_node(self, body: Body) -> Envelope:
         return Envelope(self.name, NODE, self.incarnation, self.boot, 0, self._began, body)
 

@@ -90,6 +90,7 @@ class MachineShell(Shell):
 
     def start(self) -> None:
         self._driver = self._open_driver()
+        self._driver.permitted = self._permitted
         self._driver.drive(None)  # S5
         self.handle(None)
         super().start()
@@ -127,6 +128,12 @@ class MachineShell(Shell):
                 self._must_read = True
             case _:
                 super()._act(effect)
+
+    def _permitted(self) -> bool:
+        lease = self.host.lease()
+        current = self.guard.is_current(self.host.now(), lease)
+        self._must_read |= not current  # the guard then halts the core
+        return current
 
     def _mark(self, cutoff: int | None) -> None:
         self._cutoff, self._boot = cutoff, self.guard.boot

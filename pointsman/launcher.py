@@ -71,12 +71,14 @@ def run_all(station: StationConfig, config: Path, state: Path, options: list[str
     finally:
         notify("STOPPING=1")
         # The points' own nodes first, or they would take the others' leaving for a failure.
+        codes = []
         homes = {point.node for point in station.points.values()}
         for names in (kept.keys() & homes, kept.keys() - homes):
             for name in names:
                 kept[name].child.ask_to_stop()
-            for name in names:
-                kept[name].child.stop()
+            codes += [kept[name].child.stop() for name in names]
+    if any(code > 0 for code in codes):  # that node has said why
+        raise SystemExit(1)
 
 
 def _await_start(kept: dict[str, Kept], state: Path, asked: threading.Event) -> None:

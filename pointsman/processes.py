@@ -1,5 +1,6 @@
 """Starts parts of a station as child processes that never outlive their parent."""
 
+import _thread
 import contextlib
 import logging
 import os
@@ -61,7 +62,8 @@ def on_stop_request(stop: Callable[[], None], orphaned: Callable[[], None] = lam
     """
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number is not signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
-            signal.signal(number, lambda *_: stop())
+            # On a thread: the handler may have interrupted the holder of a lock of `stop`.
+            signal.signal(number, lambda *_: _thread.start_new_thread(stop, ()))
     if os.environ.pop(_LIFELINE, None):
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # we log from outside the foreground group
 

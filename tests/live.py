@@ -33,8 +33,6 @@ NO_END_POSITION = "40 0b 00 | 03"
 TRAILED = "40 0b 00 | 04"
 TIMEOUT = "40 0c 00 |"
 
-_ports_given = set()
-
 
 class Outcome(NamedTuple):
     code: int
@@ -52,10 +50,7 @@ def until(condition, complaint=lambda: "the condition never held"):
 
 
 def free_port():
-    while (port := free_address().port) in _ports_given:
-        pass
-    _ports_given.add(port)
-    return port
+    return free_address().port
 
 
 def on_free_ports(text):

@@ -2,6 +2,7 @@
 
 import contextlib
 import socket
+import threading
 from typing import NamedTuple
 
 import zmq
@@ -80,7 +81,9 @@ class Network:
         self._context, self._own, self._keys = context, own, keys
         self._owners = {z85.decode(key.encode()): node for node, key in keys.items()}
         self._nodes = {key: node for node, key in keys.items()}
-        self._targets = {node: endpoint(address) for node, address in peers.items()}
+        self._peers = peers
+        self._targets: dict[str, str] = {}
+        self._lookups: dict[str, threading.Thread] = {}
         self._dealers: dict[str, zmq.Socket[bytes]] = {}
         where = endpoint(listen)
         self.authenticator = context.socket(zmq.REP)
@@ -132,6 +135,9 @@ class Network:
     def send(self, node: str, data: bytes) -> bool:
         """False if the node is not connected, or has stopped reading."""
         if node not in self._dealers:
+            if node not in self._targets:
+                self._look_up(node)
+                return False
             self._dealers[node] = dial(
                 self._context, self._own, self._keys[node], self._targets[node]
             )
@@ -145,6 +151,19 @@ class Network:
         """Start afresh: TCP backs off after a partition, and ZeroMQ gives up after a refusal."""
         if (dealer := self._dealers.pop(node, None)) is not None:
             dealer.close()
+        self._look_up(node, again=True)
+
+    def _look_up(self, node: str, *, again: bool = False) -> None:
+        """On a thread: a host that is switched off may have no name, and come back elsewhere."""
+
+        def look_up() -> None:
+            with contextlib.suppress(NetworkError):
+                self._targets[node] = endpoint(self._peers[node])
+
+        thread = self._lookups.get(node)
+        if thread is None or (again and not thread.is_alive()):
+            self._lookups[node] = threading.Thread(target=look_up, name="look-up", daemon=True)
+            self._lookups[node].start()
 
     def close(self) -> None:
         for dealer in self._dealers.values():

@@ -6,7 +6,9 @@ the errors, so a declaration is all that a new key needs.
 
 import contextlib
 import ipaddress
+import random
 import socket
+from collections import deque
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -80,13 +82,24 @@ class Port(NamedTuple):
     """Set where several may listen on it, each under its own number."""
 
 
+_given: deque[int] = deque(maxlen=10_000)
+
+
 def free_address() -> Address:
-    """A loopback address that nothing listens on just now."""
-    while True:
+    """A loopback address that nothing listens on just now, and that was not given out lately.
+
+    It is below the ports that the system picks for outgoing connections, which would take it.
+    """
+    for _ in range(1000):
+        address = Address("127.0.0.1", random.SystemRandom().randrange(10_000, 32_768))
         with (
-            socket.create_server(("127.0.0.1", 0)) as stream,
+            socket.socket() as stream,
             socket.socket(type=socket.SOCK_DGRAM) as datagrams,
             contextlib.suppress(OSError),
         ):
-            datagrams.bind(stream.getsockname())
-            return Address(*stream.getsockname())
+            stream.bind(address)
+            datagrams.bind(address)
+            if address.port not in _given:
+                _given.append(address.port)
+                return address
+    raise OSError("no loopback port is free")

@@ -19,7 +19,8 @@ class Fenced(Driver):
         self._revoked = False
 
     def open(self) -> Driver:
-        self._driver = self._open_driver()
+        self._driver = driver = self._open_driver()
+        driver.permitted = lambda: not self._revoked and self.permitted()
         if self._revoked:
             self.close()
         return self

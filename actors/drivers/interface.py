@@ -1,6 +1,7 @@
 """What every driver offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -32,6 +33,9 @@ class Driver(ABC):
 
     Settings: ClassVar[type[Any]]
     """A frozen dataclass whose fields are the driver's configuration keys."""
+
+    permitted: Callable[[], bool] = staticmethod(lambda: True)
+    """A driver that may wait before it switches a motor on asks this last, and obeys a no."""
 
     @abstractmethod
     def drive(self, side: Side | None) -> None:

@@ -24,7 +24,7 @@ class ModbusDriver(Driver):
         self._known = False
         self._side: Side | None = None
         self._feeds = itertools.cycle(settings.watchdog.feed if settings.watchdog else ())
-        self._feed_at = self._read_back_at = 0.0
+        self._feed_at = self._read_back_at = self._written_at = self._used_at = 0.0
 
     def drive(self, side: Side | None) -> None:
         if not self._known:
@@ -38,12 +38,15 @@ class ModbusDriver(Driver):
     def read(self) -> Inputs:
         self._read_back_if_due()
         self._tend_watchdog()
-        first = min(self._inputs.values())
-        bits = self._module.inputs(first, max(self._inputs.values()) - first + 1)
-        return sample(self._inputs, self._settings.inverted, lambda number: bits[number - first])
+        # The first read of a beat may share another machine's sample. Any further one is fresh.
+        now = time.monotonic()
+        beat = now - now % self._settings.poll
+        since, self._used_at = beat if self._used_at < beat else now, now
+        levels = self._module.inputs(_span(self._inputs), since)
+        return sample(self._inputs, self._settings.inverted, levels)
 
     def next_read(self) -> float:
-        # On a fixed beat, so that the time a request takes does not add to the interval.
+        # Every machine wakes on the same beat, so one request serves all on a module.
         return self._settings.poll - time.monotonic() % self._settings.poll
 
     def close(self) -> None:
@@ -76,20 +79,27 @@ class ModbusDriver(Driver):
 
     def _write(self, side: Side, *, on: bool) -> None:
         known, self._known, self._read_back_at = self._known, False, 0.0
-        self._module.write_coil(self._coils[side], on, lambda: self._open)
-        self._known, self._side = known, side if on else None
+
+        def wanted() -> bool:
+            if not self._open:
+                raise DriverError("the driver was closed")
+            return not on or self.permitted()
+
+        written = self._module.write_coil(self._coils[side], on, wanted)
+        self._written_at = self._used_at = time.monotonic()
+        self._known, self._side = known, side if on and written else None
 
     def _read_back_if_due(self) -> None:
         """Finds a module that has restarted, an expired watchdog, and another client's writes."""
         if (now := time.monotonic()) < self._read_back_at:
             return
-        first = min(self._coils.values())
-        bits = self._module.coils(first, max(self._coils.values()) - first + 1)
+        since = max(self._written_at, now - self._settings.poll)
+        levels = self._module.coils(_span(self._coils), since)
         for side, number in self._coils.items():
-            if (on := bits[number - first]) != (side == self._side):
+            if (on := levels(number)) != (side == self._side):
                 self._known, state = False, "on" if on else "off"
                 raise DriverError(f"coil {number} of {self._module.name} is {state} unbidden")
-        self._read_back_at = now + _READ_BACK_SECONDS
+        self._read_back_at = now - now % _READ_BACK_SECONDS + _READ_BACK_SECONDS
 
     def _tend_watchdog(self) -> None:
         watchdog = self._settings.watchdog
@@ -112,3 +122,7 @@ class ModbusDriver(Driver):
                     f"register {wanted.register} reads {found}, not {wanted.value}"
                 )
         self._module.armed = watchdog
+
+
+def _span(wired: dict[str, int]) -> range:
+    return range(min(wired.values()), max(wired.values()) + 1)

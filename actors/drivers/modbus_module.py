@@ -3,18 +3,21 @@
 Modules take few connections. pymodbus lets wrong replies pass, so each one is checked here.
 """
 
+import contextlib
 import logging
 import socket
 import struct
 import threading
-from collections.abc import Callable, Sequence
-from typing import ClassVar
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, NamedTuple
 
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from actors.drivers.interface import DriverError
+from actors.drivers.modbus_settings import MAX_BITS
 from transport.settings import Address
 
 logging.getLogger("pymodbus").addHandler(logging.NullHandler())  # we word its errors ourselves
@@ -37,6 +40,34 @@ class _Client(ModbusTcpClient):
         return data
 
 
+class _Turns:
+    """One request at a time, and writes to coils before everything that waits."""
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._taken, self._urgent = False, 0
+
+    @contextlib.contextmanager
+    def take(self, *, urgent: bool = False) -> Iterator[None]:
+        with self._changed:  # its holder is out within the timeout
+            self._urgent += urgent
+            self._changed.wait_for(lambda: not self._taken and (urgent or not self._urgent))
+            self._taken = True
+            self._urgent -= urgent
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._taken = False
+                self._changed.notify_all()
+
+
+class _Sample(NamedTuple):
+    asked_at: float
+    span: range
+    bits: Sequence[bool]
+
+
 class Module:
     """After any doubt it is broken for good: the module may have restarted, or acted late."""
 
@@ -47,7 +78,9 @@ class Module:
         self.name = f"unit {unit} at {address}"
         self._address, self._unit, self._timeout = address, unit, timeout
         self._client = _Client(address.host, port=address.port, timeout=timeout, retries=0)
-        self._turn = threading.Lock()
+        self._turns = _Turns()
+        self._samples: dict[int, _Sample] = {}
+        self._has_holes = False
         self._users = 0
         self._broken: str | None = None
         self.armed: object = None
@@ -64,16 +97,17 @@ class Module:
 
     def leave(self) -> None:
         # A request that is under way keeps its place, so that a later "off" comes after it.
-        with self._turn, self._sharing:
+        with self._turns.take(urgent=True), self._sharing:
             self._users -= 1
             if not self._users:
                 self._break("was closed")
 
-    def coils(self, first: int, count: int) -> Sequence[bool]:
-        return self._bits(1, self._client.read_coils, first, count)
+    def coils(self, span: range, since: float) -> Callable[[int], bool]:
+        return self._bits(1, self._client.read_coils, span, since)
 
-    def inputs(self, first: int, count: int) -> Sequence[bool]:
-        return self._bits(2, self._client.read_discrete_inputs, first, count)
+    def inputs(self, span: range, since: float) -> Callable[[int], bool]:
+        """Their levels, from a request made after `since`, perhaps for another machine."""
+        return self._bits(2, self._client.read_discrete_inputs, span, since)
 
     def holding_register(self, number: int) -> int:
         return self._word(3, self._client.read_holding_registers, number)
@@ -81,41 +115,60 @@ class Module:
     def input_register(self, number: int) -> int:
         return self._word(4, self._client.read_input_registers, number)
 
-    def write_coil(self, number: int, on: bool, wanted: Callable[[], bool] = lambda: True) -> None:
-        """`wanted` is asked once it is this request's turn."""
-
-        def request() -> ModbusPDU:
-            if not wanted():
-                raise Refused("the driver was closed")
-            return self._client.write_coil(number, on, device_id=self._unit)
-
-        self._ask(5, number, request, lambda r: (r.address, r.bits[:1]) == (number, [on]))
+    def write_coil(self, number: int, on: bool, wanted: Callable[[], bool]) -> bool:
+        """`wanted` is asked once it is this request's turn. Returns its answer."""
+        with self._turns.take(urgent=True):
+            if is_wanted := wanted():
+                self._ask(
+                    5,
+                    number,
+                    lambda: self._client.write_coil(number, on, device_id=self._unit),
+                    lambda reply: (reply.address, reply.bits[:1]) == (number, [on]),
+                )
+            return is_wanted
 
     def write_register(self, number: int, value: int) -> None:
-        self._ask(
-            6,
-            number,
-            lambda: self._client.write_register(number, value, device_id=self._unit),
-            lambda reply: (reply.address, reply.registers) == (number, [value]),
-        )
+        with self._turns.take():
+            self._ask(
+                6,
+                number,
+                lambda: self._client.write_register(number, value, device_id=self._unit),
+                lambda reply: (reply.address, reply.registers) == (number, [value]),
+            )
 
     def _bits(
-        self, code: int, read: Callable[..., ModbusPDU], first: int, count: int
-    ) -> Sequence[bool]:
-        return self._ask(
-            code,
-            first,
-            lambda: read(first, count=count, device_id=self._unit),
-            lambda reply: count <= len(reply.bits) < count + 8,
-        ).bits
+        self, code: int, read: Callable[..., ModbusPDU], span: range, since: float
+    ) -> Callable[[int], bool]:
+        def ask(span: range) -> _Sample:
+            asked_at = time.monotonic()
+            reply = self._ask(
+                code,
+                span.start,
+                lambda: read(span.start, count=len(span), device_id=self._unit),
+                lambda reply: len(span) <= len(reply.bits) < len(span) + 8,
+            )
+            return _Sample(asked_at, span, reply.bits)
+
+        with self._turns.take():
+            sample = self._samples.get(code) or _Sample(-1, span, ())
+            both = range(min(span.start, sample.span.start), max(span.stop, sample.span.stop))
+            if self._broken or both != sample.span or sample.asked_at < since:
+                try:
+                    sample = ask(span if self._has_holes or len(both) > MAX_BITS else both)
+                except Refused:  # perhaps only for what lies between the machines
+                    self._has_holes = True
+                    sample = ask(span)
+                self._samples[code] = sample
+        return lambda number: sample.bits[number - sample.span.start]
 
     def _word(self, code: int, read: Callable[..., ModbusPDU], number: int) -> int:
-        return self._ask(
-            code,
-            number,
-            lambda: read(number, count=1, device_id=self._unit),
-            lambda reply: len(reply.registers) == 1,
-        ).registers[0]
+        with self._turns.take():
+            return self._ask(
+                code,
+                number,
+                lambda: read(number, count=1, device_id=self._unit),
+                lambda reply: len(reply.registers) == 1,
+            ).registers[0]
 
     def _ask(
         self,
@@ -124,21 +177,20 @@ class Module:
         request: Callable[[], ModbusPDU],
         fits: Callable[[ModbusPDU], bool],
     ) -> ModbusPDU:
-        with self._turn:  # its holder is out within the timeout
-            try:
-                if not self._broken:
-                    self._connect()
-                    reply = request()
-                    if reply.function_code == code | 0x80:
-                        problem = f"refuses function {code} at {number}"
-                        raise Refused(f"{self.name} {problem} (exception {reply.exception_code})")
-                    if reply.function_code == code and fits(reply):
-                        return reply
-                    self._break(f"gave a wrong reply to function {code}")
-            except (ModbusException, TimeoutError):
-                self._break(f"gave no valid answer within {self._timeout:g} s")
-            except OSError as error:
-                self._break(f"cannot be reached: {(error.strerror or str(error)).lower()}")
+        try:
+            if not self._broken:
+                self._connect()
+                reply = request()
+                if reply.function_code == code | 0x80:
+                    problem = f"refuses function {code} at {number}"
+                    raise Refused(f"{self.name} {problem} (exception {reply.exception_code})")
+                if reply.function_code == code and fits(reply):
+                    return reply
+                self._break(f"gave a wrong reply to function {code}")
+        except (ModbusException, TimeoutError):
+            self._break(f"gave no valid answer within {self._timeout:g} s")
+        except OSError as error:
+            self._break(f"cannot be reached: {(error.strerror or str(error)).lower()}")
         raise DriverError(f"{self.name} {self._broken}")
 
     def _connect(self) -> None:

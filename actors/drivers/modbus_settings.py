@@ -9,7 +9,7 @@ from transport.settings import Address, Range, Seconds, SettingError
 
 Word = Annotated[int, Range(0, 0xFFFF)]
 
-_MAX_BITS = 2000
+MAX_BITS = 2000
 """In one request."""
 
 
@@ -43,12 +43,15 @@ class ModbusSettings:
     def __post_init__(self) -> None:
         check_wiring(self, "coils", self.coils, self.inputs, self.inverted)
         for key, wired in (("coils", self.coils.wired()), ("inputs", self.inputs.wired())):
-            if max(wired.values()) - min(wired.values()) >= _MAX_BITS:
-                raise SettingError(key, f"one request reads {_MAX_BITS} at most. Wire them closer")
+            if max(wired.values()) - min(wired.values()) >= MAX_BITS:
+                raise SettingError(key, f"one request reads {MAX_BITS} at most. Wire them closer")
+
+    @property
+    def module(self) -> str:
+        return f"unit {self.unit} at {self.address}".replace("localhost", "127.0.0.1")
 
     def claims(self) -> Iterator[tuple[str, str]]:
-        module = f"unit {self.unit} at {self.address}".replace("localhost", "127.0.0.1")
         for number in self.coils.wired().values():
-            yield "coils", f"coil {number} of {module}"
+            yield "coils", f"coil {number} of {self.module}"
         for number in (self.inputs.left, self.inputs.right):
-            yield "inputs", f"input {number} of {module}"
+            yield "inputs", f"input {number} of {self.module}"

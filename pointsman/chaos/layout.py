@@ -50,17 +50,17 @@ def lay_out(config: Path | None) -> Layout:
             break
         points[name] = point
     used = [n for n in station.nodes if any(n in p.placement.values() for p in points.values())]
-    addresses, spans = _Addresses(), {}
-    tables["nodes"] = {node: {"address": str(addresses.next())} for node in used}
+    spans = {}
+    tables["nodes"] = {node: {"address": str(free_address())} for node in used}
     tables["points"] = {name: tables["points"][name] for name in points}
     for name, point in points.items():
         table = tables["points"][name]
         table["node"] = point.node
         if "channels" in (sci := table["sci"]):
-            spans[name] = [Span(*(addresses.next() for _ in Span._fields)) for _ in sci["channels"]]
+            spans[name] = [Span(*(free_address() for _ in Span._fields)) for _ in sci["channels"]]
             sci["channels"] = [{"listen": str(s.point), "peer": str(s.relay)} for s in spans[name]]
         else:
-            sci["listen"] = str(addresses.next())
+            sci["listen"] = str(free_address())
         longest = min(_LONGEST_THROW, point.tmax / 2)
         table["machines"] = {
             machine.name: {
@@ -72,12 +72,12 @@ def lay_out(config: Path | None) -> Layout:
         }
     simulated = parse(tomli_w.dumps(tables))
 
-    field, units = addresses.next(), iter(range(1, MAX_MACHINES + 1))
+    field, units = free_address(), iter(range(1, MAX_MACHINES + 1))
     for table in tables["points"].values():
         for machine in table["machines"].values():
             del machine["travel"]
             machine |= _wiring(field, next(units), station.supervision.lease)
-    relays = {(one, other): addresses.next() for one in used for other in used if one != other}
+    relays = {(one, other): free_address() for one in used for other in used if one != other}
     files = {}
     for node in used:
         seen = {other: {"address": str(at)} for (one, other), at in relays.items() if one == node}
@@ -99,14 +99,3 @@ def _wiring(field: Address, unit: int, lease: float) -> dict[str, Any]:
             "feed": [{"register": _FEED, "value": 1}],
         },
     }
-
-
-class _Addresses:
-    def __init__(self) -> None:
-        self._given: set[Address] = set()
-
-    def next(self) -> Address:
-        while (address := free_address()) in self._given:
-            pass
-        self._given.add(address)
-        return address

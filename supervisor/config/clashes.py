@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
+from actors.drivers.modbus_settings import ModbusSettings
 from actors.messages import point_of
-from supervisor.config.model import StationConfig
+from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.config.reading import Key, fail, show, spell
 from transport.baseline3 import identifier
 from transport.settings import Address, Port
@@ -20,6 +21,23 @@ class _Listener(NamedTuple):
 def refuse_clashes(station: StationConfig) -> None:
     _refuse_shared_names(station)
     _refuse_shared_ports(station)
+    _refuse_discord(station)
+
+
+def _refuse_discord(station: StationConfig) -> None:
+    """Machines on one module share its connection and its watchdog."""
+    first: dict[str, MachineConfig] = {}
+    for point in station.points.values():
+        for machine in point.machines:
+            if isinstance(machine.settings, ModbusSettings):
+                other = first.setdefault(machine.settings.module, machine)
+                for key in ("watchdog", "timeout"):
+                    if getattr(machine.settings, key) != getattr(other.settings, key):
+                        problem = f"differs from that of {other.actor}, on the same module"
+                        fail(
+                            ("points", point.name, "machines", machine.name, key),
+                            f"{problem}. Give both the same",
+                        )
 
 
 def _refuse_shared_names(station: StationConfig) -> None:

@@ -10,8 +10,8 @@ import zmq
 from actors.actor import PointActor, describe
 from actors.core import Note
 from actors.drivers import registry
-from actors.drivers.fence import Fenced, cut
-from actors.drivers.interface import Driver, DriverError
+from actors.drivers.fence import Fenced
+from actors.drivers.interface import Driver
 from actors.drivers.sim import SimSettings, SimulatedMachine
 from actors.guard import Guard, Lease
 from actors.messages import NODE, Crashed, Envelope, Fault, Wake, point_of
@@ -20,6 +20,7 @@ from actors.shell import Busy, MachineShell, SciShell, Shell
 from supervisor.cast import guard_for
 from supervisor.config.model import MachineConfig
 from supervisor.node.core import NodeCore
+from supervisor.node.cutter import Cutter
 from supervisor.node.effects import Retired
 from supervisor.node.scribe import Scribe
 from transport import clock
@@ -83,6 +84,7 @@ class Crew:
         self.members: dict[str, Member] = {}
         self.busy: dict[tuple[str, int], Busy] = {}
         self.simulated: dict[str, SimulatedMachine] = {}
+        self._cutter = Cutter(lambda result: inbox.post(pack(result)), core.span)
         self._leaving: weakref.WeakSet[Mailbox] = weakref.WeakSet()
 
     def spawn(self, actor: str, incarnation: int) -> None:
@@ -118,10 +120,11 @@ class Crew:
         machine = self.core.wards[point_of(actor)].point.machine(actor)
         if machine is None:
             self._inbox.post(pack(Retired(actor)))
-            return
-        # The device may be slow, and the node must not wait for it.
-        arguments = (actor, member and member.driver, self._opener(machine))
-        threading.Thread(target=self._cut, args=arguments, name=f"cut {actor}", daemon=True).start()
+        else:
+            quick = isinstance(machine.settings, SimSettings)
+            self._cutter.cut(
+                actor, member.driver if member else None, self._opener(machine), quick=quick
+            )
 
     def end_link(self, actor: str) -> None:
         if (member := self.members.get(actor)) is not None and member.link is not None:
@@ -160,16 +163,6 @@ class Crew:
         if machine.actor not in self.simulated:
             self.simulated[machine.actor] = SimulatedMachine(machine.settings)
         return self.simulated[machine.actor].open
-
-    def _cut(self, actor: str, old: Fenced | None, open_driver: Callable[[], Driver]) -> None:
-        try:
-            cut(old, open_driver)
-        except BaseException as error:  # noqa: BLE001  # the node's core decides what follows
-            absent = isinstance(error, DriverError | OSError)
-            result = Retired(actor, describe(error), broken=not absent)
-        else:
-            result = Retired(actor)
-        self._inbox.post(pack(result))
 
 
 def _point(envelope: Envelope) -> str:

@@ -65,9 +65,9 @@ class Desk:
         self._core.ward(request.point, now)
         if isinstance(request, Supply):
             home.switched_on = request.on
-        elif home.powered:
-            home.reset(now)
-        else:
+            return Done()
+        home.reset(now)
+        if not home.powered:
             return Refusal(f"{request.point} has no operating voltage, and boots when it returns")
         return Done()
 

@@ -48,9 +48,11 @@ class Home(Ward):
 
     def reset(self, now: int) -> None:
         """T3_Reset (SD 2.2.11, S6)."""
+        self._clear_limits()
         if self.powered:
-            self._clear_limits()
             self._reboot(Trigger.RESET, "reset", now)
+        else:  # the actor that would see the voltage return may be down
+            self._plan()
 
     def fail(self, reason: str) -> None:
         if self.powered and self.fault is None:  # SD 2.2.1

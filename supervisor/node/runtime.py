@@ -200,8 +200,10 @@ class Node:
         for effect in self.core.effects(now):
             if isinstance(effect, Dispatch):
                 self._network.send(effect.node, pack(effect.frame))
-        for actor in self._cut_all():
-            self._note(Topic.FAULT, f"could not confirm that the outputs of {actor} are off")
+        if unconfirmed := ", ".join(self._cut_all()[:20]):
+            self.failure = (
+                self.failure or f"could not confirm that the outputs of {unconfirmed} are off"
+            )
         self._note(Topic.FAULT if self.failure else Topic.STATE, self.failure or "stopped")
         self._network.close()
         self._inbox.close()
@@ -221,14 +223,19 @@ class Node:
             # A cut that is under way is not doubled: the device may take one handle only.
             if child.name in waiting and (child.life is not Life.RETIRING or child.due):
                 self.crew.retire(child.name)
-        unconfirmed = []
+        # A device that was never reached has never been switched on by us.
+        unused = {child.name for child in children if not child.incarnation}
         give_up = clock.now() + _STOP_PATIENCE
         while waiting and self._inbox.socket.poll(clock.poll_timeout(give_up)):
             message = _unpack_local(self._inbox.socket.recv())
-            if isinstance(message, Retired):
+            if not isinstance(message, Retired):
+                continue
+            if message.problem is None or message.actor in unused:
                 waiting.discard(message.actor)
-                unconfirmed += [message.actor] if message.problem else []
-        return [*unconfirmed, *waiting]
+            elif clock.now() < give_up:
+                self.stopped.wait(0.02 / len(waiting))
+                self.crew.retire(message.actor)
+        return sorted(waiting - unused)
 
     def _note(self, topic: Topic, text: str) -> None:
         self.scribe.note(f"node {self.name}", Note(topic, text))

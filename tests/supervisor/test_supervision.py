@@ -183,3 +183,18 @@ def test_a_silent_device_holds_the_point_in_booting_after_a_reset():
     bed.world.silence("W1/PM2", silent=False)
     bed.run(0.3)
     assert_obeys(bed)
+
+
+@meets("S6")
+def test_a_reset_revives_the_actor_that_must_see_the_voltage_return():
+    bed = Bed(station(spread=True, supervision="max_restarts = 0"))
+    blades = bed.machines[1].blades
+    bed.world.monitors["W1"].reset("power off", bed.world.timeline.now)
+    blades.inputs = lambda now: Inputs(False, False, operating_voltage=False)
+    bed.world.nudge("W1/PM2")
+    bed.run()
+    bed.world.kill("W1/PM2")
+    del blades.inputs
+    bed.run(1)
+    bed.reset()
+    assert_obeys(bed)

@@ -21,7 +21,7 @@ class Redundancy:
     def receive(self, number: int, pdu: Pdu, now: int) -> Iterator[Pdu]:
         ahead, offset = (number - self._expected) & MASK, (pdu.sn - number) & MASK
         if ahead == 0:
-            self._offset = offset
+            self._offset, self._rival = offset, None
             self._deferred[number] = (now, pdu)
         elif ahead > 10 * self._n_defer or number in self._deferred:
             raise Discard("repeated")

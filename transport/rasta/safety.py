@@ -56,6 +56,7 @@ class Safety:
         self._buffer = SendBuffer(first_sn)
         self._inbox: deque[tuple[int, bytes]] = deque()
         self._sn_r = self._cs_t = self._cs_sent = self._ts_r = self._cts_r = 0
+        self._heard_beat = False
         self._timeout_at: int | None = None
         self._beat_at: int | None = None
         if not settings.is_server:
@@ -216,6 +217,7 @@ class Safety:
 
     def _accept(self, pdu: Pdu) -> None:
         self._sn_r, self._cs_t, self._ts_r = (pdu.sn + 1) & MASK, pdu.sn, pdu.ts
+        self._heard_beat = pdu.kind is Kind.HB
         if pdu.kind is not Kind.CONN_REQ:
             self._buffer.confirm(pdu.cs)
 
@@ -234,7 +236,9 @@ class Safety:
             return
         while (draft := self._buffer.take()) is not None:
             self._emit(*draft, now)
-        owed = (self._confirmable() - self._cs_sent) & MASK >= self._settings.mwa
+        # With an MWA of 1, two ends would otherwise answer each other's heartbeats without pause.
+        mwa = max(self._settings.mwa, 2 * self._heard_beat)
+        owed = (self._confirmable() - self._cs_sent) & MASK >= mwa
         if owed and self._buffer.room > 0:
             self._emit(Kind.HB, b"", now)
 

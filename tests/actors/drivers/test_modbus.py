@@ -1,8 +1,11 @@
 """The driver against a real server, and against one that answers wrongly."""
 
 import contextlib
+import itertools
+import signal
 import socket
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -10,7 +13,7 @@ from actors.drivers.interface import DriverError, Inputs
 from actors.drivers.modbus import ModbusDriver
 from supervisor.config.loading import parse
 from supervisor.config.reading import ConfigError
-from tests.live import LEFT, MOVE_RIGHT, NO_END_POSITION, RIGHT, free_port, until
+from tests.live import LEFT, MOVE_RIGHT, NO_END_POSITION, RIGHT, LiveProcess, free_port, until
 from tests.modules import serving
 from transport import clock
 from transport.telegrams import Side
@@ -36,6 +39,7 @@ inputs = {{ left = 0, right = 1, trailed = 2, drive_voltage = 3, operating_volta
 {module}
 {second}
 inputs = {{ left = 8, right = 9 }}
+{extra if "watchdog" in extra else ""}
 """
 
 
@@ -106,6 +110,48 @@ def test_after_a_silence_every_machine_of_the_module_must_start_afresh(wired):
         second.read()
     open_driver(1).drive(None)
     assert module.coils == set()
+
+
+@pytest.mark.meets("S2")
+def test_an_order_that_went_stale_while_it_waited_for_its_turn_is_not_written(wired):
+    _, module, open_driver = wired()
+    driver = open_driver()
+    driver.permitted = lambda: False
+    driver.drive(Side.RIGHT)
+    assert (module.coils, driver.read().left) == (set(), True)
+
+
+def test_machines_of_one_module_share_a_sample_but_never_one_from_before_their_write(
+    wired, monkeypatch
+):
+    _, module, open_driver = wired()
+    first, second = open_driver(0), open_driver(1)
+    asked, inputs, time = [], module.inputs, itertools.count(1000.001, 1e-6)
+    module.inputs = lambda now: (asked.append(now), inputs(now))[1]
+    for name in ("modbus", "modbus_module"):
+        monkeypatch.setattr(
+            f"actors.drivers.{name}.time", SimpleNamespace(monotonic=lambda: next(time))
+        )
+    for beat in (1, 2):
+        time = itertools.count(1000.001 + beat, 1e-6)
+        asked.clear()
+        assert first.read().left
+        assert second.read().left
+    assert len(asked) == 1
+    second.drive(None)
+    second.read()
+    assert len(asked) == 2
+
+
+def test_a_stop_keeps_trying_to_switch_off_and_fails_if_it_cannot(config, state):
+    file = text(timeout=0.3)
+    with serving(parse(file)) as field, LiveProcess(config(file), state, "--node", "main") as live:
+        live.connect()
+        field.fault("W1/PM1", "silent")
+        outcome = live.end(signal.SIGTERM)
+    assert outcome.code == 1
+    assert "could not confirm that the outputs of W1/PM1, W1/PM2 are off" in outcome.err
+    assert (state / "nodes/main.json").exists()
 
 
 def test_a_closed_driver_cannot_switch_on_a_module_that_another_holds(wired):
@@ -201,6 +247,10 @@ def test_a_point_waits_for_its_module_is_thrown_and_falls_back_when_it_goes_sile
     [
         ("coils = { left = 1, right = 2 }", r"PM2.coils: coil 1 of unit 1 .* used by .*PM1.coils"),
         ("coils = { left = 2, right = 2 }", "PM2.coils: 2 is used twice"),
+        (
+            "coils = { left = 2, right = 3 }\n" + WATCHDOG,
+            "PM2.watchdog: differs from that of W1/PM1",
+        ),
         ("coils = { left = 2 }", "PM2.coils.right: is missing"),
         ('coils = { left = 2, right = 3 }\ninverted = ["trailed"]', "not among the inputs"),
     ],

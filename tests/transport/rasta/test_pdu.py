@@ -47,8 +47,8 @@ def test_the_standards_heartbeats_decode_and_encode_to_the_same_bytes(vectors):
     data, payloads = (vectors / "rasta_from_standard.pcapng").read_bytes(), []
     while data:
         kind, length = struct.unpack_from("<II", data)
-        if kind == 6:  # a packet: Ethernet, IPv4 and UDP
-            payloads.append(data[28 + 42 : 28 + struct.unpack_from("<I", data, 20)[0]])
+        if kind == 6:  # a packet: Linux cooked capture, IPv4 and UDP
+            payloads.append(data[28 + 44 : 28 + struct.unpack_from("<I", data, 20)[0]])
         data = data[length:]
     words = (STANDARD_MD4, (0xAFB16782, 0x304C59DE, *STANDARD_MD4[2:]))
     each = [settings(safety_code=size, md4_initial=w) for w in words for size in (0, 8, 16)]
