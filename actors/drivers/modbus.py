@@ -21,7 +21,7 @@ class ModbusDriver(Driver):
         self._coils, self._inputs = settings.coils.wired(), settings.inputs.wired()
         self._module = Module.join(settings.address, settings.unit, settings.timeout)
         self._open = True
-        self._known = False
+        self._known = self._starved = False
         self._side: Side | None = None
         self._feeds = itertools.cycle(settings.watchdog.feed if settings.watchdog else ())
         self._feed_at = self._read_back_at = self._written_at = self._used_at = 0.0
@@ -105,9 +105,13 @@ class ModbusDriver(Driver):
         watchdog = self._settings.watchdog
         if watchdog is None:
             return
-        if self._module.armed is None:
+        # After a pause it may have expired, and would refuse the next command.
+        now = time.monotonic()
+        self._starved |= 0 < self._feed_at < now - watchdog.interval
+        if self._module.armed is None or (self._starved and self._side is None):
             self._arm(watchdog)
-        if watchdog.feed and (now := time.monotonic()) >= self._feed_at:
+            self._starved = False
+        if watchdog.feed and now >= self._feed_at:
             write = next(self._feeds)
             self._module.write_register(write.register, write.value)
             self._feed_at = now + watchdog.interval

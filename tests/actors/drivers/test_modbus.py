@@ -180,6 +180,19 @@ def test_the_watchdog_is_armed_and_fed_and_armed_again_after_it_expired(wired):
         driver.close()
 
 
+@pytest.mark.meets("S6")
+def test_a_watchdog_that_expired_while_the_node_was_frozen_is_armed_again(wired):
+    _, module, open_driver = wired(WATCHDOG)
+    driver = open_driver()
+    driver.drive(None)
+    driver.read()
+    module.coils = {30}
+    until(lambda: not module.coils)
+    driver.read()
+    driver.drive(Side.RIGHT)
+    assert module.coils == {1}
+
+
 def test_a_watchdog_that_does_not_arm_is_an_error(wired):
     _, module, open_driver = wired(WATCHDOG)
     module.write_register = lambda *_: None

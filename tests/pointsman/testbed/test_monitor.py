@@ -23,11 +23,13 @@ def believes_the_first_machine(patch):
     patch.setattr(point, "aggregate", lambda seen, profile: aggregate(seen[:1], profile))
 
 
-def ignores_a_reversal(patch):
-    command = point.SupervisorCore._command
-    patch.setattr(
-        point.SupervisorCore, "_command", lambda s, *call: [] if s.target else command(s, *call)
-    )
+def moves_back_by_itself(patch):
+    arrive = point.SupervisorCore._arrive
+
+    def arrive_and_return(core, side):
+        return arrive(core, side) + core._order_all(side.opposite, 10**6)
+
+    patch.setattr(point.SupervisorCore, "_arrive", arrive_and_return)
 
 
 def runs_on_at_the_end_position(patch):
@@ -53,7 +55,7 @@ def never_restarts(patch):
     ("rule", "breakage"),
     [
         ("S1", believes_the_first_machine),
-        ("S2", ignores_a_reversal),
+        ("S2", moves_back_by_itself),
         ("S3", runs_on_at_the_end_position),
         ("S4", overlooks_hung_actors),
         ("S5", recovers_unasked),
