@@ -31,6 +31,7 @@ for command in (
     operating.kill,
     operating.fault,
     testing.chaos,
+    testing.verify,
 ):
     app.command()(command)
 

@@ -35,3 +35,23 @@ def chaos(
     emit(describe_tally(tally, seed), tally_text(tally, seed), as_json=as_json)
     if tally.violation is not None:
         raise OperationError(f"{tally.violation.rule} is violated. Repeat it with --seed {seed}")
+
+
+def verify(
+    full: Annotated[bool, typer.Option("--full", help="Go deeper: for up to an hour.")] = False,
+    seed: Annotated[int, typer.Option(metavar="N", help="The simulation's first seed.")] = 0,
+    faults: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Only simulate, with so many faults.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Search the cores' states, and simulate stations in virtual time."""
+    from pointsman.verify import run
+    from pointsman.verify.simulating import FAULTS_PER_SEED
+
+    depth = run.Depth((), faults) if faults else run.FULL if full else run.QUICK
+    findings = run.verify(depth, seed)
+    emit(run.describe_findings(findings), run.findings_text(findings), as_json=as_json)
+    if not findings.is_clean:
+        again = f". Repeat it with --seed {findings.seed} --faults {FAULTS_PER_SEED}"
+        raise OperationError("a safety rule is violated" + again * bool(findings.tally.violation))

@@ -20,6 +20,7 @@ from transport.telegrams import Position, Side
 
 SEVERAL = "several at once"
 
+_FAULTS_PER_REPAIR = 6
 _START_PATIENCE = 30 * SECOND
 _RECOVERY_PATIENCE = 8 * SECOND
 """Beyond the throw itself."""
@@ -32,12 +33,22 @@ class Tally:
     faults: Counter[str] = field(default_factory=Counter)
     to_safe_state: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     to_recovery: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+    episodes: int = 0
     commands: int = 0
     violation: Violation | None = None
 
     @property
     def total(self) -> int:
         return self.faults.total() - self.faults[SEVERAL]
+
+    def add(self, other: "Tally") -> None:
+        self.faults += other.faults
+        self.episodes += other.episodes
+        self.commands += other.commands
+        self.violation = self.violation or other.violation
+        for kind in other.faults:
+            self.to_safe_state[kind] += other.to_safe_state[kind]
+            self.to_recovery[kind] += other.to_recovery[kind]
 
 
 class Campaign:
@@ -84,6 +95,7 @@ class Campaign:
         self._prove(_START_PATIENCE)
         while tally.violation is None and tally.total < faults:
             self._episode(min(self._random.choice(self._sizes), faults - tally.total))
+            tally.episodes += 1
             progress(tally.total)
         return tally
 
@@ -94,7 +106,9 @@ class Campaign:
                 self._command(point)
         kinds = []
         self._pause(self._travel * 5 // 4)
-        for _ in range(size):
+        for count in range(size):
+            if count and count % _FAULTS_PER_REPAIR == 0:
+                self._repair_in_haste()
             self._stir()
             if not self._deck:  # every kind comes up before any comes again
                 self._deck = chance.sample([*self._kinds, "field fault"], len(self._kinds) + 1)
@@ -114,12 +128,35 @@ class Campaign:
         for took in self._prove(_RECOVERY_PATIENCE):
             self.tally.to_recovery[label][-(-took // MS)] += 1
 
+    def _repair_in_haste(self) -> None:
+        """Or most faults of a long episode would strike points that are down already."""
+        self._repair_nodes()
+        for point in self._points:
+            if self.rig.answers(self.rig.station.points[point].node):
+                self._repair_field(point)
+                self._reset(point)
+
     def _repair(self) -> None:
+        for point in self._points:
+            self._repair_field(point)
+        self._repair_nodes()
+        # Delayed frames are still on their way, and a point must not come back by itself.
+        self._wait(self._limit)
+
+    def _repair_field(self, point: str) -> None:
+        for machine in self.rig.station.points[point].machines:
+            self.rig.silence(machine.actor, silent=False)
+            if self.rig.field[machine.actor].blades.faults:
+                self.rig.inject(machine.actor, FieldFault.CLEAR)
+
+    def _reset(self, point: str) -> None:
+        if point in self._unpowered:
+            self._unpowered.remove(point)
+            self.rig.supply(point, on=True)
+        self.rig.reset(point)
+
+    def _repair_nodes(self) -> None:
         rig = self.rig
-        for name, machine in rig.field.items():
-            rig.silence(name, silent=False)
-            if machine.blades.faults:
-                rig.inject(name, FieldFault.CLEAR)
         for medium in rig.media.values():
             medium.impairments.clear()
         for sender, receiver in rig.pipes:
@@ -127,8 +164,6 @@ class Campaign:
         for node in self._nodes:
             if node not in rig.running:
                 rig.start(node)
-        # Delayed frames are still on their way, and a point must not come back by itself.
-        self._wait(self._limit)
 
     def _prove(self, patience: int) -> list[int]:
         """S6. Returns how long each point that was reset took to be connected again."""
@@ -137,11 +172,8 @@ class Campaign:
         for point, monitor in rig.monitors.items():
             if monitor.disturbed and self.tally.violation is None:
                 reset_at[point] = timeline.now
-                if point in self._unpowered:
-                    rig.supply(point, on=True)
-                rig.reset(point)
+                self._reset(point)
             monitor.expect(timeline.now, patience + 2 * self._travel)
-        self._unpowered.clear()
         waiting, times = dict.fromkeys(self._points, -1), []
 
         def may_command(point: str) -> bool:

@@ -14,6 +14,7 @@ def describe_tally(tally: Tally, seed: int) -> dict[str, Any]:
     return {
         "seed": seed,
         "faults": tally.total,
+        "episodes": tally.episodes,
         "commands": tally.commands,
         "kinds": {
             kind: {
@@ -45,7 +46,8 @@ def tally_text(tally: Tally, seed: int) -> str:
         times = [str(each[key]) if each else "-" for each in spreads for key in ("p50", "worst")]
         rows.append((kind, str(row["count"]), times[0], times[1], times[2], times[3]))
     count = "1 violation" if tally.violation else "0 violations"
-    summary = f"{tally.total} faults, {tally.commands} commands, {count}, seed {seed}"
+    done = f"{tally.total} faults in {tally.episodes} episodes, {tally.commands} commands"
+    summary = f"{done}, {count}, seed {seed}"
     return "\n\n".join(
         [columns(rows), *([str(tally.violation)] if tally.violation else []), summary]
     )

@@ -71,7 +71,7 @@ class Rig(ABC):
         return True
 
     def freeze(self, node: str, duration: int) -> bool:
-        if not self._answers(node):
+        if not self.answers(node):
             return False
         self._set_frozen(node, frozen=True)
         what = f"node {node} is frozen for {duration // MS} ms"
@@ -105,7 +105,7 @@ class Rig(ABC):
 
     def kill(self, actor: str, *, hang: bool = False) -> bool:
         point = point_of(actor)
-        if not self._answers(self.station.points[point].placement[actor]):
+        if not self.answers(self.station.points[point].placement[actor]):
             return False
         monitor = self.monitors[point]
         monitor.disturb(f"{actor} is to {'hang' if hang else 'crash'}", self.timeline.now)
@@ -173,14 +173,14 @@ class Rig(ABC):
 
     def _reboot(self, point: str, what: str, supply: bool | None) -> bool:
         config, monitor = self.station.points[point], self.monitors[point]
-        if not self._answers(config.node):
+        if not self.answers(config.node):
             return False
         monitor.reset(what, self.timeline.now)
         done = self._order(config, supply)
         monitor.reset(f"{what}: {'done' if done else 'refused'}", self.timeline.now)
         return done
 
-    def _answers(self, node: str) -> bool:
+    def answers(self, node: str) -> bool:
         return node in self.running and node not in self.frozen
 
     def _set_unreachable(self, machine: str, unreachable: bool) -> None:

@@ -82,14 +82,12 @@ class NodeCore:
         return effects
 
     def deadline(self, busy: Mapping[tuple[str, int], Busy]) -> int:
-        return min(
-            self._beat_at,
-            self.until,
-            *self._timers.values(),
-            *(peer.until for peer in self.peers.values() if peer.up),
-            *(each.since + self.span for each in self._suspicions),
-            *(self._hung_at(*each) for each in self._handlers(busy)),
-        )
+        instants = [self._beat_at, self.until, *self._timers.values()]
+        instants += [peer.until for peer in self.peers.values() if peer.up]
+        instants += [each.since + self.span for each in self._suspicions]
+        if busy:
+            instants += [self._hung_at(*each) for each in self._handlers(busy)]
+        return min(instants)
 
     def tick(self, now: int, busy: Mapping[tuple[str, int], Busy]) -> None:
         self._wake(now)

@@ -1,0 +1,1 @@
+"""`pointsman verify`: exhaustive search and seeded simulation of the production cores."""

@@ -1,0 +1,43 @@
+"""One seeded run of a whole station in virtual time. The seed also chooses the station."""
+
+import random
+
+from pointsman.simulation.world import World
+from pointsman.testbed.campaign import Campaign, Tally
+from supervisor.config.loading import parse
+from supervisor.config.model import StationConfig
+from supervisor.profiles import PROFILES
+from transport.clock import MS
+
+FAULTS_PER_SEED = 250
+
+_EPISODES = (1, 2, 3, 4, 6, 30, 120)
+"""Faults in one. A long one has hasty repairs and resets, so faults also strike while booting."""
+
+
+def station_for(chance: random.Random) -> StationConfig:
+    nodes = [f"node{i}" for i in range(chance.choice((2, 2, 3)))]
+    recovery = chance.choice(("manual", "manual", "manual", "auto"))
+    text = f'interlocking = "IXL1"\nsupervision.recovery = "{recovery}"\n'
+    text += "".join(f'nodes.{node}.address = "127.0.0.1:{i + 1}"\n' for i, node in enumerate(nodes))
+    for number, home in enumerate(nodes[:2], 1):
+        im = chance.choice([*PROFILES, "007000", "007000"])  # the one that redrives
+        text += f'[points.W{number}]\nnode = "{home}"\nim = "{im}"\ntmax = 0.6\n'
+        ends = [f'listen = "127.0.0.1:{number}{i}0", peer = "127.0.0.1:{number}{i}1"' for i in "12"]
+        if number == 1:
+            channels = ", ".join(f"{{ {each} }}" for each in ends[: chance.choice((1, 2, 2))])
+            peer = chance.choice((0x60, 0x60, 0x62))
+            text += f'sci = {{ link = "rasta", id = 0x61, peer_id = {peer}, channels = [{channels}] }}\n'
+        else:
+            text += 'sci.listen = "127.0.0.1:100"\n'
+        places = [*nodes[number:], *chance.choices(nodes, k=chance.randint(0, 2))] or [home]
+        for i, node in enumerate(places, 1):
+            travel = chance.randint(50, 250) / 1000
+            text += f'machines.PM{i} = {{ driver = "sim", node = "{node}", travel = {travel} }}\n'
+    return parse(text)
+
+
+def simulate(seed: int, faults: int = FAULTS_PER_SEED) -> Tally:
+    chance = random.Random(seed)
+    world = World(station_for(chance), seed, jitter=chance.choice((50, 500, 2 * MS)), drift=0.001)
+    return Campaign(world, seed, _EPISODES).run(faults)
