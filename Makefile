@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint requirements clean
 
 demo: .venv/.run
 	$(BIN)/pointsman demo
@@ -14,6 +14,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+requirements: .venv/.dev
+	$(BIN)/python -m tests.traceability
 
 clean:
 	rm -rf .venv

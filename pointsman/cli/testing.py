@@ -38,7 +38,7 @@ def chaos(
 
 
 def verify(
-    full: Annotated[bool, typer.Option("--full", help="Go deeper: for up to an hour.")] = False,
+    full: Annotated[bool, typer.Option("--full", help="Go deeper: about 15 minutes.")] = False,
     seed: Annotated[int, typer.Option(metavar="N", help="The simulation's first seed.")] = 0,
     faults: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Only simulate, with so many faults.")

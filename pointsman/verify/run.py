@@ -27,7 +27,7 @@ class Depth(NamedTuple):
     faults: int
 
 
-QUICK = Depth(((2, Bound(2, 2)), (1, Bound(3, 1)), (1, Bound(2, 2)), (3, Bound(1, 1))), 1000)
+QUICK = Depth(((2, Bound(2, 2)), (1, Bound(3, 1)), (1, Bound(2, 2)), (3, Bound(1, 1))), 2000)
 FULL = Depth(
     ((3, Bound(2, 2)), (2, Bound(3, 1)), (1, Bound(3, 3)), (1, Bound(4, 1)), (2, Bound(2, 2))),
     1_000_000,

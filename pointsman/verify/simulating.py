@@ -19,6 +19,7 @@ def station_for(chance: random.Random) -> StationConfig:
     nodes = [f"node{i}" for i in range(chance.choice((2, 2, 3)))]
     recovery = chance.choice(("manual", "manual", "manual", "auto"))
     text = f'interlocking = "IXL1"\nsupervision.recovery = "{recovery}"\n'
+    text += f"supervision.max_restarts = {chance.choice((0, 1, 5, 5))}\n"
     text += "".join(f'nodes.{node}.address = "127.0.0.1:{i + 1}"\n' for i, node in enumerate(nodes))
     for number, home in enumerate(nodes[:2], 1):
         im = chance.choice([*PROFILES, "007000", "007000"])  # the one that redrives

@@ -33,6 +33,7 @@ def connected(live, point="W1", seen=None):
     return interlocking
 
 
+@pytest.mark.meets("Eu.P.3248")
 @pytest.mark.parametrize(
     "text",
     [

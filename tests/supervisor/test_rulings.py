@@ -31,7 +31,7 @@ def test_r1_trailing_withdraws_the_position_and_starts_no_redrive():
     assert (bed.heard(), bed.runs(1), bed.runs(2)) == ([NONE], ["right"], ["right"])
 
 
-@meets("R2")
+@meets("Eu.P.4559", "R2")
 @pytest.mark.parametrize("spread", [False, True])
 def test_r2_contradictory_contacts_lead_to_fallback(spread):
     bed = Bed(station(spread=spread))
@@ -57,7 +57,7 @@ def test_r3_the_order_of_reports_does_not_matter(faults):
     assert bed.heard()[-1] == "trailed"
 
 
-@meets("R4", "Eu.P.950", "S1")
+@meets("Eu.P.4555", "R4", "Eu.P.950", "S1")
 @pytest.mark.parametrize("im", PROFILES)
 def test_r4_an_end_position_needs_every_machine(im):
     for detections in itertools.product([*Detection, None], repeat=3):
@@ -234,3 +234,26 @@ def test_r14_trailing_stops_a_driving_again_and_not_the_commanded_machines():
 )
 def test_r15_error_outranks_trailed_which_outranks_an_end_position(left, right, trailed, detection):
     assert detection_of(Inputs(left, right, trailed)) == detection
+
+
+@meets("Eu.P.4596", "Eu.P.4623", "R3", "R13")
+@pytest.mark.parametrize(
+    ("old", "new"), list(itertools.permutations(["left", "right", NONE, "trailed"], 2))
+)
+def test_every_position_is_reported_after_booting_and_after_every_other(old, new):
+    bed = Bed(station(1), nodes=[])
+    machine = bed.machines[0]
+
+    def detect(position):
+        machine.blades.inputs = lambda now: Inputs(
+            *(position == each for each in ("left", "right", "trailed"))
+        )
+        machine.observe()
+        bed.world.nudge(machine.name)
+
+    detect(old)
+    bed.world.start("main")
+    bed.run(0.25)
+    detect(new)
+    bed.run()
+    assert bed.heard() == [old, new]

@@ -58,7 +58,7 @@ def expect_timeout(bed, started, side):
     return before + bed.heard()
 
 
-@meets("SD 1.3.1", "Eu.P.922")
+@meets("Eu.P.4712", "Eu.P.4724", "Eu.P.4674", "Eu.P.4684", "SD 1.3.1", "Eu.P.922")
 def test_sd_1_3_1_report_status(n, im):
     for bed, position in each_precondition(n, im, connect=False):
         bed.connect()
@@ -71,7 +71,7 @@ def test_sd_1_3_1_report_status(n, im):
         assert bed.state == "OPERATIONAL"
 
 
-@meets("SD 1.3.1")
+@meets("Eu.P.4727", "Eu.P.4682", "SD 1.3.1")
 def test_sd_1_3_1_a_change_while_establishing_is_not_lost(n, im):
     for moment in range(0, 1500, 150):
         bed = at_left(n, im, connect=False)
@@ -82,7 +82,7 @@ def test_sd_1_3_1_a_change_while_establishing_is_not_lost(n, im):
         assert bed.signaller.core.position == NONE
 
 
-@meets("SD 1.4.1", "Eu.P.909")
+@meets("Eu.P.4587", "SD 1.4.1", "Eu.P.909")
 def test_sd_1_4_1_set_initial_state_of_outputs(n, im):
     bed = at_left(n, im, connect=False, nodes=[])
     for machine in bed.machines:
@@ -93,7 +93,9 @@ def test_sd_1_4_1_set_initial_state_of_outputs(n, im):
     assert bed.still
 
 
-@meets("SD 2.1.1", "Eu.P.916", "Eu.P.904", "Eu.P.905", "Eu.P.907", "Eu.P.909")
+@meets(
+    "Eu.P.4655", "Eu.P.4644", "SD 2.1.1", "Eu.P.916", "Eu.P.904", "Eu.P.905", "Eu.P.907", "Eu.P.909"
+)
 def test_sd_2_1_1_moving_of_the_point(n, im):
     for bed, position in each_precondition(n, im):
         bed.command("right")
@@ -105,7 +107,7 @@ def test_sd_2_1_1_moving_of_the_point(n, im):
         assert bed.heard() == [NONE, "left"]
 
 
-@meets("SD 2.1.2")
+@meets("Eu.P.4645", "Eu.P.3264", "SD 2.1.2")
 def test_sd_2_1_2_reversing_point(n, im):
     for bed, position in each_precondition(n, im):
         bed.command("right", then=0.1)
@@ -168,7 +170,7 @@ def test_sd_2_1_5_moving_with_n_machines(n, im):
     assert bed.heard() == ["right"]
 
 
-@meets("SD 2.1.6")
+@meets("Eu.P.4632", "SD 2.1.6")
 def test_sd_2_1_6_moving_to_the_current_end_position(n, im):
     bed = at_left(n, im)
     bed.command("left", then=2 * TMAX)
@@ -202,7 +204,7 @@ def test_sd_2_2_1_safety_switch_off(n, im):
     assert (bed.state, bed.heard()) == ("FALLBACK_MODE", [NONE, "closed"])
 
 
-@meets("SD 2.2.2")
+@meets("Eu.P.4719", "Eu.P.4692", "SD 2.2.2")
 def test_sd_2_2_2_interrupted_connection(n, im):
     for bed, position in each_precondition(n, im):
         bed.hang_up()
@@ -228,7 +230,7 @@ def test_timeout_with_position_change(n, im, blocked):
         assert bed.status().position == NONE
 
 
-@meets("SD 2.2.4", "SD 2.2.9", "R11")
+@meets("Eu.P.4642", "Eu.P.3254", "SD 2.2.4", "SD 2.2.9", "R11")
 def test_sd_2_2_4_and_2_2_9_timeout_without_position_change(n, im):
     for bed, position in each_precondition(n, im):
         bed.fault(None, "stuck")
@@ -239,7 +241,7 @@ def test_sd_2_2_4_and_2_2_9_timeout_without_position_change(n, im):
         assert bed.status().position == position
 
 
-@meets("SD 2.2.5")
+@meets("Eu.P.4556", "Eu.P.3263", "SD 2.2.5")
 def test_sd_2_2_5_report_no_end_position(n, im):
     for index in {1, n}:
         bed = at_left(n, im)
@@ -258,7 +260,7 @@ def test_sd_2_2_5_from_the_trailed_position(n, im):
     assert bed.heard() == [trailed(im), *leaving(trailed(im))]
 
 
-@meets("SD 2.2.6", "Eu.P.906", "R1")
+@meets("Eu.P.4558", "SD 2.2.6", "Eu.P.906", "R1")
 def test_sd_2_2_6_report_trailed_position(n, im):
     for index in {1, n}:
         bed = at_left(n, im)
@@ -278,7 +280,7 @@ def test_sd_2_2_7_report_end_position(n, im):
         assert bed.heard() == ["left"]
 
 
-@meets("SD 2.2.10")
+@meets("Eu.P.4553", "SD 2.2.10")
 def test_sd_2_2_10_supply_voltage_out_of_range(n, im):
     bed = at_left(n, im)
     bed.command("right", then=0.1)
@@ -292,7 +294,7 @@ def test_sd_2_2_10_supply_voltage_out_of_range(n, im):
     assert (bed.state, bed.heard(), bed.runs(1)) == ("OPERATIONAL", [NONE], ["right"])
 
 
-@meets("SD 2.2.11")
+@meets("Eu.P.4553", "SD 2.2.11")
 def test_sd_2_2_11_reset(n, im):
     bed = at_left(n, im)
     bed.command("right", then=0.1)
@@ -304,7 +306,7 @@ def test_sd_2_2_11_reset(n, im):
     assert (bed.state, bed.heard(), bed.runs(1)) == ("OPERATIONAL", [NONE], ["right"])
 
 
-@meets("SD 2.2.12")
+@meets("Eu.P.4562", "SD 2.2.12")
 def test_sd_2_2_12_redrive(n, im):
     bed = at_left(n, im)
     bed.command("right", then=THROW)
@@ -316,7 +318,7 @@ def test_sd_2_2_12_redrive(n, im):
         assert (bed.heard(), bed.runs(n)) == ([NONE], ["right"])
 
 
-@meets("SD 2.2.13")
+@meets("Eu.P.3265", "SD 2.2.13")
 def test_sd_2_2_13_timeout_during_redrive(n, im):
     bed = at_left(n, im)
     bed.command("right", then=THROW)

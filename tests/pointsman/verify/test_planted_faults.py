@@ -1,0 +1,151 @@
+"""Realistic faults, planted in the source of the production cores, are each caught."""
+
+import inspect
+import sys
+import textwrap
+
+import pytest
+
+from actors.guard import Guard
+from actors.machine import MachineCore
+from actors.pdi import PdiCore
+from pointsman.verify.search import Bound, Search
+from pointsman.verify.simulating import simulate
+from supervisor import point
+from supervisor.node.core import NodeCore
+from supervisor.node.home import Home
+from supervisor.node.restarts import Child
+from supervisor.node.ward import Ward
+from supervisor.point import SupervisorCore
+
+
+def plant(patch, owner, name, old, new):
+    function = getattr(owner, name)
+    source = textwrap.dedent(inspect.getsource(function))
+    assert source.count(old) == 1, "the source has changed: plant the fault anew"
+    made = {}
+    exec(source.replace(old, new), vars(sys.modules[function.__module__]), made)
+    patch.setattr(owner, name, made[name])
+
+
+def search(im, machines, events, racing):
+    return lambda: Search(im, machines).run(Bound(events, racing)).counterexample
+
+
+def simulation():
+    return next(filter(None, (simulate(seed).violation for seed in range(40))), None)
+
+
+DB, NETWORK_RAIL = "008000", "007000"
+
+FAULTS = {
+    "any machine instead of all": (
+        (SupervisorCore, "_reported", "if all(each.arrived", "if any(each.arrived"),
+        search(DB, 2, 1, 1),
+        "S1",
+    ),
+    "only the first machine counts": (
+        (point, "aggregate", "set(detections)", "set(detections[:1])"),
+        search(DB, 2, 1, 1),
+        "S1",
+    ),
+    "a position is not withdrawn": (
+        (SupervisorCore, "_at_rest", "effects = self._publish()", "effects = []"),
+        search(DB, 1, 1, 1),
+        "S1",
+    ),
+    "a repeated command restarts the timer": (
+        (SupervisorCore, "_command", "if target is self.target:", "if False:"),
+        search(DB, 1, 2, 1),
+        "S3",
+    ),
+    "the lease is not checked": (
+        (Guard, "_follow", "if self.boot and now >= lease.until:", "if False:"),
+        search(DB, 1, 2, 2),
+        "S5",
+    ),
+    "the boot is not checked": (
+        (Guard, "handle", "event.boot != self.boot or ", ""),
+        search(DB, 1, 2, 2),
+        "An invariant",
+    ),
+    "redrive after a reset": (
+        (SupervisorCore, "halt", "_armed: Side | None = None", "_armed = vars(self).get('_armed')"),
+        search(NETWORK_RAIL, 1, 3, 1),
+        "S5",
+    ),
+    "redrive for every manager": (
+        (SupervisorCore, "_at_rest", "and self._profile.redrives", ""),
+        search(DB, 1, 2, 1),
+        "S2",
+    ),
+    "a reversal does not stop the motor first": (
+        (MachineCore, "step", "self.motor or event.target is None", "event.target is None"),
+        search(DB, 1, 2, 1),
+        "S3",
+    ),
+    "a machine leaves tmax to its supervisor": (
+        (MachineCore, "_sampled", "now + order.budget", "None"),
+        search(DB, 1, 1, 1),
+        "S3",
+    ),
+    "halting leaves the motor on": (
+        (MachineCore, "halt", "if self.motor else", "if False else"),
+        search(DB, 1, 2, 1),
+        "S4",
+    ),
+    "a crash is restarted without fallback": (
+        (Ward, "actor_failed", "since < self.reset_at", "True"),
+        search(DB, 1, 1, 1),
+        "S4",
+    ),
+    "a reset does not cover a failure whose news is late": (
+        (Ward, "actor_failed", "since < self.reset_at", "False"),
+        search(DB, 1, 2, 2),
+        "S6",
+    ),
+    "contradictory contacts are ignored": (
+        (SupervisorCore, "_reported", "report.detection is Detection.ERROR", "False"),
+        search(DB, 1, 1, 1),
+        "S4",
+    ),
+    "a closed connection is never ready again": (
+        (PdiCore, "step", "(Pdi.NOT_READY, Pdi.CLOSED)", "(Pdi.NOT_READY,)"),
+        search(DB, 1, 1, 1),
+        "S6",
+    ),
+    "a hang is found a lease late": (
+        (NodeCore, "_hung_at", "handler.since + self.span,", "handler.since + 2 * self.span,"),
+        simulation,
+        "S4",
+    ),
+    "a lost node is no failure": (
+        (Home, "peer_lost", "self.fail(reason)", "self._begin_again(0)"),
+        simulation,
+        "S5",
+    ),
+    "a reset leaves the restart limit": (
+        (Child, "forgive", "(Life.BACKING_OFF, Life.DOWN)", "(Life.BACKING_OFF,)"),
+        simulation,
+        "S6",
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_planted_fault_is_caught(monkeypatch, name):
+    edit, check, rule = FAULTS[name]
+    plant(monkeypatch, *edit)
+    found = check()
+    assert found is not None
+    assert found.rule == rule, found
+
+
+def test_a_trace_is_short_and_in_the_railways_words(monkeypatch):
+    edit, check, _ = FAULTS["only the first machine counts"]
+    plant(monkeypatch, *edit)
+    assert check().trace == [
+        "W1/PM2 comes to detect right, by itself",
+        "W1/PM2 samples its contacts",
+        "W1/supervisor hears that W1/PM2 detects right",
+    ]

@@ -1,0 +1,57 @@
+"""Writes docs/requirements.md from requirements.toml and the `meets` markers of the tests."""
+
+import ast
+import re
+import tomllib
+from collections import defaultdict
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+PAGE = ROOT / "docs/requirements.md"
+
+_HEAD = """# Requirements
+
+Every "Req" row and every scenario of Eu.Doc.36, with the code and the tests that meet it. A number is an
+`Eu.P` identifier, and R1 to R16 are [our rulings](specification.md#rulings). `make requirements` writes
+this page from the tests' `meets` markers, and a test fails when it is stale.
+"""
+
+
+def marked_tests():
+    tests = defaultdict(list)
+    for path in sorted((ROOT / "tests").rglob("test_*.py")):
+        for function in ast.parse(path.read_text(encoding="utf-8")).body:
+            for decorator in getattr(function, "decorator_list", ()):
+                for call in ast.walk(decorator):
+                    if isinstance(call, ast.Call) and ast.unparse(call.func).endswith("meets"):
+                        for name in call.args:
+                            tests[name.value].append(
+                                f"[{function.name}](../{path.relative_to(ROOT)})"
+                            )
+    return tests
+
+
+def row(tests, ids, what, code, remark=""):
+    key = ids if ids.startswith("SD") else f"Eu.P.{ids.split()[0]}"
+    if code:
+        path, _, name = code.partition(":")
+        assert re.search(rf"(def|class) {name}\b", (ROOT / path).read_text()), f"{code} is gone"
+        code = f"[{name}](../{path})"
+    if remark.startswith(("Not met", "Does not apply")):
+        evidence = remark
+    else:
+        assert tests[key], f"no test is marked as meeting {key}"
+        evidence = f"{', '.join(tests[key][:3])}. {remark}".strip()
+    return f"| {ids if ids.startswith('SD') else ', '.join(ids.split())} | {what} | {code} | {evidence} |"
+
+
+def page():
+    tests, parts = marked_tests(), [_HEAD]
+    for title, rows in tomllib.loads((ROOT / "tests/requirements.toml").read_text()).items():
+        lines = "\n".join(row(tests, *each) for each in rows)
+        parts.append(f"## {title}\n\n| Id | What | Code | Tests |\n|---|---|---|---|\n{lines}\n")
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page())
