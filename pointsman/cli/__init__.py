@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli import operating, starting, testing
+from pointsman.cli import conforming, maintaining, operating, starting, testing
 from pointsman.errors import OperationError, UsageError
 
 app = typer.Typer(
@@ -30,10 +30,14 @@ for command in (
     operating.reset,
     operating.kill,
     operating.fault,
+    maintaining.apply,
+    maintaining.log,
     testing.chaos,
+    conforming.conform,
     testing.verify,
 ):
     app.command()(command)
+app.command(hidden=True)(maintaining.maintain)
 
 
 def _version(asked: bool) -> None:

@@ -1,0 +1,52 @@
+"""The command that tests any maker's point."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pointsman.cli.arguments import Config, Json, Point, emit, remote_of
+from pointsman.errors import OperationError
+
+
+def conform(
+    config: Config,
+    point: Point,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NUMBER", help='Only this scenario, such as "SD 2.1.1". Repeatable.'),
+    ] = None,
+    assisted: Annotated[
+        bool, typer.Option("--assisted", help="Ask the tester for faults at the track.")
+    ] = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="Move a point that may be real without asking.")
+    ] = False,
+    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Test any EULYNX point against Eu.Doc.36, from the interlocking's side. It moves the point."""
+    from pointsman.conform import terminal
+    from pointsman.conform.catalogue import select
+    from pointsman.conform.junit import report_junit
+    from pointsman.conform.page import report_html
+    from pointsman.conform.results import printable
+    from pointsman.conform.run import Operator, Run
+    from pointsman.conform.text import describe_report, report_text
+    from pointsman.remote import find_point
+
+    remote = remote_of(config)
+    found, chosen = find_point(remote.station, point), select(only or ())
+    files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
+    terminal.check_writable([path for path, _ in files], config)
+    operator = Operator(terminal.tell, terminal.ask, terminal.on_terminal() and not yes, assisted)
+    with terminal.interrupted_once():
+        report = Run(remote, found, operator).perform(chosen)
+    try:
+        for path, form in files:
+            path.write_text(form(report), encoding="utf-8")
+    finally:
+        emit(describe_report(report), report_text(report), as_json=as_json)
+    if report.objection is not None:
+        raise OperationError(printable(report.objection))

@@ -1,0 +1,1 @@
+"""The conformance tester: any maker's point, judged from the interlocking's side."""

@@ -1,0 +1,69 @@
+"""The run's dealings with its surroundings: standard input, signals and report files."""
+
+import contextlib
+import os
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from pointsman.errors import UsageError
+
+_MAX_LINE = 1000
+_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def tell(text: str) -> None:
+    sys.stderr.write(f"{text}\n")
+    sys.stderr.flush()
+
+
+def ask(prompt: str) -> str | None:
+    sys.stderr.write(prompt)
+    sys.stderr.flush()
+    answer = sys.stdin.readline(_MAX_LINE) if sys.stdin else ""
+    if not answer or not on_terminal():
+        tell("")
+    return answer or None
+
+
+def on_terminal() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty()
+
+
+@contextlib.contextmanager
+def interrupted_once() -> Iterator[None]:
+    """The first signal ends the run. Later ones must not cut short the clearing of its faults."""
+
+    def interrupt(*_: object) -> None:
+        for number in _ENDINGS:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    before = {number: signal.getsignal(number) for number in _ENDINGS}
+    for number, handler in before.items():
+        if number is not signal.SIGHUP or handler is not signal.SIG_IGN:  # nohup
+            signal.signal(number, interrupt)
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def check_writable(reports: Sequence[Path], config: Path) -> None:
+    """Leaves an earlier report as it is, and no empty file behind."""
+    taken = {os.path.realpath(config): "the station file"}
+    for path in reports:
+        real = os.path.realpath(path)
+        if real in taken:
+            raise UsageError(f"cannot write the report {path}: it is {taken[real]}")
+        taken[real] = "the other report too"
+        try:
+            existed = path.exists()
+            os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NONBLOCK, 0o666))
+            if not existed:
+                Path(real).unlink()
+        except OSError as error:
+            cause = (error.strerror or str(error)).lower()
+            raise UsageError(f"cannot write the report {path}: {cause}") from None
