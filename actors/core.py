@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from actors.drivers.interface import Inputs
 from actors.messages import Body, Envelope
+from actors.turns import Mark
 from transport.link import LinkEvent
 from transport.telegrams import Side
 
@@ -28,6 +29,7 @@ class Drive(Struct, frozen=True):
     """Power the motor towards a side, or switch it off."""
 
     side: Side | None
+    order: int = 0
 
 
 class Read(Struct, frozen=True):
@@ -55,10 +57,11 @@ class Topic(StrEnum):
 
 
 class Note(Struct, frozen=True):
-    """One line for the log."""
+    """One line for the log, unless the text is empty."""
 
     topic: Topic
     text: str
+    mark: Mark | None = None
 
 
 Effect = Send | Envelope | Drive | Read | Transmit | Gate | Note

@@ -56,7 +56,7 @@ class MachineCore(Core):
             may_run = inputs.operating_voltage and self._may_run(order, detection)
             if self._starting and may_run:
                 self.motor, self.deadline = order.target, now + order.budget
-                effects.append(Drive(order.target))
+                effects.append(Drive(order.target, order.number))
             elif self.motor and not may_run:
                 effects += self._stop()
             self._starting = False

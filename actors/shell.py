@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from actors.core import Drive, Effect, Event, Expired, Gate, Note, Read, Transmit, unexpected
+from actors.core import Drive, Effect, Event, Expired, Gate, Note, Read, Topic, Transmit, unexpected
 from actors.drivers.interface import Driver
 from actors.guard import Guard, Lease
 from actors.messages import Envelope, Started, Wake
 from actors.throttle import Throttle
+from actors.turns import Recorder
 from transport.clock import earliest, micros
 from transport.link import Link
 
@@ -87,6 +88,7 @@ class MachineShell(Shell):
         self._must_read = False
         self._cutoff: int | None = None
         self._boot = 0
+        self._recorder: Recorder | None = None
 
     def start(self) -> None:
         self._driver = self._open_driver()
@@ -105,13 +107,16 @@ class MachineShell(Shell):
             inputs = self._driver.read()
             lease = self.host.lease()
             self._perform(self.guard.resume(inputs, self.host.now(), lease))
+        if self._recorder is not None:
+            self._recorder.sample(self.host.now())
         wait = self._driver.next_read()
         self._read_at = None if wait is None else self.host.now() + micros(wait)
 
     def wake_at(self) -> int | None:
         if self._cutoff is None:
             return self._read_at
-        return earliest(self._read_at, self._cutoff, self.host.lease().until)  # S3
+        sample_at = self._recorder.due if self._recorder else None
+        return earliest(self._read_at, sample_at, self._cutoff, self.host.lease().until)  # S3
 
     def busy_since(self, since: int) -> Busy:
         return Busy(since, self._cutoff, self._boot)
@@ -121,9 +126,13 @@ class MachineShell(Shell):
             case Drive(None):
                 self._driver.drive(None)
                 self._mark(None)
-            case Drive(side):
+                if self._recorder is not None:
+                    self.host.note(Note(Topic.MOVEMENT, "", self._recorder.finish(self.host.now())))
+                    self._recorder = None
+            case Drive(side, order):
                 self._mark(self.guard.core.deadline)
                 self._driver.drive(side)
+                self._recorder = Recorder(self._driver, self._boot, order, self.host.now())
             case Read():
                 self._must_read = True
             case _:

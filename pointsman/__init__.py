@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from actors.drivers.interface import Driver, DriverError, Inputs
+    from actors.drivers.interface import Driver, DriverError, Inputs, Load
     from pointsman.errors import OperationError, UsageError
     from pointsman.interlocking.connection import Interlocking
     from pointsman.station import Station
@@ -17,6 +17,7 @@ __all__ = [
     "DriverError",
     "Inputs",
     "Interlocking",
+    "Load",
     "OperationError",
     "Side",
     "Station",
@@ -29,6 +30,7 @@ _HOMES = {
     "DriverError": "actors.drivers.interface",
     "Inputs": "actors.drivers.interface",
     "Interlocking": "pointsman.interlocking.connection",
+    "Load": "actors.drivers.interface",
     "OperationError": "pointsman.errors",
     "Side": "transport.telegrams",
     "Station": "pointsman.station",

@@ -53,6 +53,8 @@ def status_text(status: dict[str, Any]) -> str:
         moving = f", moving {point['moving']}" if point["moving"] else ""
         rows = [("reason", point["reason"])] if point["reason"] else []
         rows.append(("connection", point["connection"]))
+        if point["link_trouble"] not in (None, point["reason"]):
+            rows.append(("link", point["link_trouble"]))
         for machine, found in point["machines"].items():
             voltage = ", no drive voltage" if found["drive_voltage"] is False else ""
             facts = f"{found['detection']}, motor {found['motor']}{voltage}"

@@ -1,6 +1,6 @@
 """Joins what each node knows into the station's status."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from supervisor.config.model import StationConfig
@@ -19,20 +19,19 @@ def merge(
         for name, share in answer.points.items():
             shares.setdefault(name, {})[node] = share
     return {
-        "points": {name: _point(station, name, shares[name], heard) for name in shares},
-        "nodes": {
-            node: {
-                "running": node in heard,
-                "pid": heard[node].pid if node in heard else None,
-                "reason": None if node in heard else str(answer),
-            }
-            for node, answer in answers.items()
-        },
+        "points": {name: describe_point(station, name, shares[name], heard) for name in shares},
+        "nodes": {node: describe_node(answer) for node, answer in answers.items()},
     }
 
 
-def _point(
-    station: StationConfig, name: str, shares: dict[str, Share], heard: Mapping[str, Shares]
+def describe_node(answer: Shares | Exception) -> dict[str, Any]:
+    if isinstance(answer, Shares):
+        return {"running": True, "pid": answer.pid, "chaos": answer.chaos, "reason": None}
+    return {"running": False, "pid": None, "chaos": False, "reason": str(answer)}
+
+
+def describe_point(
+    station: StationConfig, name: str, shares: dict[str, Share], heard: Container[str]
 ) -> dict[str, Any]:
     node = next((node for node, share in shares.items() if share.state), None)
     if node is not None:
@@ -52,6 +51,7 @@ def _point(
         "connection": str(home.connection or "UNKNOWN"),
         "node": node,
         "link": home.link,
+        "link_trouble": home.link_trouble,
         "machines": {
             machine: _machine(shares.get(status.node, home).machines.get(machine, status))
             for machine, status in home.machines.items()
@@ -72,6 +72,7 @@ def _point(
 def _machine(status: MachineStatus) -> dict[str, Any]:
     return {
         "node": status.node,
+        "driver": status.driver,
         "detection": str(status.detection or "unknown"),
         "motor": str(status.motor or ("off" if status.detection else "unknown")),
         "drive_voltage": status.drive_voltage,

@@ -2,18 +2,25 @@
 
 import _thread
 import contextlib
+import functools
 import logging
 import os
 import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 _LIFELINE = "POINTSMAN_LIFELINE"
 _STOP_PATIENCE = 10.0
+_FIRST_BACK_OFF, _LONGEST_BACK_OFF = 0.1, 5.0
+_STEADY = 30.0
+"""Seconds after which a death no longer counts towards the back-off."""
+
+logger = logging.getLogger("pointsman")
 
 
 class Child:
@@ -47,12 +54,62 @@ class Child:
                 os.write(lifeline.fileno(), b"stop")
         self.signal(signal.SIGCONT)
 
-    def stop(self) -> int:
+    def dismiss(self) -> None:
+        """Gives it a moment to fetch the nodes' last events. Motors are waiting, so no more."""
         self.ask_to_stop()
         with contextlib.suppress(subprocess.TimeoutExpired):
-            return self._process.wait(_STOP_PATIENCE)
+            self._process.wait(0.15)
+
+    def stop(self, patience: float = _STOP_PATIENCE) -> int:
+        self.ask_to_stop()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            return self._process.wait(patience)
         self._process.kill()
         return self._process.wait()
+
+
+class Kept:
+    """One child process, kept alive."""
+
+    def __init__(self, name: str, start: Callable[[], Child], restart: Callable[[], Child]) -> None:
+        self.name, self._restart = name, restart
+        self.child = start()
+        self._started_at = time.monotonic()
+        self._back_off = _FIRST_BACK_OFF
+        self._restart_at: float | None = None
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        if self._restart_at is not None:
+            if now >= self._restart_at:
+                self.child, self._started_at, self._restart_at = self._restart(), now, None
+        elif (code := self.child.exit_code()) is not None:
+            self.child.stop()
+            if now - self._started_at > _STEADY or code == 0:
+                self._back_off = _FIRST_BACK_OFF
+            how = f"was killed by signal {-code}" if code < 0 else f"ended with exit code {code}"
+            level = logging.WARNING if code else logging.INFO
+            logger.log(level, "%s %s, and is restarted in %g s", self.name, how, self._back_off)
+            self._restart_at = now + self._back_off
+            self._back_off = min(2 * self._back_off, _LONGEST_BACK_OFF)
+
+
+class RunOptions(NamedTuple):
+    config: Path
+    state: Path
+    chaos: bool
+    quiet: bool
+    capture: Path | None
+    kept: str | None
+    """Set for a node that a `run` of the whole station has started."""
+
+    def start(self, command: str, node: str, *flags: str) -> Child:
+        arguments = [command, f"--node={node}", *flags, *["--quiet"] * self.quiet]
+        return Child([*arguments, "--", str(self.config)], self.state)
+
+    def keep_maintenance(self, node: str) -> Kept:
+        start = functools.partial(self.start, "maintain", node)
+        return Kept("the maintenance process", start, start)
 
 
 def on_stop_request(stop: Callable[[], None], orphaned: Callable[[], None] = lambda: None) -> None:
@@ -80,6 +137,5 @@ def start_logging(*, quiet: bool) -> None:
     pattern = "%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s"
     handler.setFormatter(logging.Formatter(pattern, "%Y-%m-%d %H:%M:%S"))
     logging.raiseExceptions = False  # a log that cannot be written is no reason to stop
-    logger = logging.getLogger("pointsman")
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)

@@ -2,9 +2,10 @@
 
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import zmq
+from msgspec.structs import replace
 
 from actors.drivers.blades import FieldFault
 from actors.messages import point_of
@@ -19,6 +20,8 @@ from transport.network import NetworkError, dial, endpoint, is_listening
 from transport.packing import Malformed, Unpacker, pack
 
 SUPPLY_FAULTS = {"power-off": False, "power-on": True}
+
+T = TypeVar("T")
 
 _PATIENCE = 2.0
 _unpack: Unpacker[control.Reply] = Unpacker(control.Reply)
@@ -36,7 +39,7 @@ def find_point(station: StationConfig, name: str) -> PointConfig:
 
 class Remote:
     def __init__(self, station: StationConfig, state: Path) -> None:
-        self.station, self._state = station, state
+        self.station, self.state = station, state
 
     def reset(self, point: str) -> None:
         self._order(find_point(self.station, point).node, control.Reset(point))
@@ -92,12 +95,12 @@ class Remote:
         points: dict[str, control.Share] = {}
         with self.call(node) as call:
             while True:
-                page = call.ask(control.Survey(len(points), point))
-                if not isinstance(page, control.Shares):
-                    raise OperationError(f"node {node} gave an unexpected answer")
+                page = call.expect(
+                    control.Survey(len(points), (point,) if point else None), control.Shares
+                )
                 points |= page.points
                 if not page.more:
-                    return control.Shares(page.pid, points, more=False)
+                    return replace(page, points=points)
 
     def _order(self, node: str, request: control.Request) -> None:
         with self.call(node) as call:
@@ -111,27 +114,27 @@ class Remote:
         return point.placement[actor]
 
     def call(self, node: str) -> "Call":
-        address = running_at(self._state, node) or self.station.nodes[node]
+        address = running_at(self.state, node) or self.station.nodes[node]
         if address is None or not is_listening(address.reachable(), _PATIENCE / 2):
-            where = f"at {address}" if address else f"with the state folder {self._state}"
+            where = f"at {address}" if address else f"with the state folder {self.state}"
             raise Unreachable(f"node {node} is not running {where}. `pointsman run` starts it")
-        own = keys.any_key_pair(self._state, self.station.nodes)
+        own = keys.any_key_pair(self.state, self.station.nodes)
         if own is None:
             raise OperationError(
-                f"no key in the state folder {self._state}. Use the same user, file and "
+                f"no key in the state folder {self.state}. Use the same user, file and "
                 "POINTSMAN_STATE_DIR as a node of the station"
             )
         try:
             target = endpoint(address.reachable())
         except NetworkError as error:
             raise Unreachable(f"node {node}: {error}") from error
-        server_key = keys.public_keys(self._state, [node])[node]
+        server_key = keys.public_keys(self.state, [node])[node]
         return Call(node, dial(zmq.Context.instance(), own, server_key, target))
 
 
 class Call:
     def __init__(self, node: str, socket: "zmq.Socket[bytes]") -> None:
-        self._node, self._socket = node, socket
+        self.node, self._socket = node, socket
         socket.sndtimeo = socket.rcvtimeo = int(_PATIENCE * 1000)
 
     def __enter__(self) -> "Call":
@@ -140,15 +143,20 @@ class Call:
     def __exit__(self, *_: object) -> None:
         self._socket.close()
 
+    def expect(self, request: control.Request, kind: type[T]) -> T:
+        if not isinstance(reply := self.ask(request), kind):
+            raise OperationError(f"node {self.node} gave an unexpected answer")
+        return reply
+
     def ask(self, request: control.Request) -> control.Reply:
         try:
             self._socket.send(pack(request))
             reply = _unpack(self._socket.recv())
         except zmq.Again:
             causes = "it is frozen, cut off, or has other keys than this state folder"
-            raise Unreachable(f"node {self._node} does not answer: {causes}") from None
+            raise Unreachable(f"node {self.node} does not answer: {causes}") from None
         except Malformed as error:
-            raise OperationError(f"node {self._node} is not understood: {error}") from None
+            raise OperationError(f"node {self.node} is not understood: {error}") from None
         if isinstance(reply, control.Refusal):
             raise OperationError(reply.reason)
         return reply

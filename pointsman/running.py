@@ -2,44 +2,63 @@
 
 import contextlib
 import threading
-from pathlib import Path
 
 from actors.core import Note, Topic
 from pointsman.errors import OperationError
-from pointsman.processes import on_stop_request
+from pointsman.processes import RunOptions, on_stop_request
 from pointsman.systemd import notify
-from supervisor.config.model import StationConfig
+from supervisor.config.model import StationConfig, digest_of
+from supervisor.config.text import read_text
 from supervisor.node.runtime import Node
 from transport.capture import Capture
 
 _STOP_PATIENCE = 8.0
 
 
-def run_node(
-    station: StationConfig, name: str, state: Path, *, chaos: bool, capture: Path | None
-) -> None:
+def run_node(station: StationConfig, name: str, options: RunOptions) -> None:
     with contextlib.ExitStack() as stack:
-        if capture is not None:
+        if options.capture is not None:
             try:
-                stack.callback(Capture(capture).close)
+                stack.callback(Capture(options.capture).close)
             except OSError as error:
-                raise OperationError(f"cannot capture to {capture}: {error.strerror}") from None
-        _run(station, name, state, chaos=chaos)
+                raise OperationError(
+                    f"cannot capture to {options.capture}: {error.strerror}"
+                ) from None
+        _run(station, name, options, stack)
 
 
-def _run(station: StationConfig, name: str, state: Path, *, chaos: bool) -> None:
+def _run(
+    station: StationConfig, name: str, options: RunOptions, stack: contextlib.ExitStack
+) -> None:
     asked, orphaned = threading.Event(), threading.Event()
     on_stop_request(asked.set, orphaned.set)
-    node = Node(station, name, state, chaos=chaos)
-    faults = "; faults may be injected" if chaos else ""
+    node = Node(
+        station,
+        name,
+        options.state,
+        chaos=options.chaos,
+        file=options.config,
+        resumed=options.kept == "again",
+    )
+    faults = "; faults may be injected" if options.chaos else ""
     started = f"running {len(node.core.wards)} of {len(station.points)} points{faults}"
     node.scribe.note(f"node {name}", Note(Topic.STATE, started))
+    if options.kept != "again" and digest_of(read_text(options.config)) != station.digest:
+        text = f"runs what `apply` installed, and not {options.config}: edit that to have it count"
+        node.scribe.note(f"node {name}", Note(Topic.FAULT, text))
     for warning in station.warnings():
         node.scribe.note(f"node {name}", Note(Topic.FAULT, warning))
     node.start(alive=lambda: notify("WATCHDOG=1"))
     notify("READY=1")
-    while not asked.is_set() and not node.stopped.wait(0.1):
-        pass
+    kept = None
+    if options.kept is None and station.maintenance.is_wanted and station.maintenance.node == name:
+        kept = options.keep_maintenance(name)
+        stack.callback(lambda: kept.child.stop(3))
+    while not node.stopped.is_set() and not asked.wait(0.1):
+        if kept is not None:
+            kept.tend()
+    if kept is not None:
+        kept.child.dismiss()
     notify("STOPPING=1")
     node.stop(clean=not orphaned.is_set())  # S5: killing `run` is no way out of fallback
     if not node.stopped.wait(_STOP_PATIENCE):

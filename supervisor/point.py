@@ -18,10 +18,13 @@ from actors.messages import (
     Trigger,
     Unsafe,
 )
+from actors.turns import Outcome, Turned, Turning
 from supervisor.aggregation import aggregate
 from supervisor.profiles import Profile
 from transport.clock import SECOND
 from transport.telegrams import Position, Side
+
+_STOPPED = Note(Topic.MOVEMENT, "", Turned(Outcome.STOPPED))
 
 
 class Machine(NamedTuple):
@@ -46,6 +49,8 @@ class SupervisorCore(Core):
     ) -> None:
         self._profile, self._tmax, self._names = profile, tmax, machines
         self._sci, self._est = sci, est
+        self.target: Side | None = None
+        """Where the point is moving to."""
         self.halt()
 
     def halt(self) -> list[Effect]:
@@ -54,13 +59,11 @@ class SupervisorCore(Core):
         self._state = State.BOOTING
         self.position: Position | None = None
         """As last reported; None until the point has booted."""
-        self.target: Side | None = None
-        """Where the point is moving to."""
-        self.deadline = None
+        was_moving, self.target, self.deadline = self.target is not None, None, None
         self._redriving = False
         self._armed: Side | None = None
         """The last command, for as long as it permits a redrive or a driving again."""
-        return []
+        return [_STOPPED] if was_moving else []
 
     def step(self, event: Event, now: int) -> list[Effect]:
         if self._state is State.FALLBACK_MODE:
@@ -86,11 +89,13 @@ class SupervisorCore(Core):
         if self.target is None and self.position is Position(target):  # Eu.P.4632, 4635, R8
             return [Send(self._sci, PositionReport(self.position))]
         verb = "reversing" if self.target else "moving"  # Eu.P.4631, 4634, 4645, 4651
-        return [*self._start(target, now, redrive=False), _note(f"{verb} to {target}")]
+        return self._start(target, now, verb, redrive=False)
 
-    def _start(self, target: Side, now: int, *, redrive: bool) -> list[Effect]:
+    def _start(self, target: Side, now: int, verb: str, *, redrive: bool) -> list[Effect]:
         self.target, self.deadline, self._redriving = target, now + self._tmax, redrive
-        return self._order_all(target, self._tmax, commanded=not redrive)
+        orders = self._order_all(target, self._tmax, commanded=not redrive)
+        mark = Turning(target, redrive, tuple(machine.order for machine in self._machines))
+        return [*orders, Note(Topic.MOVEMENT, f"{verb} to {target}", mark)]
 
     def _reported(self, report: Report, now: int) -> list[Effect]:
         index = self._names.index(report.machine)
@@ -130,21 +135,22 @@ class SupervisorCore(Core):
             and self._profile.redrives
             and self._state is State.OPERATIONAL
         ):  # Eu.P.4653, 4654, R9
-            effects += self._start(self._armed, now, redrive=True)
-            effects.append(_note(f"end position lost: redrive to {self._armed}"))
+            effects += self._start(self._armed, now, "end position lost: redrive", redrive=True)
         return effects
 
     def _arrive(self, target: Side) -> list[Effect]:
         # Eu.P.4644, 4650, R6. Each machine has cut its own motor on arrival (R5).
         self.target = self.deadline = None
         self.position = Position(target)
-        return [Send(self._sci, PositionReport(self.position)), _note(f"arrived {target}")]
+        note = Note(Topic.MOVEMENT, f"arrived {target}", Turned(Outcome.ARRIVED))
+        return [Send(self._sci, PositionReport(self.position)), note]
 
     def _drive_again(self, index: int, now: int) -> list[Effect]:
         if self._armed is None or self.deadline is None or now >= self.deadline:
             return []
         again = self._order(index, self.target, self.deadline - now)  # R5
-        return [again, _note(f"{self._names[index]} lost its end position: driving it again")]
+        text = f"{self._names[index]} lost its end position: driving it again"
+        return [again, Note(Topic.MOVEMENT, text)]
 
     def _trailed(self, machine: Machine) -> list[Effect]:
         """R1, R14: a train is in the point, so nothing runs that no command started."""
@@ -155,6 +161,7 @@ class SupervisorCore(Core):
             effects += [self._order(index, None) for index in unbidden]
             if self._redriving:
                 self.target = self.deadline = None
+                effects.append(_STOPPED)
         return effects
 
     def _time_out(self) -> list[Effect]:
@@ -162,14 +169,17 @@ class SupervisorCore(Core):
         late = ", ".join(each.name for each in self._machines if not each.arrived(self.target))
         text = f"timeout: {late} did not reach {self.target} in {self._tmax / SECOND:g} s"
         self.target = self.deadline = None
-        effects = [*self._order_all(None), Note(Topic.FAULT, text), *self._publish()]
+        effects = [
+            *self._order_all(None),
+            Note(Topic.FAULT, text, Turned(Outcome.TIMEOUT)),
+            *self._publish(),
+        ]
         if self._profile.reports_timeout:  # Eu.P.4552
             effects.append(Send(self._sci, TimedOut()))
         return effects
 
     def _fall_back(self, reason: str) -> list[Effect]:
-        stops = self._order_all(None)
-        self.halt()
+        stops = self._order_all(None) + self.halt()
         self._state = State.FALLBACK_MODE
         return [Send(self._sci, Unsafe(reason)), *stops]
 
@@ -203,7 +213,3 @@ class SupervisorCore(Core):
 
     def _put(self, index: int, machine: Machine) -> None:
         self._machines = (*self._machines[:index], machine, *self._machines[index + 1 :])
-
-
-def _note(text: str) -> Note:
-    return Note(Topic.MOVEMENT, text)

@@ -71,11 +71,11 @@ def write_record(path: Path, **fields: Any) -> None:
     write_file(path, json.dumps({"version": VERSION, **fields}).encode() + b"\n")
 
 
-def read_record(path: Path) -> dict[str, Any] | None:
+def read_record(path: Path, limit: int = _MAX_RECORD_BYTES) -> dict[str, Any] | None:
     """None if there is none. Raises ValueError if it is damaged or from a later release."""
     try:
         with path.open("rb") as file:
-            record = json.loads(file.read(_MAX_RECORD_BYTES))
+            record = json.loads(file.read(min(limit, os.fstat(file.fileno()).st_size)))
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:

@@ -11,9 +11,9 @@ PAGE = ROOT / "docs/requirements.md"
 
 _HEAD = """# Requirements
 
-Every "Req" row and every scenario of Eu.Doc.36, with the code and the tests that meet it. A number is an
-`Eu.P` identifier, and R1 to R16 are [our rulings](specification.md#rulings). `make requirements` writes
-this page from the tests' `meets` markers, and a test fails when it is stale.
+Every "Req" row and every scenario of Eu.Doc.36, with the code and the tests that meet it. A number
+is an `Eu.P` identifier, and R1 to R16 are [our rulings](specification.md#rulings).
+`make requirements` writes this page from the tests' `meets` markers; a test fails when it is stale.
 """
 
 
@@ -42,7 +42,8 @@ def row(tests, ids, what, code, remark=""):
     else:
         assert tests[key], f"no test is marked as meeting {key}"
         evidence = f"{', '.join(tests[key][:3])}. {remark}".strip()
-    return f"| {ids if ids.startswith('SD') else ', '.join(ids.split())} | {what} | {code} | {evidence} |"
+    shown = ids if ids.startswith("SD") else ", ".join(ids.split())
+    return f"| {shown} | {what} | {code} | {evidence} |"
 
 
 def page():

@@ -78,6 +78,17 @@ class Blades:
             return now + self._unlock - self._distance(self.locked)
         return None if side is self._blocked else now + self._distance(side)
 
+    def progress(self, now: int) -> float | None:
+        """How far along their stroke the blades are, or None if they do not move."""
+        self._advance(now)
+        side = self._heading()
+        if side is None or self._distance(side) <= self._gap(side):
+            return None
+        return 1 - self._distance(side) / self._travel
+
+    def _gap(self, side: Side) -> int:
+        return self._travel // 10 if side is self._blocked else 0
+
     def _heading(self) -> Side | None:
         held = FieldFault.STUCK in self.faults or FieldFault.NO_VOLTAGE in self.faults
         return None if held else self.motor
@@ -103,8 +114,7 @@ class Blades:
         side = self._heading()
         if side is None:
             return
-        gap = self._travel // 10 if side is self._blocked else 0
-        stroke = min(elapsed, max(0, self._distance(side) - gap))
+        stroke = min(elapsed, max(0, self._distance(side) - self._gap(side)))
         self.place += stroke if side is Side.RIGHT else -stroke
         if self.locked is not None and self._distance(self.locked) >= self._unlock:
             self.locked = None

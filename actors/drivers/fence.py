@@ -2,9 +2,9 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from actors.drivers.interface import Driver, DriverError, Inputs
+from actors.drivers.interface import Driver, DriverError, Inputs, Load
 from transport.telegrams import Side
 
 _CLOSE_SECONDS = 0.01
@@ -20,6 +20,7 @@ class Fenced(Driver):
 
     def open(self) -> Driver:
         self._driver = driver = self._open_driver()
+        self.measures = driver.measures
         driver.permitted = lambda: not self._revoked and self.permitted()
         if self._revoked:
             self.close()
@@ -42,6 +43,12 @@ class Fenced(Driver):
 
     def next_read(self) -> float | None:
         return self._held().next_read()
+
+    def measure(self) -> Load | None:
+        return self._held().measure()
+
+    def curve(self) -> Sequence[Load]:
+        return self._held().curve()
 
     def close(self) -> None:
         self.revoke()

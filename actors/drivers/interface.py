@@ -1,11 +1,14 @@
 """What every driver offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from transport.telegrams import Side
+
+SAMPLING_INTERVAL = 0.04
+"""Seconds between two samples of a running motor (Eu.P.1416)."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +21,15 @@ class Inputs:
     drive_voltage: bool | None = None
     """None where it is not measured."""
     operating_voltage: bool = True
+
+
+class Load(NamedTuple):
+    """What a motor draws: active current in A, and active power in W. None is not measured."""
+
+    current_l1: float | None = None
+    current_l2: float | None = None
+    current_l3: float | None = None
+    power: float | None = None
 
 
 class DriverError(Exception):
@@ -34,6 +46,9 @@ class Driver(ABC):
     Settings: ClassVar[type[Any]]
     """A frozen dataclass whose fields are the driver's configuration keys."""
 
+    measures: bool = False
+    """Whether to call `measure` at each sampling interval while the motor runs."""
+
     permitted: Callable[[], bool] = staticmethod(lambda: True)
     """A driver that may wait before it switches a motor on asks this last, and obeys a no."""
 
@@ -48,6 +63,13 @@ class Driver(ABC):
     def next_read(self) -> float | None:
         """Seconds until the next `read`, or None if nothing will change by itself."""
         return 0.01
+
+    def measure(self) -> Load | None:
+        return None
+
+    def curve(self) -> Sequence[Load]:
+        """For a device that samples by itself: the run that has just ended."""
+        return ()
 
     def close(self) -> None:  # noqa: B027  # a driver may have nothing to free
         """Free the device. Called from another thread, perhaps while a call is stuck."""

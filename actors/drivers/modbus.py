@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import time
 
-from actors.drivers.interface import Driver, DriverError, Inputs
+from actors.drivers.interface import Driver, DriverError, Inputs, Load
 from actors.drivers.modbus_module import Module, Refused
 from actors.drivers.modbus_settings import ModbusSettings, Watchdog
 from actors.drivers.wiring import sample
@@ -20,6 +20,8 @@ class ModbusDriver(Driver):
         self._settings = settings
         self._coils, self._inputs = settings.coils.wired(), settings.inputs.wired()
         self._module = Module.join(settings.address, settings.unit, settings.timeout)
+        self._registers = settings.registers.wired() if settings.registers else {}
+        self.measures = bool(self._registers)
         self._open = True
         self._known = self._starved = False
         self._side: Side | None = None
@@ -44,6 +46,20 @@ class ModbusDriver(Driver):
         since, self._used_at = beat if self._used_at < beat else now, now
         levels = self._module.inputs(_span(self._inputs), since)
         return sample(self._inputs, self._settings.inverted, levels)
+
+    def measure(self) -> Load | None:
+        span = _span({name: number for name, (number, _) in self._registers.items()})
+        try:
+            words = self._module.input_registers(span)
+        except Refused:  # a wrong register for diagnostics is no reason to fall back
+            return None
+        signed = [word - 0x10000 * (word >= 0x8000) for word in words]
+        return Load(
+            **{
+                name: signed[at - span.start] * scale
+                for name, (at, scale) in self._registers.items()
+            }
+        )
 
     def next_read(self) -> float:
         # Every machine wakes on the same beat, so one request serves all on a module.

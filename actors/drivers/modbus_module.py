@@ -110,10 +110,10 @@ class Module:
         return self._bits(2, self._client.read_discrete_inputs, span, since)
 
     def holding_register(self, number: int) -> int:
-        return self._word(3, self._client.read_holding_registers, number)
+        return self._words(3, self._client.read_holding_registers, range(number, number + 1))[0]
 
-    def input_register(self, number: int) -> int:
-        return self._word(4, self._client.read_input_registers, number)
+    def input_registers(self, span: range) -> Sequence[int]:
+        return self._words(4, self._client.read_input_registers, span)
 
     def write_coil(self, number: int, on: bool, wanted: Callable[[], bool]) -> bool:
         """`wanted` is asked once it is this request's turn. Returns its answer."""
@@ -161,14 +161,14 @@ class Module:
                 self._samples[code] = sample
         return lambda number: sample.bits[number - sample.span.start]
 
-    def _word(self, code: int, read: Callable[..., ModbusPDU], number: int) -> int:
+    def _words(self, code: int, read: Callable[..., ModbusPDU], span: range) -> Sequence[int]:
         with self._turns.take():
             return self._ask(
                 code,
-                number,
-                lambda: read(number, count=1, device_id=self._unit),
-                lambda reply: len(reply.registers) == 1,
-            ).registers[0]
+                span.start,
+                lambda: read(span.start, count=len(span), device_id=self._unit),
+                lambda reply: len(reply.registers) == len(span),
+            ).registers
 
     def _ask(
         self,

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated
 
+from actors.drivers.interface import Load
 from actors.drivers.wiring import Contacts, InputName, Outputs, check_wiring
-from transport.settings import Address, Range, Seconds, SettingError
+from transport.settings import NOT_SAFETY, Address, Range, Seconds, SettingError
 
 Word = Annotated[int, Range(0, 0xFFFF)]
 
-MAX_BITS = 2000
+MAX_BITS, _MAX_WORDS = 2000, 125
 """In one request."""
 
 
@@ -30,6 +31,33 @@ class Watchdog:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Registers:
+    """Input registers, read as signed numbers."""
+
+    current_l1: Word | None = None
+    current_l2: Word | None = None
+    current_l3: Word | None = None
+    power: Word | None = None
+    current_scale: float = 0.01
+    power_scale: float = 1.0
+
+    def wired(self) -> dict[str, tuple[int, float]]:
+        """For each field of `Load`, its register and what one count is worth."""
+        return {
+            name: (number, self.power_scale if name == "power" else self.current_scale)
+            for name in Load._fields
+            if (number := getattr(self, name)) is not None
+        }
+
+    def __post_init__(self) -> None:
+        numbers = [number for number, _ in self.wired().values()]
+        if not numbers or max(numbers) - min(numbers) >= _MAX_WORDS:
+            raise ValueError(f"name a current or the power, all within {_MAX_WORDS} registers")
+        if not (self.current_scale and self.power_scale):
+            raise ValueError("a scale of 0 would measure nothing")
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModbusSettings:
     address: Address
     unit: Annotated[int, Range(0, 255)] = 1
@@ -39,6 +67,7 @@ class ModbusSettings:
     poll: Annotated[float, Seconds(0.001, 0.04)] = 0.01
     timeout: Annotated[float, Seconds(0.01, 60)] = 0.1
     watchdog: Watchdog | None = None
+    registers: Annotated[Registers | None, NOT_SAFETY] = None
 
     def __post_init__(self) -> None:
         check_wiring(self, "coils", self.coils, self.inputs, self.inverted)

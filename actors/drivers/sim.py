@@ -1,15 +1,18 @@
 """The `sim` driver: simulated blades that belong to the node, and so outlive their actor."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+from actors.drivers.ammeter import load_of
 from actors.drivers.blades import Blades, FieldFault
-from actors.drivers.interface import Driver, DriverError, Inputs
+from actors.drivers.interface import SAMPLING_INTERVAL, Driver, DriverError, Inputs, Load
 from transport import clock
 from transport.settings import Seconds
 from transport.telegrams import Side
+
+_INTERVAL = clock.micros(SAMPLING_INTERVAL)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,15 +22,32 @@ class SimSettings:
 
 
 class SimulatedMachine:
-    def __init__(self, settings: SimSettings, now: Callable[[], int] = clock.now) -> None:
+    def __init__(
+        self,
+        settings: SimSettings,
+        now: Callable[[], int] = clock.now,
+        succeeding: "SimulatedMachine | None" = None,
+    ) -> None:
         start = None if settings.start == "none" else Side(settings.start)
+        if succeeding is not None:  # new settings do not move the blades
+            start = succeeding.blades.locked
         self.now = now
-        self.blades = Blades(clock.micros(settings.travel), start, now())
+        self.blades: Blades = Blades(clock.micros(settings.travel), start, now())
+        self.settings = settings
         self.lock = threading.Lock()
+        self.curve: list[Load] = []
+        self.metered_from: int | None = None
 
     def inject(self, fault: FieldFault) -> None:
         with self.lock:
-            self.blades.inject(fault, self.now())
+            self.blades.inject(fault, self.catch_up())
+
+    def catch_up(self) -> int:
+        """Takes the samples that fell due, so that no thread wakes for them. Gives the time."""
+        now, began = self.now(), self.metered_from
+        while began is not None and began + (age := len(self.curve) * _INTERVAL) <= now:
+            self.curve.append(load_of(self.blades, age, began + age))
+        return now
 
     def open(self) -> Driver:
         return SimDriver(self)
@@ -45,16 +65,23 @@ class SimDriver(Driver):
         with self._machine.lock:
             if not self._open:
                 raise DriverError("the driver was closed")
-            self._machine.blades.drive(side, self._machine.now())
+            machine = self._machine
+            machine.blades.drive(side, now := machine.catch_up())
+            machine.metered_from = None if side is None else now
+            if side is not None:
+                machine.curve = []
+
+    def curve(self) -> Sequence[Load]:
+        return self._machine.curve
 
     def read(self) -> Inputs:
         with self._machine.lock:
-            self._last = self._machine.blades.inputs(self._machine.now())
+            self._last = self._machine.blades.inputs(self._machine.catch_up())
             return self._last
 
     def next_read(self) -> float | None:
         with self._machine.lock:
-            now, blades = self._machine.now(), self._machine.blades
+            now, blades = self._machine.catch_up(), self._machine.blades
             change = blades.next_change(now) if blades.inputs(now) == self._last else now
         return None if change is None else (change - now) / clock.SECOND
 

@@ -42,7 +42,7 @@ class Layout:
 def lay_out(config: Path | None) -> Layout:
     config = config or Path(__file__).with_name("station.toml")
     station, tables = load(config), parse_tables(read_text(config))
-    tables.pop("maintenance", None)
+    tables["maintenance"] = {"journal": False}
     points, machines = {}, 0
     for name, point in station.points.items():
         machines += len(point.machines)

@@ -29,7 +29,7 @@ from transport.rasta.settings import Channel, RastaSettings
 
 _START_PATIENCE = 30 * SECOND
 _LOG_BYTES = 4 << 20
-_PING = control.Survey(point="")
+_PING = control.Survey(points=())
 
 T = TypeVar("T")
 

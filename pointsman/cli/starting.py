@@ -1,7 +1,7 @@
 """Commands that set a station up, and start it."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -57,27 +57,36 @@ def run(
     capture: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Append the links' traffic to a pcap file.")
     ] = None,
+    kept: Annotated[Literal["first", "again"] | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run the station until SIGTERM or Ctrl-C."""
-    from pointsman.processes import start_logging
+    from pointsman.maintenance.servers import require_extras
+    from pointsman.processes import RunOptions, start_logging
     from supervisor.config.reading import show, suggest
+    from supervisor.installed import installed_station, station_to_run
     from supervisor.state import state_folder
 
-    station, state = station_of(config), state_folder(config)
+    state = state_folder(config)
+    # A node that `run` restarts takes no edit of the file that has not been applied.
+    station = (
+        installed_station(state, node)
+        if node and kept == "again"
+        else station_to_run(config, state, node)
+    )
     if node is not None and node not in station.nodes:
         raise UsageError(f"unknown node {show(node)}. {suggest(node, station.nodes)}")
+    if node in (None, station.maintenance.node):
+        require_extras(station)
     start_logging(quiet=quiet)
+    options = RunOptions(config, state, chaos, quiet, capture, kept)
     if node is None:
         from pointsman.launcher import run_all
 
-        options = (
-            ["--chaos"] * chaos + ["--quiet"] * quiet + [f"--capture={capture}"] * bool(capture)
-        )
-        run_all(station, config, state, options)
+        run_all(station, options)
     else:
         from pointsman.running import run_node
 
-        run_node(station, node, state, chaos=chaos, capture=capture)
+        run_node(station, node, options)
 
 
 def field(

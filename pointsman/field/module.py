@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from actors.drivers.ammeter import load_of
 from actors.drivers.blades import Blades
 from actors.drivers.modbus_settings import ModbusSettings
 from transport.telegrams import Side
@@ -33,6 +34,7 @@ class IoModule:
         self.expires_at: int | None = None
         self._watchdog = watchdog
         self._expired = False
+        self._switched_at: dict[int, int] = {}
         dogs = [each.settings.watchdog for each in machines if each.settings.watchdog]
         self._arming = {write.register for dog in dogs for write in dog.arm}
         self._feeding = {write.register for dog in dogs for write in dog.feed}
@@ -64,6 +66,15 @@ class IoModule:
                     high.add(number)
         return high
 
+    def input_registers(self, now: int) -> dict[int, int]:
+        words = {}
+        for machine in self.machines:
+            if (registers := machine.settings.registers) is not None:
+                load = load_of(machine.blades, now - self._switched_at.get(id(machine), now), now)
+                for name, (number, scale) in registers.wired().items():
+                    words[number] = round(getattr(load, name) / scale) & 0xFFFF
+        return words
+
     def tick(self, now: int) -> None:
         if self.expires_at is not None and now >= self.expires_at:
             self.expires_at, self._expired = None, bool(self._arming)
@@ -78,4 +89,5 @@ class IoModule:
                 machine.blades.drive(
                     None if left == right else Side.LEFT if left else Side.RIGHT, now
                 )
+                self._switched_at[id(machine)] = now
                 machine.switched(left, right)

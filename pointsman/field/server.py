@@ -43,6 +43,10 @@ class _Device:
         dogs = [each.watchdog for each in wirings if each.watchdog]
         holding = [write.register for dog in dogs for write in (*dog.arm, *dog.verify, *dog.feed)]
 
+        metered = [
+            [n for n, _ in each.registers.wired().values()] for each in wirings if each.registers
+        ]
+
         def bits(numbers: list[int]) -> list[SimData]:
             return [
                 SimData(0, values=[False] * (max(numbers) // 16 + 1) * 16, datatype=DataType.BITS)
@@ -57,7 +61,7 @@ class _Device:
             bits([number for each in wirings for number in each.coils.wired().values()]),
             bits([number for each in wirings for number in each.inputs.wired().values()]),
             words(holding),
-            words([]),
+            words([n for span in metered for n in range(min(span), max(span) + 1)]),
         )
         return SimDevice(unit, blocks, action=self._act)
 
@@ -79,8 +83,9 @@ class _Device:
             for number in module.coils if code in _COILS else module.inputs(now):
                 memory[number // 16] |= 1 << number % 16
         else:
+            words = module.input_registers(now) if code == _INPUT_REGISTERS else module.registers
             for number in range(address, address + count):
-                memory[number - start] = module.registers.get(number, 0)
+                memory[number - start] = words.get(number, 0)
         return None
 
     def _watch(self) -> None:

@@ -81,7 +81,7 @@ class Process:
         if (actor := self.actors.get(envelope.receiver)) is not None:
             actor.mailbox.append(envelope)
             actor.alarm.soon()
-        elif envelope.receiver not in self.core.wards[_point(envelope)].children:
+        elif not self.core.is_local(envelope.receiver):
             self._post(envelope)
 
     def tell(self, actor: str, body: Poison | Wake) -> bool:
@@ -229,7 +229,3 @@ class Actor:
     def _crash(self, cause: str, since: int) -> None:
         self.alive = False
         self.post(self.guard.to_node(Crashed(f"{self.guard.name} crashed: {cause}", since)))
-
-
-def _point(envelope: Envelope) -> str:
-    return point_of(envelope.receiver or envelope.sender)

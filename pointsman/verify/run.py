@@ -107,9 +107,9 @@ def _searches_text(results: list[Result]) -> Iterator[str]:
         rows.append((", ".join(names[each.im]), *counts, verdict))  # type: ignore[arg-type]
     yield columns(rows)
     yield (
-        f"{sum(each.states for each in results):,} states. Bounds: so many outside events, of which the "
-        f"last, racing ones overlap in any way;\n{QUEUE_BOUND} messages in a mailbox, and the most seen "
-        f"was {max(each.longest_queue for each in results)}."
+        f"{sum(each.states for each in results):,} states. The bounds: so many outside events, "
+        "of which the last, racing ones overlap in any way;\n"
+        f"{QUEUE_BOUND} messages in a mailbox ({max(r.longest_queue for r in results)} seen)."
     )
     failures = [each.counterexample for each in results if each.counterexample]
     if shortest := min(failures, key=lambda each: len(each.trace), default=None):

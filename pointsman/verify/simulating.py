@@ -28,7 +28,8 @@ def station_for(chance: random.Random) -> StationConfig:
         if number == 1:
             channels = ", ".join(f"{{ {each} }}" for each in ends[: chance.choice((1, 2, 2))])
             peer = chance.choice((0x60, 0x60, 0x62))
-            text += f'sci = {{ link = "rasta", id = 0x61, peer_id = {peer}, channels = [{channels}] }}\n'
+            text += f'sci.link = "rasta"\nsci.id = 0x61\nsci.peer_id = {peer}\n'
+            text += f"sci.channels = [{channels}]\n"
         else:
             text += 'sci.listen = "127.0.0.1:100"\n'
         places = [*nodes[number:], *chance.choices(nodes, k=chance.randint(0, 2))] or [home]

@@ -41,9 +41,13 @@ def csns(point: PointConfig, station: StationConfig) -> bytes:
             "machines": {
                 machine.name: meaning
                 for machine in point.machines
-                if (meaning := _meaning(machine.settings, safety=False))
+                if (
+                    meaning := _meaning(machine.settings, safety=False)
+                    | _given(machine, "id_sub1", "motor_type")
+                )
             },
         }
+        | _given(point, "identification", "interface_revision")
     )
 
 
@@ -59,6 +63,12 @@ def _meaning(table: Any, *, safety: bool) -> dict[str, Any]:
         for key in dataclasses.fields(table)
         if (NOT_SAFETY not in getattr(types[key.name], "__metadata__", ())) == safety
         and getattr(table, key.name) != key.default
+    }
+
+
+def _given(table: Any, *keys: str) -> dict[str, Any]:
+    return {
+        key: value for key in keys if (value := getattr(table, key)) != getattr(type(table), key)
     }
 
 

@@ -89,6 +89,10 @@ def _listeners(station: StationConfig) -> Iterator[_Listener]:
     for node, address in station.nodes.items():
         if address is not None:
             yield _Listener(("nodes", node, "address"), node, Port("address", "TCP", address))
+    maintenance = station.maintenance
+    for key, address in (("web", maintenance.web), ("opcua", maintenance.opcua)):
+        if address is not None:
+            yield _Listener(("maintenance", key), maintenance.node, Port(key, "TCP", address))
     for point in station.points.values():
         for port in point.sci.ports():
             yield _Listener(("points", point.name, "sci", port.key), point.node, port)

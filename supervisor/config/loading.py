@@ -10,7 +10,14 @@ from typing import Annotated, Any
 from actors.drivers import registry
 from actors.messages import EST, SCI, SUPERVISOR, actor_name
 from supervisor.config.clashes import refuse_clashes
-from supervisor.config.model import MachineConfig, PointConfig, StationConfig, Supervision
+from supervisor.config.maintenance import Maintenance
+from supervisor.config.model import (
+    MachineConfig,
+    MotorType,
+    PointConfig,
+    StationConfig,
+    Supervision,
+)
 from supervisor.config.reading import (
     ConfigError,
     Key,
@@ -35,6 +42,8 @@ MAX_NODES = 64
 MAX_POINTS = 5000
 MAX_MACHINES = 16
 
+_MACHINE_KEYS = ("node", "driver", "id_sub1", "motor_type")
+
 LINKS: dict[str, type[LinkSettings]] = {"tcp": TcpSettings, "rasta": RastaSettings}
 
 
@@ -44,6 +53,7 @@ class _StationTable:
     im: Any = None
     interlocking: str | None = None
     supervision: Supervision = field(default_factory=Supervision)
+    maintenance: Maintenance = field(default_factory=Maintenance)
     nodes: dict[str, Any] = field(default_factory=dict)
     points: dict[str, Any] = field(default_factory=dict)
 
@@ -59,6 +69,8 @@ class _PointTable:
     im: Any = None
     interlocking: str | None = None
     tmax: Annotated[float, Seconds(0.1, 120)] | None = None  # Eu.P.3258
+    identification: str = ""
+    interface_revision: str = ""
     sci: dict[str, Any] | None = None
     machines: dict[str, Any] = field(default_factory=dict)
 
@@ -85,7 +97,13 @@ def parse(text: str) -> StationConfig:
         fail(("points",), "the station has no point. Add one, as in [points.W1]")
     _limit(top.points, MAX_POINTS, ("points",))
     points = {name: _point(name, table, top, nodes) for name, table in top.points.items()}
-    station = StationConfig(nodes=nodes, points=points, supervision=top.supervision)
+    keeper = _choice(
+        top.maintenance.node or next(iter(nodes)), nodes, ("maintenance", "node"), "node"
+    )
+    maintenance = dataclasses.replace(top.maintenance, node=keeper)
+    station = StationConfig(
+        nodes=nodes, points=points, supervision=top.supervision, maintenance=maintenance, text=text
+    )
     refuse_clashes(station)
     return station
 
@@ -135,6 +153,8 @@ def _point(name: str, value: Any, top: _StationTable, nodes: dict[str, Any]) -> 
         sci=sci,
         machines=tuple(_machine(name, *each, node, nodes) for each in table.machines.items()),
         supervision=top.supervision,
+        identification=table.identification,
+        interface_revision=table.interface_revision,
     )
 
 
@@ -163,15 +183,17 @@ def _machine(point: str, name: str, value: Any, home: str, nodes: dict[str, Any]
         actor=actor_name(point, name),
         node=_choice(table.get("node", home), nodes, (*key, "node"), "node"),
         driver=driver,
-        settings=read(_settings(driver, (*key, "driver")), table, key, beside=["node", "driver"]),
+        settings=read(_settings(driver, (*key, "driver")), table, key, beside=_MACHINE_KEYS),
+        id_sub1=convert(str, table.get("id_sub1", ""), (*key, "id_sub1")),
+        motor_type=convert(MotorType, table.get("motor_type", "unknown"), (*key, "motor_type")),
     )
 
 
 def _settings(driver: str, key: Key) -> type[Any]:
     try:
         settings = registry.find(driver).Settings
-        if not dataclasses.is_dataclass(settings) or {"node", "driver"} & {*keys_of(settings)}:
-            raise TypeError("its Settings must be a dataclass without `node` or `driver`")
+        if not dataclasses.is_dataclass(settings) or {*_MACHINE_KEYS} & {*keys_of(settings)}:
+            raise TypeError(f"its Settings must be a dataclass without {_MACHINE_KEYS}")
     except Exception as error:  # noqa: BLE001  # a third party's module may raise anything
         if driver not in registry.names():
             fail(key, f"unknown driver {show(driver)}. {suggest(driver, registry.names())}")

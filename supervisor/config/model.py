@@ -1,13 +1,17 @@
 """A station as the rest of the program sees it: checked, and with every default filled in."""
 
+import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from actors.messages import EST, SCI, SUPERVISOR, actor_name
+from supervisor.config.maintenance import Maintenance
 from supervisor.profiles import Profile
 from transport.link import LinkSettings
 from transport.settings import Address, Range, Seconds
+
+MotorType = Literal["unknown", "3AC", "1AC", "DC", "hydraulic"]
 
 RATED_LEASE = 0.2
 """The longest lease with which the safety rules' 250 ms hold."""
@@ -28,6 +32,8 @@ class MachineConfig:
     driver: str
     settings: Any
     """An instance of the driver's `Settings`."""
+    id_sub1: str = ""
+    motor_type: MotorType = "unknown"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +47,8 @@ class PointConfig:
     sci: LinkSettings
     machines: tuple[MachineConfig, ...]
     supervision: Supervision
+    identification: str = ""
+    interface_revision: str = ""
 
     @cached_property
     def placement(self) -> dict[str, str]:
@@ -62,6 +70,12 @@ class StationConfig:
     nodes: dict[str, Address | None]
     points: dict[str, PointConfig]
     supervision: Supervision = field(default_factory=Supervision)
+    maintenance: Maintenance = field(default_factory=Maintenance)
+    text: str = field(default="", compare=False, repr=False)
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(self.text)
 
     @property
     def on_loopback(self) -> bool:
@@ -76,3 +90,7 @@ class StationConfig:
                 f"the 250 ms of the safety rules hold only up to {RATED_LEASE:g} s"
             )
         return found
+
+
+def digest_of(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()

@@ -2,20 +2,24 @@
 
 from msgspec import Struct
 
+from actors.core import Topic
 from actors.drivers.blades import FieldFault
 from actors.messages import Detection, State
 from actors.pdi import Pdi
+from actors.turns import Mark
 from supervisor.node.restarts import Life
 from transport.packing import Message
 from transport.telegrams import Position, Side
 
 PAGE = 50
 """Points per answer, so that a large station's status never holds a node up."""
+CHUNK = 48 * 1024
 
 
 class Survey(Message, frozen=True):
     start: int = 0
-    point: str | None = None
+    points: tuple[str, ...] | None = None
+    """Only these, up to a page of them."""
 
 
 class Reset(Message, frozen=True):
@@ -37,7 +41,32 @@ class Supply(Message, frozen=True):
     on: bool
 
 
-Request = Survey | Reset | Kill | Inject | Supply
+class Follow(Message, frozen=True):
+    """Events from `read` on. Those before `recorded` are no longer needed."""
+
+    run: int
+    read: int
+    recorded: int
+
+
+class Recall(Message, frozen=True):
+    """The configuration that the node runs, or the one before it, compressed."""
+
+    previous: bool
+    offset: int
+
+
+class Stage(Message, frozen=True):
+    offset: int
+    data: bytes
+    last: bool
+
+
+class Commit(Message, frozen=True):
+    digest: str
+
+
+Request = Survey | Reset | Kill | Inject | Supply | Follow | Recall | Stage | Commit
 
 
 class MachineStatus(Struct, frozen=True):
@@ -45,6 +74,7 @@ class MachineStatus(Struct, frozen=True):
     detection: Detection | None = None
     motor: Side | None = None
     drive_voltage: bool | None = None
+    driver: str | None = None
 
 
 class ActorStatus(Struct, frozen=True):
@@ -64,12 +94,42 @@ class Share(Struct, frozen=True):
     moving: Side | None = None
     connection: Pdi | None = None
     link: dict[str, int] = {}
+    link_trouble: str | None = None
 
 
 class Shares(Message, frozen=True):
     pid: int
     points: dict[str, Share]
     more: bool
+    digest: str = ""
+    """Of the configuration that the node runs."""
+    chaos: bool = False
+
+
+class Event(Struct, frozen=True, array_like=True, gc=False):
+    number: int
+    time: float
+    source: str
+    topic: Topic
+    text: str
+    boot: int
+    mark: Mark | None
+
+
+class Events(Message, frozen=True):
+    run: int
+    """Differs for each start of the node."""
+    events: tuple[Event, ...]
+    more: bool
+
+
+class Text(Message, frozen=True):
+    data: bytes
+    more: bool
+
+
+class Working(Message, frozen=True):
+    """Ask again."""
 
 
 class Done(Message, frozen=True):
@@ -80,4 +140,4 @@ class Refusal(Message, frozen=True):
     reason: str
 
 
-Reply = Shares | Done | Refusal
+Reply = Shares | Events | Text | Working | Done | Refusal

@@ -8,10 +8,12 @@ from actors.core import Note, Topic
 from actors.guard import Lease
 from actors.messages import NODE, SUPERVISOR, Envelope, Order, Report, actor_name, point_of
 from actors.shell import Busy
+from supervisor.config.changes import changed_points
 from supervisor.config.model import StationConfig
 from supervisor.node.effects import Dispatch, Inform, Log, NodeEffect, Retired
 from supervisor.node.frames import Frame, Heartbeat, Payload, Plan, Stall, Standing
 from supervisor.node.home import Home
+from supervisor.node.horizon import Horizon
 from supervisor.node.outpost import Outpost
 from supervisor.node.peer import Peer, Verdict
 from supervisor.node.suspicions import Suspicion, Suspicions
@@ -38,21 +40,32 @@ class NodeCore:
         """The node's own lease: it has shown that it runs, up to this time."""
         self._beat_at = now
         self._timers: dict[str, int] = {}
-        self._suspicions = Suspicions()
+        self._suspicions, self._horizon = Suspicions(), Horizon(self.span)
         self._touched: dict[str, Ward] = {}
         self._effects: list[NodeEffect] = []
-        for point in station.points.values():
-            if point.node == name:
-                ward: Ward = Home(point, now, incarnation)
-                if latch is not None:
-                    ward.fail(latch)
-            elif name in point.outposts:
-                ward = Outpost(point, name, now)
+        self.station = station
+        self.successions: set[str] = set()
+        """Points whose wards still have the previous configuration."""
+        for point in station.points:
+            ward = self._open_ward(point, now)
+            if isinstance(ward, Home) and latch is not None:
+                ward.fail(latch)
+
+    def install(self, station: StationConfig, now: int) -> None:
+        """A point's own node says when its old ward leaves; an outpost follows its next plan."""
+        changed, self.station = changed_points(self.station, station), station
+        self._log(
+            Topic.STATE, f"a new configuration is installed, and changes {len(changed)} points"
+        )
+        for point in changed:
+            if point in self.wards:
+                self.successions.add(point)
             else:
-                continue
-            self.wards[point.name] = self._touched[point.name] = ward
-            for node in ward.peers:
-                self._peer(node)
+                self._succeed(point, now)
+
+    def is_local(self, actor: str) -> bool:
+        ward = self.wards.get(point_of(actor))
+        return ward is not None and actor in ward.children
 
     def lease(self, point: str) -> Lease:
         """The one call that other threads make.
@@ -67,6 +80,12 @@ class NodeCore:
         return Lease(ward.granted, until)
 
     def effects(self, now: int) -> list[NodeEffect]:
+        for point in list(self.successions):
+            ward = self.wards[point]
+            if isinstance(ward, Outpost) and not ward.is_leaving and not ward.granted:
+                self.ward(point, now).leave()
+            elif ward.has_left and point not in self._touched:
+                self._succeed(point, now)
         effects, self._effects = self._effects, []
         touched, self._touched = self._touched, {}
         for name, ward in touched.items():
@@ -113,6 +132,8 @@ class NodeCore:
 
     def heard(self, envelope: Envelope, now: int) -> None:
         """An actor of this node has a message for the node, or for an actor elsewhere."""
+        if point_of(envelope.sender) not in self.wards:
+            return
         if envelope.receiver == NODE:
             self.ward(point_of(envelope.sender), now).heard(envelope, now)
             return
@@ -150,6 +171,33 @@ class NodeCore:
             peer.lose()
             self._send(node, Heartbeat(), now)
 
+    def _open_ward(self, name: str, now: int) -> Ward | None:
+        point = self.station.points.get(name)
+        if point is None or self.name not in point.placement.values():
+            return None
+        is_home = point.node == self.name
+        ward = (
+            Home(point, now, self._incarnation + now) if is_home else Outpost(point, self.name, now)
+        )
+        for node in ward.peers:
+            self._peer(node)
+        self.wards[name] = self._touched[name] = ward
+        return ward
+
+    def _succeed(self, point: str, now: int) -> None:
+        self.successions.discard(point)
+        self._timers.pop(point, None)
+        old = self.wards.pop(point, None)
+        if (ward := self._open_ward(point, now)) is None:
+            return
+        if old is not None:
+            ward.succeed(old)
+        if isinstance(ward, Outpost):
+            ward.ask_for_plan()
+        for node in ward.peers:
+            if self.peers[node].up:
+                ward.peer_joined(node, now)
+
     def _wake(self, now: int) -> None:
         """Before any input is looked at: has this node been paused, or a peer been lost?"""
         if now >= self.until:
@@ -162,6 +210,7 @@ class NodeCore:
             if peer.up and now >= peer.until:
                 self._lose(node, f"no fresh answer for {self.span // MS} ms")
         self.until = now + self.span
+        self._horizon.note(self.peers, now)
 
     def _lose(self, node: str, why: str) -> None:
         reason = f"node {node} was lost: {why}"
@@ -182,7 +231,10 @@ class NodeCore:
                 ward = self.wards.get(plan.point)
                 if isinstance(ward, Outpost) and node in ward.peers:
                     self._touched[plan.point] = ward
-                    ward.plan(plan, now)
+                    if plan.point not in self.successions:
+                        ward.plan(plan, now)
+                    elif not ward.is_leaving:
+                        ward.leave()
                 else:
                     refusal = f"node {self.name} has other safety data: no machine of {plan.point}"
                     self._send(node, Standing(plan.point, plan.boot, missing=refusal), now)
@@ -221,15 +273,16 @@ class NodeCore:
         return [
             (actor, handler)
             for (actor, incarnation), handler in busy.items()
-            if self.wards[point_of(actor)].children[actor].is_current(incarnation)
+            if self.is_local(actor)
+            and self.wards[point_of(actor)].children[actor].is_current(incarnation)
         ]
 
     def _hung_at(self, actor: str, handler: Busy) -> int:
-        hung_at, cutoff = handler.since + self.span, handler.cutoff
+        ward, cutoff = self.wards[point_of(actor)], handler.cutoff
+        hung_at = self._horizon.limit(handler.since, ward.peers)
         if cutoff is None:
             return hung_at
         # S3, S4: a motor must not outlast its tmax, or its boot, by a whole lease.
-        ward = self.wards[point_of(actor)]
         if handler.boot != ward.granted:
             cutoff = min(cutoff, ward.withdrawn_at)
         return min(hung_at, max(handler.since, cutoff) + self.span * 3 // 20)
@@ -239,7 +292,8 @@ class NodeCore:
         for actor, handler in handlers:
             ward, age = self.wards[point_of(actor)], now - handler.since
             if age > self.span // BEATS_PER_LEASE and handler.since >= ward.reset_at:
-                stalls.append(Stall(actor, ward.granted, age))
+                limit = self._horizon.limit(handler.since, ward.peers)
+                stalls.append(Stall(actor, ward.granted, now - limit + self.span))
         for since, source, subject in self._suspicions:  # a point's node passes them on
             if isinstance(subject, Stall) and source != node:
                 stalls.append(replace(subject, age=now - since))

@@ -54,7 +54,7 @@ class Member:
 
     def note(self, note: Note) -> None:
         if not self.retired.is_set():
-            self._crew.scribe.note(self.guard.name, note)
+            self._crew.scribe.note(self.guard.name, note, self.guard.boot)
 
     def hold(self, open_link: Callable[[], Link]) -> Link:
         link = self.link = open_link()
@@ -139,7 +139,7 @@ class Crew:
             except MailboxFull:
                 fault = Fault(f"the mailbox of {envelope.receiver} is full")
                 self._inbox.post(pack(member.guard.to_node(fault)))
-        elif envelope.receiver not in self.core.wards[_point(envelope)].children:
+        elif not self.core.is_local(envelope.receiver):
             self._inbox.post(pack(envelope))
 
     def unfinished(self) -> bool:
@@ -160,10 +160,7 @@ class Crew:
         if not isinstance(machine.settings, SimSettings):
             driver: Callable[[object], Driver] = registry.find(machine.driver)
             return functools.partial(driver, machine.settings)
-        if machine.actor not in self.simulated:
-            self.simulated[machine.actor] = SimulatedMachine(machine.settings)
+        old = self.simulated.get(machine.actor)
+        if old is None or old.settings != machine.settings:
+            self.simulated[machine.actor] = SimulatedMachine(machine.settings, succeeding=old)
         return self.simulated[machine.actor].open
-
-
-def _point(envelope: Envelope) -> str:
-    return point_of(envelope.receiver or envelope.sender)

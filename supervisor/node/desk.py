@@ -1,13 +1,15 @@
-"""Answers the requests of `status`, `reset`, `kill` and `fault`."""
+"""Answers the requests of tools."""
 
 import itertools
 import os
 
 from actors.core import Note, Topic
 from actors.messages import NODE, SCI, Envelope, Poison, actor_name, point_of
+from supervisor.node.backlog import Backlog
 from supervisor.node.control import (
     PAGE,
     Done,
+    Follow,
     Inject,
     Kill,
     Refusal,
@@ -21,12 +23,16 @@ from supervisor.node.control import (
 )
 from supervisor.node.crew import Crew
 from supervisor.node.home import Home
+from supervisor.node.installer import Installer
 from supervisor.node.status import share_of
 from supervisor.node.ward import Ward
 
 
 class Desk:
-    def __init__(self, crew: Crew, *, chaos: bool) -> None:
+    def __init__(self, crew: Crew, installer: Installer, *, chaos: bool) -> None:
+        self._installer, self._backlog = installer, Backlog()
+        if crew.core.station.maintenance.is_wanted:
+            crew.scribe.listeners.append(self._backlog.add)
         self._crew, self._core, self._chaos = crew, crew.core, chaos
 
     def answer(self, request: Request, now: int) -> Reply:
@@ -41,6 +47,18 @@ class Desk:
                 return self._kill(request, now)
             case Inject():
                 return self._inject(request)
+            case Follow():
+                return self._backlog.page(request)
+            case _:
+                return self._installer.answer(request)
+
+    def tend(self, now: int) -> None:
+        """A point takes its new data once it stands still."""
+        self._installer.tend(now)
+        for point in list(self._core.successions):
+            ward = self._core.wards[point]
+            if isinstance(ward, Home) and not ward.is_leaving and self.share(ward).moving is None:
+                self._core.ward(point, now).leave()
 
     def share(self, ward: Ward) -> Share:
         members = self._crew.members
@@ -50,13 +68,19 @@ class Desk:
 
     def _survey(self, survey: Survey) -> Shares:
         wards = self._core.wards
-        if survey.point is not None:
-            names, more = [survey.point] if survey.point in wards else [], False
+        if survey.points is not None:
+            names, more = [name for name in survey.points[:PAGE] if name in wards], False
         else:
             start = min(max(0, survey.start), len(wards))
             names = list(itertools.islice(wards, start, start + PAGE))
             more = start + PAGE < len(wards)
-        return Shares(os.getpid(), {name: self.share(wards[name]) for name in names}, more)
+        return Shares(
+            os.getpid(),
+            {name: self.share(wards[name]) for name in names},
+            more,
+            self._core.station.digest,
+            self._chaos,
+        )
 
     def _command(self, request: Reset | Supply, now: int) -> Reply:
         home = self._core.wards.get(request.point)
@@ -83,7 +107,7 @@ class Desk:
 
     def _inject(self, inject: Inject) -> Reply:
         machine = self._crew.simulated.get(inject.machine)
-        if machine is None:
+        if machine is None or not self._core.is_local(inject.machine):
             return Refusal(f"{inject.machine} is not a simulated machine of this node")
         self._crew.scribe.note(inject.machine, Note(Topic.STATE, f"simulating: {inject.fault}"))
         machine.inject(inject.fault)

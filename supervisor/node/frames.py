@@ -25,6 +25,8 @@ class Standing(Message, frozen=True):
     """What failed during this boot."""
     supplied: bool | None = None
     contradictory: bool = False
+    is_new: bool = False
+    """The outpost has taken new data, and has had no plan for it."""
 
 
 class Stall(Message, frozen=True):

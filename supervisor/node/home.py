@@ -54,6 +54,16 @@ class Home(Ward):
         else:  # the actor that would see the voltage return may be down
             self._plan()
 
+    def leave(self) -> None:
+        super().leave()
+        self._plan()
+
+    def succeed(self, old: Ward) -> None:
+        super().succeed(old)
+        if isinstance(old, Home):
+            self.switched_on, self.fault = old.switched_on, old.fault  # S5
+        self._log(Topic.STATE, f"{self.state}: new data installed")
+
     def fail(self, reason: str) -> None:
         if self.powered and self.fault is None:  # SD 2.2.1
             self.fault = reason
@@ -66,13 +76,15 @@ class Home(Ward):
         if standing.supplied is not None:
             others = self._unsupplied - {node}
             self._unsupplied = others if standing.supplied else others | {node}
-        if standing.boot == self.boot and standing.fault is not None:
+        if standing.is_new:
+            self.peer_joined(node, now)
+        elif standing.boot == self.boot and standing.fault is not None:
             self.fail(standing.fault)
         elif was_ready and not self._is_ready(node) and standing.supplied is not False:
             self._begin_again(now)
 
     def peer_joined(self, node: str, now: int) -> None:
-        if self.state is State.BOOTING:
+        if self.state in (State.BOOTING, None):
             self._begin_again(now)  # the outpost may have been in this boot before
         else:
             self._plan()
@@ -165,6 +177,6 @@ class Home(Ward):
         self._plan()
 
     def _plan(self) -> None:
-        boot = self.boot if self.powered and self.fault is None else 0
+        boot = self.boot if self.powered and self.fault is None and not self.is_leaving else 0
         plan = Plan(self.point.name, boot, self._resets, self.css)
         self._effects += [Inform(node, plan) for node in self.peers]

@@ -16,6 +16,9 @@ class Outpost(Ward):
         self._refusal: str | None = None
         self._told: Standing | None = None
 
+    def ask_for_plan(self) -> None:
+        self._effects.append(Inform(self.point.node, Standing(self.point.name, 0, is_new=True)))
+
     def plan(self, plan: Plan, now: int) -> None:
         self._withdraw()
         self.boot, self.fault = plan.boot, None

@@ -28,6 +28,8 @@ class Child:
         self._max_restarts = max_restarts
         self.life = Life.RETIRING
         self.incarnation = 0
+        self.inherited = 0
+        """Incarnations under an earlier configuration."""
         self.due: int | None = None
         self.last_failure: str | None = None
         self.uncut: str | None = None
@@ -36,7 +38,7 @@ class Child:
 
     @property
     def restarts(self) -> int:
-        return max(0, self.incarnation - 1)
+        return max(0, self.incarnation - self.inherited - 1)
 
     def is_current(self, incarnation: int) -> bool:
         return incarnation == self.incarnation and self.life in (Life.STARTING, Life.RUNNING)

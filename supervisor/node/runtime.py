@@ -13,6 +13,7 @@ from actors.core import Note, Topic
 from actors.messages import Envelope
 from supervisor import keys
 from supervisor.config.model import StationConfig
+from supervisor.installed import install
 from supervisor.node.capacity import context_for
 from supervisor.node.control import Refusal, Request
 from supervisor.node.core import NodeCore
@@ -20,6 +21,7 @@ from supervisor.node.crew import Crew
 from supervisor.node.desk import Desk
 from supervisor.node.effects import Dispatch, EndLink, Log, Retire, Retired, Spawn
 from supervisor.node.frames import Frame
+from supervisor.node.installer import Installer
 from supervisor.node.restarts import Life
 from supervisor.node.scribe import Scribe
 from supervisor.state import Tenancy
@@ -34,6 +36,7 @@ from transport.settings import Address
 _IN = int(zmq.POLLIN)
 _SLICE = 2 * MS
 """The longest that one socket is served before the others and the timers get their turn."""
+_INBOX_CAPACITY = 500_000
 _REDIAL = 1 * SECOND
 _STOP_PATIENCE = 2 * SECOND
 
@@ -42,7 +45,16 @@ _unpack_remote: Unpacker[Frame | Request] = Unpacker(Frame | Request)
 
 
 class Node:
-    def __init__(self, station: StationConfig, name: str, state: Path, *, chaos: bool) -> None:
+    def __init__(
+        self,
+        station: StationConfig,
+        name: str,
+        state: Path,
+        *,
+        chaos: bool,
+        file: Path | None = None,
+        resumed: bool = False,
+    ) -> None:
         """Claims the state folder and the ports. An error here leaves everything as it was."""
         self.name = name
         self.failure: str | None = None
@@ -66,11 +78,12 @@ class Node:
             listen = station.nodes[name] or Address("127.0.0.1", 0)
             peers = {node: at for node, at in station.nodes.items() if at and node != name}
             self._network = Network(self._context, own, known, listen, peers)
-            self._inbox = Mailbox(self._context, 1000 + 20 * actors)
+            self._inbox = Mailbox(self._context, _INBOX_CAPACITY)
+            install(state, name, station, None if resumed else file)
             self._tenancy.occupy(self._network.address)
             undo.pop_all()
         self.crew = Crew(self.core, self._context, self._inbox, self.scribe)
-        self._desk = Desk(self.crew, chaos=chaos)
+        self._desk = Desk(self.crew, Installer(self.core, state, file), chaos=chaos)
 
     def start(self, alive: Callable[[], None] = lambda: None) -> None:
         """`alive` is called about once a lease, for as long as the node's thread does its work."""
@@ -98,6 +111,7 @@ class Node:
         now = self._beaten = clock.now()  # before the snapshot, or a delay here looks like a hang
         busy = self.crew.busy.copy()
         self.core.tick(now, busy)
+        self._desk.tend(now)
         self._perform(now)
         self._redial(now)
         network = self._network

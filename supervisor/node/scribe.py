@@ -23,6 +23,7 @@ class Entry(NamedTuple):
     time: float
     source: str
     note: Note
+    boot: int = 0
 
 
 class Damper:
@@ -78,8 +79,9 @@ class Damper:
 
 class Scribe:
     def __init__(self) -> None:
-        self.listeners: list[Callable[[list[Entry]], None]] = [self._log]
-        self._entries: deque[Entry] = deque()
+        self.listeners: list[Callable[[list[Entry]], None]] = []
+        """They hear before the log is written, which may block."""
+        self._entries: deque[tuple[float, str, Note, int]] = deque()
         self._numbers = itertools.count()
         self._dropped = self._reported = 0
         self._damper = Damper()
@@ -89,10 +91,10 @@ class Scribe:
     def start(self) -> None:
         self._thread.start()
 
-    def note(self, source: str, note: Note) -> None:
+    def note(self, source: str, note: Note, boot: int = 0) -> None:
         """From any thread. Never blocks."""
         if len(self._entries) < _CAPACITY:
-            self._entries.append(Entry(next(self._numbers), time.time(), source, note))
+            self._entries.append((time.time(), source, note, boot))
         else:
             self._dropped += 1
 
@@ -109,14 +111,18 @@ class Scribe:
             _write(entry)
 
     def _drain(self) -> None:
-        batch = [self._entries.popleft() for _ in range(len(self._entries))]
+        batch = [
+            Entry(next(self._numbers), *self._entries.popleft()) for _ in range(len(self._entries))
+        ]
         if lost := self._dropped - self._reported:
             self._reported += lost
+            self._numbers = itertools.count(next(self._numbers) + lost)  # a gap, for the journal
             self.note("log", Note(Topic.FAULT, f"{lost} events were lost: the log is not read"))
-        for listener in self.listeners:
+        for listener in (*self.listeners, self._log):
             listener(batch)
 
     def _log(self, batch: list[Entry]) -> None:
+        batch = [entry for entry in batch if entry.note.text]
         for entry in [*self._damper.summaries(time.time()), *filter(self._damper.admits, batch)]:
             _write(entry)
 

@@ -20,9 +20,11 @@ def share_of(ward: Ward, guards: Mapping[str, Guard], link: Link | None) -> Shar
     for machine in ward.point.machines:
         guard = guards.get(machine.actor)
         machines[machine.name] = (
-            MachineStatus(machine.node, core.detection, core.motor, core.drive_voltage)
+            MachineStatus(
+                machine.node, core.detection, core.motor, core.drive_voltage, machine.driver
+            )
             if guard is not None and isinstance(core := guard.core, MachineCore)
-            else MachineStatus(machine.node)
+            else MachineStatus(machine.node, driver=machine.driver)
         )
     actors = {
         name: ActorStatus(child.life, child.restarts, child.last_failure)
@@ -46,7 +48,8 @@ def share_of(ward: Ward, guards: Mapping[str, Guard], link: Link | None) -> Shar
                 connection = pdi.state
                 if connection is Pdi.IMPERMISSIBLE:
                     reason = f"no connection until a reset: {pdi.offence}"
-    if link is not None and reason is None and connection is not Pdi.ESTABLISHED:
-        reason = link.diagnosis()
+    trouble = None if link is None else link.diagnosis()
+    if connection is not Pdi.ESTABLISHED:
+        reason = reason or trouble
     counters = {} if link is None else link.counters()
-    return Share(machines, actors, state, position, reason, moving, connection, counters)
+    return Share(machines, actors, state, position, reason, moving, connection, counters, trouble)

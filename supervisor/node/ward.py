@@ -38,10 +38,30 @@ class Ward(ABC):
             machine.actor: None for machine in point.machines if machine.node == node
         }
         self._effects: list[NodeEffect] = [Retire(actor) for actor in self.children]
+        self.is_leaving = False
+        self._uncut: frozenset[str] = frozenset()
+
+    def leave(self) -> None:
+        """Make way for a new configuration: halt, and retire every actor for good."""
+        self.is_leaving, self.granted = True, 0
+        for child in self.children.values():
+            if child.life is not Life.RETIRING or child.due is not None:
+                self._effects.append(Retire(child.name))
+            child.life, child.due = Life.RETIRING, None
+        self._uncut = frozenset(self.children)
+
+    @property
+    def has_left(self) -> bool:
+        return self.is_leaving and not self._uncut
+
+    def succeed(self, old: "Ward") -> None:
+        for name in self.children.keys() & old.children.keys():
+            child = self.children[name]
+            child.incarnation = child.inherited = old.children[name].incarnation
 
     def heard(self, envelope: Envelope, now: int) -> None:
-        child = self.children[envelope.sender]
-        if not child.is_current(envelope.incarnation):
+        child = self.children.get(envelope.sender)
+        if child is None or not child.is_current(envelope.incarnation):
             return
         match envelope.body:
             case Started():
@@ -66,6 +86,11 @@ class Ward(ABC):
             self.fail(reason)
 
     def retired(self, result: Retired, now: int) -> None:
+        if self.is_leaving:  # one attempt only: the new data may be there to replace a dead module
+            self._uncut -= {result.actor}
+            if result.problem and self.children[result.actor].incarnation:
+                self.fail(f"{result.actor} could not be switched off: {result.problem}")
+            return
         self._effects += self.children[result.actor].retired(result, now)
         if result.broken:
             self.fail(f"{result.actor} failed to start: {result.problem}")
@@ -78,7 +103,8 @@ class Ward(ABC):
         return earliest(*(child.due for child in self.children.values()))
 
     def settle(self, now: int) -> list[NodeEffect]:
-        self._conclude(now)
+        if not self.is_leaving:
+            self._conclude(now)
         if self._withdrawing:
             self.withdrawn_at, self._withdrawing = now, False
         effects, self._effects = self._effects, []

@@ -117,6 +117,23 @@ def test_a_second_fault_does_not_put_off_the_safe_state(seed, first, second):
     assert (bed.motors[0], bed.heard()[-1]) == (None, "closed")
 
 
+@meets("S1")
+@pytest.mark.parametrize("actor", ["W1/supervisor", "W1/sci"])
+@pytest.mark.parametrize("after", [0.06, 0.1, 0.14])
+@pytest.mark.parametrize("holdup", ["pause", "delay"])
+def test_a_short_holdup_and_then_a_hang_do_not_hide_a_lost_position(actor, after, holdup):
+    """The simulation found this one."""
+    bed = spread()
+    if holdup == "pause":
+        bed.world.freeze("io1", 145 * MS)
+    else:
+        bed.world.delay("io1", "main", 145 * MS)
+    bed.fault(1, "creep", then=after)
+    bed.world.kill(actor, hang=True)
+    bed.run(0.25 - after)
+    assert bed.heard() == ["closed"]
+
+
 @meets("S5")
 def test_restarting_an_io_node_is_no_cycle_of_the_supply():
     bed = spread()

@@ -1,0 +1,72 @@
+"""What actors note about movements, for diagnostics (Eu.P.2126, 2127). Nothing here decides."""
+
+import math
+from array import array
+from collections.abc import Sequence
+from enum import StrEnum
+
+from actors.drivers.interface import SAMPLING_INTERVAL, Driver, Load
+from transport.clock import micros
+from transport.packing import Message
+from transport.telegrams import Side
+
+_INTERVAL = micros(SAMPLING_INTERVAL)
+
+
+class Outcome(StrEnum):
+    ARRIVED = "arrived"
+    TIMEOUT = "timeout"
+    REVERSED = "reversed"
+    STOPPED = "stopped"
+
+
+class Turning(Message, frozen=True):
+    side: Side
+    redrive: bool
+    orders: tuple[int, ...]
+    """For each machine, the first order that belongs to this movement."""
+
+
+class Turned(Message, frozen=True):
+    outcome: Outcome
+
+
+class Stroke(Message, frozen=True):
+    """One run of one motor."""
+
+    boot: int
+    order: int
+    duration: int
+    curves: dict[str, bytes]
+    """For each field of `Load` that is measured, 32-bit floats. NaN is a missed sample."""
+
+
+Mark = Turning | Turned | Stroke
+
+
+class Recorder:
+    """Samples one run of a motor."""
+
+    def __init__(self, driver: Driver, boot: int, order: int, now: int) -> None:
+        self._driver, self._boot, self._order, self._began = driver, boot, order, now
+        self._samples: list[Load | None] = []
+        self.due: int | None = now if driver.measures else None
+
+    def sample(self, now: int) -> None:
+        if self.due is not None and now >= self.due:
+            missed = (now - self.due) // _INTERVAL
+            self._samples += [*[None] * missed, self._driver.measure()]
+            self.due += (missed + 1) * _INTERVAL
+
+    def finish(self, now: int) -> Stroke:
+        samples = self._samples or self._driver.curve()
+        return Stroke(self._boot, self._order, now - self._began, _curves(samples))
+
+
+def _curves(samples: Sequence[Load | None]) -> dict[str, bytes]:
+    columns = zip(*(sample or Load() for sample in samples), strict=True)
+    return {
+        name: array("f", (math.nan if value is None else value for value in column)).tobytes()
+        for name, column in zip(Load._fields, columns, strict=False)
+        if any(value is not None for value in column)
+    }

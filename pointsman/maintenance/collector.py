@@ -1,0 +1,159 @@
+"""Fetches each node's events and status, for the board and the journal."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+
+import msgspec
+
+from actors.core import Topic
+from actors.messages import point_of
+from actors.turns import Turning
+from pointsman.errors import OperationError
+from pointsman.maintenance.board import Board, Telegram
+from pointsman.maintenance.journal import Cursor, Row
+from pointsman.maintenance.keeper import Keeper
+from pointsman.maintenance.turns import Assembler
+from pointsman.overview import describe_node, describe_point
+from pointsman.remote import Call, Remote
+from supervisor.node.control import PAGE, Event, Events, Follow, Share, Shares, Survey
+from supervisor.state import StateError
+
+_POLL, _RETRY, _SWEEP = 0.05, 0.25, 0.5
+
+
+class Collector:
+    def __init__(self, board: Board, keeper: Keeper, remote: Remote) -> None:
+        self._board, self._keeper, self._remote = board, keeper, remote
+        self._assembler = Assembler(board.station)
+        self._cursors = dict(keeper.recorded)
+        self._shares: dict[str, dict[str, Share]] = {name: {} for name in board.station.points}
+        self._heard: set[str] = set()
+        self.stopping = False
+        self.is_outdated = False
+        """Its own node runs another configuration by now."""
+
+    async def follow(self, node: str) -> None:
+        while not self.stopping:
+            try:
+                with await asyncio.to_thread(self._remote.call, node) as call:
+                    await self._converse(node, call)
+            except (OperationError, StateError) as error:
+                self._heard.discard(node)
+                self._show(node, error, [p for p, by in self._shares.items() if by.pop(node, None)])
+                await asyncio.sleep(_RETRY)
+
+    def close_turns(self, now: float) -> None:
+        for turn in self._assembler.finished(now):
+            took = f" after {turn.turn_time:.2f} s" if turn.turn_time is not None else ""
+            text = f"{'redrive' if turn.redrive else 'turn'} to {turn.side}: {turn.outcome}{took}"
+            node, data = self._board.station.points[turn.point].node, msgspec.json.encode(turn)
+            self._keeper.add(
+                Row(turn.started, node, turn.point, turn.point, "turn", text, data.decode())
+            )
+            self._board.add_turn(turn)
+
+    def sign_off(self) -> None:
+        self.close_turns(float("inf"))
+        self._keeper.batch.cursors |= {
+            node: self._cursors[node]._replace(clean=True)
+            for node in self._heard
+            if node in self._cursors
+        }
+
+    async def _converse(self, node: str, call: Call) -> None:
+        points = self._board.station.points
+        ours = [name for name, point in points.items() if node in point.placement.values()]
+        due, earlier, swept, sweep_at = set(ours), set[str](), 0, 0.0
+        while True:
+            last_round = self.stopping
+            mentioned = await self._fetch_events(node, call)
+            if last_round:
+                return
+            if time.monotonic() >= sweep_at:  # not every change is an event
+                due.update(ours[swept : swept + PAGE])
+                swept, sweep_at = (
+                    (swept + PAGE) * (swept + PAGE < len(ours)),
+                    time.monotonic() + _SWEEP,
+                )
+            # Once more in the next round, for what follows an event.
+            await self._fetch_status(
+                node, call, list((due | mentioned | earlier) & self._shares.keys())
+            )
+            due, earlier = set(), mentioned
+            await asyncio.sleep(_POLL)
+
+    async def _fetch_events(self, node: str, call: Call) -> set[str]:
+        mentioned = set()
+        for _ in range(20):
+            cursor, recorded = (
+                self._cursors.get(node, Cursor()),
+                self._keeper.recorded.get(node, Cursor()),
+            )
+            request = Follow(cursor.run, cursor.next, recorded.next * (recorded.run == cursor.run))
+            page = await asyncio.to_thread(call.expect, request, Events)
+            self._board.heard_at[node] = time.monotonic()
+            if page.run != cursor.run:
+                if not cursor.clean:
+                    self._gap(node, time.time(), "was restarted: its last events may be missing")
+                cursor = self._cursors[node] = Cursor(page.run)
+            for event in page.events:
+                if missed := event.number - cursor.next:
+                    self._gap(
+                        node, event.time, f"had to drop {missed} events before they were fetched"
+                    )
+                mentioned.add(self._take(node, event))
+                cursor = Cursor(page.run, event.number + 1, clean=False)
+                self._cursors[node] = self._keeper.batch.cursors[node] = cursor
+            if not page.more:
+                break
+        return mentioned
+
+    async def _fetch_status(self, node: str, call: Call, points: list[str]) -> None:
+        if not points and node in self._heard:
+            return
+        for start in range(0, len(points) or 1, PAGE):
+            names = tuple(points[start : start + PAGE])
+            page = await asyncio.to_thread(call.expect, Survey(points=names), Shares)
+            station = self._board.station
+            self.is_outdated |= node == station.maintenance.node and page.digest != station.digest
+            for name, share in page.points.items():
+                self._shares[name][node] = share
+            if start + PAGE >= len(points):
+                self._heard.add(node)
+                self._show(node, page, points)
+
+    def _show(self, node: str, answer: Shares | Exception, points: Iterable[str]) -> None:
+        board = self._board
+        board.nodes[node] = describe_node(answer)
+        if not board.ready.is_set():
+            if len(board.nodes) < len(board.station.nodes):
+                return
+            points = board.station.points
+        for name in points:
+            status = describe_point(board.station, name, self._shares[name], self._heard)
+            if status != board.points.get(name):
+                board.points[name] = status
+                board.changed(name)
+        board.ready.set()
+
+    def _take(self, node: str, event: Event) -> str:
+        board, points = self._board, self._board.station.points
+        point = event.source if event.source in points else point_of(event.source)
+        if event.text:
+            row = Row(event.time, node, point or None, event.source, event.topic, event.text)
+            self._keeper.add(row)
+        if event.topic is Topic.TELEGRAM and point in points:
+            board.telegrams[point].append(Telegram(event.time, event.text))
+            board.changed(point)
+        number = None
+        if isinstance(event.mark, Turning) and (counts := board.turn_counts) is not None:
+            number = self._keeper.batch.counts[point] = counts[point] = counts.get(point, 0) + 1
+            if point in points:
+                board.changed(point)
+        if event.mark is not None:
+            self._assembler.take(event, number, time.monotonic())
+        return point
+
+    def _gap(self, node: str, at: float, text: str) -> None:
+        self._keeper.add(Row(at, node, None, "journal", "gap", f"node {node} {text}"))

@@ -1,0 +1,72 @@
+"""The maintenance process."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from pointsman.errors import OperationError
+from pointsman.maintenance.board import Board
+from pointsman.maintenance.collector import Collector
+from pointsman.maintenance.keeper import Keeper
+from pointsman.remote import Remote
+from supervisor.config.model import StationConfig
+
+Server = Callable[[Board], contextlib.AbstractAsyncContextManager[object]]
+"""It listens for as long as its context lasts, and raises `OperationError` if it cannot."""
+
+_FLUSH, _RETRY = 0.1, 2.0
+
+logger = logging.getLogger("pointsman")
+
+
+async def maintain(
+    station: StationConfig, state: Path, stop: threading.Event, servers: list[Server]
+) -> None:
+    """Returns when asked to, or when a new start would do better."""
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(len(station.nodes) + 4))
+    board = Board(station)
+    keeper = Keeper(board, state)
+    keeper.open()
+    collector = Collector(board, keeper, Remote(station, state))
+    async with asyncio.TaskGroup() as group:
+        followers = [group.create_task(collector.follow(node)) for node in station.nodes]
+        serving = [group.create_task(_serve(server, board)) for server in servers]
+        async for is_mended in _beats(keeper):
+            collector.close_turns(time.monotonic())
+            await keeper.flush()
+            if stop.is_set() or collector.is_outdated or is_mended:
+                break
+        collector.stopping = True
+        await asyncio.wait(followers, timeout=1)
+        for task in (*followers, *serving):
+            task.cancel()
+        collector.sign_off()
+        await keeper.flush()
+    keeper.close()
+
+
+async def _beats(keeper: Keeper) -> AsyncIterator[bool]:
+    while True:
+        for _ in range(round(_RETRY / _FLUSH)):
+            await asyncio.sleep(_FLUSH)
+            yield False
+        yield keeper.can_open_now
+
+
+async def _serve(server: Server, board: Board) -> None:
+    """A server that cannot listen takes neither the other one nor the journal with it."""
+    await board.ready.wait()
+    complaint = None
+    while True:
+        try:
+            async with server(board):
+                await asyncio.Event().wait()
+        except OperationError as error:
+            if complaint != (complaint := str(error)):
+                logger.warning("maintenance: %s", complaint)
+            await asyncio.sleep(_RETRY)

@@ -1,0 +1,79 @@
+"""What differs between two versions of a station."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from supervisor.config.model import StationConfig
+from supervisor.config.reading import Key, show, spell
+from supervisor.profiles import Profile
+from transport.settings import Address
+
+
+def changed_points(old: StationConfig, new: StationConfig) -> list[str]:
+    return [
+        name for name in old.points | new.points if old.points.get(name) != new.points.get(name)
+    ]
+
+
+def describe_changes(old: StationConfig, new: StationConfig) -> list[str]:
+    return list(_differences((), old, new))
+
+
+def needing_restart(old: StationConfig, new: StationConfig) -> list[str]:
+    """What a running node cannot take on."""
+    found = [
+        *_differences(("nodes",), old.nodes, new.nodes),
+        *_differences(("supervision", "lease"), old.supervision.lease, new.supervision.lease),
+        *_differences(("maintenance", "node"), old.maintenance.node, new.maintenance.node),
+    ]
+    if old.maintenance.is_wanted != new.maintenance.is_wanted:
+        found += _differences(("maintenance",), old.maintenance, new.maintenance)
+    for name in old.points.keys() & new.points.keys():  # its fallback would not move with it
+        found += _differences(
+            ("points", name, "node"), old.points[name].node, new.points[name].node
+        )
+    return found
+
+
+def _differences(key: Key, old: Any, new: Any) -> Iterator[str]:
+    if old == new:
+        return
+    before, after = _keys(key, old), _keys(key, new)
+    if before is None or after is None:
+        yield f"{spell(key)}: {_value(old)} becomes {_value(new)}"
+        return
+    for name in before | after:
+        if name in before and name in after:
+            yield from _differences((*key, name), before[name], after[name])
+        else:
+            yield f"{spell((*key, name))}: {'added' if name in after else 'removed'}"
+    if key[-1:] == ("machines",) and [n for n in before if n in after] != [
+        n for n in after if n in before
+    ]:
+        yield f"{spell(key)}: reordered"
+
+
+def _keys(key: Key, value: Any) -> dict[str, Any] | None:
+    """A table under the names that the file has for its parts."""
+    if key[-1:] == ("machines",) and isinstance(value, tuple):
+        return {machine.name: machine for machine in value}
+    if not dataclasses.is_dataclass(value):
+        return value if isinstance(value, dict) else None
+    table = {
+        each.name: getattr(value, each.name) for each in dataclasses.fields(value) if each.compare
+    }
+    if len(key) == 2:
+        table.pop("supervision", None)
+        table["im"] = table.pop("profile", None)
+    if "settings" in table:
+        table |= _keys(key, table.pop("settings")) or {}
+    return table
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Profile):
+        return value.name
+    if value is None or isinstance(value, Address):
+        return str(value or "unset")
+    return "a table" if dataclasses.is_dataclass(value) else show(value)

@@ -1,0 +1,52 @@
+"""The events that the maintenance process has yet to fetch. It asks, so no node waits for it."""
+
+import itertools
+import secrets
+import threading
+from collections import deque
+
+from actors.turns import Stroke
+from supervisor.node.control import Event, Events, Follow
+from supervisor.node.scribe import Entry
+
+_MAX_BYTES = 16 << 20
+_PAGE_EVENTS, _PAGE_BYTES = 250, 256 << 10
+
+
+class Backlog:
+    """Past its bound the oldest are dropped, which the numbers then show."""
+
+    def __init__(self) -> None:
+        self._run = secrets.randbits(62)
+        self._events: deque[Event] = deque()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def add(self, batch: list[Entry]) -> None:
+        events = [
+            Event(number, time, source, note.topic, note.text[:1000], boot, note.mark)
+            for number, time, source, note, boot in batch
+        ]
+        with self._lock:
+            self._events += events
+            self._bytes += sum(map(_size, events))
+            while self._bytes > _MAX_BYTES:
+                self._bytes -= _size(self._events.popleft())
+
+    def page(self, request: Follow) -> Events:
+        ours, page, size = request.run == self._run, [], 0
+        with self._lock:
+            events = self._events
+            while ours and events and events[0].number < request.recorded:
+                self._bytes -= _size(events.popleft())
+            unread = itertools.dropwhile(lambda event: ours and event.number < request.read, events)
+            for event in itertools.islice(unread, _PAGE_EVENTS):
+                page.append(event)
+                if (size := size + _size(event)) > _PAGE_BYTES:
+                    break
+            return Events(self._run, tuple(page), more=bool(page) and page[-1] is not events[-1])
+
+
+def _size(event: Event) -> int:
+    curves = event.mark.curves.values() if isinstance(event.mark, Stroke) else ()
+    return 250 + len(event.text) + sum(map(len, curves))

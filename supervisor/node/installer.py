@@ -1,0 +1,129 @@
+"""A node's side of `apply`: stage, then install. Reading and writing are done off its thread."""
+
+import threading
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+from actors.actor import describe
+from supervisor import installed
+from supervisor.config.changes import changed_points, needing_restart
+from supervisor.config.loading import parse
+from supervisor.config.model import StationConfig
+from supervisor.config.reading import ConfigError
+from supervisor.config.text import MAX_BYTES
+from supervisor.node.control import (
+    CHUNK,
+    Commit,
+    Done,
+    Recall,
+    Refusal,
+    Reply,
+    Stage,
+    Text,
+    Working,
+)
+from supervisor.node.core import NodeCore
+from supervisor.state import StateError, private_folder, write_record, writing
+from transport.link import LinkError
+
+
+class Installer:
+    """A tool repeats a request for as long as the answer is `Working`."""
+
+    def __init__(self, core: NodeCore, state: Path, file: Path | None) -> None:
+        self._core, self._state, self._file = core, state, file
+        self._upload = b""
+        self._staged: StationConfig | None = None
+        self._installed: StationConfig | None = None
+        self._job: tuple[object, threading.Thread, list[Reply]] | None = None
+        self._download: tuple[object, bytes] | None = None
+
+    def answer(self, request: Recall | Stage | Commit) -> Reply:
+        if isinstance(request, Recall):
+            return self._recall(request)
+        if isinstance(request, Commit):
+            return self._commit(request)
+        if request.offset > len(self._upload) or request.offset > 2 * MAX_BYTES:
+            return Refusal("the upload was disturbed, or is too large. Is another apply running?")
+        upload = self._upload = self._upload[: request.offset] + request.data
+        return self._work(upload, lambda: self._stage(upload)) if request.last else Done()
+
+    def tend(self, now: int) -> None:
+        """What is on disk is put into effect, even if the tool has gone."""
+        station, self._installed = self._installed, None
+        if station is not None:
+            self._core.install(station, now)
+
+    def _recall(self, request: Recall) -> Reply:
+        key = (request.previous, self._core.station.digest)
+
+        def read() -> Reply:
+            record = installed.read_installed(self._state, self._core.name)
+            text = record and record.previous if request.previous else self._core.station.text
+            if not text:
+                return Refusal(f"node {self._core.name} has no previous configuration")
+            self._download = (key, zlib.compress(text.encode()))
+            return Done()
+
+        if self._download is None or self._download[0] != key:
+            reply = self._work(key, read)
+            return Working() if isinstance(reply, Done) else reply
+        data, end = self._download[1], request.offset + CHUNK
+        return Text(data[request.offset : end], more=end < len(data))
+
+    def _stage(self, upload: bytes) -> Reply:
+        old, name = self._core.station, self._core.name
+        new = parse(zlib.decompressobj().decompress(upload, 4 * MAX_BYTES).decode())
+        if restart := needing_restart(old, new):
+            return Refusal(f"node {name} must be restarted for this: {restart[0]}")
+        held = {
+            (p.protocol, p.address.port) for each in old.points.values() for p in each.sci.ports()
+        }
+        for point in filter(None, map(new.points.get, changed_points(old, new))):
+            if point.node == name and held.isdisjoint(
+                (p.protocol, p.address.port) for p in point.sci.ports()
+            ):
+                point.sci.point_end().close()
+        with writing(self._state):  # so a full disk is found now, and not half-way through
+            write_record(private_folder(self._state, "config") / f"{name}.staged", text=new.text)
+        self._staged = new
+        return Done()
+
+    def _commit(self, request: Commit) -> Reply:
+        staged, name = self._staged, self._core.name
+        if self._core.station.digest == request.digest:
+            return Working() if self._core.successions else Done()
+        if staged is None or staged.digest != request.digest:
+            return Refusal(f"node {name} has not staged this file. Was it restarted?")
+
+        def write() -> Reply:
+            (self._state / "config" / f"{name}.staged").unlink(missing_ok=True)
+            installed.install(self._state, name, staged, self._file)
+            self._installed = staged
+            return Working()
+
+        return self._work(request, write)
+
+    def _work(self, key: object, task: Callable[[], Reply]) -> Reply:
+        if self._job is not None:
+            its_key, thread, result = self._job
+            if thread.is_alive():
+                return Working()
+            self._job = None
+            if its_key == key and not isinstance(result[0], Working):
+                return result[0]
+        replies: list[Reply] = []
+
+        def run() -> None:
+            try:
+                replies.append(task())
+            except Exception as error:  # noqa: BLE001  # a refusal, and no harm to the points
+                plain = isinstance(error, ConfigError | StateError | LinkError)
+                replies.append(
+                    Refusal(f"node {self._core.name}: {error if plain else describe(error)}")
+                )
+
+        self._job = (key, threading.Thread(target=run, name="installer", daemon=True), replies)
+        self._job[1].start()
+        return Working()

@@ -1,0 +1,120 @@
+"""From the actors' notes to one event for each movement, in virtual time and on Modbus."""
+
+import itertools
+
+import pytest
+
+from actors.drivers.blades import FieldFault
+from actors.drivers.interface import Driver, Inputs, Load
+from actors.drivers.modbus import ModbusDriver
+from actors.drivers.sim import SimSettings, SimulatedMachine
+from actors.turns import Recorder, Stroke, Turning
+from pointsman.maintenance.turns import Assembler
+from supervisor.config.loading import parse
+from supervisor.node.control import Event
+from tests.bed import TMAX, Bed, station, travel
+from tests.live import on_free_ports
+from tests.modules import serving
+from transport.clock import MS, SECOND
+from transport.telegrams import Side
+
+
+def turns_of(bed, reorder=list):
+    assembler, numbers = Assembler(bed.world.station), itertools.count(1)
+    marked = [(at, source, note) for at, source, note in bed.world.notes if note.mark]
+    boot = next(note.mark.boot for *_, note in marked if isinstance(note.mark, Stroke))
+    for at, source, note in reorder(marked):
+        event = Event(0, at / SECOND, source, note.topic, note.text, boot, note.mark)
+        assembler.take(event, next(numbers) if isinstance(note.mark, Turning) else None, 0)
+    return assembler.finished(1000)
+
+
+@pytest.mark.meets("Eu.P.1412", "Eu.P.1407")
+@pytest.mark.parametrize("reorder", [list, lambda notes: sorted(notes, key=lambda n: n[1])])
+def test_each_movement_is_one_turn_whichever_node_is_heard_first(reorder):
+    bed = Bed(station(spread=True))
+    bed.world.delay("main", "io2", 15 * MS)
+    started = bed.now
+    bed.command("right", then=0.5)
+    bed.command("left", then=0.1)
+    bed.command("right", then=0.5)
+    bed.fault(2, "obstruct")
+    bed.command("left", then=TMAX + 0.1)
+    bed.command("right", then=0.1)
+    bed.reset()
+    turns = turns_of(bed, reorder)
+    assert [turn.outcome for turn in turns] == [
+        "arrived",
+        "reversed",
+        "arrived",
+        "timeout",
+        "stopped",
+    ]
+    assert [turn.turn_time for turn in turns[:4]] == pytest.approx(
+        [travel(2) + 0.015, 0.115, 0.115, TMAX + 0.015], abs=0.003
+    )
+    assert turns[0].started == pytest.approx(started, abs=0.002)
+    assert [motor.delay for motor in turns[0].motors] == pytest.approx([0, 0.015], abs=0.002)
+
+
+def simulated_curve(fault=None):
+    now = 0
+    machine = SimulatedMachine(SimSettings(travel=3), lambda: now)
+    if fault:
+        machine.inject(fault)
+    driver = machine.open()
+    driver.drive(Side.RIGHT)
+    now = (5 if fault else 3) * SECOND - 1
+    driver.drive(None)
+    return [load.current_l1 for load in driver.curve()]
+
+
+def test_the_simulated_machine_shows_inrush_run_lock_and_slip():
+    free, blocked = simulated_curve(), simulated_curve(FieldFault.OBSTRUCT)
+    assert len(free) == 75
+    inrush, run, lock = free[0], free[37], free[67]
+    assert inrush > 3 * run > 2 * lock > 2.3 * run
+    assert min(blocked[80:]) > 1.4 * run
+    assert set(simulated_curve(FieldFault.NO_VOLTAGE)) == {0}
+
+
+class Plain(Driver):
+    def drive(self, side): ...
+
+    def read(self):
+        return Inputs(False, False)
+
+
+def test_a_driver_that_measures_nothing_gives_no_curve_and_a_missed_sample_no_value():
+    driver = Plain()
+    assert Recorder(driver, 1, 1, 0).finish(SECOND).curves == {}
+    driver.measures, driver.measure = True, lambda: Load(power=700)
+    recorder = Recorder(driver, 1, 1, 0)
+    for now in (0, 10, 41, 125):
+        recorder.sample(now * MS)
+    curves = recorder.finish(SECOND).curves
+    assert list(curves) == ["power"]
+    assert str(memoryview(curves["power"]).cast("f").tolist()) == "[700.0, 700.0, nan, 700.0]"
+
+
+def test_modbus_reads_the_current_from_input_registers():
+    config = parse(
+        on_free_ports("""im = "DB"
+interlocking = "IXL1"
+points.W1.sci.listen = "127.0.0.1:1"
+[points.W1.machines.PM1]
+driver = "modbus"
+address = "127.0.0.1:2"
+timeout = 5
+coils = { left = 0, right = 1 }
+inputs = { left = 0, right = 1 }
+registers = { current_l2 = 30, power = 33, current_scale = -0.001 }""")
+    )
+    with serving(config, travel=60):
+        driver = ModbusDriver(config.points["W1"].machines[0].settings)
+        assert driver.measure() == Load(None, 0, None, 0)
+        driver.drive(Side.RIGHT)
+        load = driver.measure()
+        driver.close()
+    assert 1 < load.current_l2 < 5
+    assert load.power == pytest.approx(load.current_l2 / 0.96 * 230 * 2.99, rel=0.01)
