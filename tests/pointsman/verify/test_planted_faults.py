@@ -115,7 +115,7 @@ FAULTS = {
         "S6",
     ),
     "a hang is found a lease late": (
-        (NodeCore, "_hung_at", "self._horizon.limit(handler.since, ward.peers)", "handler.since + 400_000"),
+        (NodeCore, "_hung_at", "limit(handler.since,", "limit(handler.since + 200_000,"),
         simulation,
         "S4",
     ),
