@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint requirements clean
+.PHONY: demo test lint bench requirements clean
 
 demo: .venv/.run
 	$(BIN)/pointsman demo
@@ -14,6 +14,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/.run
+	$(BIN)/python -m benchmarks $(ONLY)
 
 requirements: .venv/.dev
 	$(BIN)/python -m tests.traceability

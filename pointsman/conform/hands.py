@@ -160,20 +160,13 @@ class Tester(Hands):
 
 def connection_of(remote: Remote, point: PointConfig) -> str | None:
     """The PDI state, if nodes of ours run this point on the file's machines, all simulated."""
-    if all(machine.driver == "sim" for machine in point.machines):
-        with contextlib.suppress(OperationError, StateError):
-            found = remote.status(point.name)["points"][point.name]
-            same = list(found["machines"]) == [machine.name for machine in point.machines]
-            if same and found["state"] != "UNKNOWN":
-                return str(found["connection"])
+    with contextlib.suppress(OperationError, StateError):
+        found = remote.status(point.name)["points"][point.name]
+        drivers = {name: machine["driver"] for name, machine in found["machines"].items()}
+        if drivers == {machine.name: "sim" for machine in point.machines}:
+            return str(found["connection"])
     return None
 
 
-def refusal_of_faults(remote: Remote, point: PointConfig) -> str | None:
-    """A node tells whether it allows faults only by taking one, and `clear` is the harmless one."""
-    try:
-        for machine in point.machines:
-            remote.fault(machine.actor, "clear")
-    except OperationError as error:
-        return str(error)
-    return None
+def allows_faults(remote: Remote, point: PointConfig) -> bool:
+    return all(node["chaos"] for node in remote.status(point.name)["nodes"].values())

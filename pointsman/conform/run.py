@@ -15,8 +15,8 @@ from pointsman.conform.hands import (
     Simulator,
     Stop,
     Tester,
+    allows_faults,
     connection_of,
-    refusal_of_faults,
 )
 from pointsman.conform.judgement import Deviation, Tolerances
 from pointsman.conform.probe import Probe
@@ -107,12 +107,8 @@ class Run:
             return  # for a scenario to find
         ours = "READY_FOR_INITIALISATION"
         self._simulated = before not in (None, ours) and connection_of(remote, point) == ours
-        if self._simulated and bench.hands is None:
-            refusal = refusal_of_faults(remote, point)
-            if refusal is None:
-                bench.hands = Simulator(remote, point)
-            elif "not a simulated machine" in refusal:  # the file was edited under the node
-                self._simulated = False
+        if self._simulated and bench.hands is None and allows_faults(remote, point):
+            bench.hands = Simulator(remote, point)
 
     def _consent(self) -> None:
         if self._simulated or self._consented:

@@ -1,0 +1,1 @@
+"""Measures Pointsman from outside its processes: `make bench`."""

@@ -1,0 +1,22 @@
+import sys
+
+from benchmarks import abuse, answer, commands, reaction, scale, soak
+
+BENCHMARKS = {
+    "answer": answer.measure,
+    "reaction": reaction.measure,
+    "crash": reaction.measure_crash,
+    "scale": scale.measure,
+    "abuse": abuse.measure,
+    "commands": commands.measure,
+    "capacity": scale.measure_capacity,
+    "soak": soak.measure,
+}
+
+names = sys.argv[1:] or list(BENCHMARKS)[:-2]
+if unknown := set(names) - BENCHMARKS.keys():
+    sys.exit(f"unknown benchmark {min(unknown)}. Choose from: {', '.join(BENCHMARKS)}")
+for name in names:
+    for line in BENCHMARKS[name]():
+        sys.stdout.write(f"{name}: {line}\n")
+        sys.stdout.flush()

@@ -1,0 +1,100 @@
+"""The interlocking of any number of points, on one thread."""
+
+import contextlib
+import functools
+import heapq
+import select
+import time
+from collections.abc import Callable, Iterable
+
+from pointsman.interlocking.core import InterlockingCore, Observation, Received, terms_for
+from pointsman.interlocking.shell import InterlockingShell
+from supervisor.config.model import PointConfig
+from supervisor.node.capacity import allow_descriptors
+from transport import clock
+from transport.telegrams import MsgPointPosition, Position, Side
+
+
+class Crowd(contextlib.AbstractContextManager["Crowd"]):
+    def __init__(self, points: Iterable[PointConfig]) -> None:
+        allow_descriptors(0, "")
+        self._poll = select.epoll()
+        self._owners: dict[int, str] = {}
+        self._watched: dict[str, list[tuple[int, int]]] = {}
+        self._timers: list[tuple[int, str]] = []
+        self.heard_at: dict[str, float] = {}
+        self.pending: set[str] = set()
+        """Points that have yet to report what is `wanted`."""
+        self.wanted: Position | None = None
+        self.shells: dict[str, InterlockingShell] = {}
+        for point in points:
+            core, observe = (
+                InterlockingCore(terms_for(point)),
+                functools.partial(self._observe, point.name),
+            )
+            self.shells[point.name] = InterlockingShell(core, point.sci.interlocking_end(), observe)
+            self._timers.append((0, point.name))
+
+    def __exit__(self, *_: object) -> None:
+        for shell in self.shells.values():
+            shell.link.close()
+        self._poll.close()
+
+    def connect(self, patience: float = 60) -> bool:
+        waiting = list(self.shells.values())
+
+        def all_there() -> bool:
+            while waiting and waiting[-1].core.position is not None:
+                waiting.pop()
+            return not waiting
+
+        return self.run(patience, all_there)
+
+    def expect(self, position: Position) -> None:
+        self.wanted, self.pending = position, set(self.shells)
+
+    def wait(self, patience: float = 5) -> bool:
+        return self.run(patience, lambda: not self.pending)
+
+    def command(self, side: Side) -> None:
+        for shell in self.shells.values():
+            shell.move(side)
+
+    def run(self, seconds: float, done: Callable[[], bool] = lambda: False) -> bool:
+        end = time.perf_counter() + seconds
+        while not done():
+            if (left := end - time.perf_counter()) <= 0:
+                return False
+            while self._timers and self._timers[0][0] <= clock.now():
+                self._turn(heapq.heappop(self._timers)[1])
+            for descriptor, _ in self._poll.poll(min(left, 0.005)):
+                if descriptor in self._owners:
+                    self._turn(self._owners[descriptor])
+        return True
+
+    def _turn(self, name: str) -> None:
+        shell = self.shells[name]
+        deadline = shell.core.deadline
+        shell.turn(clock.now())
+        while shell.link.has_event():
+            shell.turn(clock.now())
+        if shell.core.deadline not in (None, deadline):
+            heapq.heappush(self._timers, (shell.core.deadline or 0, name))
+        if (descriptors := shell.link.descriptors()) != self._watched.get(name):
+            for descriptor, _ in self._watched.get(name, ()):
+                with contextlib.suppress(OSError):  # closed, and so gone already
+                    self._poll.unregister(descriptor)
+            for descriptor, flags in descriptors:
+                self._owners[descriptor] = name
+                self._poll.register(descriptor, select.EPOLLIN if flags == 1 else select.EPOLLOUT)
+            self._watched[name] = descriptors
+
+    def _observe(self, name: str, observation: Observation) -> None:
+        report = observation.telegram if isinstance(observation, Received) else None
+        if (
+            isinstance(report, MsgPointPosition)
+            and report.position is self.wanted
+            and name in self.pending
+        ):
+            self.pending.remove(name)
+            self.heard_at[name] = time.perf_counter()

@@ -1,0 +1,166 @@
+"""The response times of Eu.P.3263 to 3265, and a crash to the safe state.
+
+Motors are watched in a Modbus field in this process. Each time includes that field and the
+interlocking's own end of the link, and an injected fault includes its request.
+"""
+
+import asyncio
+import contextlib
+import queue
+import random
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+
+from actors.drivers.blades import Blades, FieldFault
+from benchmarks.crowd import Crowd
+from benchmarks.stations import SIM, running, spread_of, station_text
+from pointsman.field.module import IoModule, Wired
+from pointsman.field.server import serve
+from supervisor.config.loading import parse
+from supervisor.node.control import Inject, Kill, Reset
+from transport import clock
+from transport.settings import free_address
+from transport.telegrams import Position, Side
+
+ROUNDS = 200
+_PLACES = [(link, nodes) for link in ("tcp", "rasta") for nodes in (1, 3)]
+
+
+class Field:
+    """Two machines, each on a module of its own."""
+
+    def __init__(self, link: str, nodes: int) -> None:
+        self._address = free_address()
+        wiring = "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }\n"
+        machine = f'driver = "modbus"\naddress = "{self._address}"\n{wiring}'
+        self.text = station_text(
+            1,
+            lambda i: f"{machine}unit = {i}\n",
+            link=link,
+            nodes=nodes,
+            spread=nodes > 1,
+            im="007000",
+        )
+        self._switchings: queue.SimpleQueue[tuple[float, Side | None]] = queue.SimpleQueue()
+        self._machines = [
+            Wired(each.settings, Blades(60 * clock.MS, Side.LEFT, clock.now()), self._switched)
+            for each in parse(self.text).points["W0"].machines
+        ]
+        self._loop = asyncio.new_event_loop()
+
+    @contextlib.contextmanager
+    def serving(self) -> Iterator[None]:
+        units = {i: IoModule([each], 0) for i, each in enumerate(self._machines, 1)}
+        server = self._loop.run_until_complete(serve(self._address, units, clock.now))
+        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        try:
+            yield
+        finally:
+            asyncio.run_coroutine_threadsafe(server.shutdown(), self._loop).result()
+            self._loop.call_soon_threadsafe(self._loop.stop)
+
+    def inject(self, fault: FieldFault) -> None:
+        self._loop.call_soon_threadsafe(lambda: self._machines[0].blades.inject(fault, clock.now()))
+
+    def start(self) -> float:
+        """After a pause that falls anywhere in the poll interval."""
+        time.sleep(random.uniform(0.001, 0.011))
+        self._switchings = queue.SimpleQueue()
+        return time.perf_counter()
+
+    def switched_at(self, side: Side | None, motors: int = 2) -> float:
+        while True:
+            at, motor = self._switchings.get(timeout=5)
+            if not (motors := motors - (motor is side)):
+                return at
+
+    def _switched(self, left: bool, right: bool) -> None:
+        self._switchings.put(
+            (time.perf_counter(), Side.LEFT if left else Side.RIGHT if right else None)
+        )
+
+
+def heard(crowd: Crowd, position: Position) -> float:
+    crowd.expect(position)
+    if not crowd.wait():
+        raise TimeoutError(f"{position} was not reported")
+    return crowd.heard_at["W0"]
+
+
+def on_modbus(link: str, nodes: int) -> Iterator[str]:
+    field, times = Field(link, nodes), defaultdict(list)
+    with (
+        field.serving(),
+        running(field.text) as station,
+        Crowd(station.config.points.values()) as crowd,
+    ):
+        crowd.connect()
+        for _ in range(ROUNDS):
+            for what, side in (("command to motors", Side.RIGHT), ("reversal", Side.LEFT)):
+                start = field.start()
+                crowd.command(side)
+                times[what].append(field.switched_at(side) - start)
+                time.sleep(0.01)
+            heard(crowd, Position.LEFT)
+            start = field.start()
+            field.inject(FieldFault.CREEP)
+            times["detection to telegram (+ poll)"].append(
+                heard(crowd, Position.NO_END_POSITION) - start
+            )
+            times["redrive (+ poll)"].append(field.switched_at(Side.LEFT, 1) - start)
+            heard(crowd, Position.LEFT)
+    yield from (
+        f"{link}, {nodes} nodes, modbus, {what}: {spread_of(each)}" for what, each in times.items()
+    )
+
+
+def on_sim(link: str, nodes: int) -> Iterator[str]:
+    text = station_text(1, lambda _: SIM.format(travel=1), link=link, nodes=nodes, spread=nodes > 1)
+    times = []
+    with running(text) as station, Crowd(station.config.points.values()) as crowd:
+        crowd.connect()
+        with station.remote.call(station.remote.node_of("W0/PM1")) as call:
+            call.ask(Inject("W0/PM1", FieldFault.CLEAR))
+            changes = (
+                (FieldFault.CREEP, Position.NO_END_POSITION),
+                (FieldFault.CLEAR, Position.LEFT),
+            )
+            for fault, position in changes * (2 * ROUNDS):
+                time.sleep(0.002)
+                start = time.perf_counter()
+                call.ask(Inject("W0/PM1", fault))
+                times.append(heard(crowd, position) - start)
+    yield f"{link}, {nodes} nodes, sim, detection to telegram: {spread_of(times)}"
+
+
+def measure() -> Iterator[str]:
+    for place in _PLACES:
+        yield from on_sim(*place)
+        yield from on_modbus(*place)
+
+
+def measure_crash() -> Iterator[str]:
+    field, times = Field("tcp", 1), []
+    with (
+        field.serving(),
+        running(field.text) as station,
+        Crowd(station.config.points.values()) as crowd,
+    ):
+        crowd.connect()
+        core = crowd.shells["W0"].core
+        with station.remote.call("n0") as call:
+            for i, role in enumerate(("PM1", "sci", "est", "supervisor") * (ROUNDS // 4)):
+                field.start()
+                crowd.command(side := Side.LEFT if i % 2 else Side.RIGHT)
+                field.switched_at(side)
+                start = field.start()
+                call.ask(Kill(f"W0/{role}", hang=False))
+                crowd.run(5, lambda: core.position is None)
+                times.append(max(time.perf_counter(), field.switched_at(None)) - start)
+                call.ask(Reset("W0"))
+                crowd.connect()
+                crowd.command(side)
+                heard(crowd, Position(side))
+    yield f"crash to motors off and link ended: {spread_of(times)}"
