@@ -1,3 +1,19 @@
-from pointsman.cli import main
+"""The `pointsman` program."""
 
-main()
+import signal
+import sys
+
+
+def main() -> None:
+    # Unwinding stops child processes and removes scratch folders. `run` sets handlers of its own.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    try:
+        from pointsman import cli
+
+        cli.main()
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import logging
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -129,6 +130,8 @@ def on_stop_request(stop: Callable[[], None], orphaned: Callable[[], None] = lam
                 orphaned()
             stop()
 
+        if select.select([0], [], [], 0)[0]:  # too late to start anything
+            raise SystemExit(0)
         threading.Thread(target=wait_for_parent, name="lifeline", daemon=True).start()
 
 

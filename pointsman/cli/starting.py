@@ -94,6 +94,9 @@ def field(
     travel: Annotated[
         float, typer.Option(min=0.001, max=600, metavar="SECONDS", help="The time of a throw.")
     ] = 2.0,
+    only: Annotated[
+        list[str] | None, typer.Option("--machine", metavar="MACHINE", help="Only these machines.")
+    ] = None,
 ) -> None:
     """Serve simulated machines at the station's Modbus addresses.
 
@@ -105,7 +108,7 @@ def field(
     from pointsman.field.standalone import Field
     from pointsman.processes import on_stop_request, start_logging
 
-    simulated, stop = Field(station_of(config), travel), threading.Event()
+    simulated, stop = Field(station_of(config), travel, only or ()), threading.Event()
     start_logging(quiet=False)
     on_stop_request(stop.set)
     asyncio.run(simulated.run(stop, simulated.take_faults))

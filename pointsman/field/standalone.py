@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from actors.drivers.blades import Blades, FieldFault
 from actors.drivers.modbus_settings import ModbusSettings
@@ -27,15 +27,18 @@ logger = logging.getLogger("pointsman")
 
 
 class Field:
-    def __init__(self, station: StationConfig, travel: float) -> None:
+    def __init__(self, station: StationConfig, travel: float, only: Sequence[str] = ()) -> None:
         wired: dict[tuple[Address, int], list[Wired]] = defaultdict(list)
         self.machines: dict[str, Wired] = {}
         for machine in (each for point in station.points.values() for each in point.machines):
-            if isinstance(settings := machine.settings, ModbusSettings):
+            settings = machine.settings
+            if isinstance(settings, ModbusSettings) and (not only or machine.actor in only):
                 blades = Blades(clock.micros(travel), Side.LEFT, clock.now())
                 switched = functools.partial(_switched, machine.actor)
                 self.machines[machine.actor] = Wired(settings, blades, switched)
                 wired[settings.address, settings.unit].append(self.machines[machine.actor])
+        if unknown := set(only) - self.machines.keys():
+            raise UsageError(f"{show(min(unknown))} is not a Modbus machine of the station")
         if not wired:
             raise UsageError('the station has no machine with driver = "modbus"')
         self.modules = {key: IoModule(machines, WATCHDOG) for key, machines in wired.items()}

@@ -1,12 +1,15 @@
 """Shares the searches and the simulations out over the processor's cores."""
 
+import contextlib
 import gc
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from multiprocessing.connection import wait
+from multiprocessing.pool import Pool
 from typing import Any, NamedTuple
 
 from pointsman.listing import columns
@@ -61,7 +64,7 @@ def verify(depth: Depth, seed: int) -> Findings:
     runs = [(seed + i, min(FAULTS_PER_SEED, depth.faults - at)) for i, at in enumerate(starts)]
     results, total = [], Tally()
     workers = min(len(os.sched_getaffinity(0)), _MAX_WORKERS)
-    with multiprocessing.get_context("spawn").Pool(workers, _prepare_worker) as pool:
+    with _pool(workers) as pool:
         found, tallies = pool.imap(_search, searches), pool.imap(_simulate, runs)
         with progress("searches", len(searches)) as advance:
             for result in found:
@@ -130,8 +133,17 @@ def _simulate(job: tuple[int, int]) -> Tally:
     return simulate(*job)
 
 
+@contextlib.contextmanager
+def _pool(workers: int) -> Iterator[Pool]:
+    """Workers are born with Ctrl-C blocked: it is for this process, which ends them."""
+    resource_tracker.ensure_running()  # it unblocks the signal when it starts
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    with multiprocessing.get_context("spawn").Pool(workers, _prepare_worker) as pool:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
+        yield pool
+
+
 def _prepare_worker() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
     assert parent is not None
 

@@ -1,0 +1,72 @@
+"""The guides' commands, run by a shell as they are written. Only ports and the lease are changed."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.live import free_port, on_free_ports
+
+ROOT = Path(__file__).parent.parent
+
+PRELUDE = """set -e
+cp() {{ command cp "$@"; printf '[supervision]\\nlease = 0.8\\n' >> station.toml; }}
+init() {{ pointsman init "$1"; sed -i 's/:7410/:{port}/; s/lease = 0.2/lease = 2/' "$1"; }}
+"""
+
+EXPECTED = {
+    "first-minute": ["W1 is right", "W1  FALLBACK_MODE", "W1 is left", "turn to right: arrived"],
+    "own-interlocking": ["W2  connected  right", "UDP"],
+    "three-hosts": ["W1 is right", "PM4: added", "W1 is left", "5 faults", "0 violations"],
+}
+
+
+@pytest.mark.parametrize("guide", sorted(ROOT.glob("docs/guides/*.md")), ids=lambda path: path.stem)
+def test_a_guide_works_as_written(guide, tmp_path, state):
+    script = "".join(re.findall(r"```sh\n(.*?)```", guide.read_text(), re.DOTALL))
+    if "tshark" in script and not shutil.which("tshark"):
+        pytest.skip("needs tshark")
+    for name in re.findall(r"configs/\S+", script):
+        (tmp_path / "configs").mkdir()
+        text = on_free_ports((ROOT / name).read_text())
+        (tmp_path / name).write_text(text.replace('"modbus"', '"modbus"\ntimeout = 0.6'))
+    script = PRELUDE.format(port=free_port()) + on_free_ports(script).replace(
+        "pointsman init", "init"
+    )
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    with subprocess.Popen(
+        ["bash", "-c", script.replace('"modbus"', '"modbus"\ntimeout = 0.6') + "wait"],
+        cwd=tmp_path,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        process_group=0,
+    ) as shell:
+        try:
+            shell.wait(100)
+        finally:
+            if shell.returncode != 0:
+                os.killpg(shell.pid, signal.SIGKILL)
+        out = shell.stdout.read()
+    assert shell.returncode == 0, out
+    assert [each for each in EXPECTED[guide.stem] if each not in out] == [], out
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        for target in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text()):
+            name, _, anchor = target.partition("#")
+            path = page.parent / name if name else page
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                titles = re.findall(r"(?m)^#+ (.*)", path.read_text())
+                anchors = [
+                    re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles
+                ]
+                assert anchor in anchors, f"{page.name}: {target}"
