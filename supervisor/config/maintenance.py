@@ -1,9 +1,10 @@
 """The `[maintenance]` table."""
 
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import Annotated
 
-from transport.settings import Address, Range
+from transport.settings import Address, Range, SettingError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,31 @@ class Maintenance:
     web_hosts: tuple[str, ...] = ()
     """Names that browsers may use for the panel, besides addresses and `localhost`."""
     opcua: Address | None = None
+    opcua_certificate: str = ""
+    opcua_private_key: str = ""
+    opcua_users: str = ""
+    """These three name files on the maintenance node's host, as this file goes to every host."""
+
+    def __post_init__(self) -> None:
+        files = {
+            "opcua_certificate": self.opcua_certificate,
+            "opcua_private_key": self.opcua_private_key,
+            "opcua_users": self.opcua_users,
+        }
+        missing = [key for key, path in files.items() if not path]
+        if missing and self.opcua is not None and not self.opcua.is_loopback:
+            raise SettingError(
+                "opcua",
+                f"{self.opcua} is beyond loopback, which needs encryption and named users. "
+                f'Add {", ".join(missing)}, or listen on "127.0.0.1:{self.opcua.port}"',
+            )
+        if 0 < len(missing) < len(files):
+            raise SettingError(missing[0], f"is missing. Give all of {', '.join(files)}, or none")
+        for key, path in files.items():
+            if path and not (PurePosixPath(path).is_absolute() and path.isprintable()):
+                raise SettingError(
+                    key, 'must be the full path of a file, such as "/etc/pointsman/name"'
+                )
 
     @property
     def is_wanted(self) -> bool:

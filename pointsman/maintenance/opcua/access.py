@@ -1,0 +1,153 @@
+"""Who may connect, and that nobody may change anything."""
+
+import logging
+import secrets
+import time
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+from asyncua import ua
+from asyncua.common.utils import ServiceError
+from asyncua.crypto.permission_rules import USER_TYPES, SimpleRoleRuleset, User, UserRole
+from asyncua.server.internal_server import InternalServer
+from asyncua.server.internal_session import InternalSession
+from asyncua.server.server import Server
+from asyncua.server.user_managers import UserManager
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
+
+from pointsman.errors import OperationError
+from pointsman.maintenance.opcua.identity import load_identity
+from pointsman.maintenance.opcua.nodes import standard
+from pointsman.maintenance.opcua.users import REMEDY, is_right, read_users
+from supervisor.config.maintenance import Maintenance
+
+MAX_FAILURES, FAILURE_WINDOW = 5, 10.0
+"""For each host. Checking a password holds up the loop, which the panel shares."""
+
+_MAX_CONNECTIONS = 100
+_MAX_MESSAGE = 16 << 20
+_ENCRYPTED = (
+    ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
+    ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
+)
+_READING = frozenset(map(standard, USER_TYPES)) - {
+    standard(ObjectIds.WriteRequest_Encoding_DefaultBinary),
+    standard(ObjectIds.CallRequest_Encoding_DefaultBinary),
+}
+_NOBODY = User(UserRole.Anonymous)
+
+logger = logging.getLogger("pointsman")
+
+
+def guarded_server(settings: Maintenance) -> tuple[Server, str | None]:
+    """Also returns the application URI that the certificate prescribes, if there is one."""
+    if not settings.opcua_users:
+        server = _server(_Anyone())
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity], _ReadOnly())
+        server.set_identity_tokens([ua.AnonymousIdentityToken])
+        return server, None
+    identity = load_identity(Path(settings.opcua_certificate), Path(settings.opcua_private_key))
+    users = Path(settings.opcua_users)
+    if not read_users(users):
+        raise OperationError(f"{users} names no OPC UA user. Run: {REMEDY}")
+    server = _server(_Named(users))
+    server.iserver.certificate, server.iserver.private_key = identity.certificate, identity.key
+    server.set_security_policy(list(_ENCRYPTED), _ReadOnly())
+    server.set_identity_tokens([ua.UserNameIdentityToken])
+    return server, identity.uri
+
+
+def _server(users: UserManager) -> Server:
+    server = Server(_Core(users))
+    server.allow_remote_admin(False)
+    server.iserver.max_connections = _MAX_CONNECTIONS
+    server.limits.max_message_size = _MAX_MESSAGE
+    server.limits.max_chunk_count = _MAX_MESSAGE // 8192
+    return server
+
+
+class _ReadOnly(SimpleRoleRuleset):
+    """By service and not by node, since some of the standard nodes are writable."""
+
+    def __init__(self) -> None:
+        pass
+
+    def check_validity(self, user: User, action_type_id: ua.NodeId, body: Any) -> bool:
+        return user.role is UserRole.User and action_type_id in _READING
+
+
+class _Anyone(UserManager):
+    def get_user(
+        self,
+        iserver: InternalServer,
+        username: str | None = None,
+        password: str | None = None,
+        certificate: Any = None,
+    ) -> User | None:
+        return User(UserRole.User)
+
+
+class _Named(UserManager):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def get_user(
+        self,
+        iserver: InternalServer,
+        username: str | None = None,
+        password: str | None = None,
+        certificate: Any = None,
+    ) -> User | None:
+        # asyncua opens an unencrypted channel even if it offers none. That has no certificate.
+        if not (certificate and username and password):
+            return None
+        try:
+            users = read_users(self._path)
+        except OperationError as error:
+            logger.warning("maintenance: %s", error)
+            return None
+        return User(UserRole.User, username) if is_right(users, username, password) else None
+
+
+class _Core(InternalServer):
+    def __init__(self, users: UserManager) -> None:
+        super().__init__(users)
+        self.failures: deque[tuple[float, str]] = deque(maxlen=1000)
+
+    def create_session(
+        self, name: str, user: User = _NOBODY, external: bool = False
+    ) -> InternalSession:
+        return _Session(self, self.aspace, self.subscription_service, name, user, external)
+
+    def register_external_session(self, session: InternalSession) -> None:
+        """asyncua numbers its tokens from 1000, and whoever names one takes over that session."""
+        session.auth_token = ua.NodeId(ua.ByteString(secrets.token_bytes(32)))
+        super().register_external_session(session)
+
+    def register_server(self, *_: Any, **__: Any) -> None:
+        """asyncua would keep a list of other servers, to which anyone can add without a session."""
+        raise ServiceError(StatusCodes.BadServiceUnsupported)
+
+
+class _Session(InternalSession):
+    iserver: _Core
+
+    def activate_session(
+        self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
+    ) -> ua.ActivateSessionResult:
+        now, host = time.monotonic(), self.name[0]  # the name is the peer's socket address
+        failures = self.iserver.failures
+        recent = sum(by == host and now - at < FAILURE_WINDOW for at, by in failures)
+        if recent >= MAX_FAILURES:
+            raise ServiceError(StatusCodes.BadUserAccessDenied)
+        try:
+            return super().activate_session(params, peer_certificate)
+        except ServiceError as error:
+            if error.code == StatusCodes.BadUserAccessDenied:
+                failures.append((now, host))
+                if recent + 1 == MAX_FAILURES:
+                    logger.warning("maintenance: OPC UA logins from %s keep failing", host)
+            raise

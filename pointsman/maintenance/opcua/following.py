@@ -1,0 +1,136 @@
+"""Carries the board's news to the address space."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Mapping
+from typing import Any, NamedTuple
+
+from pointsman.maintenance.board import Board
+from pointsman.maintenance.opcua import readings
+from pointsman.maintenance.opcua.publishing import Publisher
+from pointsman.maintenance.turns import Turn
+
+MAX_CHANGES, MAX_TURNS = 10_000, 5_000
+
+logger = logging.getLogger("pointsman")
+
+
+class _Change(NamedTuple):
+    """It keeps the status of its moment, so that a short state still reaches subscribers."""
+
+    point: str
+    status: Mapping[str, Any]
+    turn_count: int | None
+    at: float
+
+
+class Follower:
+    def __init__(self, board: Board, publishers: Mapping[str, Publisher]) -> None:
+        self._board, self._publishers = board, publishers
+        self._changes: deque[_Change] = deque()
+        self._turns: deque[Turn] = deque()
+        self._behind: set[str] = set()
+        """Points with news that found no room. They are read afresh once the queues are empty."""
+        self._lost_events = 0
+        self._failing: set[tuple[str, bool]] = set()
+        self._news = asyncio.Event()
+        self._constants: dict[str, readings.Readings] = {}
+
+    @contextlib.asynccontextmanager
+    async def following(self) -> AsyncIterator[None]:
+        """Every variable has its value by the time that this is entered."""
+        board = self._board
+        with contextlib.ExitStack() as stack:
+            board.on_change.append(self._changed)
+            stack.callback(board.on_change.remove, self._changed)
+            board.on_turn.append(self._turned)
+            stack.callback(board.on_turn.remove, self._turned)
+            for name, point in board.station.points.items():
+                self._constants[name] = readings.of_configuration(point, board.station)
+                await self._catch_up(name)
+                await asyncio.sleep(0)
+            task = asyncio.create_task(self._run())
+            try:
+                yield
+            finally:
+                task.cancel()
+                await asyncio.wait([task])
+
+    def _changed(self, point: str) -> None:
+        if point in self._publishers:
+            if len(self._changes) < MAX_CHANGES:
+                self._changes.append(self._present(point))
+            else:
+                self._behind.add(point)
+            self._news.set()
+
+    def _turned(self, turn: Turn) -> None:
+        if turn.point in self._publishers:
+            if len(self._turns) < MAX_TURNS:
+                self._turns.append(turn)
+            else:
+                self._behind.add(turn.point)
+                self._lost_events += 1
+            self._news.set()
+
+    def _present(self, point: str) -> _Change:
+        counts = self._board.turn_counts
+        count = None if counts is None else counts.get(point, 0)
+        return _Change(point, self._board.points.get(point, {}), count, time.time())
+
+    async def _run(self) -> None:
+        while True:
+            await self._news.wait()
+            if self._changes or self._turns:
+                if self._changes:
+                    await self._show(self._changes.popleft())
+                if self._turns:
+                    turn = self._turns.popleft()
+                    await self._show_turn(turn.point, turn, is_news=True)
+            elif self._behind:
+                await self._catch_up(self._behind.pop())
+            else:
+                self._news.clear()
+                if lost := self._lost_events:
+                    self._lost_events = 0
+                    logger.warning("maintenance: OPC UA fell behind, and left out %d events", lost)
+            await asyncio.sleep(0)
+
+    async def _catch_up(self, point: str) -> None:
+        await self._show(self._present(point))
+        turns = self._board.turns.get(point)
+        await self._show_turn(point, turns[-1] if turns else None, is_news=False)
+
+    async def _show(self, change: _Change) -> None:
+        point = self._board.station.points[change.point]
+        async with self._contained(point.name, turn=False) as publisher:
+            await publisher.show(
+                self._constants[point.name]
+                | readings.of_status(point, change.status, change.turn_count)
+                | readings.of_measurement(point, self._board.turns.get(point.name, ())),
+                change.at,
+            )
+
+    async def _show_turn(self, point: str, turn: Turn | None, *, is_news: bool) -> None:
+        async with self._contained(point, turn=True) as publisher:
+            data = readings.of_turn(self._board.station.points[point], turn)
+            await publisher.show_turn(data, turn.started if turn else time.time())
+            if turn and is_news:
+                await publisher.raise_event(data, turn)
+
+    @contextlib.asynccontextmanager
+    async def _contained(self, point: str, *, turn: bool) -> AsyncIterator[Publisher]:
+        """A failed update spoils its own variables until the next one, and nothing else."""
+        publisher = self._publishers[point]
+        try:
+            yield publisher
+        except Exception as error:  # noqa: BLE001
+            if (point, turn) not in self._failing:
+                self._failing.add((point, turn))
+                logger.warning("maintenance: OPC UA cannot show %s: %r", point, error)
+            await publisher.disown(time.time(), turn=turn)
+        else:
+            self._failing.discard((point, turn))

@@ -1,0 +1,439 @@
+"""A real client, against one server on a board that the tests fill."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import signal
+import socket
+import time
+from datetime import UTC, datetime
+
+import pytest
+from asyncua import Client, ua
+from asyncua.common.events import get_filter_from_event_type
+from msgspec.structs import replace
+
+from actors.turns import Outcome
+from pointsman.errors import OperationError
+from pointsman.maintenance.board import Board
+from pointsman.maintenance.opcua import following, serve
+from pointsman.maintenance.turns import MotorTurn, Turn
+from pointsman.overview import describe_point
+from supervisor.config.checksums import csns, css
+from supervisor.config.loading import parse
+from tests.live import MOVE_RIGHT, PATIENCE, LiveProcess, free_port, station
+from transport.telegrams import Side
+
+ODD_NAMES = ("Weiche Süd 1.a/b", "W1/CSS", "W1%2FCSS", "Server", "a;b=c:d")
+WIRED = """
+[points.Wired]
+identification = "DE-4711"
+interface_revision = "3.2"
+sci.listen = "127.0.0.1:{}"
+[points.Wired.machines.PM1]
+driver = "modbus"
+id_sub1 = "TP 1-3"
+motor_type = "3AC"
+address = "127.0.0.1:{}"
+coils = {{ left = 0, right = 1 }}
+inputs = {{ left = 0, right = 1 }}
+{}
+"""
+MOTOR, SECOND_MOTOR = "PointTurnEvent/MotorTurnData[1]", "PointTurnEvent/MotorTurnData[2]"
+STARTS = itertools.count(1_700_000_000.25, 60)
+
+
+def board_of(text):
+    board = Board(parse(f'{text}\n[maintenance]\nopcua = "127.0.0.1:{free_port()}"\n'))
+    for name in board.station.points:
+        board.points[name] = describe_point(board.station, name, {}, ())
+    return board
+
+
+def turn(point="W1", **changes):
+    curves = {
+        "current_l1": [4.5, 1.25, 1.0],
+        "current_l2": [4.0, 1.5, 1.0],
+        "current_l3": [3.5, 1.75, 1.0],
+        "power": [2760.0, 1035.0, 690.0],
+    }
+    motors = MotorTurn("PM1", 0.0, 4.0, curves), MotorTurn("PM2", 0.25, 4.25, {"power": [7.0]})
+    usual = Turn(point, 7, next(STARTS), Side.RIGHT, False, Outcome.ARRIVED, 4.5, motors)
+    return replace(usual, **changes)
+
+
+def time_of(movement):
+    return datetime.fromtimestamp(movement.started, UTC)
+
+
+class Inbox:
+    def __init__(self):
+        self.values, self.events = [], []
+
+    def datachange_notification(self, node, value, data):
+        self.values.append(value)
+
+    def event_notification(self, event):
+        self.events.append(event)
+
+
+class Desk:
+    """A client. Its loop, which the server may share, runs only while it is asked something."""
+
+    def __init__(self, runner, board=None):
+        self.run, self.board, self.client = runner.run, board, None
+        self.subscriptions, self.filter = [], None
+
+    def until(self, condition, complaint=lambda: "the condition never held"):
+        give_up = time.monotonic() + PATIENCE
+        while not condition():
+            assert time.monotonic() < give_up, complaint()
+            self.run(asyncio.sleep(0.005))
+
+    def connect(self, address):
+        self.client = Client(f"opc.tcp://{address}", timeout=PATIENCE)
+        with contextlib.suppress(ConnectionRefusedError):
+            self.run(self.client.connect())
+            return True
+
+    def node(self, path, point="W1"):
+        names = [ua.QualifiedName(name, 2) for name in (point, *filter(None, path.split("/")))]
+        return self.run(self.client.nodes.objects.get_child(names))
+
+    def data(self, path, point="W1"):
+        return self.run(self.node(path, point).read_data_value(raise_on_bad_status=False))
+
+    def read(self, path, point="W1"):
+        """The value, or the name of the bad status."""
+        data = self.data(path, point)
+        if data.StatusCode.is_good():
+            return data.Value.Value
+        assert data.Value.Value is None
+        return data.StatusCode.name
+
+    def expect(self, expected, point="W1"):
+        def found():
+            return {path: self.read(path, point) for path in expected}
+
+        self.until(lambda: found() == expected, found)
+
+    def report(self, *detections, point="W1", voltages=(True, True), **status):
+        machines = {
+            f"PM{i}": {"detection": detection, "drive_voltage": voltage}
+            for i, (detection, voltage) in enumerate(zip(detections, voltages, strict=False), 1)
+        }
+        usual = {"state": "OPERATIONAL", "position": detections[0], "machines": machines}
+        self.board.points[point] = usual | status
+        self.board.changed(point)
+
+    def _subscription(self, inbox):
+        self.subscriptions.append(self.run(self.client.create_subscription(10, inbox)))
+        return self.subscriptions[-1]
+
+    def values_of(self, path):
+        inbox = Inbox()
+        self.run(self._subscription(inbox).subscribe_data_change(self.node(path), queuesize=100))
+        self.until(lambda: inbox.values)
+        inbox.values.clear()
+        return inbox.values
+
+    def events_of(self, *nodes):
+        """One list for each node. Building the filter is slow, so it is done once."""
+        if self.filter is None:
+            kind = self.client.get_node("ns=2;s=/PointTurnEventType")
+            self.filter = self.run(get_filter_from_event_type([kind]))
+        inboxes = [Inbox() for _ in nodes]
+        for node, inbox in zip(nodes, inboxes, strict=True):
+            self.run(self._subscription(inbox).subscribe_events(node, evfilter=self.filter))
+        return [inbox.events for inbox in inboxes]
+
+
+@pytest.fixture(scope="module")
+def shared():
+    text = station(("W1", "Idle", *ODD_NAMES))
+    text += WIRED.format(free_port(), free_port(), "")
+    text += WIRED.format(free_port(), free_port(), "registers.power = 0").replace("Wired", "Watts")
+    board = board_of(text)
+    board.turns["Watts"].append(turn("Watts", turn_time=3.5))
+    with asyncio.Runner() as runner:
+        server, desk = serve(board), Desk(runner, board)
+        runner.run(server.__aenter__())
+        assert desk.connect(board.station.maintenance.opcua)
+        yield desk
+        runner.run(desk.client.disconnect())
+        runner.run(server.__aexit__(None, None, None))
+        assert board.on_change == board.on_turn == []
+        assert not desk.connect(board.station.maintenance.opcua)
+
+
+@pytest.fixture
+def desk(shared):
+    shared.board.turn_counts = {}
+    shared.report("left", "left")
+    shared.expect({"StatusPositionLeft": 1, "TurnCounter": 0})
+    yield shared
+    while shared.subscriptions:
+        shared.run(shared.subscriptions.pop().delete())
+
+
+@pytest.mark.meets("Eu.P.3260", "Eu.P.1408", "Eu.P.1409")
+def test_the_configuration_shows_and_has_honest_defaults(desk):
+    config = desk.board.station
+    given = {"Identification": "DE-4711", "InterfaceRevision": "3.2"}
+    desk.expect(given | {f"{MOTOR}/idSub1": "TP 1-3", f"{MOTOR}/MotorType": 1}, "Wired")
+    desk.expect(
+        {
+            "Identification": "W1",
+            "InterfaceRevision": "Pointsman SDI-P 1",
+            "CSS": css(config.points["W1"]).hex(),
+            "CSNS": csns(config.points["W1"], config).hex(),
+            f"{MOTOR}/idSub1": "_" * 20,
+            f"{MOTOR}/MotorType": "BadNoData",
+        }
+    )
+
+
+@pytest.mark.parametrize("name", ODD_NAMES)
+def test_any_name_is_a_point_of_its_own(desk, name):
+    assert desk.read("Identification", name) == name
+
+
+@pytest.mark.meets("Eu.P.1419", "Eu.P.1420", "Eu.P.1421", "Eu.P.1422", "Eu.P.1424")
+@pytest.mark.parametrize(
+    ("second", "position", "of_point", "of_second"),
+    [
+        ("right", "right", (0, 1), (0, 1, False)),
+        ("left", "no_end_position", (0, 0), (1, 0, False)),
+        ("no_end_position", "no_end_position", (0, 0), (0, 0, False)),
+        ("trailed", "trailed", (0, 0), (0, 0, True)),
+        ("error", "unknown", ("BadNoCommunication",) * 2, ("BadSensorFailure",) * 3),
+        ("unknown", "no_end_position", (0, 0), ("BadNoCommunication",) * 3),
+    ],
+)
+def test_detectors_follow_the_point_and_each_machine(desk, second, position, of_point, of_second):
+    desk.report("right", second, position=position)
+    names = ("StatusPositionLeft", "StatusPositionRight", "TrailingStatus")
+    desk.expect(
+        dict(zip(names[:2], of_point, strict=True))
+        | {f"{name}_PM[1]": value for name, value in zip(names, (0, 1, False), strict=True)}
+        | {f"{name}_PM[2]": value for name, value in zip(names, of_second, strict=True)}
+    )
+
+
+def test_a_machine_without_a_trailing_contact_does_not_deny_being_trailed(desk):
+    desk.report("left", point="Wired")
+    desk.expect({"StatusPositionLeft_PM[1]": 1, "TrailingStatus_PM[1]": "BadNoData"}, "Wired")
+
+
+@pytest.mark.meets("Eu.P.1397")
+def test_one_machine_shows_a_voltage_fault_and_it_takes_all_to_deny_one(desk):
+    for voltages, fault in (
+        ((True, False), True),
+        ((True, None), "BadNoData"),
+        ((None, False), True),
+        ((True, True), False),
+    ):
+        desk.report("left", "left", voltages=voltages)
+        desk.expect({"DriveVoltageFault": fault})
+
+
+def test_nothing_is_made_up_for_a_silent_node_or_before_the_first_turn(desk):
+    silent = ("EstState", "DriveVoltageFault", "StatusPositionLeft", "TrailingStatus_PM[2]")
+    awaited = ("TurnTime", "Position", "Timeout", "MotorTurnData[2]/Power")
+    desk.expect(dict.fromkeys(silent, "BadNoCommunication"), "Idle")
+    desk.expect({f"PointTurnEvent/{name}": "BadWaitingForInitialData" for name in awaited}, "Idle")
+
+
+@pytest.mark.meets("Eu.P.1425")
+def test_the_counter_is_a_long_and_unknown_without_the_journal(desk):
+    for counts, shown in ((None, "BadResourceUnavailable"), ({"W1": 2**40}, 2**40)):
+        desk.board.turn_counts = counts
+        desk.board.changed("W1")
+        desk.expect({"TurnCounter": shown})
+    assert desk.data("TurnCounter").Value.VariantType is ua.VariantType.Int64
+
+
+@pytest.mark.meets("Eu.P.1413", "Eu.P.1416")
+def test_how_it_measures_is_known_before_any_turn(desk):
+    desk.expect({"PrincipleOfMeasurement": 3}, "Idle")
+    desk.expect({"PrincipleOfMeasurement": 2}, "Watts")
+    desk.expect({"PrincipleOfMeasurement": "BadNoData"}, "Wired")
+    assert 0.02 <= desk.read("PointTurnEvent/SamplingInterval", "Idle") <= 0.05
+
+
+def test_the_last_turn_from_before_the_start_shows(desk):
+    assert desk.read("PointTurnEvent/TurnTime", "Watts") == 3.5
+
+
+TURN_DATA = {
+    "Position": 2,
+    "TurnTime": 4.5,
+    "Timeout": 1,
+    "SamplingInterval": pytest.approx(0.04),
+    "Outcome": 1,
+    "Redrive": False,
+    "TurnNumber": 7,
+    "MotorTurnData[1]/CurrentL1Phase": [4.5, 1.25, 1.0],
+    "MotorTurnData[1]/CurrentL2Phase": [4.0, 1.5, 1.0],
+    "MotorTurnData[1]/CurrentL3Phase": [3.5, 1.75, 1.0],
+    "MotorTurnData[1]/Power": [2760.0, 1035.0, 690.0],
+    "MotorTurnData[1]/DelayStartTime": 0.0,
+    "MotorTurnData[1]/idSub1": "_" * 20,
+    "MotorTurnData[2]/DelayStartTime": 0.25,
+    "MotorTurnData[2]/Power": [7.0],
+}
+
+
+@pytest.mark.meets("Eu.P.1404", "Eu.P.1405", "Eu.P.1406", "Eu.P.1407", "Eu.P.1410", "Eu.P.1411")
+@pytest.mark.meets("Eu.P.1412", "Eu.P.1416", "Eu.P.2126", "Eu.P.1126")
+def test_all_data_of_a_turn_carry_its_start_even_if_they_have_not_changed(desk):
+    expected = {f"PointTurnEvent/{path}": value for path, value in TURN_DATA.items()}
+    expected[f"{SECOND_MOTOR}/CurrentL1Phase"] = "BadNoData"
+    desk.board.add_turn(turn())
+    desk.board.add_turn(last := turn())
+    desk.until(lambda: desk.data("PointTurnEvent/TurnTime").SourceTimestamp == time_of(last))
+    desk.expect(expected)
+    assert {desk.data(path).SourceTimestamp for path in expected} == {time_of(last)}
+
+
+@pytest.mark.meets("Eu.P.2126", "Eu.P.1423", "Eu.P.1411", "Eu.P.1125")
+def test_each_turn_is_one_event_on_its_point_and_on_the_server(desk):
+    here, everywhere, elsewhere = desk.events_of(
+        desk.node(""), desk.client.nodes.server, desk.node("", "Idle")
+    )
+    turns = turn(), turn(side=Side.LEFT, outcome=Outcome.TIMEOUT)
+    for each in turns:
+        desk.board.add_turn(each)
+    desk.until(lambda: len(here) >= 2 <= len(everywhere))
+    for first, second in (here, everywhere):
+        assert {path: getattr(first, path) for path in TURN_DATA} == TURN_DATA
+        assert getattr(first, "MotorTurnData[2]/CurrentL1Phase").name == "BadNoData"
+        assert (first.SourceName, first.SourceNode) == ("W1", desk.node("").nodeid)
+        assert (first.Time, second.Time) == tuple(map(time_of, turns))
+        assert (second.Position, second.Timeout) == (1, 2)
+        assert second.Severity > first.Severity
+    assert here[0].EventId == everywhere[0].EventId != here[1].EventId
+    assert elsewhere == []
+
+
+def test_a_gap_in_a_curve_and_a_lost_record_are_not_filled_in(desk):
+    motors = (MotorTurn("PM2", 0.0, 1.0, {"current_l1": [1.0, None, 2.0], "power": [None]}),)
+    desk.board.add_turn(turn(motors=motors, turn_time=None))
+    lost = ("PointTurnEvent/TurnTime", f"{MOTOR}/DelayStartTime", f"{MOTOR}/CurrentL1Phase")
+    desk.expect(dict.fromkeys((*lost, f"{SECOND_MOTOR}/Power"), "BadNoData"))
+    before, gap, after = desk.read(f"{SECOND_MOTOR}/CurrentL1Phase")
+    assert (before, math.isnan(gap), after) == (1.0, True, 2.0)
+
+
+def test_units_ranks_and_enumerations_are_declared(desk):
+    for path, symbol, unit, rank in (
+        ("PointTurnEvent/TurnTime", "s", 5457219, -1),
+        ("PointTurnEvent/SamplingInterval", "s", 5457219, -1),
+        (f"{MOTOR}/DelayStartTime", "s", 5457219, -1),
+        (f"{MOTOR}/CurrentL3Phase", "A", 4279632, 1),
+        (f"{MOTOR}/Power", "W", 5723220, 1),
+    ):
+        node = desk.node(path)
+        found = desk.run(desk.run(node.get_child("0:EngineeringUnits")).read_value())
+        assert (found.DisplayName.Text, found.UnitId) == (symbol, unit)
+        assert desk.run(node.read_value_rank()) == rank
+    field = desk.client.get_node("ns=2;s=/PointTurnEventType/MotorTurnData[2]/Power")
+    assert desk.run(field.read_value_rank()) == 1
+    kind = desk.client.get_node(desk.run(desk.node("PointTurnEvent/Position").read_data_type()))
+    values = desk.run(desk.run(kind.get_child("0:EnumValues")).read_value())
+    fields = desk.run(kind.read_data_type_definition()).Fields
+    for listed in (values, fields):
+        assert {each.Value: each.DisplayName.Text for each in listed} == {1: "Left", 2: "Right"}
+
+
+@pytest.mark.meets("Eu.P.1125")
+def test_a_subscriber_sees_even_the_shortest_state(desk):
+    states = desk.values_of("EstState")
+    for state in ("FALLBACK_MODE", "FALLBACK_MODE", "UNKNOWN", "BOOTING", "INITIALISING"):
+        desk.report("left", "left", state=state)
+    desk.until(lambda: len(states) >= 4)
+    assert states == [5, None, 2, 3]
+
+
+def test_a_bad_update_shows_as_bad_and_the_next_one_works(desk, caplog):
+    for _ in range(2):
+        desk.report("sideways", "left")
+    desk.board.add_turn(turn(turn_time="long"))
+    desk.board.add_turn(turn("no such point"))
+    desk.expect(dict.fromkeys(("CSS", "EstState", "PointTurnEvent/Position"), "BadInternalError"))
+    assert caplog.text.count("cannot show W1") == 2
+    desk.report("right", "right")
+    desk.board.add_turn(turn())
+    desk.expect({"Identification": "W1", "StatusPositionRight": 1, "PointTurnEvent/TurnTime": 4.5})
+
+
+def test_a_flood_is_cut_short_and_ends_in_the_true_state(desk, monkeypatch, caplog):
+    monkeypatch.setattr(following, "MAX_CHANGES", 3)
+    monkeypatch.setattr(following, "MAX_TURNS", 3)
+    counts = desk.values_of("TurnCounter")
+    for number in range(1, 51):
+        desk.board.turn_counts["W1"] = number
+        desk.board.add_turn(turn(number=number))
+    desk.expect({"TurnCounter": 50, "PointTurnEvent/TurnNumber": 50})
+    desk.until(lambda: 50 in counts and "left out 47 events" in caplog.text)
+    assert counts == [1, 2, 3, 50]
+
+
+def test_a_client_can_change_nothing(desk):
+    counter, objects = desk.node("TurnCounter"), desk.client.nodes.objects
+    standard = desk.client.get_node(ua.ObjectIds.Server_ServerDiagnostics_EnabledFlag)
+    for attempt in (
+        lambda: counter.write_value(9, ua.VariantType.Int64),
+        lambda: standard.write_value(True),
+        counter.set_writable,
+        lambda: objects.add_object(2, "W9"),
+        lambda: desk.client.delete_nodes([counter]),
+    ):
+        with pytest.raises(ua.uaerrors.BadUserAccessDenied):
+            desk.run(attempt())
+    assert desk.read("TurnCounter") == 0
+
+
+def test_there_is_no_admin(desk):
+    client = Client(f"opc.tcp://admin:anything@{desk.board.station.maintenance.opcua}")
+    with pytest.raises(ua.uaerrors.BadIdentityTokenRejected):
+        desk.run(client.connect())
+
+
+def test_a_port_that_is_taken_is_one_line():
+    board = board_of(station())
+    address = board.station.maintenance.opcua
+    with socket.create_server(address), pytest.raises(OperationError) as refusal:
+        asyncio.run(serve(board).__aenter__())
+    assert str(refusal.value).startswith(f"OPC UA cannot listen on {address}: Address already in")
+    assert board.on_change == board.on_turn == []
+
+
+@pytest.mark.meets("Eu.P.3250", "Eu.P.1125", "Eu.P.1126", "Eu.P.2126", "Eu.P.1425")
+def test_a_real_throw_reaches_a_client_of_a_running_station(config, state):
+    address = f"127.0.0.1:{free_port()}"
+    text = station(lease=5).replace("travel = 0.02", "travel = 0.3")
+    path = config(f'{text}[maintenance]\nopcua = "{address}"\n')
+    with LiveProcess(path, state) as live, asyncio.Runner() as runner:
+        desk = Desk(runner)
+        desk.until(lambda: desk.connect(address), lambda: live.log)
+        wire = live.connect()
+        desk.expect({"EstState": 4, "StatusPositionLeft": 1, "TurnCounter": 0})
+        (events,) = desk.events_of(desk.client.nodes.server)
+        commanded = datetime.now(UTC)
+        wire.send(MOVE_RIGHT)
+        desk.until(lambda: events, lambda: live.log)
+        desk.expect({"StatusPositionRight": 1, "StatusPositionLeft_PM[2]": 0, "TurnCounter": 1})
+        (event,) = events
+        curve = desk.data(f"{MOTOR}/CurrentL1Phase")
+        assert (event.SourceName, event.Position, event.Timeout) == ("W1", 2, 1)
+        assert curve.Value.Value == getattr(event, "MotorTurnData[1]/CurrentL1Phase")
+        assert max(curve.Value.Value) > 1
+        assert curve.SourceTimestamp == event.Time
+        assert event.Time.timestamp() > commanded.timestamp() - 0.1
+        assert 0.25 < event.TurnTime < (event.ReceiveTime - event.Time).total_seconds()
+        runner.run(desk.client.disconnect())
+        ended = live.end(signal.SIGTERM)
+        assert (ended.code, "Traceback" in ended.err) == (0, False), ended.err
+        assert not desk.connect(address)
