@@ -1,0 +1,41 @@
+// The demo's buttons.
+
+import { byId, html, setChildren, setText } from "./dom.js";
+
+const DONE = {
+  left: "The interlocking has sent Cd_Move_Point left.",
+  right: "The interlocking has sent Cd_Move_Point right.",
+  obstruct: "A stone lies in the blades. Now throw the point.",
+  trail: "A train has run through the point.",
+  clear: "The field is sound again.",
+  kill: "The actor is killed. Reset brings the point back.",
+  reset: "The point is reset.",
+};
+
+async function send(order) {
+  try {
+    const response = await fetch("action", {
+      method: "POST",
+      headers: { "Content-Type": "application/json", "X-Pointsman-Action": "1" },
+      body: JSON.stringify(order),
+      signal: AbortSignal.timeout(10000),
+    });
+    return response.ok ? DONE[order.action] : `Refused: ${await response.text()}`;
+  } catch {
+    return "The demo does not answer.";
+  }
+}
+
+export function enableControls(chosen) {
+  byId("controls").addEventListener("click", async ({ target }) => {
+    const [point, action] = [chosen(), target.dataset.action];
+    if (!action) return;
+    const outcome = await send({ point, action, actor: byId("victim").value });
+    if (point === chosen()) setText(byId("outcome"), outcome);
+  });
+}
+
+export function aimControls({ actors }) {
+  setChildren(byId("victim"), actors.map(({ name }) => html("option", { value: name }, name)).reverse());
+  setText(byId("outcome"), "");
+}

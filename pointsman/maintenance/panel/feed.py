@@ -1,0 +1,66 @@
+"""What one page has yet to be told. Changes merge, so a slow page costs no more than a fast one."""
+
+import asyncio
+from typing import Any
+
+from pointsman.maintenance.board import Board
+from pointsman.maintenance.panel.lamps import lamps
+from pointsman.maintenance.panel.status import node_status, point_status, silent_nodes
+from pointsman.maintenance.turns import Turn
+
+
+class Feed:
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._untold = set(board.station.points)
+        self._silent: frozenset[str] | None = None
+        self._watched: str | None = None
+        self._last_turn: Turn | None = None
+        self.has_news = asyncio.Event()
+        self.has_news.set()
+
+    def note(self, point: str) -> None:
+        self._untold.add(point)
+        self.has_news.set()
+
+    def update(self, watched: str | None) -> dict[str, Any]:
+        """The first names every point. Turns and telegrams are given for the watched one only."""
+        board, silent = self._board, silent_nodes(self._board)
+        points = board.station.points
+        news: dict[str, Any] = {
+            "whole": self._silent is None,
+            "nodes": [{"name": n} | node_status(board, n, silent) for n in board.station.nodes],
+            "journal_trouble": board.journal_trouble,
+        }
+        if silent != self._silent:  # falling silent is no change on the board
+            self._untold.update(points)
+        news["points"] = [self._point(name, silent) for name in points if name in self._untold]
+        if watched in points and (watched != self._watched or watched in self._untold):
+            news["history"] = self._history(watched)
+        self._silent, self._watched = silent, watched
+        self._untold.clear()
+        self.has_news.clear()
+        return news
+
+    def _point(self, name: str, silent: frozenset[str]) -> dict[str, Any]:
+        status, point = point_status(self._board, name, silent), self._board.station.points[name]
+        return status | {
+            "name": name,
+            "manager": point.profile.name,
+            "lamps": lamps(status, point.profile),
+            # Lists, since JavaScript would reorder names that are numbers.
+            "machines": [{"name": key} | each for key, each in status["machines"].items()],
+            "actors": [
+                {"name": actor, "node": node, "state": "unknown"} | status["actors"].get(actor, {})
+                for actor, node in point.placement.items()
+            ],
+        }
+
+    def _history(self, point: str) -> dict[str, Any]:
+        telegrams = [each._asdict() for each in self._board.telegrams.get(point, ())]
+        history: dict[str, Any] = {"point": point, "telegrams": telegrams}
+        turns = list(self._board.turns.get(point, ()))
+        last = turns[-1] if turns else None
+        if point != self._watched or last is not self._last_turn:
+            history["turns"], self._last_turn = turns, last
+        return history

@@ -1,0 +1,95 @@
+"""The station in Prometheus's text format. A value that is not known has no sample."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from actors.messages import Detection, State
+from pointsman.maintenance.board import Board
+from pointsman.maintenance.panel.status import station_status
+from pointsman.maintenance.turns import Turn
+from transport.telegrams import Position
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+FAMILIES = {
+    "point_state": "1 for the point's EST state.",
+    "point_position": "1 for the point's position.",
+    "point_moving": "Whether the point is being moved.",
+    "point_connected": "Whether the PDI connection is established.",
+    "point_turns_total": "Movements, as TurnCounter counts them.",
+    "point_last_turn_seconds": "How long the last movement took.",
+    "machine_detection": "1 for what the machine's contacts say.",
+    "machine_drive_voltage": "Whether the machine has its drive voltage.",
+    "machine_last_turn_peak_amperes": "The highest current of any phase in the last movement.",
+    "actor_up": "Whether the actor is running.",
+    "actor_restarts_total": "Restarts of the actor since its node started.",
+    "link_events_total": "The counters of the link to the interlocking.",
+    "node_up": "Whether the node answers.",
+    "node_silence_seconds": "Time since the node last answered.",
+    "journal_up": "Whether the journal can be written.",
+}
+
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+Labels = dict[str, str]
+Sample = tuple[str, Labels, float | None]
+
+
+def exposition(board: Board) -> str:
+    lines = {
+        family: [
+            f"# HELP pointsman_{family} {meaning}",
+            f"# TYPE pointsman_{family} {'counter' if family.endswith('_total') else 'gauge'}",
+        ]
+        for family, meaning in FAMILIES.items()
+    }
+    for family, labels, value in _samples(board):
+        if value is not None and math.isfinite(value):
+            pairs = ",".join(f'{key}="{text.translate(_ESCAPES)}"' for key, text in labels.items())
+            lines[family].append(f"pointsman_{family}{pairs and f'{{{pairs}}}'} {value:.15g}")
+    return "".join(f"{line}\n" for family in lines.values() for line in family)
+
+
+def _samples(board: Board) -> Iterator[Sample]:
+    status = station_status(board)
+    for name, point in status["points"].items():
+        yield from _point({"point": name}, point)
+        if turns := board.turns.get(name):
+            yield from _turn({"point": name}, turns[-1])
+    for name, node in status["nodes"].items():
+        yield "node_up", {"node": name}, node["running"]
+        yield "node_silence_seconds", {"node": name}, round(board.age(name), 3)
+    if board.station.maintenance.journal:
+        yield "journal_up", {}, board.journal_trouble is None
+
+
+def _point(labels: Labels, point: dict[str, Any]) -> Iterator[Sample]:
+    yield from _one_of("point_state", labels, [*State, "UNKNOWN"], point["state"])
+    yield from _one_of("point_position", labels, [*Position, "unknown"], point["position"])
+    if point["state"] != "UNKNOWN":
+        yield "point_moving", labels, point["moving"] is not None
+        yield "point_connected", labels, point["connection"] == "ESTABLISHED"
+    yield "point_turns_total", labels, point["turn_count"]
+    for name, machine in point["machines"].items():
+        own = labels | {"machine": name}
+        yield from _one_of("machine_detection", own, [*Detection, "unknown"], machine["detection"])
+        yield "machine_drive_voltage", own, machine["drive_voltage"]
+    for name, actor in point["actors"].items():
+        yield "actor_up", labels | {"actor": name}, actor["state"] == "running"
+        yield "actor_restarts_total", labels | {"actor": name}, actor["restarts"]
+    for name, count in point["link"].items():
+        yield "link_events_total", labels | {"event": name}, count
+
+
+def _turn(labels: Labels, turn: Turn) -> Iterator[Sample]:
+    yield "point_last_turn_seconds", labels, turn.turn_time
+    for motor in turn.motors:
+        currents = [curve for name, curve in motor.curves.items() if name.startswith("current")]
+        peak = max((each for curve in currents for each in curve if each is not None), default=None)
+        yield "machine_last_turn_peak_amperes", labels | {"machine": motor.machine}, peak
+
+
+def _one_of(family: str, labels: Labels, choices: Iterable[str], actual: str) -> Iterator[Sample]:
+    label = family.rpartition("_")[2]
+    return ((family, labels | {label: str(each)}, each == actual) for each in choices)

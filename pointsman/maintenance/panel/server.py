@@ -1,0 +1,84 @@
+"""Listens, and bounds the connections."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import socket
+from collections.abc import AsyncIterator
+from functools import partial
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from pointsman.errors import OperationError
+from pointsman.maintenance.board import Board
+from pointsman.maintenance.panel.actions import Actions
+from pointsman.maintenance.panel.routes import application
+from pointsman.maintenance.panel.stream import Streams
+from transport.settings import Address
+
+MAX_CONNECTIONS = 128
+"""Besides the live streams."""
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """A client that talks nonsense, or hangs up, is not worth a traceback in the station's log."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, HttpProcessingError | ConnectionError)
+
+
+logger = logging.getLogger("pointsman.panel")
+logger.addFilter(_is_our_fault)
+
+
+@contextlib.asynccontextmanager
+async def serve(board: Board, actions: Actions | None = None) -> AsyncIterator[None]:
+    """Serves on `maintenance.web` while it lasts. Without `actions` the panel is read-only."""
+    address = board.station.maintenance.web
+    if address is None:
+        raise OperationError("the panel has no address. Set maintenance.web")
+    streams = Streams(board)
+    runner = web.AppRunner(
+        application(board, streams, actions),
+        access_log=None,
+        logger=logger,
+        keepalive_timeout=75,
+        shutdown_timeout=0.2,
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        listening = stack.enter_context(await asyncio.to_thread(_listen, address))
+        await runner.setup()
+        stack.push_async_callback(runner.cleanup)
+        assert runner.server is not None
+        stack.callback(_hang_up, runner.server)
+        board.on_change.append(streams.note)
+        stack.callback(board.on_change.remove, streams.note)
+        admit = partial(_admit, runner.server, streams)
+        listener = await asyncio.get_running_loop().create_server(admit, sock=listening)
+        stack.callback(listener.close)
+        yield
+
+
+def _listen(address: Address) -> socket.socket:
+    try:
+        family, target = address.resolve()
+        return socket.create_server(target, family=family)
+    except OSError as error:
+        why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        raise OperationError(f"the panel cannot listen on {address}: {why}") from None
+
+
+def _admit(server: web.Server, streams: Streams) -> web.RequestHandler:
+    """The oldest makes room, so that idle connections cannot lock anybody out."""
+    others = [each for each in server.connections if each not in streams.feeds]
+    for each in others[: max(0, len(others) + 1 - MAX_CONNECTIONS)]:
+        if each.transport is not None:
+            each.transport.abort()
+    return server()
+
+
+def _hang_up(server: web.Server) -> None:
+    for each in server.connections:
+        if each.transport is not None:
+            each.transport.abort()
