@@ -6,14 +6,29 @@ from typing import Annotated
 import typer
 
 from pointsman.cli.arguments import Json, emit
-from pointsman.errors import OperationError
+from pointsman.errors import OperationError, UsageError
 
 
-def demo() -> None:
+def demo(
+    web: Annotated[
+        bool, typer.Option("--web", help="Run a station with its panel, until Ctrl-C.")
+    ] = False,
+    port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, metavar="N", help="The panel's. By default, a free one."),
+    ] = None,
+) -> None:
     """Watch a narrated run of the real system."""
-    from pointsman.demo import run_demo
+    if web:
+        from pointsman.demo_web import run_web_demo
 
-    run_demo()
+        run_web_demo(port, typer.echo)
+    elif port is not None:
+        raise UsageError("--port is the panel's port. Add --web")
+    else:
+        from pointsman.demo import run_demo
+
+        run_demo()
 
 
 def chaos(
