@@ -1,0 +1,343 @@
+"""The panel over HTTP, on a board that the test fills."""
+
+import asyncio
+import contextlib
+import http.client
+import json
+import socket
+import threading
+import time
+
+import aiohttp
+import pytest
+
+from actors.messages import Detection, State
+from actors.pdi import Pdi
+from actors.turns import Outcome
+from pointsman.errors import OperationError
+from pointsman.maintenance.board import Board, Telegram
+from pointsman.maintenance.panel import Action, Order, serve, server, stream
+from pointsman.maintenance.panel.actions import HEADER
+from pointsman.maintenance.turns import MotorTurn, Turn
+from pointsman.overview import describe_point
+from supervisor.config.loading import load
+from supervisor.node.control import ActorStatus, MachineStatus, Share
+from supervisor.node.restarts import Life
+from tests.live import PATIENCE, free_port, until
+from transport.telegrams import Side
+
+
+class Panel:
+    """Served from a thread. PM1 of each point is on the node main, and PM2 on io1."""
+
+    def __init__(self, folder, points=("W1", "W2"), *, im="DB", port=None, actions=None):
+        self.port = port or free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        text = f'im = "{im}"\ninterlocking = "IXL1"\n'
+        text += f'[maintenance]\nweb = "127.0.0.1:{self.port}"\nweb_hosts = ["Panel.test"]\n'
+        text += '[nodes.main]\naddress = "127.0.0.1:1"\n[nodes.io1]\naddress = "127.0.0.1:2"\n'
+        for i, name in enumerate(points, 3):  # no node runs, so none of these ports is used
+            text += f"[points.{json.dumps(name)}]\ntmax = 9\nsci.listen = '127.0.0.1:{i}'\n"
+            text += "machines.PM1.driver = 'sim'\nmachines.PM2 = { driver = 'sim', node = 'io1' }\n"
+        (folder / "station.toml").write_text(text)
+        self.board = board = Board(load(folder / "station.toml"))
+        self.silent = set()
+        board.age = lambda node: 60.0 if node in self.silent else 0.0
+        board.nodes = {n: {"running": True, "pid": 7, "reason": None} for n in ("main", "io1")}
+        board.points = {name: self._status(name) for name in points}
+        self._actions, self._stack = actions, contextlib.AsyncExitStack()
+
+    def __enter__(self):
+        self.loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self.loop.run_forever, daemon=True)
+        self._thread.start()
+        try:
+            self.run(self._stack.enter_async_context(serve(self.board, self._actions)))
+        except OperationError:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.run(self._stack.aclose())
+        self.run(self.loop.shutdown_default_executor())
+        self.loop.call_soon_threadsafe(self.loop.stop)
+        self._thread.join()
+        self.loop.close()
+
+    def run(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self.loop).result(PATIENCE)
+
+    def call(self, function, *arguments):
+        async def on_the_loop():
+            function(*arguments)
+
+        self.run(on_the_loop())
+
+    def show(self, name, **changes):
+        self.board.points[name] = self._status(name) | changes
+        self.call(self.board.changed, name)
+
+    def telegram(self, name, text):
+        self.call(self.board.telegrams[name].append, Telegram(time.time(), text))
+        self.call(self.board.changed, name)
+
+    def turn(self, name):
+        curves = {"current_l1": [5.0, 1.0, None, 1.2, 1.1], "power": [900.0] * 5}
+        motors = MotorTurn("PM1", 0, 0.2, curves), MotorTurn("PM2", 0, 0.25, {})
+        self.board.turn_counts[name] = count = self.board.turn_counts.get(name, 0) + 1
+        turn = Turn(name, count, time.time(), Side.RIGHT, False, Outcome.ARRIVED, 0.25, motors)
+        self.call(self.board.add_turn, turn)
+
+    def fetch(self, path, body=None, **headers):
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.port)) as client:
+            client.request("GET" if body is None else "POST", path, body, headers)
+            response = client.getresponse()
+            response.text = response.read().decode()
+            return response
+
+    def status(self):
+        return json.loads(self.fetch("/status.json").text)
+
+    def metrics(self):
+        lines = self.fetch("/metrics").text.splitlines()
+        samples = (line.rsplit(" ", 1) for line in lines if not line.startswith("#"))
+        return {name.removeprefix("pointsman_"): float(value) for name, value in samples}
+
+    def _status(self, name):
+        point = self.board.station.points[name]
+        machines = {
+            m.name: MachineStatus(m.node, Detection.LEFT, None, True) for m in point.machines
+        }
+        actors = {"main": {}, "io1": {}}
+        for actor, node in point.placement.items():
+            actors[node][actor] = ActorStatus(Life.RUNNING, 2, None)
+        home = Share(
+            machines, actors["main"], State.OPERATIONAL, "left", None, None, Pdi.ESTABLISHED
+        )
+        shares = {"main": home, "io1": Share(machines, actors["io1"])}
+        return describe_point(self.board.station, name, shares, shares)
+
+
+@pytest.fixture
+def panel(tmp_path, monkeypatch):
+    monkeypatch.setattr(stream, "_BEAT", 0.01)
+    with Panel(tmp_path) as served:
+        yield served
+
+
+@pytest.fixture
+def dial(panel):
+    """Opens a live stream, and gives a function that asks it one question."""
+
+    async def new_session():
+        return aiohttp.ClientSession()
+
+    async def connect(headers):
+        return await session.ws_connect(f"{panel.url}/live", headers=headers)
+
+    def open_stream(**headers):
+        def ask(watch=None):
+            panel.run(live.send_json({"watch": watch}))
+            return panel.run(live.receive_json())
+
+        ask.socket = live = panel.run(connect(headers))
+        return ask
+
+    session = panel.run(new_session())
+    yield open_stream
+    panel.run(session.close())
+
+
+def test_the_status_is_that_of_the_command_with_turn_counts(panel):
+    panel.turn("W1")
+    board = panel.board
+    assert panel.status() == {
+        "points": {
+            "W1": board.points["W1"] | {"turn_count": 1},
+            "W2": board.points["W2"] | {"turn_count": 0},
+        },
+        "nodes": board.nodes,
+    }
+
+
+def test_counts_that_are_not_known_are_not_made_up(panel):
+    panel.board.turn_counts, panel.board.journal_trouble = None, "the disk is full"
+    assert panel.status()["points"]["W1"]["turn_count"] is None
+    assert not [name for name in panel.metrics() if name.startswith("point_turns")]
+    assert panel.metrics()["journal_up"] == 0
+
+
+def test_metrics_tell_states_turns_and_restarts(panel):
+    panel.turn("W1")
+    panel.show("W1", link={"sent": 12345678})
+    assert {
+        'point_state{point="W1",state="OPERATIONAL"}': 1,
+        'point_state{point="W1",state="FALLBACK_MODE"}': 0,
+        'point_position{point="W1",position="left"}': 1,
+        'point_turns_total{point="W1"}': 1,
+        'point_last_turn_seconds{point="W1"}': 0.25,
+        'machine_last_turn_peak_amperes{point="W1",machine="PM1"}': 5,
+        'actor_restarts_total{point="W1",actor="W1/PM2"}': 2,
+        'link_events_total{point="W1",event="sent"}': 12345678,
+        'node_up{node="io1"}': 1,
+    }.items() <= panel.metrics().items()
+    assert 'machine_last_turn_peak_amperes{point="W1",machine="PM2"}' not in panel.metrics()
+    assert "# TYPE pointsman_point_turns_total counter\n" in panel.fetch("/metrics").text
+
+
+def test_names_cannot_break_out_of_a_label_or_of_the_page(tmp_path):
+    with Panel(tmp_path, ['a"b\\', "<!--<script>"]) as panel:
+        assert panel.metrics()[r'point_moving{point="a\"b\\"}'] == 0
+        assert "<!--<script>" not in panel.fetch("/").text
+
+
+def test_a_silent_nodes_end_position_is_given_nowhere(panel, dial):
+    ask = dial()
+    assert ask()["points"][0]["lamps"]["left"]
+    panel.silent.add("main")
+    status = panel.status()
+    assert not status["nodes"]["main"]["running"]
+    for point in status["points"]["W1"], ask()["points"][0]:
+        assert (point["state"], point["position"]) == ("UNKNOWN", "unknown")
+        assert point["reason"] == "node main does not answer"
+    assert panel.metrics()['point_position{point="W1",position="left"}'] == 0
+    panel.silent.clear()
+    assert ask()["points"][0]["lamps"]["left"]
+
+
+def test_a_silent_io_node_takes_only_its_own_machines_with_it(panel):
+    panel.silent.add("io1")
+    point = panel.status()["points"]["W1"]
+    assert [each["detection"] for each in point["machines"].values()] == ["left", "unknown"]
+    assert list(point["actors"]) == ["W1/est", "W1/supervisor", "W1/sci", "W1/PM1"]
+
+
+def test_the_stream_merges_changes_and_sends_only_those(panel, dial):
+    ask = dial()
+    assert [point["name"] for point in ask()["points"]] == ["W1", "W2"]
+    for position in ("no_end_position", "trailed", "right"):
+        panel.show("W2", position=position)
+    assert [(each["name"], each["position"]) for each in ask()["points"]] == [("W2", "right")]
+    assert ask()["points"] == []
+
+
+def test_curves_are_sent_once_and_for_the_watched_point_only(panel, dial):
+    ask = dial()
+    panel.turn("W1")
+    assert ask("W2")["history"]["turns"] == []
+    assert [turn["number"] for turn in ask("W1")["history"]["turns"]] == [1]
+    panel.telegram("W1", "sent Msg_Timeout")
+    history = ask("W1")["history"]
+    assert "turns" not in history
+    assert history["telegrams"][0]["text"] == "sent Msg_Timeout"
+    panel.telegram("W1", "sent Msg_Timeout")
+    assert "history" not in ask("no such point")
+
+
+def test_streams_are_bounded_and_one_that_ends_makes_room(panel, dial, monkeypatch):
+    monkeypatch.setattr(stream, "MAX_PAGES", 1)
+    ask = dial()
+    assert panel.fetch("/live").status == 503
+    panel.run(ask.socket.send_str("nonsense"))
+    assert panel.run(ask.socket.receive()).data == aiohttp.WSCloseCode.UNSUPPORTED_DATA
+    until(lambda: panel.fetch("/live").status != 503)
+    assert dial()()["whole"]
+
+
+def test_a_stream_that_asks_nothing_is_ended(panel, dial, monkeypatch):
+    monkeypatch.setattr(stream, "PATIENCE", 0.05)
+    assert panel.run(dial().socket.receive()).type is aiohttp.WSMsgType.CLOSED
+
+
+def test_idle_connections_give_way_to_new_ones_and_streams_do_not(panel, dial, monkeypatch):
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 1)
+    ask = dial()
+    with socket.create_connection(("127.0.0.1", panel.port), PATIENCE) as idle:
+        idle.sendall(b"HEAD / HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        assert idle.recv(4096).startswith(b"HTTP/1.1 200")
+        assert panel.fetch("/").status == 200
+        assert idle.recv(4096) == b""
+    assert ask()["whole"]
+
+
+def test_another_site_cannot_open_the_stream(panel, dial):
+    assert dial(Origin=panel.url)()["whole"]
+    with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
+        dial(Origin="http://other.test")
+
+
+def test_only_addresses_and_known_names_are_answered(panel):
+    for host in ("127.0.0.1:80", "[::1]:80", "127.0.0.2", "localhost", "PANEL.test.:8080"):
+        assert panel.fetch("/", Host=host).status == 200, host
+    for host in ("other.test", "127.0.0.1.other.test", "localhost.other.test", "a@localhost", ""):
+        for path in ("/", "/status.json", "/metrics", "/live", "/assets/panel.js"):
+            assert panel.fetch(path, Host=host).status in (400, 403), (host, path)
+    assert "maintenance.web_hosts" in panel.fetch("/", Host="other.test").text
+
+
+def test_only_the_assets_are_served_and_the_page_may_load_nothing_else(panel):
+    assert "default-src 'self'" in panel.fetch("/").headers["Content-Security-Policy"]
+    assert panel.fetch("/assets/panel.js").status == 200
+    assert panel.fetch("/assets/..%2Fserver.py").status == 404
+
+
+def test_there_are_no_actions_outside_the_demo(panel):
+    order = '{"point": "W1", "action": "reset"}'
+    assert panel.fetch("/action", order, Origin=panel.url, **{HEADER: "1"}).status == 404
+
+
+def test_an_action_needs_the_origin_the_header_and_a_sound_order(tmp_path):
+    done = []
+
+    def obey(order):
+        if order.action is Action.LEFT:
+            raise OperationError("no connection to W1")
+        done.append(order)
+
+    with Panel(tmp_path, actions=obey) as panel:
+        order, own = '{"point": "W1", "action": "reset"}', {"Origin": panel.url, HEADER: "1"}
+        for headers in (
+            {HEADER: "1"},
+            {"Origin": panel.url},
+            own | {"Origin": "null"},
+            own | {"Origin": f"http://127.0.0.1:{panel.port + 1}"},
+            own | {"Origin": "http://other.test", "Host": "other.test"},
+        ):
+            assert panel.fetch("/action", order, **headers).status == 403, headers
+        for bad in (
+            "{",
+            b'{"point": "\xff", "action": "reset"}',
+            order.replace("W1", "W9"),
+            order.replace("reset", "explode"),
+            '{"point": "W1", "action": "kill", "actor": "W2/PM1"}',
+        ):
+            assert panel.fetch("/action", bad, **own).status == 400, bad
+        assert panel.fetch("/action", order + " " * 2000, **own).status == 413
+        assert panel.fetch("/action", **own).status == 405
+        refused = panel.fetch("/action", order.replace("reset", "left"), **own)
+        assert (refused.status, refused.text) == (409, "no connection to W1\n")
+        assert done == []
+        assert panel.fetch("/action", order, **own).status == 204
+        assert done == [Order("W1", Action.RESET)]
+
+
+def test_a_port_in_use_is_told_in_one_line_and_leaving_frees_everything(tmp_path):
+    with Panel(tmp_path) as first:
+        with pytest.raises(OperationError) as refused, Panel(tmp_path, port=first.port):
+            pass
+        assert first.board.on_change
+    assert str(refused.value) == (
+        f"the panel cannot listen on 127.0.0.1:{first.port}: Address already in use"
+    )
+    assert first.board.on_change == []
+    with pytest.raises(ConnectionRefusedError):
+        first.fetch("/")
+
+
+def test_the_demos_port_needs_web(cli):
+    assert cli("demo", "--port", 8080) == (
+        2,
+        "",
+        "pointsman: --port is the panel's port. Add --web\n",
+    )

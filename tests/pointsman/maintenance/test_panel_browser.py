@@ -1,0 +1,192 @@
+"""The panel in the system's Chromium."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import threading
+import urllib.request
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.live import PATIENCE, POINTSMAN, free_port
+from tests.pointsman.maintenance.test_panel import Panel
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not installed")
+expect.set_options(timeout=PATIENCE * 1000)
+
+
+@pytest.fixture(scope="module")
+def tab():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        yield browser.new_page()
+        browser.close()
+
+
+@pytest.fixture
+def page(tab):
+    errors = []
+
+    def note(error):
+        errors.append(error)
+
+    tab.on("pageerror", note)
+    tab.set_viewport_size({"width": 1280, "height": 800})
+    yield tab
+    tab.goto("about:blank")
+    tab.remove_listener("pageerror", note)
+    assert errors == []
+
+
+def card(page, name):
+    return page.locator(".card").filter(has=page.get_by_role("link", name=name, exact=True))
+
+
+def expect_lit(page, name, *lamps):
+    expect(card(page, name).locator("[data-light=on] span")).to_have_text(list(lamps))
+
+
+@pytest.mark.meets("Eu.P.894", "Eu.P.896", "Eu.P.1377", "Eu.P.3037", "Eu.P.1124")
+def test_the_lamps_and_the_blades_follow_the_point(page, tmp_path):
+    with Panel(tmp_path) as panel:
+        page.goto(panel.url)
+        expect_lit(page, "W1", "Left")
+        open_blade = card(page, "W1").locator(".straight")
+        expect(open_blade).not_to_have_css("transform", "matrix(1, 0, 0, 1, 0, 0)")
+        panel.show("W1", position="no_end_position", moving="right")
+        expect_lit(page, "W1", "Moving")
+        panel.show("W1", position="right")
+        expect_lit(page, "W1", "Right")
+        expect(open_blade).to_have_css("transform", "matrix(1, 0, 0, 1, 0, 0)")
+        panel.show("W1", position="trailed")
+        expect_lit(page, "W1", "Trailed")
+        panel.show("W1", position="no_end_position")
+        expect_lit(page, "W1")
+        expect_lit(page, "W2", "Left")
+
+        panel.turn("W1")
+        expect(page.locator("figcaption")).to_have_text(
+            ["PM1 0.20 s, peak 5.0 A", "PM2 0.25 s, no curve is measured"]
+        )
+        assert page.locator(".curve").get_attribute("d").count("M") == 2, "a missed sample is a gap"
+        assert page.get_by_role("button", name="Reset").count() == 0
+
+
+def test_stale_data_never_look_like_an_end_position(page, tmp_path):
+    def expect_nothing_known(alarm):
+        expect(page.get_by_role("alert")).to_contain_text(alarm)
+        assert page.locator("[data-light=on]").count() == 0
+        assert card(page, "W1").get_attribute("data-blades") == "unknown"
+        assert "left" not in page.locator("#detail").inner_text().lower()
+
+    with Panel(tmp_path) as panel:
+        page.goto(panel.url)
+        panel.silent.add("main")
+        expect_nothing_known("Node main does not answer")
+        panel.silent.clear()
+        expect_lit(page, "W1", "Left")
+
+        thaw = threading.Event()
+        panel.loop.call_soon_threadsafe(thaw.wait)
+        try:
+            expect_nothing_known("Stale")
+        finally:
+            thaw.set()
+        expect_lit(page, "W1", "Left")
+    expect_nothing_known("Stale")
+
+
+@pytest.mark.meets("Eu.P.3037")
+def test_the_page_follows_a_restart_into_a_station_without_a_trailed_lamp(page, tmp_path):
+    with Panel(tmp_path) as panel:
+        page.goto(panel.url)
+        expect(card(page, "W2").locator(".lamps li")).to_have_count(4)
+    with Panel(tmp_path, ["W2", "10", "9"], im="SBB", port=panel.port):
+        expect(page.locator(".card a")).to_have_text(["W2", "10", "9"])
+        expect(card(page, "W2").locator(".lamps li")).to_have_text(["Left", "Moving", "Right"])
+        expect(page.locator("#name")).to_have_text("W2")
+        expect(page.locator("#alarm")).to_be_hidden()
+
+
+def test_identifiers_stay_text(page, tmp_path):
+    name, markup = "<b>&amp;\"'%", "</script><u>x</u>"
+    with Panel(tmp_path, ["W1", name], actions=lambda order: None) as panel:
+        panel.show(name, reason=markup)
+        panel.telegram(name, f"sent {markup}")
+        page.goto(panel.url)
+        card(page, name).click()
+        page.reload()
+        expect(page.locator("#name")).to_have_text(name)
+        expect(page.locator("#reason")).to_have_text(markup)
+        expect(page.locator("#telegrams")).to_contain_text(markup)
+        expect(page.locator("#actors")).to_contain_text(f"{name}/PM1")
+        assert page.locator("b, u").count() == 0
+
+
+def test_200_points_by_keyboard_and_on_a_phone(page, tmp_path):
+    def press(*keys):
+        for key in keys:
+            page.keyboard.press(key)
+        return page.evaluate("document.activeElement.id || document.activeElement.textContent")
+
+    with Panel(tmp_path, [f"W{i}" for i in range(1, 201)]) as panel:
+        panel.show("W150", position="trailed")
+        page.goto(panel.url)
+        assert press("Tab", "Tab", "Tab") == "W1"
+        assert press("End", "ArrowLeft") == "W199"
+        assert press("Enter") == "detail"
+        assert page.inner_text("#name") == "W199"
+        assert press("Escape") == "W199"
+        assert press("/", "7", "7", "Enter", "ArrowRight") == "W177"
+        press("/", "Backspace", "Tab", "Space")
+        expect(page.locator(".card:visible a")).to_have_text(["W150"])
+        press("Space")
+        page.set_viewport_size({"width": 360, "height": 740})
+        page.click("[data-point=W2] a")
+        expect(page.locator("#name")).to_be_in_viewport()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_the_demos_buttons_work_a_real_station_which_ends_with_it(page):
+    def press(name):
+        with page.expect_response("**/action") as answer:
+            page.get_by_role("button", name=name).click()
+        assert answer.value.status == 204
+
+    port = free_port()
+    url, command = f"http://127.0.0.1:{port}/", [*POINTSMAN, "demo", "--web", f"--port={port}"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            assert url in demo.stdout.readline()
+            page.goto(f"{url}#W3")
+            press("Obstruct")
+            press("Throw right")
+            expect_lit(page, "W3", "Moving")
+            press("Clear faults")
+            expect_lit(page, "W3", "Right")
+            press("Trail")
+            expect_lit(page, "W3", "Trailed")
+            press("Clear faults")
+            page.select_option("#victim", "W3/PM1")
+            press("Kill actor")
+            expect(card(page, "W3")).to_contain_text("FALLBACK_MODE")
+            expect(page.locator("#reason")).to_contain_text("W3/PM1 crashed")
+            press("Reset")
+            expect_lit(page, "W3", "Right")
+            expect(page.locator(".curve")).to_have_count(3)
+            expect(page.locator("#telegrams")).to_contain_text("Cd_Move_Point right")
+            with urllib.request.urlopen(f"{url}status.json") as response:
+                status = json.load(response)
+            assert status["points"]["W3"]["turn_count"] == 1
+            demo.send_signal(signal.SIGTERM)
+            assert demo.wait(PATIENCE) == 0
+        finally:
+            demo.kill()
+    for node in status["nodes"].values():
+        with pytest.raises(ProcessLookupError):
+            os.kill(node["pid"], 0)
