@@ -66,7 +66,7 @@ class Collector:
         ours = [name for name, point in points.items() if node in point.placement.values()]
         due, earlier, swept, sweep_at = set(ours), set[str](), 0, 0.0
         while True:
-            last_round = self.stopping
+            last_round, asked_at = self.stopping, time.monotonic()
             mentioned = await self._fetch_events(node, call)
             if last_round:
                 return
@@ -80,7 +80,7 @@ class Collector:
             await self._fetch_status(
                 node, call, list((due | mentioned | earlier) & self._shares.keys())
             )
-            due, earlier = set(), mentioned
+            due, earlier, self._board.heard_at[node] = set(), mentioned, asked_at
             await asyncio.sleep(_POLL)
 
     async def _fetch_events(self, node: str, call: Call) -> set[str]:
@@ -92,7 +92,6 @@ class Collector:
             )
             request = Follow(cursor.run, cursor.next, recorded.next * (recorded.run == cursor.run))
             page = await asyncio.to_thread(call.expect, request, Events)
-            self._board.heard_at[node] = time.monotonic()
             if page.run != cursor.run:
                 if not cursor.clean:
                     self._gap(node, time.time(), "was restarted: its last events may be missing")

@@ -8,7 +8,6 @@ from transport.rasta.codes import CHECK_CODE_BYTES, check_code, md4
 from transport.rasta.settings import RastaSettings
 
 MAX_DATAGRAM_BYTES = 1113
-MAX_MESSAGE_BYTES = 1055
 
 _OUTER = struct.Struct("<HHI")
 _INNER = struct.Struct("<HH6I")
