@@ -23,10 +23,15 @@ class Application:
         self._calls: dict[str, Call] = {}
         self.new = remote.station
         self._old = {node: self._recall(node) for node in self._any_node()}
-        if rollback:
-            self.new = self._recall(next(iter(self._old)), previous=True)
-        self._refuse_restarts()
+        if not rollback:
+            self._refuse_restarts()
         self._old |= {node: self._recall(node) for node in self.new.nodes if node not in self._old}
+        if rollback:
+            if len({old.digest for old in self._old.values()}) > 1:
+                raise OperationError(
+                    "the nodes differ, so no version is the previous one. Apply a file"
+                )
+            self.new = self._recall(next(iter(self._old)), previous=True)
         self._refuse_restarts()
 
     def describe(self) -> dict[str, Any]:

@@ -108,8 +108,8 @@ class RunOptions(NamedTuple):
         arguments = [command, f"--node={node}", *flags, *["--quiet"] * self.quiet]
         return Child([*arguments, "--", str(self.config)], self.state)
 
-    def keep_maintenance(self, node: str) -> Kept:
-        start = functools.partial(self.start, "maintain", node)
+    def keep_maintenance(self, node: str, *flags: str) -> Kept:
+        start = functools.partial(self.start, "maintain", node, *flags)
         return Kept("the maintenance process", start, start)
 
 

@@ -52,7 +52,7 @@ def _run(
     notify("READY=1")
     kept = None
     if options.kept is None and station.maintenance.is_wanted and station.maintenance.node == name:
-        kept = options.keep_maintenance(name)
+        kept = options.keep_maintenance(name, "--alone")
         stack.callback(lambda: kept.child.stop(3))
     while not node.stopped.is_set() and not asked.wait(0.1):
         if kept is not None:

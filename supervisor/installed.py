@@ -12,7 +12,14 @@ from supervisor.config.loading import load, parse
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES, read_text
-from supervisor.state import StateError, private_folder, read_record, write_record, writing
+from supervisor.state import (
+    StateError,
+    private_folder,
+    read_record,
+    running_at,
+    write_record,
+    writing,
+)
 
 
 class Installed(NamedTuple):
@@ -55,6 +62,12 @@ def installed_station(state: Path, node: str) -> StationConfig:
     if (installed := read_installed(state, node)) is None:
         raise StateError(f"node {node} has never run with the state folder {state}")
     return parse(installed.text)
+
+
+def any_installed_station(state: Path) -> StationConfig | None:
+    """For a command that must work while the file is broken."""
+    running = [path.stem for path in state.glob("config/*.json") if running_at(state, path.stem)]
+    return installed_station(state, running[0]) if running else None
 
 
 def station_to_run(file: Path, state: Path, node: str | None) -> StationConfig:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Config, Json, emit, remote_of, station_of
+from pointsman.cli.arguments import Config, Json, emit, station_of
 from pointsman.errors import UsageError
 
 Time = typer.Option(metavar="TIME", help="Such as 2026-05-04T13:30, or an age such as 10m.")
@@ -56,10 +56,16 @@ def apply(
 
     from pointsman.applying import Application
     from pointsman.maintenance.servers import require_extras
-    from supervisor.state import running_at
+    from pointsman.remote import Remote
+    from supervisor.installed import any_installed_station
+    from supervisor.state import running_at, state_folder
 
+    state = state_folder(config)
+    remote = Remote(
+        (any_installed_station(state) if rollback else None) or station_of(config), state
+    )
     with contextlib.ExitStack() as stack:
-        application = Application(remote := remote_of(config), stack, rollback=rollback)
+        application = Application(remote, stack, rollback=rollback)
         plan = application.describe()
         if running_at(remote.state, application.new.maintenance.node):
             require_extras(application.new)
@@ -81,6 +87,7 @@ def maintain(
     config: Config,
     node: Annotated[str, typer.Option()],
     quiet: Annotated[bool, typer.Option("--quiet")] = False,
+    alone: Annotated[bool, typer.Option("--alone", help="The other nodes outlast it.")] = False,
 ) -> None:
     """The maintenance process, which `run` starts."""
     import asyncio
@@ -98,4 +105,4 @@ def maintain(
     start_logging(quiet=quiet)
     os.nice(5)  # the nodes come first
     station = installed_station(state, node)
-    asyncio.run(process.maintain(station, state, stop, servers_for(station)))
+    asyncio.run(process.maintain(station, state, stop, servers_for(station), alone=alone))

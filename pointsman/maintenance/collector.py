@@ -13,7 +13,7 @@ from pointsman.errors import OperationError
 from pointsman.maintenance.board import Board, Telegram
 from pointsman.maintenance.journal import Cursor, Row
 from pointsman.maintenance.keeper import Keeper
-from pointsman.maintenance.turns import Assembler
+from pointsman.maintenance.turns import GRACE, Assembler
 from pointsman.overview import describe_node, describe_point
 from pointsman.remote import Call, Remote
 from supervisor.node.control import PAGE, Event, Events, Follow, Share, Shares, Survey
@@ -26,6 +26,9 @@ class Collector:
     def __init__(self, board: Board, keeper: Keeper, remote: Remote) -> None:
         self._board, self._keeper, self._remote = board, keeper, remote
         self._assembler = Assembler(board.station)
+        for event, number in keeper.open_turns:
+            self._assembler.take(event, number, time.monotonic())
+        self._has_marks = False
         self._cursors = dict(keeper.recorded)
         self._shares: dict[str, dict[str, Share]] = {name: {} for name in board.station.points}
         self._heard: set[str] = set()
@@ -52,14 +55,16 @@ class Collector:
                 Row(turn.started, node, turn.point, turn.point, "turn", text, data.decode())
             )
             self._board.add_turn(turn)
+            self._has_marks = True
+        if self._has_marks:
+            self._has_marks = False
+            self._keeper.batch.open_turns = msgspec.json.encode(self._assembler.pending()).decode()
 
-    def sign_off(self) -> None:
-        self.close_turns(float("inf"))
-        self._keeper.batch.cursors |= {
-            node: self._cursors[node]._replace(clean=True)
-            for node in self._heard
-            if node in self._cursors
-        }
+    def sign_off(self, ending: list[str]) -> None:
+        """`ending` are the nodes that stop with this process, and so have no more to tell."""
+        self.close_turns(time.monotonic() + GRACE)
+        for node in self._heard.intersection(ending, self._cursors):
+            self._keeper.batch.cursors[node] = self._cursors[node]._replace(clean=True)
 
     async def _converse(self, node: str, call: Call) -> None:
         points = self._board.station.points
@@ -152,6 +157,7 @@ class Collector:
                 board.changed(point)
         if event.mark is not None:
             self._assembler.take(event, number, time.monotonic())
+            self._has_marks = True
         return point
 
     def _gap(self, node: str, at: float, text: str) -> None:

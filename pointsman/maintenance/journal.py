@@ -21,6 +21,7 @@ CREATE TABLE events (
 CREATE INDEX turns ON events (point, id) WHERE kind = 'turn';
 CREATE TABLE counters (point TEXT PRIMARY KEY, turns INTEGER NOT NULL);
 CREATE TABLE cursors (node TEXT PRIMARY KEY, run INTEGER, next INTEGER, clean INTEGER);
+CREATE TABLE open_turns (id INTEGER PRIMARY KEY, marks TEXT NOT NULL);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
@@ -53,6 +54,8 @@ class Batch:
     rows: list[Row] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
     cursors: dict[str, Cursor] = field(default_factory=dict)
+    open_turns: str | None = None
+    """As JSON, if they have changed."""
 
 
 def journal_file(state: Path) -> Path:
@@ -95,7 +98,8 @@ class Journal:
             cursors = {
                 node: Cursor(*rest) for node, *rest in self._db.execute("SELECT * FROM cursors")
             }
-        return Batch([], counts, cursors)
+            marks = self._db.execute("SELECT max(marks) FROM open_turns").fetchone()[0]
+        return Batch([], counts, cursors, marks)
 
     def last_turns(self, point: str, count: int) -> list[str]:
         query = "SELECT data FROM events WHERE kind = 'turn' AND point = ? ORDER BY id DESC LIMIT ?"
@@ -108,6 +112,8 @@ class Journal:
             db.executemany("REPLACE INTO counters VALUES (?, ?)", batch.counts.items())
             cursors = [(node, *cursor) for node, cursor in batch.cursors.items()]
             db.executemany("REPLACE INTO cursors VALUES (?, ?, ?, ?)", cursors)
+            if batch.open_turns is not None:
+                db.execute("REPLACE INTO open_turns VALUES (1, ?)", (batch.open_turns,))
             while self._size() > self._limit and self._drop_oldest():
                 pass
 

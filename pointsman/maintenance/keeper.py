@@ -9,7 +9,7 @@ import msgspec
 
 from pointsman.maintenance.board import RECENT_TURNS, Board
 from pointsman.maintenance.journal import Batch, Cursor, Journal, Row
-from pointsman.maintenance.turns import Turn
+from pointsman.maintenance.turns import Pending, Turn
 from supervisor.state import StateError
 
 _MAX_ROWS = 50_000
@@ -23,6 +23,8 @@ class Keeper:
         self._settings = board.station.maintenance
         self._journal: Journal | None = None
         self.batch = Batch()
+        self.open_turns: Pending = []
+        """As the previous process left them."""
         self.recorded: dict[str, Cursor] = {}
         self._lost: tuple[int, float] | None = None
         """How many rows could not be written, and from when."""
@@ -36,6 +38,7 @@ class Keeper:
         try:
             journal = Journal(self._state, megabytes=self._settings.journal_megabytes)
             stored = journal.resume()
+            self.open_turns = msgspec.json.decode(stored.open_turns or "[]", type=Pending)
             for point in board.station.points:
                 turns = journal.last_turns(point, RECENT_TURNS)
                 board.turns[point].extend(msgspec.json.decode(each, type=Turn) for each in turns)
@@ -80,6 +83,7 @@ class Keeper:
             self._lost = lost if self._lost is None else self._lost
             self._lose(rows)
             self.batch.counts = batch.counts | self.batch.counts
+            self.batch.open_turns = self.batch.open_turns or batch.open_turns
             self.batch.cursors = batch.cursors | self.batch.cursors
         else:
             self.recorded |= batch.cursors

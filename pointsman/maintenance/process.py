@@ -25,7 +25,12 @@ logger = logging.getLogger("pointsman")
 
 
 async def maintain(
-    station: StationConfig, state: Path, stop: threading.Event, servers: list[Server]
+    station: StationConfig,
+    state: Path,
+    stop: threading.Event,
+    servers: list[Server],
+    *,
+    alone: bool = False,
 ) -> None:
     """Returns when asked to, or when a new start would do better."""
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(len(station.nodes) + 4))
@@ -45,7 +50,8 @@ async def maintain(
         await asyncio.wait(followers, timeout=1)
         for task in (*followers, *serving):
             task.cancel()
-        collector.sign_off()
+        ending = [station.maintenance.node] if alone else list(station.nodes)
+        collector.sign_off(ending if stop.is_set() else [])
         await keeper.flush()
     keeper.close()
 

@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections import defaultdict, deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from msgspec import Struct
 
@@ -19,6 +19,8 @@ GRACE = 0.3
 """Seconds for the last strokes to come in from other nodes."""
 
 _MAX_OPEN = 100
+
+Pending = list[tuple[Event, int | None]]
 
 
 class MotorTurn(Struct, frozen=True):
@@ -53,7 +55,7 @@ class _Open:
     number: int | None
     closes_at: float
     outcome: Outcome | None = None
-    strokes: list[Event] = field(default_factory=list)
+    ending: Event | None = None
 
 
 class Assembler:
@@ -76,11 +78,20 @@ class Assembler:
         if turns and turns[-1].outcome is None:
             turns[-1].outcome, turns[-1].closes_at = Outcome.STOPPED, now + GRACE
             if isinstance(event.mark, Turned):
-                turns[-1].outcome = event.mark.outcome
+                turns[-1].outcome, turns[-1].ending = event.mark.outcome, event
             elif event.boot == turns[-1].event.boot:
                 turns[-1].outcome = Outcome.REVERSED
         if isinstance(event.mark, Turning):  # a supervisor that dies tells of no end
             turns.append(_Open(event, event.mark, number, now + point.tmax + 1))
+
+    def pending(self) -> Pending:
+        """What a successor must `take` to go on from here."""
+        found: Pending = []
+        for point, turns in self._open.items():
+            for turn in turns:
+                found += [(event, turn.number) for event in (turn.event, turn.ending) if event]
+            found += [(stroke, None) for stroke in self._strokes[point]]
+        return found
 
     def finished(self, now: float) -> list[Turn]:
         done = []

@@ -54,10 +54,12 @@ def _differences(key: Key, old: Any, new: Any) -> Iterator[str]:
         yield f"{spell(key)}: reordered"
 
 
-def _keys(key: Key, value: Any) -> dict[str, Any] | None:
+def _keys(key: Key, value: Any) -> dict[Any, Any] | None:
     """A table under the names that the file has for its parts."""
     if key[-1:] == ("machines",) and isinstance(value, tuple):
         return {machine.name: machine for machine in value}
+    if type(value) is tuple and value and dataclasses.is_dataclass(value[0]):
+        return dict(enumerate(value))
     if not dataclasses.is_dataclass(value):
         return value if isinstance(value, dict) else None
     table = {

@@ -9,6 +9,7 @@ from actors.guard import Lease
 from actors.messages import NODE, SUPERVISOR, Envelope, Order, Report, actor_name, point_of
 from actors.shell import Busy
 from supervisor.config.changes import changed_points
+from supervisor.config.checksums import css
 from supervisor.config.model import StationConfig
 from supervisor.node.effects import Dispatch, Inform, Log, NodeEffect, Retired
 from supervisor.node.frames import Frame, Heartbeat, Payload, Plan, Stall, Standing
@@ -43,6 +44,7 @@ class NodeCore:
         self._suspicions, self._horizon = Suspicions(), Horizon(self.span)
         self._touched: dict[str, Ward] = {}
         self._effects: list[NodeEffect] = []
+        self._latches: dict[str, str] = {}
         self.station = station
         self.successions: set[str] = set()
         """Points whose wards still have the previous configuration."""
@@ -62,6 +64,17 @@ class NodeCore:
                 self.successions.add(point)
             else:
                 self._succeed(point, now)
+
+    @property
+    def is_installing(self) -> bool:
+        """An outpost whose safety data are the same may keep its old ward until the next boot."""
+        return any(
+            isinstance(ward := self.wards[name], Home)
+            or ward.is_leaving
+            or name not in self.station.points
+            or ward.css != css(self.station.points[name])
+            for name in self.successions
+        )
 
     def is_local(self, actor: str) -> bool:
         ward = self.wards.get(point_of(actor))
@@ -189,7 +202,11 @@ class NodeCore:
         self._timers.pop(point, None)
         old = self.wards.pop(point, None)
         if (ward := self._open_ward(point, now)) is None:
+            if isinstance(old, Home) and old.fault is not None:  # S5, should it come back
+                self._latches[point] = old.fault
             return
+        if isinstance(ward, Home) and point in self._latches:
+            ward.fail(self._latches.pop(point))
         if old is not None:
             ward.succeed(old)
         if isinstance(ward, Outpost):

@@ -1,5 +1,6 @@
 """A node's side of `apply`: stage, then install. Reading and writing are done off its thread."""
 
+import socket
 import threading
 import zlib
 from collections.abc import Callable
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from actors.actor import describe
 from supervisor import installed
-from supervisor.config.changes import changed_points, needing_restart
+from supervisor.config.changes import needing_restart
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
@@ -26,6 +27,7 @@ from supervisor.node.control import (
 from supervisor.node.core import NodeCore
 from supervisor.state import StateError, private_folder, write_record, writing
 from transport.link import LinkError
+from transport.settings import Port
 
 
 class Installer:
@@ -77,14 +79,7 @@ class Installer:
         new = parse(zlib.decompressobj().decompress(upload, 4 * MAX_BYTES).decode())
         if restart := needing_restart(old, new):
             return Refusal(f"node {name} must be restarted for this: {restart[0]}")
-        held = {
-            (p.protocol, p.address.port) for each in old.points.values() for p in each.sci.ports()
-        }
-        for point in filter(None, map(new.points.get, changed_points(old, new))):
-            if point.node == name and held.isdisjoint(
-                (p.protocol, p.address.port) for p in point.sci.ports()
-            ):
-                point.sci.point_end().close()
+        _try_new_ports(old, new, name)
         with writing(self._state):  # so a full disk is found now, and not half-way through
             write_record(private_folder(self._state, "config") / f"{name}.staged", text=new.text)
         self._staged = new
@@ -93,9 +88,12 @@ class Installer:
     def _commit(self, request: Commit) -> Reply:
         staged, name = self._staged, self._core.name
         if self._core.station.digest == request.digest:
-            return Working() if self._core.successions else Done()
+            return Working() if self._core.is_installing else Done()
         if staged is None or staged.digest != request.digest:
             return Refusal(f"node {name} has not staged this file. Was it restarted?")
+
+        if self._installed is not None:
+            return Working()
 
         def write() -> Reply:
             (self._state / "config" / f"{name}.staged").unlink(missing_ok=True)
@@ -111,7 +109,7 @@ class Installer:
             if thread.is_alive():
                 return Working()
             self._job = None
-            if its_key == key and not isinstance(result[0], Working):
+            if its_key == key:
                 return result[0]
         replies: list[Reply] = []
 
@@ -127,3 +125,33 @@ class Installer:
         self._job = (key, threading.Thread(target=run, name="installer", daemon=True), replies)
         self._job[1].start()
         return Working()
+
+
+def _try_new_ports(old: StationConfig, new: StationConfig, node: str) -> None:
+    def ports(station: StationConfig) -> dict[tuple[str, int], tuple[str, Port]]:
+        points = (point for point in station.points.values() if point.node == node)
+        return {
+            (p.protocol, p.address.port): (each.name, p)
+            for each in points
+            for p in each.sci.ports()
+        }
+
+    held = ports(old)
+    for key, (point, port) in ports(new).items():
+        if key in held:
+            if held[key][0] != point and port.share is None:  # points change one by one
+                problem = f"port {key[1]} would go from {held[key][0]} to {point}"
+                raise LinkError(f"{problem}. Free it with one apply, and take it with the next")
+            continue
+        try:
+            family, address = port.address.resolve()
+            is_stream = port.protocol == "TCP"
+            with socket.socket(
+                family, socket.SOCK_STREAM if is_stream else socket.SOCK_DGRAM
+            ) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, is_stream)
+                probe.bind(address)
+        except OSError as error:
+            raise LinkError(
+                f"cannot listen on {port.address}: {str(error.strerror).lower()}"
+            ) from None

@@ -136,13 +136,26 @@ def test_a_point_in_fallback_takes_the_data_and_stays_there(live, config, cli):
     live.connect()
 
 
+@pytest.mark.meets("S5")
+def test_removing_a_point_and_rolling_back_is_no_way_out_of_fallback(live, config, cli):
+    live.remote.kill("W2/est")
+    live.wait("W2", state="FALLBACK_MODE")
+    start, end = live.text.index('[points."W2"]'), live.text.index("[nodes.")
+    assert cli("apply", config(live.text[:start] + live.text[end:])).code == 0
+    assert cli("apply", config("broken ="), "--rollback").code == 0
+    assert live.status("W2")["state"] == "FALLBACK_MODE"
+
+
 def test_what_cannot_be_applied_changes_nothing(live, config, cli):
     wire = live.connect()
     io1, w1 = live.config.nodes["io1"], live.config.points["W1"].sci.listen
+    w2 = live.config.points["W2"].sci.listen
+    swapped = live.text.replace(str(w1), "@").replace(str(w2), str(w1)).replace("@", str(w2))
     with contextlib.closing(socket.create_server(("127.0.0.1", 0))) as taken:
         for text, code, complaint in (
             (live.text + "[points.W1.machines.PM3]\n", 2, "driver: is missing"),
             (live.text.replace(str(io1), "127.0.0.1:9"), 2, "needs a restart: nodes.io1"),
+            (swapped, 1, "Free it with one apply"),
             (live.text.replace("lease = 2", "lease = 3"), 2, "needs a restart: supervision.lease"),
             (
                 live.text.replace(str(w1.port), str(taken.getsockname()[1])),

@@ -1,6 +1,8 @@
 """Points on real UDP sockets."""
 
+import contextlib
 import io
+import select
 import shutil
 import signal
 import socket
@@ -171,3 +173,19 @@ def test_a_capture_does_not_overwrite_another_file(config, cli):
     code, _, err = cli("run", path, "--node", "main", "--capture", path)
     assert (code, path.read_text()) == (1, text)
     assert "something other than a capture" in err
+
+
+def test_a_link_that_has_been_read_out_does_not_keep_waking_its_owner():
+    settings = parse(rasta("t_max = 30")).points["W1"].sci
+    with (
+        contextlib.closing(settings.point_end()) as point,
+        contextlib.closing(settings.interlocking_end()) as peer,
+    ):
+        for link in (point, peer):
+            link.open()
+        until(peer.receive)
+        for _ in range(5):
+            peer.send(b"burst")
+        until(lambda: point.counters().get("received_on_channel_2", 0) >= 7)
+        assert len(list(iter(point.receive, None))) == 6
+        assert select.select([point.descriptors()[0][0]], [], [], 0)[0] == []

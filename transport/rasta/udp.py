@@ -134,10 +134,10 @@ class UdpLink(RastaLink):
         if self._failure is not None:
             raise self._failure
         with self._lock:
-            if self._ringing:
-                self._bell.hush()
             event = super().receive()
-            self._ringing = False
+            if self._ringing:  # from here on the owner asks `has_event`
+                self._bell.hush()
+                self._ringing = False
             return event
 
     def descriptors(self) -> list[tuple[int, int]]:

@@ -15,7 +15,17 @@ import pytest
 
 from pointsman.maintenance.journal import Batch, Journal, Row, journal_file
 from supervisor.state import StateError
-from tests.live import LEFT, MOVE_LEFT, MOVE_RIGHT, POINTSMAN, RIGHT, LiveProcess, station, until
+from tests.live import (
+    LEFT,
+    MOVE_LEFT,
+    MOVE_RIGHT,
+    NO_END_POSITION,
+    POINTSMAN,
+    RIGHT,
+    LiveProcess,
+    station,
+    until,
+)
 
 
 def maintenance_pid(live, other_than=None):
@@ -52,8 +62,19 @@ def test_no_point_notices_the_maintenance_process_and_no_turn_is_miscounted(conf
         os.kill(pid := maintenance_pid(live), signal.SIGSTOP)
         live.throw(wire, MOVE_LEFT, LEFT)
         os.kill(pid, signal.SIGKILL)
-        live.throw(wire, MOVE_RIGHT, RIGHT)
+        live.fault_all("obstruct")
+        wire.send(MOVE_RIGHT)
+        wire.expect(NO_END_POSITION)
+        until(
+            lambda: (
+                [row["text"] for row in logged(cli, path, "movement")].count("moving to right") == 2
+            )
+        )
+        os.kill(pid := maintenance_pid(live, other_than=pid), signal.SIGKILL)  # in mid-turn
+        live.fault_all("clear")
+        wire.expect(RIGHT)
         until(lambda: turn_numbers() == [1, 2, 3])
+        assert {row["data"]["outcome"] for row in logged(cli, path, "turn")} == {"arrived"}
         assert logged(cli, path, "gap") == []
 
         pid = maintenance_pid(live, other_than=pid)
