@@ -1,4 +1,4 @@
-"""The guides' commands, run by a shell as they are written. Only ports and the lease are changed."""
+"""Runs the guides' commands in a shell, as written but for the ports and the lease."""
 
 import os
 import re
