@@ -5,14 +5,14 @@ or loss of supply. The guard looks at the lease before every step, so it does no
 order threads wake: once the lease has gone, nothing that is still queued reaches the core.
 """
 
-from typing import NamedTuple
+from msgspec import Struct
 
 from actors.core import Core, Effect, Event, Send
 from actors.messages import NODE, Body, Envelope, Fault, Wake
 from transport.clock import MS
 
 
-class Lease(NamedTuple):
+class Lease(Struct, frozen=True, gc=False):
     boot: int
     """0 while the point is halted."""
     until: int

@@ -1,7 +1,9 @@
 """Shells carry out a core's effects. They decide nothing, and serve live and virtual time alike."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+from msgspec import Struct
 
 from actors.core import Drive, Effect, Event, Expired, Gate, Note, Read, Topic, Transmit, unexpected
 from actors.drivers.interface import Driver
@@ -13,7 +15,7 @@ from transport.clock import earliest, micros
 from transport.link import Link
 
 
-class Busy(NamedTuple):
+class Busy(Struct, frozen=True, gc=False):
     """A handler that is running. The node watches these, so an idle actor costs nothing."""
 
     since: int

@@ -64,9 +64,9 @@ class Recorder:
 
 
 def _curves(samples: Sequence[Load | None]) -> dict[str, bytes]:
-    columns = zip(*(sample or Load() for sample in samples), strict=True)
+    columns = zip(*[sample or Load() for sample in samples], strict=True)
     return {
-        name: array("f", (math.nan if value is None else value for value in column)).tobytes()
+        name: array("f", [math.nan if value is None else value for value in column]).tobytes()
         for name, column in zip(Load._fields, columns, strict=False)
         if any(value is not None for value in column)
     }

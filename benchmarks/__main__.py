@@ -1,3 +1,4 @@
+import compileall
 import sys
 
 from benchmarks import abuse, answer, commands, reaction, scale, soak
@@ -16,6 +17,8 @@ BENCHMARKS = {
 names = sys.argv[1:] or list(BENCHMARKS)[:-2]
 if unknown := set(names) - BENCHMARKS.keys():
     sys.exit(f"unknown benchmark {min(unknown)}. Choose from: {', '.join(BENCHMARKS)}")
+for package in ("pointsman", "supervisor", "actors", "transport"):
+    compileall.compile_dir(package, quiet=1)  # as an installation does
 for name in names:
     for line in BENCHMARKS[name]():
         sys.stdout.write(f"{name}: {line}\n")

@@ -1,5 +1,6 @@
 """Command to answering telegram (SD 2.1.6), beside the bare program."""
 
+import contextlib
 import socket
 import statistics
 import subprocess
@@ -48,22 +49,30 @@ def round_trip(connection: socket.socket, command: bytes) -> float:
     return time.perf_counter() - start
 
 
-def measure() -> Iterator[str]:
+@contextlib.contextmanager
+def bare(*options: str) -> Iterator[socket.socket]:
     address = free_address()
+    command = [sys.executable, "-m", "benchmarks.bare", str(address.port), *options]
+    with subprocess.Popen(command), dial(address) as connection:
+        yield connection
+
+
+def measure() -> Iterator[str]:
     with (
         running(station_text(1, lambda _: SIM.format(travel=1))) as station,
-        subprocess.Popen([sys.executable, "-m", "benchmarks.bare", str(address.port)]),
-        dial(address) as bare,
+        bare() as plain,
+        bare("--one-core") as tuned,
     ):
         ours, commands = establish(station.config.points["W0"])
         for title, pause, count in (("back to back", 0, 500), ("1 ms apart", 0.001, 100)):
-            times: dict[socket.socket, list[float]] = {bare: [], ours: []}
-            for connection in (bare, ours) * 20:  # in turns, so that both meet the same noise
+            times: dict[socket.socket, list[float]] = {ours: [], plain: [], tuned: []}
+            for connection in list(times) * 20:  # in turns, so that all meet the same noise
                 for _ in range(count):
                     times[connection].append(round_trip(connection, commands[Side.LEFT]))
                     if pause:
                         time.sleep(pause)
-            floor, median = (statistics.median(each) * 1e6 for each in times.values())
-            yield f"{title}: {median:.0f} µs, bare {floor:.0f} µs, ratio {median / floor:.2f}"
-            yield f"  {spread_of(times[ours])}"
+            median, *floors = (statistics.median(each) * 1e6 for each in times.values())
+            yield f"{title}: {spread_of(times[ours])}"
+            for name, floor in zip(("bare", "bare on one core"), floors, strict=True):
+                yield f"  {median:.0f} µs against {floor:.0f} µs {name}: {median / floor:.2f} times"
         ours.close()

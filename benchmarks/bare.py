@@ -1,11 +1,14 @@
 """The floor: one thread that owns the TCP socket, and one inproc round trip to a second thread."""
 
+import contextlib
 import socket
 import sys
 import threading
 
 import msgpack
 import zmq
+
+from supervisor.node.scheduling import on_one_core
 
 
 def answer(context: "zmq.Context[zmq.Socket[bytes]]") -> None:
@@ -30,4 +33,5 @@ def serve(port: int) -> None:
 
 
 if __name__ == "__main__":
-    serve(int(sys.argv[1]))
+    with on_one_core(0) if "--one-core" in sys.argv else contextlib.nullcontext():
+        serve(int(sys.argv[1]))

@@ -50,15 +50,15 @@ class Crowd(contextlib.AbstractContextManager["Crowd"]):
 
         return self.run(patience, all_there)
 
-    def expect(self, position: Position) -> None:
-        self.wanted, self.pending = position, set(self.shells)
+    def expect(self, position: Position, points: Iterable[str] = ()) -> None:
+        self.wanted, self.pending = position, set(points or self.shells)
 
     def wait(self, patience: float = 5) -> bool:
         return self.run(patience, lambda: not self.pending)
 
-    def command(self, side: Side) -> None:
-        for shell in self.shells.values():
-            shell.move(side)
+    def command(self, side: Side, points: Iterable[str] = ()) -> None:
+        for name in points or self.shells:
+            self.shells[name].move(side)
 
     def run(self, seconds: float, done: Callable[[], bool] = lambda: False) -> bool:
         end = time.perf_counter() + seconds

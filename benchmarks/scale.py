@@ -1,6 +1,8 @@
 """Whole stations: the start, idling, and every point thrown in the same instant."""
 
 import contextlib
+import math
+import statistics
 import time
 from collections.abc import Iterator
 
@@ -28,47 +30,67 @@ def seconds_to_ready(station: Running) -> float:
         time.sleep(0.03)
 
 
-def one(points: int, nodes: int, link: str, *, maintenance: bool) -> str:
+def throw(crowd: Crowd, side: Side, points: list[str]) -> float:
+    """From the first command to the last report, less the travel time."""
+    crowd.expect(Position(side), points)
+    start = time.perf_counter()
+    crowd.command(side, points)
+    if not crowd.wait(TRAVEL + 5):
+        return math.inf
+    crowd.run(0.7)
+    return max(crowd.heard_at.values()) - start - TRAVEL
+
+
+def one(
+    points: int,
+    link: str,
+    *,
+    maintenance: bool,
+    nodes: int = 1,
+    lease: float = 0.2,
+    at_once: int = 0,
+) -> str:
     title = f"{points} points, {nodes} nodes, {link}, {'with' if maintenance else 'no'} maintenance"
     text = station_text(
-        points, lambda _: SIM.format(travel=TRAVEL), link=link, nodes=nodes, maintenance=maintenance
+        points,
+        lambda _: SIM.format(travel=TRAVEL),
+        link=link,
+        nodes=nodes,
+        maintenance=maintenance,
+        lease=lease,
     )
     with running(text) as station:
-        ready = seconds_to_ready(station)
+        ready, thrown = seconds_to_ready(station), list(station.config.points)[: at_once or points]
         with Crowd(station.config.points.values()) as crowd:
             crowd.connect(20)
             crowd.run(2)
-            before = usage(station.pids())
+            start = usage(station.pids())
             crowd.run(_IDLE_SECONDS)
-            after, lateness = usage(station.pids()), []
-            for side in (Side.RIGHT, Side.LEFT) * 2:
-                crowd.expect(Position(side))
-                start = time.perf_counter()
-                crowd.command(side)
-                reached = crowd.wait(TRAVEL + 5)
-                lateness.append(
-                    max(crowd.heard_at.values()) - start - TRAVEL if reached else float("inf")
-                )
-                crowd.run(0.7)
-            fallbacks = station.fallbacks()
-    idle = (after.cpu - before.cpu) / _IDLE_SECONDS
+            idle, lateness = usage(station.pids()), []
+            for side in (Side.RIGHT, Side.LEFT) * 5:
+                lateness.append(throw(crowd, side, thrown) * 1000)
+                if station.fallbacks():
+                    break
+            end, fallbacks = usage(station.pids()), station.fallbacks()
     return (
-        f"{title}: ready in {ready:.2f} s; idle {idle:.1%} of a core, {after.megabytes:.0f} MB; "
-        f"last report {min(lateness) * 1000:.0f} to {max(lateness) * 1000:.0f} ms after the travel "
-        f"time; {len(fallbacks)} fallbacks {''.join(fallbacks[:1])}"
+        f"{title}, lease {lease} s: ready in {ready:.2f} s; "
+        f"idle {(idle.cpu - start.cpu) / _IDLE_SECONDS:.1%} of a core, {idle.megabytes:.0f} MB; "
+        f"{len(thrown)} at once: last report {statistics.median(lateness):.0f} ms after the travel time, "
+        f"worst {max(lateness):.0f} ms; {(end.cpu - idle.cpu) / len(lateness):.2f} s of CPU; "
+        f"{len(fallbacks)} fallbacks {''.join(fallbacks[:1])}"
     )
 
 
 def measure() -> Iterator[str]:
-    yield one(1, 1, "tcp", maintenance=True)
-    for points in (20, 200):
-        yield one(points, 1, "tcp", maintenance=True)
-    yield one(200, 1, "rasta", maintenance=True)
-    yield one(2000, 8, "tcp", maintenance=False)
+    for points in (1, 20, 200):
+        yield one(points, "tcp", maintenance=True)
+    yield one(200, "rasta", maintenance=True)
+    yield one(2000, "tcp", maintenance=True, nodes=10, at_once=200)
+    yield one(2000, "tcp", maintenance=True, nodes=10, lease=2)
 
 
 def measure_capacity() -> Iterator[str]:
-    for link, sizes in (("tcp", (300, 400, 500)), ("rasta", (100, 200, 300))):
+    for link, sizes in (("tcp", (250, 300, 350, 400)), ("rasta", (150, 200, 250, 300))):
         for points in sizes:
             for maintenance in (False, True):
-                yield one(points, 1, link, maintenance=maintenance)
+                yield one(points, link, maintenance=maintenance)

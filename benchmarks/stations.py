@@ -25,9 +25,11 @@ def station_text(
     spread: bool = False,
     maintenance: bool = False,
     im: str = "DB",
+    lease: float = 0.2,
 ) -> str:
     """Points of two machines, dealt out over the nodes. With `spread`, machine i is on node i."""
     text = f'im = "{im}"\ninterlocking = "IXL1"\nsupervision.max_restarts = 1000\n'
+    text += f"supervision.lease = {lease}\n"
     text += f"maintenance.journal = {str(maintenance).lower()}\n"
     channels = []
     for node in range(nodes):

@@ -2,6 +2,8 @@
 
 import contextlib
 import threading
+import zlib
+from collections.abc import Iterator
 
 from actors.core import Note, Topic
 from pointsman.errors import OperationError
@@ -10,6 +12,7 @@ from pointsman.systemd import notify
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.text import read_text
 from supervisor.node.runtime import Node
+from supervisor.node.scheduling import collect_seldom, on_one_core
 from transport.capture import Capture
 
 _STOP_PATIENCE = 8.0
@@ -32,23 +35,16 @@ def _run(
 ) -> None:
     asked, orphaned = threading.Event(), threading.Event()
     on_stop_request(asked.set, orphaned.set)
-    node = Node(
-        station,
-        name,
-        options.state,
-        chaos=options.chaos,
-        file=options.config,
-        resumed=options.kept == "again",
-    )
-    faults = "; faults may be injected" if options.chaos else ""
-    started = f"running {len(node.core.wards)} of {len(station.points)} points{faults}"
-    node.scribe.note(f"node {name}", Note(Topic.STATE, started))
-    if options.kept != "again" and digest_of(read_text(options.config)) != station.digest:
-        text = f"runs what `apply` installed, and not {options.config}: edit that to have it count"
-        node.scribe.note(f"node {name}", Note(Topic.FAULT, text))
-    for warning in station.warnings():
-        node.scribe.note(f"node {name}", Note(Topic.FAULT, warning))
-    node.start(alive=lambda: notify("WATCHDOG=1"))
+    collect_seldom()
+    # The nodes of one station take the cores in turn, and each station starts somewhere else.
+    with on_one_core(zlib.crc32(bytes(options.state)) + list(station.nodes).index(name)):
+        resumed = options.kept == "again"
+        node = Node(
+            station, name, options.state, chaos=options.chaos, file=options.config, resumed=resumed
+        )
+        for note in _greetings(station, node, options):
+            node.scribe.note(f"node {name}", note)
+        node.start(alive=lambda: notify("WATCHDOG=1"))
     notify("READY=1")
     kept = None
     if options.kept is None and station.maintenance.is_wanted and station.maintenance.node == name:
@@ -65,3 +61,15 @@ def _run(
         raise OperationError(f"node {name} did not stop within {_STOP_PATIENCE:g} s")
     if node.failure is not None:
         raise OperationError(node.failure)
+
+
+def _greetings(station: StationConfig, node: Node, options: RunOptions) -> Iterator[Note]:
+    faults = "; faults may be injected" if options.chaos else ""
+    yield Note(
+        Topic.STATE, f"running {len(node.core.wards)} of {len(station.points)} points{faults}"
+    )
+    if options.kept != "again" and digest_of(read_text(options.config)) != station.digest:
+        text = f"runs what `apply` installed, and not {options.config}: edit that to have it count"
+        yield Note(Topic.FAULT, text)
+    for warning in station.warnings():
+        yield Note(Topic.FAULT, warning)

@@ -78,13 +78,15 @@ class Blades:
             return now + self._unlock - self._distance(self.locked)
         return None if side is self._blocked else now + self._distance(side)
 
-    def progress(self, now: int) -> float | None:
-        """How far along their stroke the blades are, or None if they do not move."""
-        self._advance(now)
+    def progress(self, instants: range) -> list[float | None]:
+        """How far along their stroke the blades will be, or None once they do not move."""
         side = self._heading()
-        if side is None or self._distance(side) <= self._gap(side):
-            return None
-        return 1 - self._distance(side) / self._travel
+        if side is None:
+            return [None] * len(instants)
+        arrival, gap = self._at + self._distance(side), self._gap(side)
+        return [
+            1 - (arrival - now) / self._travel if now < arrival - gap else None for now in instants
+        ]
 
     def _gap(self, side: Side) -> int:
         return self._travel // 10 if side is self._blocked else 0

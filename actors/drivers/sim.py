@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from actors.drivers.ammeter import load_of
+from actors.drivers.ammeter import loads_of
 from actors.drivers.blades import Blades, FieldFault
 from actors.drivers.interface import SAMPLING_INTERVAL, Driver, DriverError, Inputs, Load
 from transport import clock
@@ -45,8 +45,8 @@ class SimulatedMachine:
     def catch_up(self) -> int:
         """Takes the samples that fell due, so that no thread wakes for them. Gives the time."""
         now, began = self.now(), self.metered_from
-        while began is not None and began + (age := len(self.curve) * _INTERVAL) <= now:
-            self.curve.append(load_of(self.blades, age, began + age))
+        if began is not None and (due := began + len(self.curve) * _INTERVAL) <= now:
+            self.curve += loads_of(self.blades, began, range(due, now + 1, _INTERVAL))
         return now
 
     def open(self) -> Driver:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from actors.drivers.ammeter import load_of
+from actors.drivers.ammeter import loads_of
 from actors.drivers.blades import Blades
 from actors.drivers.modbus_settings import ModbusSettings
 from transport.telegrams import Side
@@ -70,7 +70,8 @@ class IoModule:
         words = {}
         for machine in self.machines:
             if (registers := machine.settings.registers) is not None:
-                load = load_of(machine.blades, now - self._switched_at.get(id(machine), now), now)
+                began = self._switched_at.get(id(machine), now)
+                (load,) = loads_of(machine.blades, began, range(now, now + 1))
                 for name, (number, scale) in registers.wired().items():
                     words[number] = round(getattr(load, name) / scale) & 0xFFFF
         return words

@@ -22,6 +22,7 @@ from supervisor.config.model import MachineConfig
 from supervisor.node.core import NodeCore
 from supervisor.node.cutter import Cutter
 from supervisor.node.effects import Retired
+from supervisor.node.scheduling import make_room_for
 from supervisor.node.scribe import Scribe
 from transport import clock
 from transport.bus import Mailbox, MailboxFull
@@ -109,6 +110,7 @@ class Crew:
             self.route(guard.to_node(Crashed(reason, clock.now())))
         else:
             self.members[actor] = member
+            make_room_for(len(self.members))
 
     def retire(self, actor: str) -> None:
         member = self.members.pop(actor, None)

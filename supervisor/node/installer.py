@@ -25,6 +25,7 @@ from supervisor.node.control import (
     Working,
 )
 from supervisor.node.core import NodeCore
+from supervisor.node.scheduling import giving_way
 from supervisor.state import StateError, private_folder, write_record, writing
 from transport.link import LinkError
 from transport.settings import Port
@@ -115,7 +116,8 @@ class Installer:
 
         def run() -> None:
             try:
-                replies.append(task())
+                with giving_way():
+                    replies.append(task())
             except Exception as error:  # noqa: BLE001  # a refusal, and no harm to the points
                 plain = isinstance(error, ConfigError | StateError | LinkError)
                 replies.append(
