@@ -40,10 +40,13 @@ class _Inbox:
 
     def get(self) -> Letter[bytes | None]:
         wake_at, descriptors = self._shell.wake_at(), self._shell.descriptors()
-        if wake_at is not None or descriptors:
+        while wake_at is not None or descriptors:
             ready = zmq.zmq_poll([(self._socket, _IN), *descriptors], clock.poll_timeout(wake_at))
-            if not ready or isinstance(ready[0][0], int):  # the socket comes first
+            if ready and not isinstance(ready[0][0], int):  # the socket comes first
+                break
+            if ready or (wake_at := self._shell.wake_at()) is None or clock.now() >= wake_at:
                 return Letter(None)
+            # Otherwise it woke for a lease that has been renewed meanwhile.
         return Letter(self._socket.recv())
 
     def put(self, envelope: Letter[Any], /) -> None:

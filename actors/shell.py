@@ -118,7 +118,9 @@ class MachineShell(Shell):
         if self._cutoff is None:
             return self._read_at
         sample_at = self._recorder.due if self._recorder else None
-        return earliest(self._read_at, sample_at, self._cutoff, self.host.lease().until)  # S3
+        lease = self.host.lease()
+        until = lease.until if lease.boot == self._boot else 0
+        return earliest(self._read_at, sample_at, self._cutoff, until)  # S3
 
     def busy_since(self, since: int) -> Busy:
         return Busy(since, self._cutoff, self._boot)

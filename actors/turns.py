@@ -4,6 +4,7 @@ import math
 from array import array
 from collections.abc import Sequence
 from enum import StrEnum
+from typing import Any
 
 from actors.drivers.interface import SAMPLING_INTERVAL, Driver, Load
 from transport.clock import micros
@@ -66,7 +67,14 @@ class Recorder:
 def _curves(samples: Sequence[Load | None]) -> dict[str, bytes]:
     columns = zip(*[sample or Load() for sample in samples], strict=True)
     return {
-        name: array("f", [math.nan if value is None else value for value in column]).tobytes()
+        name: _floats(column)
         for name, column in zip(Load._fields, columns, strict=False)
         if any(value is not None for value in column)
     }
+
+
+def _floats(values: Sequence[Any]) -> bytes:
+    try:
+        return array("f", values).tobytes()
+    except TypeError:
+        return array("f", [math.nan if value is None else value for value in values]).tobytes()

@@ -75,8 +75,9 @@ def one(
     return (
         f"{title}, lease {lease} s: ready in {ready:.2f} s; "
         f"idle {(idle.cpu - start.cpu) / _IDLE_SECONDS:.1%} of a core, {idle.megabytes:.0f} MB; "
-        f"{len(thrown)} at once: last report {statistics.median(lateness):.0f} ms after the travel time, "
-        f"worst {max(lateness):.0f} ms; {(end.cpu - idle.cpu) / len(lateness):.2f} s of CPU; "
+        f"{len(thrown)} at once: last report {statistics.median(lateness):.0f} ms "
+        f"after the travel time, worst {max(lateness):.0f} ms; "
+        f"{(end.cpu - idle.cpu) / len(lateness):.2f} s of CPU; "
         f"{len(fallbacks)} fallbacks {''.join(fallbacks[:1])}"
     )
 

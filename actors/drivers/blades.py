@@ -1,6 +1,7 @@
 """The physics of a simulated point machine. Pure: every call is given the time."""
 
 from enum import StrEnum
+from typing import NamedTuple
 
 from actors.drivers.interface import Inputs
 from transport.clock import MS
@@ -18,6 +19,19 @@ class FieldFault(StrEnum):
     CONTRADICT = "contradict"
     NO_VOLTAGE = "no-voltage"
     CLEAR = "clear"
+
+
+_HOLDING = frozenset({FieldFault.STUCK, FieldFault.NO_VOLTAGE})
+_DISPLACING = frozenset({FieldFault.TRAIL, FieldFault.CREEP})
+
+
+class Course(NamedTuple):
+    """How a stroke goes on if nobody interferes. Times count from the motor's start."""
+
+    travel: int
+    arrival: int
+    stop: int
+    """Before the arrival, if something is in the way."""
 
 
 class Blades:
@@ -50,7 +64,7 @@ class Blades:
                 (self.locked, self.place), self._displaced_from = self._displaced_from, None
         else:
             self.faults |= {fault}
-        if fault in (FieldFault.TRAIL, FieldFault.CREEP):
+        if fault in _DISPLACING:
             self._displace(self._travel // (2 if fault is FieldFault.TRAIL else 4))
             return
         if fault is FieldFault.OBSTRUCT and self.locked is not None:
@@ -78,29 +92,27 @@ class Blades:
             return now + self._unlock - self._distance(self.locked)
         return None if side is self._blocked else now + self._distance(side)
 
-    def progress(self, instants: range) -> list[float | None]:
-        """How far along their stroke the blades will be, or None once they do not move."""
-        side = self._heading()
-        if side is None:
-            return [None] * len(instants)
-        arrival, gap = self._at + self._distance(side), self._gap(side)
-        return [
-            1 - (arrival - now) / self._travel if now < arrival - gap else None for now in instants
-        ]
+    def course(self, since: int, now: int) -> Course | None:
+        """For a motor that was switched on at `since`. None if it draws no current."""
+        self._advance(now)
+        if self.motor is None or FieldFault.NO_VOLTAGE in self.faults:
+            return None
+        arrival = now - since + self._distance(self.motor)
+        stop = 0 if self._heading() is None else arrival - self._gap(self.motor)
+        return Course(self._travel, arrival, stop)
 
     def _gap(self, side: Side) -> int:
         return self._travel // 10 if side is self._blocked else 0
 
     def _heading(self) -> Side | None:
-        held = FieldFault.STUCK in self.faults or FieldFault.NO_VOLTAGE in self.faults
-        return None if held else self.motor
+        return self.motor if self.faults.isdisjoint(_HOLDING) else None
 
     def _get_going(self) -> None:
         side = self._heading()
         if side is None:
             return
         # Driving takes up the blades from wherever a train or creep has left them.
-        self.faults -= {FieldFault.TRAIL, FieldFault.CREEP}
+        self.faults -= _DISPLACING
         self._displaced_from = None
         if FieldFault.OBSTRUCT in self.faults and self._blocked is None:
             self._blocked = side
@@ -112,7 +124,9 @@ class Blades:
             self.locked = None
 
     def _advance(self, now: int) -> None:
-        elapsed, self._at = max(0, now - self._at), max(now, self._at)
+        if now <= self._at:
+            return
+        elapsed, self._at = now - self._at, now
         side = self._heading()
         if side is None:
             return
@@ -122,7 +136,7 @@ class Blades:
             self.locked = None
         if self._distance(side) == 0:
             self.locked, self._displaced_from = side, None
-            self.faults -= {FieldFault.TRAIL, FieldFault.CREEP}
+            self.faults -= _DISPLACING
 
     def _end(self, side: Side) -> int:
         return 0 if side is Side.LEFT else self._travel

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from actors.drivers.ammeter import loads_of
-from actors.drivers.blades import Blades, FieldFault
+from actors.drivers.blades import Blades, Course, FieldFault
 from actors.drivers.interface import SAMPLING_INTERVAL, Driver, DriverError, Inputs, Load
 from transport import clock
 from transport.settings import Seconds
@@ -36,18 +36,28 @@ class SimulatedMachine:
         self.settings = settings
         self.lock = threading.Lock()
         self.curve: list[Load] = []
-        self.metered_from: int | None = None
+        self._switched_on_at: int | None = None
+        self._course: Course | None = None
 
     def inject(self, fault: FieldFault) -> None:
         with self.lock:
-            self.blades.inject(fault, self.catch_up())
+            self.blades.inject(fault, now := self.now())
+            self._meter(now)
 
-    def catch_up(self) -> int:
-        """Takes the samples that fell due, so that no thread wakes for them. Gives the time."""
-        now, began = self.now(), self.metered_from
-        if began is not None and (due := began + len(self.curve) * _INTERVAL) <= now:
-            self.curve += loads_of(self.blades, began, range(due, now + 1, _INTERVAL))
-        return now
+    def drive(self, side: Side | None) -> None:
+        self.blades.drive(side, now := self.now())
+        if side is not None:
+            self.curve, self._switched_on_at, self._course = [], now, None
+        self._meter(now)
+        if side is None:
+            self._switched_on_at = None
+
+    def _meter(self, now: int) -> None:
+        """Takes the samples that fell due on the old course, so that no thread wakes for them."""
+        if (since := self._switched_on_at) is not None:
+            ages = range(len(self.curve) * _INTERVAL, now - since, _INTERVAL)
+            self.curve += loads_of(self._course, ages)
+            self._course = self.blades.course(since, now)
 
     def open(self) -> Driver:
         return SimDriver(self)
@@ -65,23 +75,19 @@ class SimDriver(Driver):
         with self._machine.lock:
             if not self._open:
                 raise DriverError("the driver was closed")
-            machine = self._machine
-            machine.blades.drive(side, now := machine.catch_up())
-            machine.metered_from = None if side is None else now
-            if side is not None:
-                machine.curve = []
+            self._machine.drive(side)
 
     def curve(self) -> Sequence[Load]:
         return self._machine.curve
 
     def read(self) -> Inputs:
         with self._machine.lock:
-            self._last = self._machine.blades.inputs(self._machine.catch_up())
+            self._last = self._machine.blades.inputs(self._machine.now())
             return self._last
 
     def next_read(self) -> float | None:
         with self._machine.lock:
-            now, blades = self._machine.catch_up(), self._machine.blades
+            now, blades = self._machine.now(), self._machine.blades
             change = blades.next_change(now) if blades.inputs(now) == self._last else now
         return None if change is None else (change - now) / clock.SECOND
 

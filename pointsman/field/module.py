@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from actors.drivers.ammeter import loads_of
+from actors.drivers.ammeter import load_of
 from actors.drivers.blades import Blades
 from actors.drivers.modbus_settings import ModbusSettings
 from transport.telegrams import Side
@@ -71,7 +71,7 @@ class IoModule:
         for machine in self.machines:
             if (registers := machine.settings.registers) is not None:
                 began = self._switched_at.get(id(machine), now)
-                (load,) = loads_of(machine.blades, began, range(now, now + 1))
+                load = load_of(machine.blades.course(began, now), now - began)
                 for name, (number, scale) in registers.wired().items():
                     words[number] = round(getattr(load, name) / scale) & 0xFFFF
         return words

@@ -14,6 +14,9 @@ from actors.core import Note, Topic
 
 _CAPACITY = 50_000
 _PERIOD = 0.05
+_RUSH = 100
+"""After more notes than this in a period, the actors need the processor more than the log does."""
+_MAX_SKIPPED = 6
 
 logger = logging.getLogger("pointsman")
 
@@ -104,8 +107,12 @@ class Scribe:
             self._thread.join(1)
 
     def _run(self) -> None:
+        waiting = skipped = 0
         while not self._stopping.wait(_PERIOD):
-            self._drain()
+            is_rush = len(self._entries) - waiting > _RUSH and skipped < _MAX_SKIPPED
+            waiting, skipped = (len(self._entries), skipped + 1) if is_rush else (0, 0)
+            if not is_rush:
+                self._drain()
         self._drain()
         for entry in self._damper.summaries(math.inf):
             _write(entry)
