@@ -7,7 +7,7 @@ demo: .venv/.run
 	$(BIN)/pointsman demo
 
 test: .venv/.dev
-	$(BIN)/pytest
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

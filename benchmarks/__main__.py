@@ -12,9 +12,10 @@ BENCHMARKS = {
     "commands": commands.measure,
     "capacity": scale.measure_capacity,
     "soak": soak.measure,
+    "steady": soak.measure_steady,
 }
 
-names = sys.argv[1:] or list(BENCHMARKS)[:-2]
+names = sys.argv[1:] or list(BENCHMARKS)[:-3]
 if unknown := set(names) - BENCHMARKS.keys():
     sys.exit(f"unknown benchmark {min(unknown)}. Choose from: {', '.join(BENCHMARKS)}")
 for package in ("pointsman", "supervisor", "actors", "transport"):

@@ -4,82 +4,19 @@ Motors are watched in a Modbus field in this process. Each time includes that fi
 interlocking's own end of the link, and an injected fault includes its request.
 """
 
-import asyncio
-import contextlib
-import queue
-import random
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 
-from actors.drivers.blades import Blades, FieldFault
+from actors.drivers.blades import FieldFault
 from benchmarks.crowd import Crowd
+from benchmarks.field import Field
 from benchmarks.stations import SIM, running, spread_of, station_text
-from pointsman.field.module import IoModule, Wired
-from pointsman.field.server import serve
-from supervisor.config.loading import parse
 from supervisor.node.control import Inject, Kill, Reset
-from transport import clock
-from transport.settings import free_address
 from transport.telegrams import Position, Side
 
 ROUNDS = 200
 _PLACES = [(link, nodes) for link in ("tcp", "rasta") for nodes in (1, 3)]
-
-
-class Field:
-    """Two machines, each on a module of its own."""
-
-    def __init__(self, link: str, nodes: int) -> None:
-        self._address = free_address()
-        wiring = "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }\n"
-        machine = f'driver = "modbus"\naddress = "{self._address}"\n{wiring}'
-        self.text = station_text(
-            1,
-            lambda i: f"{machine}unit = {i}\n",
-            link=link,
-            nodes=nodes,
-            spread=nodes > 1,
-            im="007000",
-        )
-        self._switchings: queue.SimpleQueue[tuple[float, Side | None]] = queue.SimpleQueue()
-        self._machines = [
-            Wired(each.settings, Blades(60 * clock.MS, Side.LEFT, clock.now()), self._switched)
-            for each in parse(self.text).points["W0"].machines
-        ]
-        self._loop = asyncio.new_event_loop()
-
-    @contextlib.contextmanager
-    def serving(self) -> Iterator[None]:
-        units = {i: IoModule([each], 0) for i, each in enumerate(self._machines, 1)}
-        server = self._loop.run_until_complete(serve(self._address, units, clock.now))
-        threading.Thread(target=self._loop.run_forever, daemon=True).start()
-        try:
-            yield
-        finally:
-            asyncio.run_coroutine_threadsafe(server.shutdown(), self._loop).result()
-            self._loop.call_soon_threadsafe(self._loop.stop)
-
-    def inject(self, fault: FieldFault) -> None:
-        self._loop.call_soon_threadsafe(lambda: self._machines[0].blades.inject(fault, clock.now()))
-
-    def start(self) -> float:
-        """After a pause that falls anywhere in the poll interval."""
-        time.sleep(random.uniform(0.001, 0.011))
-        self._switchings = queue.SimpleQueue()
-        return time.perf_counter()
-
-    def switched_at(self, side: Side | None, motors: int = 2) -> float:
-        while True:
-            at, motor = self._switchings.get(timeout=5)
-            if not (motors := motors - (motor is side)):
-                return at
-
-    def _switched(self, left: bool, right: bool) -> None:
-        self._switchings.put(
-            (time.perf_counter(), Side.LEFT if left else Side.RIGHT if right else None)
-        )
 
 
 def heard(crowd: Crowd, position: Position) -> float:

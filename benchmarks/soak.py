@@ -1,19 +1,24 @@
-"""Twenty minutes of throws and actor kills. Memory, threads and descriptors should stay flat."""
+"""Runs of twenty minutes."""
 
 import contextlib
+import itertools
 import random
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 
 from benchmarks.crowd import Crowd
+from benchmarks.field import Field
 from benchmarks.stations import SIM, running, station_text, usage
 from pointsman.errors import OperationError
-from transport.telegrams import Side
+from transport.telegrams import Position, Side
 
 MINUTES = 20
 
 
 def measure() -> Iterator[str]:
+    """Throws and actor kills. Memory, threads and descriptors should stay flat."""
     text = station_text(
         10, lambda _: SIM.format(travel=0.2), link="rasta", nodes=2, maintenance=True
     )
@@ -42,3 +47,30 @@ def measure() -> Iterator[str]:
             )
             done = f"minute {minute}, {throws} throws, {kills} kills"
             yield f"{done}: nodes {nodes}; maintenance {keeper}"
+
+
+def measure_steady() -> Iterator[str]:
+    """Three nodes that nothing disturbs but a busy core. Nothing should fall back."""
+    field, throws = Field("rasta", 3), 0
+    with (
+        field.serving(),
+        running(field.text) as station,
+        Crowd(station.config.points.values()) as crowd,
+        subprocess.Popen([sys.executable, "-c", "while True: pass"]) as hog,
+    ):
+        try:
+            crowd.connect()
+            end, sides = (
+                time.perf_counter() + 60 * MINUTES,
+                itertools.cycle([Side.RIGHT, Side.LEFT]),
+            )
+            while time.perf_counter() < end and not station.fallbacks():
+                field.start()
+                crowd.expect(Position(side := next(sides)))
+                crowd.command(side)
+                throws += crowd.wait()
+                crowd.run(0.5)
+        finally:
+            hog.kill()
+        fallbacks = station.fallbacks()
+        yield f"{throws} throws; {len(fallbacks)} fallbacks {''.join(fallbacks[:1])}"

@@ -6,6 +6,7 @@ the errors, so a declaration is all that a new key needs.
 
 import contextlib
 import ipaddress
+import os
 import random
 import socket
 from collections import deque
@@ -89,9 +90,13 @@ def free_address() -> Address:
     """A loopback address that nothing listens on just now, and that was not given out lately.
 
     It is below the ports that the system picks for outgoing connections, which would take it.
+    The workers of pytest-xdist each get a share, or two might pick a port before either binds it.
     """
+    worker = os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+    ports = range(10_000 + (int(worker) if worker.isdecimal() else 0), 32_768, workers)
     for _ in range(1000):
-        address = Address("127.0.0.1", random.SystemRandom().randrange(10_000, 32_768))
+        address = Address("127.0.0.1", random.SystemRandom().choice(ports))
         with (
             socket.socket() as stream,
             socket.socket(type=socket.SOCK_DGRAM) as datagrams,

@@ -111,6 +111,20 @@ def test_a_deadline_wakes_the_actor_without_mail_and_not_early(spawn):
     assert clock.now() >= alarm
 
 
+def test_a_deadline_that_has_moved_on_meanwhile_runs_no_handler_before_its_time(spawn):
+    probe, now = spawn(), clock.now()
+    assert probe.posted.get(timeout=PATIENCE) == Started()
+    probe.wake_at = lambda: None
+    probe.send(Wake())
+    probe.handled.get(timeout=PATIENCE)
+    deadlines = iter([now + 10 * clock.MS, now + 20 * clock.MS, now + 60 * clock.MS])
+    probe.wake_at = lambda: next(deadlines, now + 60 * clock.MS) if probe.alarm else None
+    probe.alarm = True
+    probe.send(Wake())
+    until(lambda: probe.alarm is None)
+    assert clock.now() >= now + 60 * clock.MS
+
+
 def interrupt():
     raise KeyboardInterrupt
 
