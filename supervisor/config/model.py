@@ -1,6 +1,7 @@
 """A station as the rest of the program sees it: checked, and with every default filled in."""
 
 import hashlib
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Literal
@@ -15,6 +16,8 @@ MotorType = Literal["unknown", "3AC", "1AC", "DC", "hydraulic"]
 
 RATED_LEASE = 0.2
 """The longest lease with which the safety rules' 250 ms hold."""
+RATED_ACTORS = 1250
+"""What one node carries under that lease, as `make bench ONLY=capacity` found it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +92,13 @@ class StationConfig:
                 f"supervision.lease is {lease:g} s: a failure may take that long to be found, and "
                 f"the 250 ms of the safety rules hold only up to {RATED_LEASE:g} s"
             )
+        actors = Counter(node for _, point in points for node in point.placement.values())
+        found += [
+            f"node {node} has {count} actors: with over {limit}, points may fall back when all are "
+            "thrown at once. Spread them over more nodes"
+            for node, count in actors.items()
+            if count > (limit := round(RATED_ACTORS * lease / RATED_LEASE))
+        ]
         return found
 
 

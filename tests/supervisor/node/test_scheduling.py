@@ -63,3 +63,13 @@ def test_two_hundred_points_on_one_core_are_all_thrown_at_once(config, state):
         assert sum(len(cores) == 1 and how == os.SCHED_BATCH for cores, how in places) > 1000
         assert placement(pid) == placement()
         assert "FALLBACK_MODE" not in live.end(signal.SIGTERM).err
+
+
+def test_check_warns_of_a_node_with_more_actors_than_it_can_serve_at_once(cli, config):
+    def warnings(points):
+        code, _, err = cli("check", config(station([f"W{i}" for i in range(points)], lease=0.2)))
+        assert code == 0
+        return err
+
+    assert warnings(250) == ""
+    assert "node main has 1255 actors: with over 1250" in warnings(251)
