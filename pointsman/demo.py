@@ -44,7 +44,7 @@ class Demo:
     def __init__(self, station: Station, console: Console) -> None:
         self._station, self._console = station, console
         self._seen: queue.Queue[tuple[float, Observation]] = queue.Queue(1000)
-        self._began = time.monotonic()
+        self._began = self._latest = time.monotonic()
         self._step = 0
         self._linked = False
 
@@ -164,7 +164,8 @@ class Demo:
         self._print(f"{'':14}[yellow]{escape(text)}[/]", time.monotonic())
 
     def _print(self, line: str, at: float) -> None:
-        self._console.print(f"[dim]{at - self._began:6.2f} s[/]  {line}")
+        self._latest = max(self._latest, at)  # a remark is seen a little after it came true
+        self._console.print(f"[dim]{self._latest - self._began:6.2f} s[/]  {line}")
 
 
 def run_demo() -> None:
