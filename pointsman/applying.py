@@ -11,7 +11,7 @@ from supervisor.config.changes import changed_points, describe_changes, needing_
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
 from supervisor.node.control import CHUNK, Commit, Recall, Reply, Request, Stage, Text, Working
-from supervisor.state import running_at
+from supervisor.tenancy import running_at
 
 _PATIENCE = 30.0
 

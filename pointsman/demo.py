@@ -51,7 +51,7 @@ class Demo:
     def play(self) -> None:
         station = self._station
         self._say("The interlocking connects over RaSTA, and W1 reports its status.")
-        interlocking = station.interlocking("W1", self._observe)
+        interlocking = station.interlocking("W1", _observer=self._observe)
         self._expect_connection("left")
 
         self._say("A throw. The machines arrive one by one; the interlocking hears it once.")

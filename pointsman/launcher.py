@@ -10,7 +10,7 @@ from pointsman.errors import OperationError
 from pointsman.processes import Kept, RunOptions, on_stop_request
 from pointsman.systemd import notify
 from supervisor.config.model import StationConfig
-from supervisor.state import running_at, running_pid
+from supervisor.tenancy import running_at, running_pid
 
 
 def run_all(station: StationConfig, options: RunOptions) -> None:

@@ -15,7 +15,7 @@ from supervisor import keys
 from supervisor.config.model import PointConfig, StationConfig
 from supervisor.config.reading import show, suggest
 from supervisor.node import control
-from supervisor.state import running_at
+from supervisor.tenancy import running_at
 from transport.network import NetworkError, dial, endpoint, is_listening
 from transport.packing import Malformed, Unpacker, pack
 
@@ -133,15 +133,19 @@ class Remote:
 
 
 class Call:
+    """One thread may end it while another asks, as when the asking task is cancelled."""
+
     def __init__(self, node: str, socket: "zmq.Socket[bytes]") -> None:
         self.node, self._socket = node, socket
+        self._in_use, self._ended = threading.Lock(), False
         socket.sndtimeo = socket.rcvtimeo = int(_PATIENCE * 1000)
 
     def __enter__(self) -> "Call":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._socket.close()
+        self._ended = True
+        self._close_if_ended()
 
     def expect(self, request: control.Request, kind: type[T]) -> T:
         if not isinstance(reply := self.ask(request), kind):
@@ -150,13 +154,22 @@ class Call:
 
     def ask(self, request: control.Request) -> control.Reply:
         try:
-            self._socket.send(pack(request))
-            reply = _unpack(self._socket.recv())
+            with self._in_use:
+                self._socket.send(pack(request))
+                reply = _unpack(self._socket.recv())
         except zmq.Again:
             causes = "it is frozen, cut off, or has other keys than this state folder"
             raise Unreachable(f"node {self.node} does not answer: {causes}") from None
         except Malformed as error:
             raise OperationError(f"node {self.node} is not understood: {error}") from None
+        finally:
+            self._close_if_ended()
         if isinstance(reply, control.Refusal):
             raise OperationError(reply.reason)
         return reply
+
+    def _close_if_ended(self) -> None:
+        """libzmq aborts the process if a socket is closed under a thread that waits on it."""
+        if self._ended and self._in_use.acquire(blocking=False):
+            self._socket.close()
+            self._in_use.release()

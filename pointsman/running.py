@@ -50,9 +50,10 @@ def _run(
     if options.kept is None and station.maintenance.is_wanted and station.maintenance.node == name:
         kept = options.keep_maintenance(name, "--alone")
         stack.callback(lambda: kept.child.stop(3))
-    is_manned = False
+    most = 0
     while not node.stopped.is_set() and not asked.wait(0.1):
-        if not is_manned and (is_manned := node.is_manned):
+        if len(node.crew.members) > most:
+            most = len(node.crew.members)
             collect_seldom()
         if kept is not None:
             kept.tend()

@@ -9,12 +9,13 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-from pointsman.errors import OperationError
+from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking
 from pointsman.interlocking.core import Observation
 from pointsman.processes import Child
 from pointsman.remote import Remote, find_point
 from supervisor.config.loading import load
+from supervisor.config.reading import suggest
 
 _POLL = 0.01
 
@@ -32,13 +33,14 @@ class Station:
         self._config = load(self._path)
         self._chosen_state = None if state is None else Path(state).absolute()
         self._cleanup = contextlib.ExitStack()
-        self._final_log: str | None = None
+        self._final_log: str | None = ""
+        self._running: Remote | None = None
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="pointsman-")))
             state = self._chosen_state or folder / "state"
-            self._remote = Remote(self._config, state)
+            self._running = Remote(self._config, state)
             self._log, self._final_log = folder / "log", None
             with self._log.open("ab") as log:
                 self._child = Child(["run", str(self._path), "--chaos"], state, log)
@@ -55,13 +57,13 @@ class Station:
     @property
     def log(self) -> str:
         """What the nodes have logged."""
-        return self._final_log or self._log.read_text(errors="replace")
+        return self._log.read_text(errors="replace") if self._final_log is None else self._final_log
 
     def interlocking(
-        self, point: str, observer: Callable[[Observation], None] | None = None
+        self, point: str, *, _observer: Callable[[Observation], None] | None = None
     ) -> Interlocking:
         """A test interlocking that is connected to the point. It closes with the station."""
-        interlocking = Interlocking(find_point(self._config, point), observer)
+        interlocking = Interlocking(find_point(self._remote.station, point), _observer)
         self._cleanup.enter_context(interlocking).wait_connected()
         return interlocking
 
@@ -75,6 +77,8 @@ class Station:
 
         def matches() -> bool:
             found.update(self._remote.status(point)["points"][point])
+            if unknown := expected.keys() - found.keys():
+                raise UsageError(f"a point has no {min(unknown)}. {suggest(min(unknown), found)}")
             return all(found[key] == value for key, value in expected.items())
 
         def complaint() -> str:
@@ -92,6 +96,12 @@ class Station:
 
     def fault(self, target: str, kind: str) -> None:
         self._remote.fault(target, kind)
+
+    @property
+    def _remote(self) -> Remote:
+        if self._running is None:
+            raise UsageError("the station runs only inside its `with` block")
+        return self._running
 
     def _is_up(self) -> bool:
         try:
@@ -114,7 +124,7 @@ class Station:
 
     def _stop(self) -> None:
         self._child.stop()
-        self._final_log = self.log
+        self._final_log, self._running = self.log, None
 
 
 def _is_starting(point: dict[str, Any]) -> bool:

@@ -12,14 +12,8 @@ from supervisor.config.loading import load, parse
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES, read_text
-from supervisor.state import (
-    StateError,
-    private_folder,
-    read_record,
-    running_at,
-    write_record,
-    writing,
-)
+from supervisor.state import StateError, private_folder, read_record, write_record, writing
+from supervisor.tenancy import running_at
 
 
 class Installed(NamedTuple):

@@ -66,6 +66,8 @@ def _require(path: Path) -> str:
     key = _read(path)
     if key is None:
         remedy = "Run `pointsman keys` on one host, and copy the file from there"
+        if path.suffix == ".secret" and path.with_suffix(".public").exists():
+            remedy = f"If it is lost, delete {path.stem}.public too, and run `pointsman keys`"
         raise StateError(f"the key {path} is missing. {remedy}")
     return key
 

@@ -60,6 +60,11 @@ class Address(NamedTuple):
     def is_wildcard(self) -> bool:
         return self.host in ("0.0.0.0", "::")
 
+    @property
+    def numeric(self) -> "Address":
+        """Without `localhost`, so that two spellings of one address compare equal."""
+        return self._replace(host="127.0.0.1") if self.host == "localhost" else self
+
     def reachable(self) -> "Address":
         """Where a client on this host finds a server that listens here."""
         if self.is_wildcard:

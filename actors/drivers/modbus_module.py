@@ -30,11 +30,17 @@ class Refused(DriverError):
 class _Client(ModbusTcpClient):
     """It never reconnects unnoticed, and does without `select`, which fails past 1,023 sockets."""
 
+    deadline = 0.0
+    """For the whole reply. pymodbus would wait a whole timeout for each part of it."""
+
     def connect(self) -> bool:
         return self.socket is not None
 
     def recv(self, size: int | None) -> bytes:
-        data = self.socket.recv(size or 4096) if self.socket else b""
+        data = b""
+        if self.socket is not None:
+            self.socket.settimeout(max(0.001, self.deadline - time.monotonic()))
+            data = self.socket.recv(size or 4096)
         if not data:
             raise ConnectionResetError(0, "closed the connection")
         return data
@@ -179,6 +185,7 @@ class Module:
     ) -> ModbusPDU:
         try:
             if not self._broken:
+                self._client.deadline = time.monotonic() + self._timeout
                 self._connect()
                 reply = request()
                 if reply.function_code == code | 0x80:

@@ -77,7 +77,7 @@ class ModbusSettings:
 
     @property
     def module(self) -> str:
-        return f"unit {self.unit} at {self.address}".replace("localhost", "127.0.0.1")
+        return f"unit {self.unit} at {self.address.numeric}"
 
     def claims(self) -> Iterator[tuple[str, str]]:
         for number in self.coils.wired().values():

@@ -23,7 +23,7 @@ from pointsman.remote import Remote
 from pointsman.testbed.rig import Rig
 from supervisor.config.model import PointConfig
 from supervisor.node import control
-from supervisor.state import running_at
+from supervisor.tenancy import running_at
 from transport.clock import MS, SECOND, micros
 from transport.rasta.settings import Channel, RastaSettings
 

@@ -21,11 +21,24 @@ def station_of(config: Path) -> "StationConfig":
     return load(config)
 
 
-def remote_of(config: Path) -> "Remote":
+def remote_of(config: Path, *, even_if_broken: bool = False) -> "Remote":
+    """For the station as it runs, which after `apply` may not be as in the file."""
     from pointsman.remote import Remote
-    from supervisor.state import state_folder
+    from supervisor.config.reading import ConfigError
+    from supervisor.installed import any_installed_station, station_to_run
+    from supervisor.state import StateError, state_folder
 
-    return Remote(station_of(config), state_folder(config))
+    state = state_folder(config)
+    try:
+        return Remote(station_to_run(config, state, None), state)
+    except StateError:  # what a node has not kept does not matter to a command
+        return Remote(station_of(config), state)
+    except ConfigError as error:
+        running = any_installed_station(state) if even_if_broken and config.is_file() else None
+        if running is None:
+            raise
+        typer.echo(f"pointsman: warning: {error}", err=True)
+        return Remote(running, state)
 
 
 def emit(data: Any, text: str, *, as_json: bool) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Config, Json, Point, emit, remote_of
+from pointsman.cli.arguments import Config, Json, Point, emit, station_of
 from pointsman.errors import OperationError
 
 
@@ -34,9 +34,10 @@ def conform(
     from pointsman.conform.results import printable
     from pointsman.conform.run import Operator, Run
     from pointsman.conform.text import describe_report, report_text
-    from pointsman.remote import find_point
+    from pointsman.remote import Remote, find_point
+    from supervisor.state import state_folder
 
-    remote = remote_of(config)
+    remote = Remote(station_of(config), state_folder(config))
     found, chosen = find_point(remote.station, point), select(only or ())
     files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
     terminal.check_writable([path for path, _ in files], config)

@@ -28,6 +28,8 @@ def log(
 
     if as_json and as_csv:
         raise UsageError("choose --json or --csv, not both")
+    if not config.exists() and not state_folder(config).is_dir():
+        raise UsageError(f"{config}: no such file")
     if point is not None and point not in station_of(config).points:
         typer.echo(f"pointsman: warning: {config} has no point {point} now", err=True)
     first = reading.instant(since) if since else 0
@@ -58,7 +60,8 @@ def apply(
     from pointsman.maintenance.servers import require_extras
     from pointsman.remote import Remote
     from supervisor.installed import any_installed_station
-    from supervisor.state import running_at, state_folder
+    from supervisor.state import state_folder
+    from supervisor.tenancy import running_at
 
     state = state_folder(config)
     remote = Remote(
@@ -69,8 +72,8 @@ def apply(
         plan = application.describe()
         if running_at(remote.state, application.new.maintenance.node):
             require_extras(application.new)
-        if not as_json:
-            typer.echo("\n".join(plan["changes"]) or "Nothing changes.")
+        if not as_json and plan["changes"]:
+            typer.echo("\n".join(plan["changes"]))
         if not dry_run:
             application.stage()
             application.commit()
@@ -80,6 +83,7 @@ def apply(
         if dry_run
         else f"Installed. Points that changed: {points}"
     )
+    text = text if plan["changes"] else "Nothing changes."
     emit(plan | {"installed": not dry_run}, text, as_json=as_json)
 
 

@@ -13,7 +13,7 @@ def status(config: Config, as_json: Json = False) -> None:
     """Show each point's state and position."""
     from pointsman.listing import status_text
 
-    found = remote_of(config).status()
+    found = remote_of(config, even_if_broken=True).status()
     emit(found, status_text(found), as_json=as_json)
 
 
@@ -52,7 +52,7 @@ def interlocking(
 
 def reset(config: Config, point: Point, as_json: Json = False) -> None:
     """Reset a point: the way out of FALLBACK_MODE."""
-    remote = remote_of(config)
+    remote = remote_of(config, even_if_broken=True)
     remote.reset(point)
     give_up = time.monotonic() + 1.5
     while (found := remote.status(point)["points"][point])["state"] == "BOOTING":

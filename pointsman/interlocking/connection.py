@@ -96,6 +96,9 @@ class Interlocking:
                 raise OperationError(f"no connection to {self._point.name}: {why}")
 
     def wait_position(self, position: str, timeout: float = 5.0) -> None:
+        position, known = position.strip().lower(), [*Position, "unknown"]
+        if position not in known:
+            raise UsageError(f"a position is one of {', '.join(known)}, not {position!r}")
         with self._changed:
             if not self._changed.wait_for(lambda: self.position == position, timeout):
                 name = self._point.name

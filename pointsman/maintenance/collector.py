@@ -32,6 +32,7 @@ class Collector:
         self._cursors = dict(keeper.recorded)
         self._shares: dict[str, dict[str, Share]] = {name: {} for name in board.station.points}
         self._heard: set[str] = set()
+        self._behind: dict[str, bool] = {}
         self.stopping = False
         self.is_outdated = False
         """Its own node runs another configuration by now."""
@@ -64,7 +65,8 @@ class Collector:
         """`ending` are the nodes that stop with this process, and so have no more to tell."""
         self.close_turns(time.monotonic() + GRACE)
         for node in self._heard.intersection(ending, self._cursors):
-            self._keeper.batch.cursors[node] = self._cursors[node]._replace(clean=True)
+            clean = not self._behind[node]
+            self._keeper.batch.cursors[node] = self._cursors[node]._replace(clean=clean)
 
     async def _converse(self, node: str, call: Call) -> None:
         points = self._board.station.points
@@ -97,6 +99,7 @@ class Collector:
             )
             request = Follow(cursor.run, cursor.next, recorded.next * (recorded.run == cursor.run))
             page = await asyncio.to_thread(call.expect, request, Events)
+            self._behind[node] = page.more or page.is_behind
             if page.run != cursor.run:
                 if not cursor.clean:
                     self._gap(node, time.time(), "was restarted: its last events may be missing")

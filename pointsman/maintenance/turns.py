@@ -12,10 +12,11 @@ from actors.messages import point_of
 from actors.turns import Outcome, Stroke, Turned, Turning
 from supervisor.config.model import StationConfig
 from supervisor.node.control import Event
+from supervisor.node.scribe import MAX_DELAY
 from transport.clock import SECOND
 from transport.telegrams import Side
 
-GRACE = 0.3
+GRACE = MAX_DELAY + 0.25
 """Seconds for the last strokes to come in from other nodes."""
 
 _MAX_OPEN = 100

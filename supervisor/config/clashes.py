@@ -103,10 +103,7 @@ def _overlap(station: StationConfig, one: _Listener, other: _Listener) -> bool:
     same_host = _host(station.nodes[one.node]) == _host(station.nodes[other.node])
     if a.is_wildcard or b.is_wildcard:
         return same_host
-    same_address = a.host.replace("localhost", "127.0.0.1") == b.host.replace(
-        "localhost", "127.0.0.1"
-    )
-    return same_address and (same_host or not a.is_loopback)
+    return a.numeric.host == b.numeric.host and (same_host or not a.is_loopback)
 
 
 def _host(address: Address | None) -> str | None:

@@ -27,6 +27,7 @@ from supervisor.config.reading import (
     keys_of,
     read,
     show,
+    spell,
     suggest,
 )
 from supervisor.config.text import parse_tables, read_text
@@ -124,6 +125,10 @@ def _nodes(tables: dict[str, Any]) -> dict[str, Address | None]:
 def _point(name: str, value: Any, top: _StationTable, nodes: dict[str, Any]) -> PointConfig:
     key = ("points", name)
     _identifier(name, key)
+    for part, inner in as_table(value, key).items():
+        if isinstance(inner, dict) and part not in keys_of(_PointTable) and "machines" in inner:
+            whole = spell(("points", f"{name}.{part}"))
+            fail((*key, part), f"unknown key. Put a name with a dot in quotes, as in [{whole}]")
     table = read(_PointTable, value, key)
     im = top.im if table.im is None else table.im
     if im is None:

@@ -121,6 +121,8 @@ class Events(Message, frozen=True):
     """Differs for each start of the node."""
     events: tuple[Event, ...]
     more: bool
+    is_behind: bool = False
+    """The node has put off events that it cannot give yet."""
 
 
 class Text(Message, frozen=True):

@@ -3,6 +3,8 @@
 import itertools
 import os
 
+from msgspec.structs import replace
+
 from actors.core import Note, Topic
 from actors.messages import NODE, SCI, Envelope, Poison, actor_name, point_of
 from supervisor.node.backlog import Backlog
@@ -48,7 +50,7 @@ class Desk:
             case Inject():
                 return self._inject(request)
             case Follow():
-                return self._backlog.page(request)
+                return replace(self._backlog.page(request), is_behind=self._crew.scribe.is_behind)
             case _:
                 return self._installer.answer(request)
 

@@ -5,6 +5,10 @@ from supervisor.config.model import PointConfig
 from supervisor.node.effects import Inform
 from supervisor.node.frames import Plan, Standing
 from supervisor.node.ward import Ward
+from transport.clock import SECOND, earliest
+
+_INSTALLING_TAKES = 1 * SECOND
+"""During an `apply`, one node has the new data a moment before the other."""
 
 
 class Outpost(Ward):
@@ -14,6 +18,7 @@ class Outpost(Ward):
         self._node = node
         self._resets: int | None = None
         self._refusal: str | None = None
+        self._complain_at: int | None = None
         self._told: Standing | None = None
 
     def ask_for_plan(self) -> None:
@@ -34,8 +39,12 @@ class Outpost(Ward):
                 f"{self.point.node} (CSS {self.css.hex()[:8]} and {plan.css.hex()[:8]})"
             )
             if refusal != self._refusal:
-                self._log(Topic.FAULT, f"{refusal}: give both the same file")
+                self._complain_at = now + _INSTALLING_TAKES
         self._refusal = refusal
+
+    def due(self) -> int | None:
+        complains = self._refusal is not None and not self.is_leaving
+        return earliest(super().due(), self._complain_at if complains else None)
 
     def fail(self, reason: str) -> None:
         self._withdraw()
@@ -56,6 +65,9 @@ class Outpost(Ward):
             self.boot = 0
 
     def _conclude(self, now: int) -> None:
+        if self._refusal and self._complain_at is not None and now >= self._complain_at:
+            self._complain_at = None
+            self._log(Topic.FAULT, f"{self._refusal}: give both the same file")
         missing, supplied = self._refusal or self._missing(), self._supplied()
         if supplied is False:
             self._withdraw()

@@ -24,7 +24,7 @@ from supervisor.node.frames import Frame
 from supervisor.node.installer import Installer
 from supervisor.node.restarts import Life
 from supervisor.node.scribe import Scribe
-from supervisor.state import Tenancy
+from supervisor.tenancy import Tenancy
 from transport import clock
 from transport.bus import Mailbox
 from transport.clock import MS, SECOND
@@ -71,8 +71,8 @@ class Node:
             own, known = keys.key_pair(state, name), keys.public_keys(state, station.nodes)
             incarnation = secrets.randbits(61) + 1
             self.core = NodeCore(station, name, clock.now(), incarnation, self._tenancy.latch())
-            self._actors = sum(len(ward.children) for ward in self.core.wards.values())
-            self._context = context_for(len(self.core.wards), self._actors)
+            actors = sum(len(ward.children) for ward in self.core.wards.values())
+            self._context = context_for(len(self.core.wards), actors)
             undo.callback(self._context.destroy, linger=0)
             _try_links(station, name)
             listen = station.nodes[name] or Address("127.0.0.1", 0)
@@ -95,11 +95,6 @@ class Node:
     def stop(self, *, clean: bool = True) -> None:
         """Stops motors and ends links. Safe in a signal handler; `stopped` says when it is done."""
         self._clean, self._stopping = clean, True
-
-    @property
-    def is_manned(self) -> bool:
-        """Whether as many actors have been started as the node began with."""
-        return len(self.crew.members) >= self._actors
 
     def _run(self) -> None:
         try:

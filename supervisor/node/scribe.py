@@ -16,7 +16,9 @@ _CAPACITY = 50_000
 _PERIOD = 0.05
 _RUSH = 100
 """After more notes than this in a period, the actors need the processor more than the log does."""
-_MAX_SKIPPED = 6
+_MAX_SKIPPED = 4
+MAX_DELAY = (_MAX_SKIPPED + 1) * _PERIOD
+"""Seconds from a note until the listeners hear of it."""
 
 logger = logging.getLogger("pointsman")
 
@@ -100,6 +102,10 @@ class Scribe:
             self._entries.append((time.time(), source, note, boot))
         else:
             self._dropped += 1
+
+    @property
+    def is_behind(self) -> bool:
+        return len(self._entries) > _RUSH
 
     def stop(self) -> None:
         self._stopping.set()

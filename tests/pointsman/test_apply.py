@@ -92,6 +92,26 @@ def test_a_machine_is_added_changed_and_rolled_back_and_the_neighbour_notices_no
     neighbour.expect(LEFT)
 
 
+def test_a_mistake_in_the_file_does_not_lock_the_operator_out(live, config, cli):
+    config(live.text + "tmax = 12 s\n")
+    for command in (("status", live.path), ("reset", live.path, "W1")):
+        code, out, err = cli(*command)
+        assert (code, "W1" in out) == (0, True)
+        assert "warning" in err
+        assert 'tmax = "12 s"' in err
+    assert cli("move", live.path, "W1", "right").code == 2
+
+
+def test_move_finds_a_port_that_was_rolled_back(config, state, cli):
+    text = station()
+    with LiveProcess(path := config(text), state) as live:
+        live.wait(connection="READY")
+        old = live.config.points["W1"].sci.listen
+        config(text.replace(str(old), f"127.0.0.1:{free_port()}"))
+        assert cli("apply", path).code == cli("apply", path, "--rollback").code == 0
+        assert cli("move", path, "W1", "right").code == 0
+
+
 def test_a_point_is_added_and_removed(live, config, cli):
     added = (
         '[points."W3"]' + station(["W3"]).partition('[points."W3"]')[2] + PM3.replace("W1", "W3")

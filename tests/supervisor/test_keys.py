@@ -28,3 +28,12 @@ def test_halves_of_different_pairs_are_refused(state):
     public.write_bytes(other.read_bytes())
     with pytest.raises(StateError, match=r"does not belong to main\.secret"):
         keys.key_pair(state, "main")
+
+
+def test_the_remedy_for_a_lost_secret_key_works(state):
+    secret, public = keys.create_missing(state, ["main"])
+    secret.unlink()
+    with pytest.raises(StateError, match=r"delete main\.public too, and run `pointsman keys`"):
+        keys.key_pair(state, "main")
+    public.unlink()
+    assert keys.create_missing(state, ["main"]) == [secret, public]

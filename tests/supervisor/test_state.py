@@ -2,8 +2,9 @@ import stat
 
 import pytest
 
-from supervisor import state as state_module
-from supervisor.state import StateError, Tenancy, running_at, state_folder
+from supervisor import tenancy
+from supervisor.state import StateError, state_folder
+from supervisor.tenancy import Tenancy, running_at
 from transport.settings import Address
 
 ADDRESS = Address("127.0.0.1", 7400)
@@ -41,7 +42,7 @@ def test_an_unclean_stop_latches_that_node_until_it_has_stopped_cleanly(state):
 
 def test_a_reboot_of_the_host_clears_the_latch_only_if_it_is_certain(state, tmp_path, monkeypatch):
     boot_id = tmp_path / "boot_id"
-    monkeypatch.setattr(state_module, "_BOOT_ID", boot_id)
+    monkeypatch.setattr(tenancy, "_BOOT_ID", boot_id)
     boot_id.write_text("first")
     run_once(state, clean=False)
     boot_id.unlink()

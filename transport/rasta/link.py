@@ -14,6 +14,7 @@ from transport.rasta.safety import Safety, State
 from transport.rasta.settings import RastaSettings
 
 _TROUBLE_LASTS = 10 * SECOND
+_NO_CONNECTION = "RaSTA cannot connect"
 
 
 class RastaLink(Link):
@@ -86,6 +87,8 @@ class RastaLink(Link):
                 return news
             if not self._announced:
                 self._announced = True
+                if self._trouble[1].startswith(_NO_CONNECTION):
+                    self._trouble, self._news = (-_TROUBLE_LASTS, ""), None
                 self._counters["connections"] += 1
                 return LinkUp(f"RaSTA id 0x{self.settings.peer_id:X}")
             if safety.has_message:
@@ -193,7 +196,7 @@ class RastaLink(Link):
             return
         if not safety.was_up:
             if not self.diagnosis() and "reason 0" not in safety.ending:
-                self._complain(f"RaSTA cannot connect: {safety.ending}", now)
+                self._complain(f"{_NO_CONNECTION}: {safety.ending}", now)
             wait = 0 if self.settings.is_server else micros(self.settings.t_seq)
             self._safety, self._reopen_at = None, now + wait
         self._settled(self._reopen_at)

@@ -37,6 +37,7 @@ _READING = frozenset(map(standard, USER_TYPES)) - {
     standard(ObjectIds.WriteRequest_Encoding_DefaultBinary),
     standard(ObjectIds.CallRequest_Encoding_DefaultBinary),
 }
+_FASTEST_MS = 10.0
 _NOBODY = User(UserRole.Anonymous)
 
 logger = logging.getLogger("pointsman")
@@ -151,3 +152,10 @@ class _Session(InternalSession):
                 if recent + 1 == MAX_FAILURES:
                     logger.warning("maintenance: OPC UA logins from %s keep failing", host)
             raise
+
+    async def create_subscription(
+        self, params: ua.CreateSubscriptionParameters, *arguments: Any, **options: Any
+    ) -> ua.CreateSubscriptionResult:
+        """With an interval of 0, asyncua publishes inside our writes, and its errors spoil them."""
+        params.RequestedPublishingInterval = max(_FASTEST_MS, params.RequestedPublishingInterval)
+        return await super().create_subscription(params, *arguments, **options)

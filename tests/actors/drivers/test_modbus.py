@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import select
 import signal
 import socket
 import threading
@@ -229,6 +230,33 @@ def test_a_wrong_reply_is_an_error(call, reply, complaint):
         ):
             driver.drive(None) if call == "drive" else driver.read()
         thread.join()
+
+
+def test_a_reply_in_parts_gets_one_timeout_for_all_of_them(monkeypatch):
+    """The clock is the test's: it passes the deadline while the first part is on its way."""
+    settings = parse(text(timeout=5)).points["W1"].machines[0].settings
+    now, gave_up = [0.0], []
+    monkeypatch.setattr(
+        "actors.drivers.modbus_module.time", SimpleNamespace(monotonic=lambda: now[0])
+    )
+
+    def answer(server):
+        with server.accept()[0] as connection:
+            request = connection.recv(256)
+            now[0] += 5
+            connection.send(request[:4])
+            gave_up.extend(select.select([connection], [], [], 4)[0])
+
+    with socket.create_server(settings.address) as server:
+        thread = threading.Thread(target=answer, args=(server,))
+        thread.start()
+        with (
+            contextlib.closing(ModbusDriver(settings)) as driver,
+            pytest.raises(DriverError, match="no valid answer"),
+        ):
+            driver.drive(None)
+        thread.join()
+    assert gave_up
 
 
 @pytest.mark.meets("S1", "S4")

@@ -153,3 +153,8 @@ def test_log_filters_exports_and_follows(config, state, cli):
                 assert json.loads(follower.stdout.readline())["text"] == "later"
             finally:
                 follower.kill()
+
+
+def test_log_names_a_file_that_is_not_there(cli, tmp_path):
+    code, _, err = cli("log", tmp_path / "nosuch.toml")
+    assert (code, err.endswith("nosuch.toml: no such file\n")) == (2, True)

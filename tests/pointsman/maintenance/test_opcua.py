@@ -85,8 +85,8 @@ class Desk:
         self.run, self.board, self.client = runner.run, board, None
         self.subscriptions, self.filter = [], None
 
-    def until(self, condition, complaint=lambda: "the condition never held"):
-        give_up = time.monotonic() + PATIENCE
+    def until(self, condition, complaint=lambda: "the condition never held", patience=PATIENCE):
+        give_up = time.monotonic() + patience
         while not condition():
             assert time.monotonic() < give_up, complaint()
             self.run(asyncio.sleep(0.005))
@@ -356,6 +356,14 @@ def test_a_subscriber_sees_even_the_shortest_state(desk):
     assert states == [5, None, 2, 3]
 
 
+def test_no_client_gets_its_messages_published_from_inside_our_writes(desk):
+    asked = ua.CreateSubscriptionParameters(RequestedPublishingInterval=0, PublishingEnabled=True)
+    session = desk.client.uaclient
+    created = desk.run(session.create_subscription(asked, lambda _: None))
+    desk.run(session.delete_subscriptions([created.SubscriptionId]))
+    assert created.RevisedPublishingInterval == 10
+
+
 def test_a_bad_update_shows_as_bad_and_the_next_one_works(desk, caplog):
     for _ in range(2):
         desk.report("sideways", "left")
@@ -417,7 +425,8 @@ def test_a_real_throw_reaches_a_client_of_a_running_station(config, state):
     path = config(f'{text}[maintenance]\nopcua = "{address}"\n')
     with LiveProcess(path, state) as live, asyncio.Runner() as runner:
         desk = Desk(runner)
-        desk.until(lambda: desk.connect(address), lambda: live.log)
+        # Building the address space takes seconds, and the process yields to all others.
+        desk.until(lambda: desk.connect(address), lambda: live.log, 6 * PATIENCE)
         wire = live.connect()
         desk.expect({"EstState": 4, "StatusPositionLeft": 1, "TurnCounter": 0})
         (events,) = desk.events_of(desk.client.nodes.server)

@@ -70,3 +70,8 @@ def test_however_it_is_typed(read, clean, typed):
 def test_what_is_ambiguous_names_the_place_and_the_remedy(read, clean, typed, complaint):
     with pytest.raises(ConfigError, match=complaint):
         read((CLEAN + "# nothing").replace(clean, typed))
+
+
+def test_a_name_with_a_dot_and_no_quotes(read):
+    with pytest.raises(ConfigError, match=r'in quotes, as in \[points\."W1\.2"\]'):
+        read('[points.W1.2.machines.PM1]\ndriver = "sim"')

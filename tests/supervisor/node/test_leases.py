@@ -39,7 +39,9 @@ def test_nodes_with_different_safety_data_refuse_to_run_the_point():
     edited = {"W1": dataclasses.replace(ours.points["W1"], tmax=2.0)}
     bed.world.station = dataclasses.replace(ours, points=edited)
     bed.world.start("io1")
-    bed.run(5)
+    for seconds, complaints in ((0.5, 0), (5, 1)):  # not for the moment that an `apply` takes
+        bed.run(seconds)
+        assert sum("the same file" in note.text for *_, note in bed.world.notes) == complaints
     assert bed.state == "BOOTING"
     assert "node io1 has other safety data for W1 than node main" in bed.status().reason
 

@@ -2,6 +2,7 @@ import logging
 import threading
 
 from actors.core import Note, Topic
+from pointsman.maintenance.turns import GRACE
 from supervisor.node import scribe as scribe_module
 from supervisor.node.scribe import Damper, Entry, Scribe
 from tests.live import PATIENCE, until
@@ -73,3 +74,20 @@ def test_a_log_that_is_stuck_holds_nobody_up_and_owns_up_to_its_losses(caplog, m
     freed.set()
     until(lambda: "15 events were lost" in caplog.text)
     scribe.stop()
+
+
+def test_a_rush_is_waited_out_but_not_for_longer_than_turns_wait_for_their_curves():
+    scribe, periods, heard_after = Scribe(), [], []
+
+    def wait(seconds):
+        periods.append(seconds)
+        for _ in range(500):
+            scribe.note("W1", Note(Topic.MOVEMENT, ""))
+        assert scribe.is_behind
+        return bool(heard_after)
+
+    scribe._stopping.wait = wait
+    scribe.listeners.append(lambda _: heard_after.append(sum(periods)))
+    scribe._run()
+    assert periods[0] < heard_after[0] < GRACE - 0.1
+    assert not scribe.is_behind

@@ -161,3 +161,13 @@ def test_a_request_that_comes_just_before_the_server_is_ready_is_answered():
     pair.server.link.open()
     pair.timeline.run(10 * MS)
     assert pair.client.connections == 2
+
+
+def test_a_failed_attempt_is_no_trouble_once_the_link_is_up():
+    pair = Pair()
+    deliver, pair.wire.deliver = pair.wire.deliver, lambda *_: None
+    pair.timeline.run(5 * SECOND)
+    assert pair.client.link.diagnosis().startswith("RaSTA cannot connect")
+    pair.wire.deliver = deliver
+    pair.timeline.run(3 * SECOND)
+    assert (pair.client.up, pair.client.link.diagnosis()) == (True, None)
