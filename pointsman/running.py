@@ -12,7 +12,7 @@ from pointsman.systemd import notify
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.text import read_text
 from supervisor.node.runtime import Node
-from supervisor.node.scheduling import collect_seldom, on_one_core
+from supervisor.node.scheduling import on_one_core, spare_the_collector
 from transport.capture import Capture
 
 _STOP_PATIENCE = 8.0
@@ -35,7 +35,7 @@ def _run(
 ) -> None:
     asked, orphaned = threading.Event(), threading.Event()
     on_stop_request(asked.set, orphaned.set)
-    collect_seldom()
+    spare_the_collector()
     # The nodes of one station take the cores in turn, and each station starts somewhere else.
     with on_one_core(zlib.crc32(bytes(options.state)) + list(station.nodes).index(name)):
         resumed = options.kept == "again"
@@ -54,7 +54,7 @@ def _run(
     while not node.stopped.is_set() and not asked.wait(0.1):
         if len(node.crew.members) > most:
             most = len(node.crew.members)
-            collect_seldom()
+            spare_the_collector()
         if kept is not None:
             kept.tend()
     if kept is not None:

@@ -32,10 +32,9 @@ def on_one_core(choice: int) -> Iterator[None]:
         yield
 
 
-def collect_seldom() -> None:
+def spare_the_collector() -> None:
     """What exists by now stays. A full collection of 200 points would hold them up for 80 ms."""
     gc.freeze()
-    gc.set_threshold(20_000)
 
 
 def make_room_for(actors: int) -> None:
