@@ -87,6 +87,7 @@ class PointActor(pykka.ThreadingActor):
             self._crash(error, clock.now())
         finally:
             self._mailbox.close()
+            self._shell.on_switched = lambda: None  # or only the cycle collector would free us
 
     def on_start(self) -> None:
         self._run(lambda _: self._shell.start(), None, "failed to start")

@@ -28,6 +28,7 @@ class Fenced(Driver):
 
     def revoke(self) -> None:
         self._revoked = True
+        self.permitted = lambda: False  # which also lets go of the actor's shell
 
     def drive(self, side: Side | None) -> None:
         driver = self._held()

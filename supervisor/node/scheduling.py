@@ -35,6 +35,7 @@ def on_one_core(choice: int) -> Iterator[None]:
 def spare_the_collector() -> None:
     """What exists by now stays. A full collection of 200 points would hold them up for 80 ms."""
     gc.freeze()
+    gc.collect()  # finds nothing, but full collections are then paced by what is not frozen
 
 
 def make_room_for(actors: int) -> None:

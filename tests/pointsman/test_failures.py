@@ -1,6 +1,8 @@
 """Real actors are killed and hung. The motors are read off the simulated machines themselves."""
 
+import gc
 import signal
+import weakref
 
 import pytest
 
@@ -176,3 +178,16 @@ def test_a_killed_process_comes_back_in_fallback_and_a_stopped_one_does_not(conf
     with LiveProcess(path, state) as live:
         live.connect()
         assert live.end(signal.SIGINT).code == 0
+
+
+@pytest.mark.parametrize("role", ["PM1", "sci", "est", "supervisor"])
+@pytest.mark.parametrize("hang", [False, True])
+def test_a_failed_actor_is_freed_without_the_cycle_collector(start, role, hang):
+    live = start(station(lease=0.5 if hang else 2))
+    member = weakref.ref(live.node.crew.members[f"W1/{role}"])
+    gc.disable()
+    try:
+        live.remote.kill(f"W1/{role}", hang=hang)
+        until(lambda: member() is None)
+    finally:
+        gc.enable()
