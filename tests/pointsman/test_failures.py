@@ -17,6 +17,7 @@ from tests.live import (
     RIGHT,
     LiveProcess,
     station,
+    until,
 )
 
 
