@@ -12,6 +12,7 @@ from pykka._envelope import Envelope as Letter
 from actors.drivers.interface import DriverError
 from actors.messages import Crashed, Envelope, Poison
 from actors.shell import Busy, Shell
+from actors.turnstile import Turnstile
 from transport import clock
 from transport.bus import Mailbox, MailboxFull
 from transport.link import LinkError
@@ -19,6 +20,7 @@ from transport.packing import Unpacker
 
 _IN = int(zmq.POLLIN)
 _unpack: Unpacker[Envelope] = Unpacker(Envelope)
+_turnstile = Turnstile()
 
 
 class Killed(Exception):
@@ -44,9 +46,12 @@ class _Inbox:
             ready = zmq.zmq_poll([(self._socket, _IN), *descriptors], clock.poll_timeout(wake_at))
             if ready and not isinstance(ready[0][0], int):  # the socket comes first
                 break
-            if ready or (wake_at := self._shell.wake_at()) is None or clock.now() >= wake_at:
+            if ready and _turnstile.admits():
                 return Letter(None)
-            # Otherwise it woke for a lease that has been renewed meanwhile.
+            # A lease may have been renewed meanwhile, and then there is nothing to do.
+            wake_at, descriptors = self._shell.wake_at(), self._shell.descriptors()
+            if wake_at is not None and clock.now() >= wake_at:
+                return Letter(None)
         return Letter(self._socket.recv())
 
     def put(self, envelope: Letter[Any], /) -> None:

@@ -9,6 +9,7 @@ import pykka
 import pytest
 import zmq
 
+from actors import actor
 from actors.actor import PointActor
 from actors.est import EstCore
 from actors.guard import Guard
@@ -16,6 +17,7 @@ from actors.messages import NODE, Crashed, Envelope, Poison, Started, Wake
 from actors.shell import Shell
 from tests.live import PATIENCE, until
 from transport import clock
+from transport.bell import Bell
 from transport.bus import Mailbox, MailboxFull
 from transport.packing import pack
 
@@ -123,6 +125,23 @@ def test_a_deadline_that_has_moved_on_meanwhile_runs_no_handler_before_its_time(
     probe.send(Wake())
     until(lambda: probe.alarm is None)
     assert clock.now() >= now + 60 * clock.MS
+
+
+def test_an_actor_whose_link_waits_at_the_turnstile_still_reads_its_mail(spawn):
+    probe, bell = spawn(), Bell()
+    handle = probe.handle
+    probe.handle = lambda envelope: (envelope or bell.hush(), handle(envelope))
+    probe.descriptors = lambda: [(bell.socket.fileno(), int(zmq.POLLIN))]
+    with actor._turnstile._lock:
+        bell.ring()
+        for _ in range(3):
+            probe.send(Wake())
+            assert probe.handled.get(timeout=PATIENCE) == ("W1/est", Wake())
+    assert probe.handled.get(timeout=PATIENCE) == ("W1/est", None)
+    probe.descriptors = list
+    probe.send(Wake())
+    probe.handled.get(timeout=PATIENCE)
+    bell.close()
 
 
 def interrupt():
