@@ -16,8 +16,8 @@ MotorType = Literal["unknown", "3AC", "1AC", "DC", "hydraulic"]
 
 RATED_LEASE = 0.2
 """The longest lease with which the safety rules' 250 ms hold."""
-RATED_ACTORS = 1250
-"""What one node carries under that lease, as `make bench ONLY=capacity` found it."""
+RATED_ACTORS = 1000
+"""What one node carries under that lease, as `make bench` found it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,8 +94,8 @@ class StationConfig:
             )
         actors = Counter(node for _, point in points for node in point.placement.values())
         found += [
-            f"node {node} has {count} actors: with over {limit}, points may fall back when all are "
-            "thrown at once. Spread them over more nodes"
+            f"node {node} has {count} actors: with over {limit}, points may be late or fall back "
+            "when all are thrown at once. Spread them over more nodes"
             for node, count in actors.items()
             if count > (limit := round(RATED_ACTORS * lease / RATED_LEASE))
         ]

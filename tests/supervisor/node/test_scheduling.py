@@ -71,5 +71,5 @@ def test_check_warns_of_a_node_with_more_actors_than_it_can_serve_at_once(cli, c
         assert code == 0
         return err
 
-    assert warnings(250) == ""
-    assert "node main has 1255 actors: with over 1250" in warnings(251)
+    assert warnings(200) == ""
+    assert "node main has 1005 actors: with over 1000" in warnings(201)
