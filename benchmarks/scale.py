@@ -91,7 +91,7 @@ def measure() -> Iterator[str]:
 
 
 def measure_capacity() -> Iterator[str]:
-    for link, sizes in (("tcp", (250, 300, 400)), ("rasta", (200, 250, 300))):
-        for points in sizes:
+    for link in ("tcp", "rasta"):
+        for points in (200, 250, 300):
             for maintenance in (False, True):
                 yield one(points, link, maintenance=maintenance)
