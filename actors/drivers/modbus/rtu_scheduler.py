@@ -84,6 +84,8 @@ class RtuScheduler(Scheduler):
 
     def _free_at(self, need: Need, module: Module) -> int | None:
         at = max(need.due, self._quiet_at)
+        if need.rank is not Rank.CUT and module.reply_time > module.timeout:
+            at = max(at, self._caught_up_at(module))
         for pending in self._pending.values():
             is_repeated = pending.rank is Rank.CUT and self._unanswered[pending.unit]
             if need.rank is not Rank.CUT or is_repeated or not module.is_answering:
@@ -91,6 +93,13 @@ class RtuScheduler(Scheduler):
             patience = max(_CUT_AFTER, 2 * pending.module.reply_time)
             at = max(at, pending.asked_at + transfer_time(self._line, pending.request) + patience)
         return at
+
+    def _caught_up_at(self, module: Module) -> int:
+        """S3: requests that come faster than a unit answers would pile up ahead of a cut."""
+        for late in self._unanswered.values():
+            if late and late[-1].module is module and late[-1].asked_at > self._broken_at:
+                return late[-1].asked_at + min(module.reply_time * 5 // 4, self._span)
+        return LONG_AGO
 
     def _urgency(self, candidate: tuple[int, int, Need]) -> tuple[int, ...]:
         """Each try of a silent unit holds the line up, so all others get a turn between two."""

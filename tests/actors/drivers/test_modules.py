@@ -16,6 +16,7 @@ from supervisor.config.warnings import line_times
 from tests.bed import TMAX, Bed, on_modbus, station
 from tests.supervisor.supervision.test_devices import assert_obeys, may_fail, run_time, running
 from transport.durations import MS, SECOND
+from transport.sci.telegrams import Side
 from transport.settings import as_written
 
 meets = pytest.mark.meets
@@ -286,6 +287,19 @@ def test_a_cut_on_an_rtu_line_does_not_wait_for_a_reply_that_was_lost():
     bed.module().lost_replies = 1
     bed.run(0.1)
     assert run_time(bed) < TMAX + 0.035
+
+
+@meets("S3")
+@pytest.mark.parametrize("delay", [102, 110, 130])
+@pytest.mark.parametrize("down", range(250, 350, 20))
+def test_requests_do_not_pile_up_ahead_of_a_cut_on_a_unit_slower_than_its_timeout(delay, down):
+    bed = bed_of(PLAIN | {"protocol": "rtu-over-tcp"})
+    bed.world.modules.slow_down("W1/PM1", delay * MS)
+    bed.run(0.5)
+    bed.world.modules.restart("W1/PM1", down * MS, comes_back_on=Side.RIGHT)
+    bed.run(2)
+    assert bed.runs(1) == ["right"]
+    assert run_time(bed) < 0.05 + 4.2 * delay / 1000  # redial, two markers, a reading and the cut
 
 
 # Profiles
