@@ -40,6 +40,7 @@ class RtuScheduler(Scheduler):
         self._unanswered: dict[int, deque[Pending]] = defaultdict(lambda: deque(maxlen=256))
         self._answered: dict[int, dict[Function, Request]] = defaultdict(dict)
         """For each unit, a read of each function that it is known to answer."""
+        self._late_reply_at: dict[int, int] = {}
         self._quiet_at = self._missed_at = self._broken_at = LONG_AGO
 
     def received(self, frame: Frame, now: int) -> None:
@@ -48,6 +49,7 @@ class RtuScheduler(Scheduler):
         number, pending = next(iter(self._pending.items()), (0, None))
         late = self._unanswered[frame.unit] if frame.unit in self._modules else deque()
         if any(_fits(each.request, frame.pdu) for each in late):
+            self._late_reply_at[frame.unit] = now
             while not _fits((oldest := late.popleft()).request, frame.pdu):
                 pass
             if (
@@ -96,9 +98,12 @@ class RtuScheduler(Scheduler):
 
     def _caught_up_at(self, module: Module) -> int:
         """S3: requests that come faster than a unit answers would pile up ahead of a cut."""
-        for late in self._unanswered.values():
-            if late and late[-1].module is module and late[-1].asked_at > self._broken_at:
-                return late[-1].asked_at + min(module.reply_time * 5 // 4, self._span)
+        for unit, late in self._unanswered.items():
+            last = late[-1] if late else None
+            # A marker proves no slowness: the reply to a later one is credited to it.
+            if last and last.module is module and last.task and last.asked_at > self._broken_at:
+                since = max(last.asked_at, self._late_reply_at.get(unit, LONG_AGO))
+                return since + min(module.reply_time * 5 // 4, self._span)
         return LONG_AGO
 
     def _urgency(self, candidate: tuple[int, int, Need]) -> tuple[int, ...]:
