@@ -1,7 +1,17 @@
 """The EST lifecycle of one point (Eu.P.3069)."""
 
 from actors.core import Core, Effect, Event, Note, Send, Topic, unexpected
-from actors.messages import NODE, Begin, Fault, Happened, Lifecycle, State, Trigger, Unsafe
+from actors.messages import (
+    NODE,
+    Begin,
+    Fault,
+    Happened,
+    Lifecycle,
+    State,
+    Substate,
+    Trigger,
+    Unsafe,
+)
 
 _RUNNING = (State.INITIALISING, State.OPERATIONAL)
 
@@ -18,9 +28,11 @@ TRANSITIONS: dict[Trigger, tuple[tuple[State, ...], State]] = {
 
 
 class EstCore(Core):
-    def __init__(self, sci: str, supervisor: str) -> None:
-        self._listeners = (supervisor, sci)
+    def __init__(self, sci: str, supervisor: str, pause: int = 0) -> None:
+        """`pause` and `substate` are for Baseline 4."""
+        self._sci, self._listeners, self._pause = sci, (supervisor, sci), pause
         self.state = State.NO_OPERATING_VOLTAGE
+        self.substate: Substate | None = None
 
     def step(self, event: Event, now: int) -> list[Effect]:
         match event:

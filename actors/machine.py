@@ -26,6 +26,8 @@ class Behaviour(NamedTuple):
     debounce: int = 0
     start_delay: int = 0
     drives: bool = True
+    stops_on_arrival: bool = True
+    """False in a common drive, which the supervisor ends."""
     is_split: bool = False
     """Several requests sample its contacts, so what they show together must be sampled again."""
 
@@ -105,7 +107,8 @@ class MachineCore(Core):
         detection = self._debounced(detection_of(inputs), now)
         if (order := self._order) is not None:
             effects += self._follow(order, now, is_supplied=inputs.operating_voltage)
-            report = detection and Report(self._name, order.number, detection)
+            is_able = inputs.drive_voltage is not False
+            report = detection and Report(self._name, order.number, detection, is_able)
             if report and report != self._reported:
                 self._reported = report
                 effects.append(Send(self._supervisor, report))
@@ -132,7 +135,8 @@ class MachineCore(Core):
             contacts is Detection.TRAILED and not order.commanded  # R12, R14
         )
         settled_at = self._cut_at if self.motor else self._believe_at
-        if is_barred or not is_supplied or (contacts.at(target) and settled_at == _PASSED):
+        is_there = contacts.at(target) and self.behaviour.stops_on_arrival
+        if is_barred or not is_supplied or (is_there and settled_at == _PASSED):
             if self.motor:
                 return [*self._stop(), *[Read()] * bool(self.behaviour.dead_time)]
             self._forget_start()
@@ -140,7 +144,7 @@ class MachineCore(Core):
             return []
         if self._start_at is None:
             self.until, self._start_at = now + order.budget, self._earliest_start(target, now)
-        if self._start_at != _PASSED or contacts.at(target) or contacts is Detection.ERROR:
+        if self._start_at != _PASSED or is_there or contacts is Detection.ERROR:
             return []
         self._starting, self._start_at = False, None
         self.motor = self._last_ran = target

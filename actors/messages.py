@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 from transport.bus.packing import Message
-from transport.sci.telegrams import Position, Side
+from transport.sci.telegrams import Degraded, Position, Side
 
 NODE = ""
 """The address of an actor's own node."""
@@ -29,6 +29,14 @@ class State(StrEnum):
     FALLBACK_MODE = "FALLBACK_MODE"
 
 
+class Substate(StrEnum):
+    """Of INITIALISING, in Baseline 4."""
+
+    WAITING_FOR_PDI_OR_MAINTENANCE = "WAITING_FOR_PDI_OR_MAINTENANCE"
+    WAITING_FOR_PDI = "WAITING_FOR_PDI"
+    WAITING_FOR_NO_MAINTENANCE_TIMEOUT = "WAITING_FOR_NO_MAINTENANCE_TIMEOUT"
+
+
 class Trigger(StrEnum):
     POWER_ON = "power on"
     POWER_OFF = "power off"
@@ -37,6 +45,10 @@ class Trigger(StrEnum):
     BOOTED = "booted"
     PDI_ESTABLISHED = "PDI established"
     PDI_CLOSED = "PDI closed"
+    # Baseline 4 only
+    PDI_STARTED = "PDI started"
+    PDI_RELEASED = "released for maintenance"
+    PAUSE_OVER = "the maintenance pause is over"
 
 
 class Detection(StrEnum):
@@ -72,6 +84,8 @@ class Report(Message, frozen=True):
     machine: str
     order: int
     detection: Detection
+    is_able: bool = True
+    """False if it is known to have no drive voltage."""
 
 
 # SCI and supervisor
@@ -81,16 +95,28 @@ class Move(Message, frozen=True):
     target: Side
 
 
+class Stop(Message, frozen=True):
+    """The point is released for maintenance."""
+
+
 class StatusRequest(Message, frozen=True):
     pass
 
 
 class StatusReport(Message, frozen=True):
     position: Position
+    degraded: Degraded = Degraded.NOT_APPLICABLE
+    is_able: bool | None = None
+    """None where the ability to move is not observed."""
 
 
 class PositionReport(Message, frozen=True):
     position: Position
+    degraded: Degraded = Degraded.NOT_APPLICABLE
+
+
+class AbilityReport(Message, frozen=True):
+    is_able: bool
 
 
 class TimedOut(Message, frozen=True):
@@ -114,6 +140,10 @@ class Lifecycle(Message, frozen=True):
     state: State
 
 
+class Ready(Message, frozen=True):
+    """To SCI, in Baseline 4: Ready_For_PDI_Connection."""
+
+
 # Node to actor
 
 
@@ -127,6 +157,10 @@ class Wake(Message, frozen=True):
 
 class Dismiss(Message, frozen=True):
     """New data are waiting. The answer shows that the actor had not failed (S4)."""
+
+
+class Withdraw(Message, frozen=True):
+    """To SCI: the boot is over. Without a prompt answer the node ends the link (S1)."""
 
 
 class Poison(Message, frozen=True):
@@ -143,6 +177,10 @@ class Started(Message, frozen=True):
 
 
 class Dismissed(Message, frozen=True):
+    pass
+
+
+class Withdrawn(Message, frozen=True):
     pass
 
 
@@ -168,19 +206,24 @@ Body = (
     Order
     | Report
     | Move
+    | Stop
     | StatusRequest
     | StatusReport
     | PositionReport
+    | AbilityReport
     | TimedOut
     | Unsafe
     | Happened
     | Lifecycle
+    | Ready
     | Begin
     | Wake
     | Dismiss
+    | Withdraw
     | Poison
     | Started
     | Dismissed
+    | Withdrawn
     | Crashed
     | Fault
     | Condition

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from actors.core import Core, Effect, Event, Expired, Note, Send, Topic, unexpected
 from actors.messages import (
+    AbilityReport,
     Detection,
     Happened,
     Lifecycle,
@@ -14,17 +15,31 @@ from actors.messages import (
     State,
     StatusReport,
     StatusRequest,
+    Stop,
     TimedOut,
     Trigger,
     Unsafe,
 )
 from actors.turns import Outcome, Turned, Turning
-from supervisor.aggregation import aggregate
-from supervisor.profiles import Profile
+from supervisor.aggregation import aggregate, degradation
 from transport.durations import SECOND
-from transport.sci.telegrams import Position, Side
+from transport.sci.telegrams import Degraded, Position, Side
 
 _STOPPED = Note(Topic.MOVEMENT, "", Turned(Outcome.STOPPED))
+
+
+class Rules(NamedTuple):
+    """What the baseline, the manager and the station file ask of this point."""
+
+    tmax: int
+    if_trailed: Position
+    reports_timeout: bool
+    redrives: bool
+    confirms_position: bool
+    observes_ability: bool
+    has_common_drive: bool
+    detectors: frozenset[str]
+    non_crucial: frozenset[str]
 
 
 class Machine(NamedTuple):
@@ -36,6 +51,7 @@ class Machine(NamedTuple):
     confirmed: bool = False
     """Whether `detection` was sampled under the newest order."""
     detection: Detection | None = None
+    is_able: bool = True
 
     def arrived(self, side: Side | None) -> bool:
         return self.confirmed and self.detection is not None and self.detection.at(side)
@@ -44,17 +60,8 @@ class Machine(NamedTuple):
 class SupervisorCore(Core):
     relays = True
 
-    def __init__(
-        self,
-        profile: Profile,
-        tmax: int,
-        machines: tuple[str, ...],
-        sci: str,
-        est: str,
-        detectors: frozenset[str] = frozenset(),
-    ) -> None:
-        self._profile, self._tmax, self._names = profile, tmax, machines
-        self._sci, self._est, self._detectors = sci, est, detectors
+    def __init__(self, rules: Rules, machines: tuple[str, ...], sci: str, est: str) -> None:
+        self._rules, self._names, self._sci, self._est = rules, machines, sci, est
         self.target: Side | None = None
         """Where the point is moving to."""
         self.halt()
@@ -65,6 +72,9 @@ class SupervisorCore(Core):
         self._state = State.BOOTING
         self.position: Position | None = None
         """As last reported; None until the point has booted."""
+        self.degraded = Degraded.NOT_APPLICABLE
+        self.is_able: bool | None = None
+        """None where it is not observed, and until the point has booted."""
         was_moving, self.target, self.deadline = self.target is not None, None, None
         self._redriving = False
         self._armed: Side | None = None
@@ -80,7 +90,10 @@ class SupervisorCore(Core):
             case Report():
                 return self._reported(event, now)
             case StatusRequest() if self.position is not None:
-                return [Send(self._sci, StatusReport(self.position))]
+                return [Send(self._sci, StatusReport(self.position, self.degraded, self.is_able))]
+            case Stop():
+                self._armed = None
+                return self._stop("the point is released for maintenance")
             case Expired():
                 return self._time_out() if self.target else []
             case Lifecycle(state):
@@ -91,15 +104,20 @@ class SupervisorCore(Core):
     def _command(self, target: Side, now: int) -> list[Effect]:
         if target is self.target:  # R7
             return []
+        is_held = self.target is None and self.position is Position(target)
+        if self.is_able is False or (is_held and not self._rules.confirms_position):
+            self._armed = target if self._armed is target else None
+            dropped = f"the command to move {target} is dropped: the point is unable to move"
+            return [] if is_held else [Note(Topic.FAULT, dropped)]
         self._armed = target
-        if self.target is None and self.position is Position(target):  # Eu.P.4632, 4635, R8
-            return [Send(self._sci, PositionReport(self.position))]
+        if is_held:  # Eu.P.4632, 4635, R8
+            return self._report(Position(target))
         verb = "reversing" if self.target else "moving"  # Eu.P.4631, 4634, 4645, 4651
         return self._start(target, now, verb, redrive=False)
 
     def _start(self, target: Side, now: int, verb: str, *, redrive: bool) -> list[Effect]:
-        self.target, self.deadline, self._redriving = target, now + self._tmax, redrive
-        orders = self._order_all(target, self._tmax, commanded=not redrive)
+        self.target, self.deadline, self._redriving = target, now + self._rules.tmax, redrive
+        orders = self._order_all(target, self._rules.tmax, commanded=not redrive)
         mark = Turning(target, redrive, tuple(machine.order for machine in self._machines))
         return [*orders, Note(Topic.MOVEMENT, f"{verb} to {target}", mark)]
 
@@ -107,14 +125,16 @@ class SupervisorCore(Core):
         index = self._names.index(report.machine)
         before = self._machines[index]
         machine = before._replace(
-            confirmed=report.order == before.order, detection=report.detection
+            confirmed=report.order == before.order,
+            detection=report.detection,
+            is_able=report.is_able,
         )
         self._put(index, machine)
         if report.detection is Detection.ERROR:
             return self._fall_back(f"{machine.name} detects both end positions")  # R2
         if self.position is None:
             return self._boot()
-        effects: list[Effect] = []
+        effects = self._follow_ability() if machine.is_able != before.is_able else []
         if report.detection is Detection.TRAILED and before.detection is not Detection.TRAILED:
             effects += self._trailed(machine)
         if self.target is None:
@@ -129,7 +149,23 @@ class SupervisorCore(Core):
         if not all(machine.confirmed for machine in self._machines):
             return []
         self.position = self._detected()  # Eu.P.4609 to 4612
+        self.degraded, self.is_able = self._degradation(self.position), self._ability()
         return [Send(self._est, Happened(Trigger.BOOTED))]
+
+    def _follow_ability(self) -> list[Effect]:
+        if (is_able := self._ability()) is None or is_able == self.is_able:
+            return []
+        self.is_able = is_able
+        effects = [] if is_able else self._stop("the point is unable to move")
+        note = Note(Topic.STATE, "able to move" if is_able else "unable to move")
+        return [*effects, Send(self._sci, AbilityReport(is_able)), note]
+
+    def _stop(self, why: str) -> list[Effect]:
+        if self.target is None:
+            return []
+        self.target = self.deadline = None
+        note = Note(Topic.MOVEMENT, f"stopped: {why}", Turned(Outcome.STOPPED))
+        return [*self._order_all(None), note, *self._publish()]
 
     def _at_rest(self, now: int) -> list[Effect]:
         held = self._armed is not None and self.position is Position(self._armed)
@@ -138,23 +174,24 @@ class SupervisorCore(Core):
             held
             and self._armed is not None
             and self.position is Position.NO_END_POSITION
-            and self._profile.redrives
+            and self._rules.redrives
+            and self.is_able is not False
             and self._state is State.OPERATIONAL
         ):  # Eu.P.4653, 4654, R9
             effects += self._start(self._armed, now, "end position lost: redrive", redrive=True)
         return effects
 
     def _arrive(self, target: Side) -> list[Effect]:
-        # Eu.P.4644, 4650, R6. Each machine has cut its own motor on arrival (R5).
+        # Eu.P.4644, 4650, R6. Otherwise each machine has cut its own motor on arrival (R5).
+        stops = self._order_all(None) if self._rules.has_common_drive else []
         self.target = self.deadline = None
-        self.position = Position(target)
         note = Note(Topic.MOVEMENT, f"arrived {target}", Turned(Outcome.ARRIVED))
-        return [Send(self._sci, PositionReport(self.position)), note]
+        return [*stops, *self._report(Position(target)), note]
 
     def _drive_again(self, index: int, now: int) -> list[Effect]:
         if self._armed is None or self.deadline is None or now >= self.deadline:
             return []
-        if self._names[index] in self._detectors:
+        if self._names[index] in self._rules.detectors or self._rules.has_common_drive:
             return []
         again = self._order(index, self.target, self.deadline - now)  # R5
         text = f"{self._names[index]} lost its end position: driving it again"
@@ -175,14 +212,14 @@ class SupervisorCore(Core):
     def _time_out(self) -> list[Effect]:
         # Eu.P.4642, 4648, R11
         late = ", ".join(each.name for each in self._machines if not each.arrived(self.target))
-        text = f"timeout: {late} did not reach {self.target} in {self._tmax / SECOND:g} s"
+        text = f"timeout: {late} did not reach {self.target} in {self._rules.tmax / SECOND:g} s"
         self.target = self.deadline = None
         effects = [
             *self._order_all(None),
             Note(Topic.FAULT, text, Turned(Outcome.TIMEOUT)),
             *self._publish(),
         ]
-        if self._profile.reports_timeout:  # Eu.P.4552
+        if self._rules.reports_timeout:  # Eu.P.4552
             effects.append(Send(self._sci, TimedOut()))
         return effects
 
@@ -193,17 +230,34 @@ class SupervisorCore(Core):
 
     def _publish(self) -> list[Effect]:
         position = self._detected()  # Eu.P.4596 to 4621, R13
-        if position is self.position:
-            return []
-        if self.target is not None and position is Position(self.target):
+        is_news = position is not self.position
+        if is_news and self.target is not None and position is Position(self.target):
             position = Position.NO_END_POSITION  # R6: not until every machine has confirmed it
-            if position is self.position:
-                return []
-        self.position = position
-        return [Send(self._sci, PositionReport(position))]
+        if position is self.position and self._degradation(position) is self.degraded:
+            return []
+        return self._report(position)
+
+    def _report(self, position: Position) -> list[Effect]:
+        before, self.position, self.degraded = self.degraded, position, self._degradation(position)
+        report = Send(self._sci, PositionReport(position, self.degraded))
+        if self.degraded is before or self.degraded.side is None:
+            return [report]
+        return [report, Note(Topic.MOVEMENT, f"degraded position {self.degraded}")]
 
     def _detected(self) -> Position:
-        return aggregate([machine.detection for machine in self._machines], self._profile)
+        return aggregate([each.detection for each in self._machines], self._rules.if_trailed)
+
+    def _degradation(self, position: Position) -> Degraded:
+        crucial: list[Detection | None] = []
+        others: list[Detection | None] = []
+        for each in self._machines:
+            (others if each.name in self._rules.non_crucial else crucial).append(each.detection)
+        return degradation(position, crucial, others)
+
+    def _ability(self) -> bool | None:
+        if not self._rules.observes_ability:
+            return None
+        return all(each.is_able or each.name in self._rules.detectors for each in self._machines)
 
     def _order_all(
         self, target: Side | None, budget: int = 0, *, commanded: bool = False
@@ -216,7 +270,8 @@ class SupervisorCore(Core):
     ) -> Send:
         machine = self._machines[index]
         number = machine.order + 1
-        self._put(index, Machine(machine.name, number, commanded, False, machine.detection))
+        known = (machine.detection, machine.is_able)
+        self._put(index, Machine(machine.name, number, commanded, False, *known))
         return Send(machine.name, Order(number, target, budget, commanded))
 
     def _put(self, index: int, machine: Machine) -> None:

@@ -1,12 +1,15 @@
 """The link: the safe communication protocol below the telegrams."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
 
 from transport.sci.baseline3 import Baseline3
-from transport.sci.telegrams import Codec
-from transport.settings import Port, Range
+from transport.sci.baseline4 import Baseline4
+from transport.sci.codec import Codec, Padding, Party
+from transport.settings import NOT_A_KEY, Port, Range
+
+CODECS: dict[int, type[Codec]] = {3: Baseline3, 4: Baseline4}
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,13 +96,20 @@ class LinkSettings(ABC):
 
     pdi_version: Annotated[int, Range(0, 255)] = 1
     checksum: bool = False
+    padding: Padding = "underscore"
+    maintenance_pause: Annotated[int, Range(1, 30)] = 10  # Eu.Gen.4261
+    baseline: Literal[3, 4] = field(default=3, metadata=NOT_A_KEY)
+    """The point's. It bounds the length of a telegram."""
 
     @abstractmethod
     def ports(self) -> list[Port]:
         """What the point's end listens on."""
 
-    def codec(self, own: str, peer: str) -> Codec:
-        return Baseline3(own, peer)
+    def codec(self, own: Party, peer: Party) -> Codec:
+        return CODECS[self.baseline](own, peer, padding=self.padding)
 
     def warnings(self) -> list[str]:
-        return []
+        if 1 <= self.pdi_version <= 254:  # Eu.SCI-XX.PDI.76
+            return []
+        problem = f"pdi_version is {self.pdi_version}, and EULYNX allows only 1 to 254"
+        return [f"{problem}: another maker's interlocking may refuse it. Use the one that it has"]

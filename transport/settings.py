@@ -41,6 +41,9 @@ class Seconds:
 NOT_SAFETY = "not safety-relevant"
 """Annotates a key that counts towards the CSNS and not the CSS (Eu.P.3260)."""
 
+NOT_A_KEY = {"is_key": False}
+"""The metadata of a field that the loader fills in from another table."""
+
 
 class SettingError(ValueError):
     """Raised by a table's `__post_init__` for keys that do not fit together."""

@@ -6,7 +6,17 @@ order threads wake: once the lease has gone, nothing that is still queued reache
 """
 
 from actors.core import Core, Effect, Event, Lease, Send
-from actors.messages import NODE, Body, Dismiss, Dismissed, Envelope, Fault, Wake
+from actors.messages import (
+    NODE,
+    Body,
+    Dismiss,
+    Dismissed,
+    Envelope,
+    Fault,
+    Wake,
+    Withdraw,
+    Withdrawn,
+)
 from transport.durations import MS
 
 
@@ -38,6 +48,8 @@ class Guard:
             event = event.body
         if isinstance(event, Dismiss):
             return [*effects, self.to_node(Dismissed())]
+        if isinstance(event, Withdraw):
+            return [*effects, self.to_node(Withdrawn())]
         return effects if isinstance(event, Wake) else effects + self._step(event, now)
 
     def resume(

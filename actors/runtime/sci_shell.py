@@ -24,12 +24,23 @@ class SciShell(Shell):
         self._core, self._open_link = guard.core, open_link
         self._throttle, self._backlog = Throttle(), LinkBacklog(guard.span)
         self._paused_until = 0
+        self._has_link = self._was_cut = False
 
     def start(self) -> None:
         self._link = self._open_link()
+        self._has_link = True
         super().start()
 
+    def end_link(self) -> None:
+        """For the node, from any thread. The core hears of it in this actor's next turn."""
+        if self._has_link:
+            self._link.end()
+            self._was_cut = True
+
     def handle(self, envelope: Envelope | None) -> None:
+        if self._was_cut:
+            self._was_cut = False
+            self._feed(LinkDown("its node ended it"))
         super().handle(envelope)
         if envelope is not None:
             return

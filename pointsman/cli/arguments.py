@@ -1,10 +1,13 @@
 """What commands take, and how they give their results."""
 
 import json
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from pointsman.errors import UsageError
 
 if TYPE_CHECKING:
     from pointsman.operation.remote import Remote
@@ -14,6 +17,9 @@ if TYPE_CHECKING:
 Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="The station's TOML file.")]
 Point = Annotated[str, typer.Argument(metavar="POINT", help="The point's name, such as W1.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Checksum = Annotated[
+    str | None, typer.Option(metavar="HEX", help="Expect this checksum of another maker's point.")
+]
 
 
 def station_of(config: Path) -> "StationConfig":
@@ -58,3 +64,13 @@ def remote_of(config: Path, *, even_if_broken: bool = False) -> "Remote":
 
 def emit(data: Any, text: str, *, as_json: bool) -> None:
     typer.echo(json.dumps(data, indent=2) if as_json else text)
+
+
+def checksum_of(text: str | None) -> bytes | None:
+    """As manuals and Wireshark write it."""
+    if text is None:
+        return None
+    digits = re.sub(r"(?i)0x|[\s:,-]", "", text)
+    if not re.fullmatch(r"(?i)([0-9a-f]{2}){1,255}", digits):
+        raise UsageError("--checksum takes 1 to 255 bytes of two hex digits each, as in 0x1F00")
+    return bytes.fromhex(digits)

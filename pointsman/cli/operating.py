@@ -5,7 +5,16 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Config, Json, Point, emit, remote_of, station_of
+from pointsman.cli.arguments import (
+    Checksum,
+    Config,
+    Json,
+    Point,
+    checksum_of,
+    emit,
+    remote_of,
+    station_of,
+)
 from pointsman.errors import OperationError
 
 
@@ -21,12 +30,13 @@ def move(
     config: Config,
     point: Point,
     side: Annotated[str, typer.Argument(metavar="left|right")],
+    checksum: Checksum = None,
     as_json: Json = False,
 ) -> None:
     """Act as the interlocking for one movement."""
     from pointsman.interlocking.once import move_once
 
-    result = move_once(remote_of(config), point, side)
+    result = move_once(remote_of(config), point, side, checksum_of(checksum))
     if as_json or result["reached"]:
         emit(result, f"{point} is {result['position']}", as_json=as_json)
     if not result["reached"]:
@@ -38,6 +48,7 @@ def interlocking(
     only: Annotated[
         list[str] | None, typer.Option("--point", metavar="POINT", help="Only these points.")
     ] = None,
+    checksum: Checksum = None,
 ) -> None:
     """Play the interlocking by hand, or from a script on standard input."""
     import sys
@@ -47,7 +58,7 @@ def interlocking(
 
     station = station_of(config)
     points = {name: find_point(station, name) for name in only or station.points}
-    Console(points, interactive=sys.stdin.isatty()).run()
+    Console(points, interactive=sys.stdin.isatty(), checksum=checksum_of(checksum)).run()
 
 
 def reset(config: Config, point: Point, as_json: Json = False) -> None:

@@ -9,24 +9,31 @@ from typing import Self
 import zmq
 
 from pointsman.errors import OperationError, UsageError
-from pointsman.interlocking.core import (
-    Closed,
-    InterlockingCore,
-    Observation,
-    Phase,
-    Received,
-    terms_for,
-)
-from pointsman.interlocking.shell import InterlockingShell
+from pointsman.interlocking.core import Closed, Effect, Observation, Phase, Received
+from pointsman.interlocking.core_baseline4 import Baseline4Interlocking
+from pointsman.interlocking.shell import InterlockingShell, core_for
 from supervisor.config.model import PointConfig
 from transport import clock
 from transport.links.kinds import interlocking_end
-from transport.sci.telegrams import MsgPointPosition, MsgTimeout, Position, Side
+from transport.sci.telegrams import (
+    MsgAbilityToMove,
+    MsgMovementFailed,
+    MsgPointPosition,
+    MsgTimeout,
+    Position,
+    Side,
+)
 from transport.wakeup import Wakeup
 
 _HISTORY = 1000
 _MARGIN = 1.0
 """Seconds beyond tmax that a point gets to answer."""
+_DISPLACED = (Position.TRAILED, Position.UNINTENDED)
+
+
+def connect_patience(point: PointConfig) -> float:
+    """Seconds for a command to wait. A point that keeps its link may be pausing."""
+    return 5.0 + point.sci.maintenance_pause * point.baseline.keeps_link
 
 
 def side_of(word: str) -> Side:
@@ -40,7 +47,10 @@ class Interlocking:
     """Plays the interlocking for one point. It connects, and reconnects, by itself."""
 
     def __init__(
-        self, point: PointConfig, observer: Callable[[Observation], None] | None = None
+        self,
+        point: PointConfig,
+        observer: Callable[[Observation], None] | None = None,
+        checksum: bytes | None = None,
     ) -> None:
         self._point, self._observer = point, observer
         self._changed = threading.Condition()
@@ -49,7 +59,9 @@ class Interlocking:
         self._awaited: Side | None = None
         self._outcome: Observation | None = None
         self._stopping = False
-        core = InterlockingCore(terms_for(point))
+        self._unanswered: Side | None = None
+        """The last command, until the point has said anything of its position."""
+        core = core_for(point, checksum)
         self._shell = InterlockingShell(core, interlocking_end(point.sci), self._observe)
         self._wakeup = Wakeup()
         self._thread = threading.Thread(target=self._run, name=f"to {point.name}", daemon=True)
@@ -72,6 +84,16 @@ class Interlocking:
     def position(self) -> str:
         """As last reported, or `unknown` without a connection."""
         return str(self._shell.core.position or "unknown")
+
+    @property
+    def degraded_position(self) -> str:
+        """`left`, `right`, `not_degraded` or `not_applicable`; `unknown` without a connection."""
+        return str(report.degraded) if (report := self._shell.core.report) else "unknown"
+
+    @property
+    def able_to_move(self) -> bool | None:
+        """None unless the point has said so on this connection."""
+        return self._shell.core.is_able
 
     @property
     def trouble(self) -> str | None:
@@ -100,6 +122,8 @@ class Interlocking:
         position, known = position.strip().lower(), [*Position, "unknown"]
         if position not in known:
             raise UsageError(f"a position is one of {', '.join(known)}, not {position!r}")
+        if position in _DISPLACED:
+            position = self._point.baseline.displaced
         with self._changed:
             if not self._changed.wait_for(lambda: self.position == position, timeout):
                 name = self._point.name
@@ -110,8 +134,10 @@ class Interlocking:
     def command(self, side: str) -> None:
         """Send Cd_Move_Point, and return at once."""
         with self._changed:
-            if not self._shell.move(side_of(side)):
+            if not self._shell.move(target := side_of(side)):
                 raise OperationError(f"no connection to {self._point.name}")
+            if self.position != target:
+                self._unanswered = target
         self._wakeup.set()
 
     def move(self, side: str) -> None:
@@ -120,19 +146,28 @@ class Interlocking:
             self._awaited, self._outcome = side_of(side), None
             try:
                 self.command(side)
-                self._changed.wait_for(lambda: self._outcome, self._point.tmax + _MARGIN)
+                why = self._await_arrival(self._awaited)
             finally:
                 self._awaited = None
-            match self._outcome:
-                case Received(MsgPointPosition()):
-                    return
-                case Closed(reason):
-                    why = f"the connection ended: {reason}"
-                case None:
-                    why = f"it is {self.position} after tmax ({self._point.tmax:g} s)"
-                case _:
-                    why = f"Msg_Timeout, and it is {self.position}"
-        raise OperationError(f"{self._point.name} did not reach {side}: {why}")
+        if why is not None:
+            raise OperationError(f"{self._point.name} did not reach {side}: {why}")
+
+    def close_pdi(self) -> None:
+        """Baseline 4: close the PDI connection until `open_pdi`. The link stays up."""
+        self._operate("close", lambda core: core.close_pdi())
+
+    def open_pdi(self) -> None:
+        self._operate("open", lambda core: core.open_pdi(clock.now()))
+
+    def release(self) -> None:
+        """Baseline 4: release the point for maintenance. It is connected again after its pause."""
+        with self._changed:
+            if not self._operate("release", lambda core: core.release()):
+                raise OperationError(f"no connection to {self._point.name}")
+
+    def reset(self) -> None:
+        """Baseline 4: permit a connection again after an error has made it IMPERMISSIBLE."""
+        self._operate("reset", lambda core: core.reset(clock.now()))
 
     def drop(self) -> None:
         """End the link. A new one follows."""
@@ -146,9 +181,43 @@ class Interlocking:
             self._wakeup.set()
             self._thread.join()
             self._observer = None
+            if isinstance(core := self._shell.core, Baseline4Interlocking):
+                self._shell.perform(core.close_pdi())
             self._shell.drop(clock.now())
             self._shell.link.close()
             self._wakeup.close()
+
+    def _await_arrival(self, target: Side) -> str | None:
+        """Gives the reason if it does not arrive."""
+        point = self._point
+        if self.position == target and not point.baseline.confirms_position:
+            # No answer is due. But an earlier command may be about to take the blades away.
+            self._changed.wait_for(lambda: self._unanswered is None or self._outcome, _MARGIN)
+            if self.position == target:
+                self._unanswered = None
+                return None
+        if self.able_to_move is False:
+            return "it is unable to move"
+        self._changed.wait_for(lambda: self._outcome, point.tmax + _MARGIN)
+        match self._outcome:
+            case Received(MsgPointPosition()):
+                return None
+            case Closed(reason):
+                return f"the connection ended: {reason}"
+            case None:
+                return f"it is {self.position} after tmax ({point.tmax:g} s)"
+        return f"{self._outcome.telegram}, and it is {self.position}"
+
+    def _operate(self, verb: str, action: Callable[[Baseline4Interlocking], list[Effect]]) -> bool:
+        if not isinstance(core := self._shell.core, Baseline4Interlocking):
+            raise UsageError(f"{self._point.name} has Baseline 3, and {verb} is for Baseline 4")
+        with self._changed:
+            before = core.phase
+            self._shell.perform(action(core))
+            if before is Phase.IMPERMISSIBLE and core.phase is not before:
+                self._closed = None
+            self._wakeup.set()
+            return core.phase is not before
 
     def _run(self) -> None:
         shell, wakeup = self._shell, self._wakeup.socket.fileno()
@@ -164,9 +233,11 @@ class Interlocking:
         with self._changed:
             self._history.append(observation)
             if isinstance(observation, Closed):
-                self._closed = observation
+                self._closed, self._unanswered = observation, None
             elif self.connected:
                 self._closed = None
+                if isinstance(observation.telegram, MsgPointPosition):
+                    self._unanswered = None
             if self._awaited and not self._outcome and _ends(observation, self._awaited):
                 self._outcome = observation
             if self._observer is not None:
@@ -175,6 +246,9 @@ class Interlocking:
 
 
 def _ends(observation: Observation, target: Side) -> bool:
-    if isinstance(observation, Received):
-        return observation.telegram in (MsgTimeout(), MsgPointPosition(Position(target)))
+    match observation:
+        case Received(MsgPointPosition(position)):
+            return position is Position(target)
+        case Received(MsgTimeout() | MsgMovementFailed() | MsgAbilityToMove(False)):
+            return True
     return isinstance(observation, Closed)

@@ -10,29 +10,34 @@ import time
 from collections.abc import Iterator
 
 from pointsman.errors import OperationError, UsageError
-from pointsman.interlocking.connection import Interlocking
+from pointsman.interlocking.connection import Interlocking, connect_patience
 from pointsman.interlocking.core import Closed, Observation, Received
 from pointsman.terminal.listing import columns
 from supervisor.config.model import PointConfig
 from supervisor.config.reading import show, suggest
 from supervisor.node.capacity import allow_descriptors
-from transport.sci.telegrams import MsgInitialisationCompleted, Position
+from transport.sci.telegrams import MsgInitialisationCompleted, Position, Side
 
 HELP = """\
 POINT left|right     move a point; a script waits for the result, unless the line ends with &
-wait POINT POSITION  until it reports left, right, no_end_position or trailed
+wait POINT POSITION  until it reports left, right, no_end_position, trailed or unintended
 sleep SECONDS
 drop POINT           end the link; a new one follows
+close POINT          Baseline 4: close the PDI connection, and keep the link
+open POINT           Baseline 4: open it again
+release POINT        Baseline 4: release the point for maintenance
+reset POINT          Baseline 4: permit a connection again after an error
 status               every point's connection and position
 quit"""
 
-_CONNECT_PATIENCE = 5.0
 _MAX_LINE = 1000
 
 
 class Console:
-    def __init__(self, points: dict[str, PointConfig], *, interactive: bool) -> None:
-        self._points, self._interactive = points, interactive
+    def __init__(
+        self, points: dict[str, PointConfig], *, interactive: bool, checksum: bytes | None = None
+    ) -> None:
+        self._points, self._interactive, self._checksum = points, interactive, checksum
         self._links: dict[str, Interlocking] = {}
         self._lines: queue.Queue[str | None] = queue.Queue(10_000)
         self._last_close: dict[str, str] = {}
@@ -47,7 +52,8 @@ class Console:
                 if self._interactive:
                     self._say(HELP)
                 for name, point in self._points.items():
-                    link = Interlocking(point, functools.partial(self._observe, name))
+                    observer = functools.partial(self._observe, name)
+                    link = Interlocking(point, observer, self._checksum)
                     self._links[name] = stack.enter_context(link)
                 for number, line in enumerate(_input(), 1):
                     if line.lower() in ("quit", "exit"):
@@ -81,22 +87,32 @@ class Console:
                 time.sleep(_seconds(seconds))
             case "drop", point:
                 self._link(point).drop()
+            case "close", point:
+                self._connected(point).close_pdi()
+            case "open", point:
+                self._link(point).open_pdi()
+            case "release", point:
+                self._connected(point).release()
+            case "reset", point:
+                self._link(point).reset()
             case "wait", what:
                 point, _, position = what.rpartition(" ")
                 if position.lower() not in list(Position):
                     raise UsageError(
                         f"unknown position {show(position)}. {suggest(position, Position)}"
                     )
-                link = self._link(point)
-                link.wait_position(
-                    position.lower(), _CONNECT_PATIENCE + self._points[point.strip()].tmax
-                )
+                link, patience = self._link(point), connect_patience(self._points[point.strip()])
+                link.wait_position(position.lower(), patience + self._points[point.strip()].tmax)
             case _ if not name:
                 raise UsageError(f"unknown command {show(line)}. Try `POINT left`, or `help`")
             case _:
-                link = self._link(name)
-                link.wait_connected(_CONNECT_PATIENCE)
+                link = self._connected(name)
                 (link.command if self._interactive or line.endswith("&") else link.move)(last)
+
+    def _connected(self, point: str) -> Interlocking:
+        link = self._link(point)
+        link.wait_connected(connect_patience(self._points[point.strip()]))
+        return link
 
     def _link(self, point: str) -> Interlocking:
         if point.strip() not in self._links:
@@ -108,7 +124,9 @@ class Console:
             (
                 name,
                 "connected" if link.connected else "not connected",
-                link.position,
+                link.position
+                + f", degraded {link.degraded_position}" * (link.degraded_position in list(Side))
+                + ", unable to move" * (link.able_to_move is False),
                 link.trouble or "",
             )
             for name, link in self._links.items()

@@ -1,4 +1,4 @@
-"""The PDI connection, the interlocking's side (S_SCI_P_SR, Eu.P.4712). Pure."""
+"""The PDI connection of Baseline 3, the interlocking's side (S_SCI_P_SR, Eu.P.4712). Pure."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from transport.sci.telegrams import (
 
 RETRY = 100 * MS
 RETRY_AFTER_DISAGREEMENT = 1 * SECOND
+NOT_ESTABLISHED = f"not established within {ESTABLISHING_LIMIT // SECOND} s"
 
 
 class Phase(StrEnum):
@@ -35,6 +36,10 @@ class Phase(StrEnum):
     REQUESTING_STATUS = "requesting the status"
     RECEIVING_STATUS = "receiving the status"
     ESTABLISHED = "established"
+    # Baseline 4 only
+    SUSPENDED = "suspended"
+    CLOSED = "closed"
+    IMPERMISSIBLE = "impermissible"
 
 
 class Sent(NamedTuple):
@@ -51,15 +56,18 @@ class Closed(NamedTuple):
     reason: str
     disagreement: bool = False
     """The two ends differ, so trying again will not help."""
+    has_link: bool = False
+    """Only the PDI connection has ended."""
 
 
 Observation = Sent | Received | Closed
 Effect = Gate | Transmit | Observation
 
 
-def terms_for(point: PointConfig) -> PdiTerms:
-    codec = point.sci.codec(point.interlocking, point.name)
-    return PdiTerms(codec, point.sci.pdi_version, version_check_checksum(point))
+def terms_for(point: PointConfig, checksum: bytes | None = None) -> PdiTerms:
+    """`checksum` is what another maker's point is expected to give."""
+    due = version_check_checksum(point) if checksum is None else checksum
+    return PdiTerms(point.codec(of_interlocking=True), point.sci.pdi_version, due)
 
 
 class InterlockingCore:
@@ -67,26 +75,36 @@ class InterlockingCore:
         self._terms = terms
         self.phase = Phase.DISCONNECTED
         self.deadline: int | None = 0
-        self._reported: Position | None = None
+        self._reported: MsgPointPosition | None = None
+        self._is_able: bool | None = None
+
+    @property
+    def report(self) -> MsgPointPosition | None:
+        """Without an established connection the interlocking knows no position."""
+        return self._reported if self.phase is Phase.ESTABLISHED else None
 
     @property
     def position(self) -> Position | None:
-        """Without an established connection the interlocking knows no position."""
-        return self._reported if self.phase is Phase.ESTABLISHED else None
+        return report.position if (report := self.report) else None
+
+    @property
+    def is_able(self) -> bool | None:
+        """None if the point has not said."""
+        return self._is_able if self.phase is Phase.ESTABLISHED else None
 
     def move(self, target: Side) -> list[Effect]:
         return self._send(CdMovePoint(target)) if self.phase is Phase.ESTABLISHED else []
 
     def expired(self, now: int) -> list[Effect]:
         if self.phase is not Phase.DISCONNECTED:
-            return self.close(f"not established within {ESTABLISHING_LIMIT // SECOND} s", now)
+            return self.close(NOT_ESTABLISHED, now)
         self.phase, self.deadline = Phase.CONNECTING, now + ESTABLISHING_LIMIT
         return [Gate.OPEN]
 
     def step(self, event: LinkEvent, now: int) -> list[Effect]:
         match event:
             case LinkUp():
-                self.phase = Phase.CHECKING_VERSION
+                self.phase, self.deadline = Phase.CHECKING_VERSION, now + ESTABLISHING_LIMIT
                 return self._send(CdVersionCheck(self._terms.version))
             case LinkDown(reason):
                 return self.close(reason, now)
@@ -100,7 +118,8 @@ class InterlockingCore:
                 return [Received(telegram, data), *self._received(telegram, now)]
 
     def close(self, reason: str, now: int, *, disagreement: bool = False) -> list[Effect]:
-        self.phase, self._reported = Phase.DISCONNECTED, None  # Eu.P.4719, 4728
+        self.phase = Phase.DISCONNECTED
+        self._reported = self._is_able = None  # Eu.P.4719, 4728
         self.deadline = now + (RETRY_AFTER_DISAGREEMENT if disagreement else RETRY)
         return [Gate.END, Closed(reason, disagreement)]
 
@@ -113,8 +132,8 @@ class InterlockingCore:
                 return self._send(CdInitialisationRequest())
             case Phase.REQUESTING_STATUS, MsgStartInitialisation():
                 self.phase = Phase.RECEIVING_STATUS
-            case ((Phase.RECEIVING_STATUS | Phase.ESTABLISHED), MsgPointPosition(position)):
-                self._reported = position  # Eu.P.4724
+            case ((Phase.RECEIVING_STATUS | Phase.ESTABLISHED), MsgPointPosition() as report):
+                self._reported = report  # Eu.P.4724
             case Phase.RECEIVING_STATUS, MsgInitialisationCompleted() if self._reported:
                 self.phase, self.deadline = Phase.ESTABLISHED, None
             case Phase.ESTABLISHED, MsgTimeout():
@@ -130,7 +149,7 @@ class InterlockingCore:
             return f"the point has PDI version {answer.version}, and this file has {terms.version}"
         if terms.checksum and answer.checksum != terms.checksum:
             theirs = answer.checksum.hex() or "none"
-            return f"the point's checksum is {theirs}, and this file's is {terms.checksum.hex()}"
+            return f"the point's checksum is {theirs}, and {terms.checksum.hex()} is expected"
         return None
 
     def _send(self, telegram: Telegram) -> list[Effect]:

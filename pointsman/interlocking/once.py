@@ -11,17 +11,25 @@ from supervisor.storage.folder import StateError
 _CONNECT_PATIENCE = 4.0
 
 
-def move_once(remote: Remote, point: str, side: str) -> dict[str, Any]:
+def move_once(
+    remote: Remote, point: str, side: str, checksum: bytes | None = None
+) -> dict[str, Any]:
     target = side_of(side)
     reason = None
-    with Interlocking(find_point(remote.station, point)) as interlocking:
+    with Interlocking(find_point(remote.station, point), checksum=checksum) as interlocking:
         try:
             interlocking.wait_connected(_CONNECT_PATIENCE)
             interlocking.move(target)
         except OperationError as error:
             reason = str(error) + ("" if interlocking.connected else _explanation(remote, point))
-        position = interlocking.position if reason else str(target)
-    return {"point": point, "position": position, "reached": reason is None, "reason": reason}
+        return {
+            "point": point,
+            "position": interlocking.position if reason else str(target),
+            "degraded_position": interlocking.degraded_position,
+            "able_to_move": interlocking.able_to_move,
+            "reached": reason is None,
+            "reason": reason,
+        }
 
 
 def _explanation(remote: Remote, point: str) -> str:

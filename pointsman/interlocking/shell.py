@@ -3,9 +3,17 @@
 from collections.abc import Callable
 
 from actors.core import Gate, Transmit
-from pointsman.interlocking.core import Effect, InterlockingCore, Observation, Phase
+from pointsman.interlocking.core import Effect, InterlockingCore, Observation, Phase, terms_for
+from pointsman.interlocking.core_baseline4 import Baseline4Interlocking
+from supervisor.config.model import PointConfig
 from transport.link import Link
 from transport.sci.telegrams import Side
+
+_CORES = {3: InterlockingCore, 4: Baseline4Interlocking}
+
+
+def core_for(point: PointConfig, checksum: bytes | None = None) -> InterlockingCore:
+    return _CORES[point.baseline.number](terms_for(point, checksum))
 
 
 class InterlockingShell:
@@ -17,9 +25,9 @@ class InterlockingShell:
     def turn(self, now: int) -> None:
         """Call when the core's deadline has come, or the link may have an event."""
         if self.core.deadline is not None and now >= self.core.deadline:
-            self._perform(self.core.expired(now))
+            self.perform(self.core.expired(now))
         if (event := self.link.receive()) is not None:
-            self._perform(self.core.step(event, now))
+            self.perform(self.core.step(event, now))
 
     def wake_at(self) -> int | None:
         return 0 if self.link.has_event() else self.core.deadline
@@ -27,14 +35,14 @@ class InterlockingShell:
     def move(self, target: Side) -> bool:
         """False if there is no connection to send the command on."""
         effects = self.core.move(target)
-        self._perform(effects)
+        self.perform(effects)
         return bool(effects)
 
     def drop(self, now: int) -> None:
         if self.core.phase is not Phase.DISCONNECTED:
-            self._perform(self.core.close("ended by the interlocking", now))
+            self.perform(self.core.close("ended by the interlocking", now))
 
-    def _perform(self, effects: list[Effect]) -> None:
+    def perform(self, effects: list[Effect]) -> None:
         for effect in effects:
             if isinstance(effect, Transmit):
                 self.link.send(effect.data)

@@ -46,6 +46,10 @@ def describe_point(
     return {
         "state": str(own.state or "UNKNOWN"),
         "position": str(own.position or "unknown"),
+        "degraded_position": str(own.degraded or "unknown"),
+        "able_to_move": own.is_able,
+        "baseline": own.baseline,
+        "substate": own.substate and str(own.substate),
         "reason": own.reason,
         "moving": own.moving and str(own.moving),
         "connection": str(own.connection or "UNKNOWN"),

@@ -19,6 +19,9 @@ def describe_station(station: StationConfig, resolve: Resolve = as_written) -> d
         "points": {
             name: {
                 "node": point.node,
+                "baseline": point.baseline.number,
+                "technical_id": point.technical_id or name,
+                **point.options,
                 "im": point.profile.code,
                 "im_name": point.profile.name,
                 "interlocking": point.interlocking,
@@ -86,6 +89,7 @@ def _wiring_of(part: Part) -> list[dict[str, str]]:
 
 def _machine_rows(name: str, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
     facts = [found["driver"], f"on node {found['node']}", *["a detector"] * (not found["drives"])]
+    facts += ["not crucial"] * (not found["crucial"])
     times = ("dead_time", "debounce", "start_delay") if found["drives"] else ("debounce",)
     facts += [f"{key} {found[key]:g} s" for key in times if found[key]]
     yield f"machine {name}", ", ".join(facts)
@@ -97,7 +101,10 @@ def _machine_rows(name: str, found: dict[str, Any]) -> Iterator[tuple[str, str]]
 def station_text(description: dict[str, Any]) -> str:
     blocks = []
     for name, point in description["points"].items():
+        options = [key.replace("_", " ") for key, value in point.items() if value is True]
         rows = [
+            ("baseline", ", ".join([str(point["baseline"]), *options])),
+            *[("technical id", point["technical_id"])] * (point["technical_id"] != name),
             ("manager", f"{point['im']} ({point['im_name']}), tmax {point['tmax']:g} s"),
             ("interlocking", f"{point['interlocking']}, {point['link']}"),
             *(row for each in point["machines"].items() for row in _machine_rows(*each)),
@@ -118,8 +125,13 @@ def station_text(description: dict[str, Any]) -> str:
 def status_text(status: dict[str, Any]) -> str:
     blocks = []
     for name, point in status["points"].items():
-        moving = f", moving {point['moving']}" if point["moving"] else ""
-        rows = [("reason", point["reason"])] if point["reason"] else []
+        side = point["degraded_position"]
+        remarks = [
+            *[f"degraded {side}"] * (side in ("left", "right")),
+            *[f"moving {point['moving']}"] * bool(point["moving"]),
+            *["unable to move"] * (point["able_to_move"] is False),
+        ]
+        rows = [(key, point[key]) for key in ("substate", "reason") if point[key]]
         rows.append(("connection", point["connection"]))
         if point["link_trouble"] not in (None, point["reason"]):
             rows.append(("link", point["link_trouble"]))
@@ -132,9 +144,8 @@ def status_text(status: dict[str, Any]) -> str:
             if found["last_failure"]:
                 history = f"restarts: {found['restarts']}, last failure: {found['last_failure']}"
                 rows.append((actor, f"{found['state']}, {history}"))
-        blocks.append(
-            f"{name}  {point['state']}  {point['position']}{moving}\n{columns(rows, '  ')}"
-        )
+        position = ", ".join([point["position"], *remarks])
+        blocks.append(f"{name}  {point['state']}  {position}\n{columns(rows, '  ')}")
     down = [node["reason"] for node in status["nodes"].values() if not node["running"]]
     return "\n".join([*blocks, *down])
 

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-from supervisor.config.model import StationConfig
+from supervisor.config.model import PointConfig, StationConfig
 from supervisor.config.reading import Key, show, spell
-from supervisor.profiles import Profile
-from transport.settings import Address
+from supervisor.profiles import PROFILES, Profile
+from transport.settings import NOT_A_KEY, Address
 
 
 def changed_points(old: StationConfig, new: StationConfig) -> list[str]:
@@ -62,12 +62,12 @@ def _keys(key: Key, value: Any) -> dict[Any, Any] | None:
         return dict(enumerate(value))
     if not dataclasses.is_dataclass(value):
         return value if isinstance(value, dict) else None
-    table = {
-        each.name: getattr(value, each.name) for each in dataclasses.fields(value) if each.compare
-    }
-    if len(key) == 2:
-        table.pop("supervision", None)
-        table["im"] = table.pop("profile", None)
+    fields = [each for each in dataclasses.fields(value) if each.metadata != NOT_A_KEY]
+    table = {each.name: getattr(value, each.name) for each in fields if each.compare}
+    if isinstance(value, PointConfig):
+        del table["supervision"]
+        table |= {"im": PROFILES[table.pop("profile").code], "baseline": value.sci.baseline}
+        table |= value.options
     if "settings" in table:
         table |= vars(table.pop("motion")) | (_keys(key, table.pop("settings")) or {})
     return table

@@ -36,6 +36,8 @@ def css(point: PointConfig) -> bytes:
             "sci": [point.link, _meaning(point.sci, safety=True)],
             "machines": machines,
         }
+        | _given(point, "technical_id")
+        | point.options
     )
 
 

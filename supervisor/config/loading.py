@@ -5,10 +5,11 @@ import re
 import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from actors.drivers import registry
 from actors.messages import EST, SCI, SUPERVISOR, actor_name
+from supervisor.baselines import BASELINES
 from supervisor.config.clashes import refuse_clashes
 from supervisor.config.maintenance import Maintenance
 from supervisor.config.model import (
@@ -37,7 +38,7 @@ from supervisor.config.text import parse_tables, read_text
 from supervisor.profiles import PROFILES, Profile
 from transport.link import LinkSettings
 from transport.links.kinds import LINKS
-from transport.sci.baseline3 import IDENTIFIER_BYTES
+from transport.sci.codec import IDENTIFIER_BYTES
 from transport.settings import Address, Seconds
 
 VERSION = 1
@@ -51,6 +52,7 @@ _MACHINE_KEYS = ("node", "driver", "id_sub1", "motor_type")
 @dataclass(frozen=True, kw_only=True)
 class _StationTable:
     version: int = VERSION
+    baseline: Literal[3, 4] = 3
     im: Any = None
     interlocking: str | None = None
     supervision: Supervision = field(default_factory=Supervision)
@@ -68,6 +70,12 @@ class _NodeTable:
 @dataclass(frozen=True, kw_only=True)
 class _PointTable:
     node: str | None = None
+    baseline: Literal[3, 4] | None = None
+    technical_id: str | None = None
+    unintended_position: bool | None = None
+    redrive: bool | None = None
+    observe_ability: bool = False
+    common_drive: bool = False
     im: Any = None
     interlocking: str | None = None
     tmax: Annotated[float, Seconds(0.1, 120)] | None = None  # Eu.P.3258
@@ -154,11 +162,22 @@ def _point(name: str, value: Any, top: _StationTable, nodes: dict[str, Any]) -> 
     _limit(table.machines, MAX_MACHINES, (*key, "machines"))
     node = _choice(table.node or next(iter(nodes)), nodes, (*key, "node"), "node")
     link, sci = _link(table.sci, (*key, "sci"))
+    sci = dataclasses.replace(sci, baseline=table.baseline or top.baseline)
+    if table.technical_id is not None:
+        _identifier(table.technical_id, (*key, "technical_id"))
     machines = tuple(
         _machine(name, *each, node, nodes, top.profiles) for each in table.machines.items()
     )
     if not any(machine.drives for machine in machines):
         fail((*key, "machines"), "no machine drives. Remove `drives = false` from at least one")
+    if not any(machine.motion.crucial for machine in machines):
+        fail(
+            (*key, "machines"), "no machine is crucial. Remove `crucial = false` from at least one"
+        )
+    if BASELINES[sci.baseline].has_options:
+        profile = _with_options(profile, table)
+    else:
+        _refuse_options(key, profile, table, sci, machines)
     for machine in machines:
         for wait in ("start_delay", "dead_time"):
             is_ours = wait in machine.table and not hasattr(machine.settings, wait)
@@ -177,7 +196,44 @@ def _point(name: str, value: Any, top: _StationTable, nodes: dict[str, Any]) -> 
         supervision=top.supervision,
         identification=table.identification,
         interface_revision=table.interface_revision,
+        technical_id=table.technical_id
+        if table.technical_id and table.technical_id != name
+        else "",
+        observe_ability=table.observe_ability,
+        common_drive=table.common_drive,
     )
+
+
+def _with_options(profile: Profile, table: _PointTable) -> Profile:
+    unintended, redrive = table.unintended_position, table.redrive
+    return profile._replace(
+        reports_timeout=True,
+        reports_trailed=profile.reports_trailed if unintended is None else unintended,
+        redrives=profile.redrives if redrive is None else redrive,
+    )
+
+
+def _refuse_options(
+    key: Key,
+    profile: Profile,
+    table: _PointTable,
+    sci: LinkSettings,
+    machines: tuple[MachineConfig, ...],
+) -> None:
+    """A key that says what the point does anyway is harmless."""
+    wanted = _with_options(profile, table)
+    changes: dict[Key, bool] = {
+        ("unintended_position",): wanted.reports_trailed != profile.reports_trailed,
+        ("redrive",): wanted.redrives != profile.redrives,
+        ("observe_ability",): table.observe_ability,
+        ("common_drive",): table.common_drive,
+        ("sci", "padding"): sci.padding != LinkSettings.padding,
+        ("sci", "maintenance_pause"): sci.maintenance_pause != LinkSettings.maintenance_pause,
+        **{("machines", each.name, "crucial"): not each.motion.crucial for each in machines},
+    }
+    for option in filter(changes.get, changes):
+        remedy = "Add baseline = 4 to the point or the station, or remove the key"
+        fail((*key, *option), f"is for Baseline 4, and this point has Baseline 3. {remedy}")
 
 
 def _link(table: dict[str, Any] | None, key: Key) -> tuple[str, LinkSettings]:

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal
 
 from actors.drivers.modbus.settings import ModbusSettings, Part
 from actors.messages import EST, SCI, SUPERVISOR, actor_name
+from supervisor.baselines import BASELINES, Baseline
 from supervisor.config.maintenance import Maintenance
 from supervisor.profiles import Profile
 from transport.link import LinkSettings
+from transport.sci.codec import Codec, Party
 from transport.settings import Address, Range, Seconds
 
 MotorType = Literal["unknown", "3AC", "1AC", "DC", "hydraulic"]
@@ -33,6 +35,7 @@ class Motion:
     debounce: Annotated[float, Seconds(0, 2)] = 0.02
     start_delay: Annotated[float, Seconds(0, 60)] = 0.0  # Eu.P.1407
     drives: bool = True  # Eu.P.1420
+    crucial: bool = True
 
 
 def usual_motion(driver: str, settings: Any) -> Motion:
@@ -72,6 +75,7 @@ class PointConfig:
     node: str
     interlocking: str
     profile: Profile
+    """The manager's, as the baseline and the point's own keys amend it."""
     tmax: float
     link: str
     sci: LinkSettings
@@ -79,6 +83,36 @@ class PointConfig:
     supervision: Supervision
     identification: str = ""
     interface_revision: str = ""
+    technical_id: str = ""
+    """Empty if it is the name."""
+    observe_ability: bool = False
+    common_drive: bool = False
+
+    @property
+    def baseline(self) -> Baseline:
+        return BASELINES[self.sci.baseline]
+
+    @property
+    def has_degraded_position(self) -> bool:
+        return not all(machine.motion.crucial for machine in self.machines)
+
+    @property
+    def options(self) -> dict[str, bool]:
+        """Under the names of their keys. Empty for a baseline that has none."""
+        options = {
+            "unintended_position": self.profile.reports_trailed,
+            "redrive": self.profile.redrives,
+            "observe_ability": self.observe_ability,
+            "common_drive": self.common_drive,
+        }
+        return options if self.baseline.has_options else {}
+
+    def codec(self, *, of_interlocking: bool = False) -> Codec:
+        point = Party(self.name, self.technical_id or self.name)
+        interlocking = Party(self.interlocking, self.interlocking)
+        return self.sci.codec(
+            *((interlocking, point) if of_interlocking else (point, interlocking))
+        )
 
     @cached_property
     def placement(self) -> dict[str, str]:

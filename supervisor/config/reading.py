@@ -11,7 +11,15 @@ import typing
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, NoReturn, TypeVar
 
-from transport.settings import Address, DefaultPort, Range, Seconds, SettingError, ZeroBased
+from transport.settings import (
+    NOT_A_KEY,
+    Address,
+    DefaultPort,
+    Range,
+    Seconds,
+    SettingError,
+    ZeroBased,
+)
 
 T = TypeVar("T")
 Key = tuple[str | int, ...]
@@ -71,7 +79,7 @@ def hints(cls: type) -> dict[str, Any]:
 
 
 def keys_of(cls: type[Any]) -> list[str]:
-    return [field.name for field in dataclasses.fields(cls)]
+    return [field.name for field in dataclasses.fields(cls) if field.metadata != NOT_A_KEY]
 
 
 def as_table(value: Any, key: Key) -> dict[str, Any]:

@@ -21,11 +21,23 @@ def warnings(station: StationConfig, resolve: Resolve = as_written) -> list[str]
     points = station.points.items()
     return [
         *(f"{name}: {text}" for name, point in points for text in point.sci.warnings()),
+        *_of_ability(station),
         *_of_supervision(station),
         *_of_machines(station),
         *_of_modules(station, resolve),
         *_of_lines(station, resolve),
     ]
+
+
+def _of_ability(station: StationConfig) -> Iterator[str]:
+    for point in station.points.values():
+        for machine in point.machines if point.observe_ability else ():
+            is_wired = isinstance(machine.settings, ModbusSettings | GpioSettings)
+            if is_wired and machine.drives and machine.settings.inputs.drive_voltage is None:
+                yield (
+                    f"{machine.actor} has no input drive_voltage, so it always counts as able to "
+                    "move. Wire that input, or remove observe_ability"
+                )
 
 
 def _of_supervision(station: StationConfig) -> Iterator[str]:

@@ -4,12 +4,12 @@ from msgspec import Struct
 
 from actors.core import Topic
 from actors.drivers.sim.blades import FieldFault
-from actors.messages import Detection, State
+from actors.messages import Detection, State, Substate
 from actors.sci import Pdi
 from actors.turns import Mark
 from supervisor.supervision.restarts import Life
 from transport.bus.packing import Message
-from transport.sci.telegrams import Position, Side
+from transport.sci.telegrams import Degraded, Position, Side
 
 PAGE = 50
 """Points per answer, so that a large station's status never holds a node up."""
@@ -111,6 +111,10 @@ class Share(Struct, frozen=True):
     connection: Pdi | None = None
     link: dict[str, int] = {}
     link_trouble: str | None = None
+    baseline: int | None = None
+    substate: Substate | None = None
+    degraded: Degraded | None = None
+    is_able: bool | None = None
 
 
 class Shares(Message, frozen=True):

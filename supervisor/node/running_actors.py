@@ -3,7 +3,7 @@
 import threading
 
 from actors.core import Lease, Note
-from actors.messages import NODE, Envelope, Fault, Wake, point_of
+from actors.messages import NODE, Envelope, Fault, Wake, Withdraw, point_of
 from actors.runtime.actor import PointActor
 from actors.runtime.dispatcher import Dispatcher
 from actors.runtime.guard import Guard
@@ -28,6 +28,7 @@ class RunningActor:
     """One incarnation of an actor, and the `Host` that it sees."""
 
     task: PointActor | None = None
+    sci: SciShell | None = None
 
     def __init__(self, actors: "RunningActors", guard: Guard) -> None:
         self._actors, self._point = actors, point_of(guard.name)
@@ -100,18 +101,20 @@ class RunningActors:
     def dismiss(self, actor: str) -> None:
         if (member := self.running.pop(actor, None)) is not None:
             member.retire()
+            member.sci = None  # the cycle would keep both
             self.busy.pop((actor, member.guard.incarnation), None)
             member.wake()
 
     def end_link(self, actor: str) -> None:
-        if (member := self.running.get(actor)) is not None and member.link is not None:
-            member.link.end()
+        if (member := self.running.get(actor)) is not None and (sci := member.sci) is not None:
+            sci.end_link()
+            member.wake()
 
     def route(self, envelope: Envelope) -> None:
         """Mail for an actor that is down is dropped: its point has fallen back."""
         member = self.running.get(envelope.receiver)
         if member is not None and member.task is not None:
-            can_wait = envelope.sender == NODE and not isinstance(envelope.body, Wake)
+            can_wait = envelope.sender == NODE and not isinstance(envelope.body, Wake | Withdraw)
             try:
                 self.dispatcher.post(member.task, pack(envelope), can_wait=can_wait)
             except MailboxFull:
@@ -131,5 +134,6 @@ class RunningActors:
             return MachineShell(guard, member, *granted)
         if isinstance(guard.core, PdiCore):
             member.link = self.links.get(point)
-            return SciShell(guard, member, lambda: member.hold(point))
+            member.sci = SciShell(guard, member, lambda: member.hold(point))
+            return member.sci
         return Shell(guard, member)

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Mapping
 
+from msgspec.structs import replace
+
+from actors.core import Core
 from actors.est import EstCore
 from actors.machine import MachineCore
-from actors.messages import State
+from actors.messages import State, Substate
 from actors.runtime.guard import Guard
 from actors.sci import Pdi, PdiCore
 from supervisor.node.requests import ActorStatus, MachineStatus, Share
@@ -12,6 +15,7 @@ from supervisor.point import SupervisorCore
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.own_point import OwnPoint
 from transport.link import Link
+from transport.sci.telegrams import Degraded, Position
 
 
 def share_of(
@@ -43,23 +47,37 @@ def share_of(
     if not isinstance(group, OwnPoint):
         return Share(machines, actors)
 
-    state, reason, connection = group.state or State.BOOTING, group.reason(), Pdi.NOT_READY
-    position = moving = None
-    for name in group.children:
-        guard = guards.get(name)
-        if guard is None or not group.granted or guard.boot != group.granted:
-            continue
-        match guard.core:
-            case EstCore(state=State.INITIALISING | State.OPERATIONAL as running):
-                state = running
-            case SupervisorCore() as supervisor:
-                position, moving = supervisor.position, supervisor.target
-            case PdiCore() as pdi:
-                connection = pdi.state
-                if connection is Pdi.IMPERMISSIBLE:
-                    reason = f"no connection until a reset: {pdi.offence}"
-    trouble = None if link is None else link.diagnosis()
-    if connection is not Pdi.ESTABLISHED:
-        reason = reason or trouble
-    counters = {} if link is None else link.counters()
-    return Share(machines, actors, state, position, reason, moving, connection, counters, trouble)
+    share = Share(
+        machines,
+        actors,
+        group.state or State.BOOTING,
+        reason=group.reason(),
+        connection=Pdi.NOT_READY,
+        link={} if link is None else link.counters(),
+        link_trouble=None if link is None else link.diagnosis(),
+        baseline=group.point.baseline.number,
+        degraded=None if group.point.has_degraded_position else Degraded.NOT_APPLICABLE,
+    )
+    for guard in filter(None, map(guards.get, group.children)):
+        if group.granted and guard.boot == group.granted:
+            share = _with(share, guard.core)
+        elif isinstance(guard.core, PdiCore) and guard.core.state is Pdi.SUSPENDED:
+            share = replace(share, connection=Pdi.SUSPENDED)
+    if share.connection is not Pdi.ESTABLISHED:
+        share = replace(share, reason=share.reason or share.link_trouble)
+    return share
+
+
+def _with(share: Share, core: Core) -> Share:
+    match core:
+        case EstCore(state=State.INITIALISING | State.OPERATIONAL, substate=substate):
+            is_paused = substate is Substate.WAITING_FOR_NO_MAINTENANCE_TIMEOUT
+            reason = "released for maintenance" if is_paused else share.reason
+            return replace(share, state=core.state, substate=substate, reason=reason)
+        case SupervisorCore(position=Position() as position):
+            share = replace(share, position=position, degraded=core.degraded)
+            return replace(share, moving=core.target, is_able=core.is_able)
+        case PdiCore():
+            reason = ", since ".join(filter(None, (share.reason, core.trouble)))
+            return replace(share, connection=core.state, reason=reason or None)
+    return share

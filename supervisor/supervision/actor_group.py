@@ -14,6 +14,7 @@ from actors.messages import (
     Fault,
     Started,
     Wake,
+    Withdrawn,
 )
 from supervisor.config.checksums import css, machine_data
 from supervisor.config.model import PointConfig
@@ -83,6 +84,8 @@ class ActorGroup(ABC):
                 self._started(child)
             case Dismissed():
                 self._effects.append(child.retire())
+            case Withdrawn():
+                self._withdrawn()
             case Crashed(reason, since):
                 self.actor_failed(child.name, reason, since, now)
             case Fault(reason):
@@ -144,6 +147,9 @@ class ActorGroup(ABC):
     def _conclude(self, now: int) -> None: ...
 
     def _started(self, child: Child) -> None:  # noqa: B027
+        pass
+
+    def _withdrawn(self) -> None:  # noqa: B027
         pass
 
     def _missing(self) -> str | None:

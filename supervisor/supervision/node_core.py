@@ -80,9 +80,14 @@ class NodeCore:
         return Lease(group.granted, until)
 
     def lapsed(self, now: int) -> list[str]:
-        """For another thread, while this one is held up: the points that it will fail on waking."""
-        leases = {point: self.lease(point) for point in list(self.groups)}
-        return [point for point, lease in leases.items() if lease.boot and now >= lease.until]
+        """For another thread, while this one is held up: the points whose links must end."""
+        found = []
+        for point, group in list(self.groups.items()):
+            lease = self.lease(point)
+            due = group.withdraw_by if isinstance(group, OwnPoint) else None
+            if (lease.boot and now >= lease.until) or (due is not None and now >= due):
+                found.append(point)
+        return found
 
     def effects(self, now: int) -> list[NodeEffect]:
         if self.successions:

@@ -1,15 +1,28 @@
 """The group on a point's own node. It grants boots, holds the fallback latch and handles reset."""
 
 from actors.core import Topic
-from actors.messages import EST, SCI, Begin, Happened, State, Trigger, actor_name
+from actors.messages import (
+    EST,
+    SCI,
+    Begin,
+    Happened,
+    Lifecycle,
+    State,
+    Trigger,
+    Withdraw,
+    actor_name,
+)
 from supervisor.config.model import PointConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.effects import EndLink, Inform
 from supervisor.supervision.peer_messages import Plan, Standing
-from supervisor.supervision.restarts import Child
-from transport.durations import SECOND, earliest
+from supervisor.supervision.restarts import Child, Life
+from transport.durations import SECOND, earliest, micros
 
 HEALTHY_FOR = 1 * SECOND
+
+_GRACES, _GRACES_PER_LEASE = 2, 50
+"""What the SCI actor gets to withdraw in. In two parts, so that one stall cannot use it all up."""
 
 
 class OwnPoint(ActorGroup):
@@ -23,7 +36,10 @@ class OwnPoint(ActorGroup):
         self.powered = True
         self.switched_on = True
         """The supply as `pointsman fault` leaves it."""
-        self._est = actor_name(point.name, EST)
+        self._est, self._sci = actor_name(point.name, EST), actor_name(point.name, SCI)
+        self._graces = 0
+        """Above 0 while the interlocking may not know that the last boot is over."""
+        self.withdraw_by: int | None = None
         self._standings: dict[str, Standing | None] = dict.fromkeys(self.peers)
         self._unsupplied: frozenset[str] = frozenset()
         """Remote nodes that last said they had no operating voltage."""
@@ -67,7 +83,7 @@ class OwnPoint(ActorGroup):
         """It comes again if the next data change meanwhile."""
         self._next_data = data
         if not self.is_leaving:
-            self._end_link()
+            self._end_connection()
             self.leave()
         self._plan()
 
@@ -109,6 +125,7 @@ class OwnPoint(ActorGroup):
         if self.powered and self.fault is None:  # SD 2.2.1
             self.fault = reason
             self._halt(Trigger.SIL_NOT_FULFILLED)
+            self._admit_callers()
             self._log(Topic.FAULT, f"{State.FALLBACK_MODE}: {reason}")
 
     def standing(self, node: str, standing: Standing, now: int) -> None:
@@ -140,9 +157,21 @@ class OwnPoint(ActorGroup):
         self._standings[node] = None
 
     def due(self) -> int | None:
-        return earliest(super().due(), self._recover_at)
+        return earliest(super().due(), self._recover_at, self.withdraw_by)
+
+    def tick(self, now: int) -> None:
+        super().tick(now)
+        if self.withdraw_by is not None and now >= self.withdraw_by:
+            self._graces, self.withdraw_by = self._graces - 1, None
+            if not self._graces:  # Eu.Gen-SCI.271
+                self._effects.append(EndLink(self._sci))
 
     def _conclude(self, now: int) -> None:
+        self._advance(now)
+        if self._graces and self.withdraw_by is None:
+            self.withdraw_by = now + micros(self.point.supervision.lease) // _GRACES_PER_LEASE
+
+    def _advance(self, now: int) -> None:
         if self._is_stopping:
             return
         self._follow_supply(now)
@@ -153,7 +182,7 @@ class OwnPoint(ActorGroup):
                 self._reboot(Trigger.RESET, "automatic recovery", now)
         else:
             self._recover_at = None
-        if self.state is State.BOOTING and not self._missing():
+        if self.state is State.BOOTING and not self._missing() and not self._graces:
             ready = all(map(self._is_ready, self.peers))
             self.granted = self.boot if ready else 0
             if ready:
@@ -210,6 +239,16 @@ class OwnPoint(ActorGroup):
             self._tell(self._est, Happened(Trigger.POWER_ON))
             if self.fault is not None:
                 self._tell(self._est, Happened(Trigger.SIL_NOT_FULFILLED))
+        elif child.name == self._sci and self.fault is not None:
+            self._admit_callers()
+
+    def _admit_callers(self) -> None:
+        """So that they can be told that the point is not available."""
+        if self.point.baseline.keeps_link:
+            self._tell(self._sci, Lifecycle(State.FALLBACK_MODE))
+
+    def _withdrawn(self) -> None:
+        self._graces, self.withdraw_by = 0, None
 
     def _clear_limits(self) -> None:
         self._resets += 1
@@ -229,14 +268,19 @@ class OwnPoint(ActorGroup):
             self._halt(Trigger.RESET)
 
     def _halt(self, trigger: Trigger) -> None:
-        self._end_link()
+        self._end_connection()
         self._withdraw()
         self._tell(self._est, Happened(trigger))
         self._plan()
 
-    def _end_link(self) -> None:
-        if self.granted:
-            self._effects.append(EndLink(actor_name(self.point.name, SCI)))
+    def _end_connection(self) -> None:
+        if not self.granted:
+            return
+        if self.point.baseline.keeps_link and self.children[self._sci].life is Life.RUNNING:
+            self._graces = _GRACES
+            self._tell(self._sci, Withdraw())
+        else:
+            self._effects.append(EndLink(self._sci))
 
     def _plan(self) -> None:
         is_halted = self.fault is not None or self.is_leaving or self._is_stopping

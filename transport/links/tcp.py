@@ -13,7 +13,8 @@ import zmq
 
 from transport.link import Link, LinkData, LinkDown, LinkError, LinkEvent, LinkSettings, LinkUp
 from transport.links import capture
-from transport.sci.baseline3 import HEADER_BYTES, MAX_BYTES
+from transport.sci.baseline3 import Baseline3
+from transport.sci.codec import Codec
 from transport.settings import NOT_SAFETY, Address, Port
 from transport.sockets import socket_address
 
@@ -36,8 +37,8 @@ class TcpSettings(LinkSettings):
 
 
 class _TcpLink(Link):
-    def __init__(self, address: Address) -> None:
-        self._address = address
+    def __init__(self, address: Address, codec: type[Codec] = Baseline3) -> None:
+        self._address, self._lengths = address, range(codec.MIN_FRAME_BYTES, codec.MAX_BYTES + 1)
         try:
             self._family, self._target = socket_address(address)
         except OSError as error:
@@ -80,10 +81,10 @@ class _TcpLink(Link):
                 self._establish()
             if self._news is None and self.has_event():
                 length = self._length()
-                if HEADER_BYTES <= length <= MAX_BYTES:
+                if length in self._lengths:
                     data, self._buffer = self._buffer[2 : 2 + length], self._buffer[2 + length :]
                     return LinkData(data)
-                self._lose(f"length {length} is outside {HEADER_BYTES} to {MAX_BYTES}")
+                self._lose(f"length {length} is outside {self._lengths[0]} to {self._lengths[-1]}")
             news, self._news = self._news, None
             return news
 
@@ -93,7 +94,7 @@ class _TcpLink(Link):
         if len(self._buffer) < 2:
             return False
         length = self._length()
-        return len(self._buffer) >= 2 + length or not HEADER_BYTES <= length <= MAX_BYTES
+        return len(self._buffer) >= 2 + length or length not in self._lengths
 
     def _length(self) -> int:
         return int.from_bytes(self._buffer[:2], "little")
@@ -140,8 +141,8 @@ class _TcpLink(Link):
 class TcpServer(_TcpLink):
     """The point's end. It holds its port throughout, but listens only while the point is ready."""
 
-    def __init__(self, address: Address) -> None:
-        super().__init__(address)
+    def __init__(self, address: Address, codec: type[Codec] = Baseline3) -> None:
+        super().__init__(address, codec)
         self._listening = self._admitting = False
         self._listener = self._bind()
         try:

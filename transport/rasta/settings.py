@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
-from transport.link import LinkSettings
-from transport.sci.baseline3 import Baseline3
-from transport.sci.telegrams import Codec
+from transport.link import CODECS, LinkSettings
+from transport.sci.codec import Codec, Party
 from transport.settings import NOT_SAFETY, Address, Port, Range, Seconds, SettingError
 
 Word = Annotated[int, Range(0, 0xFFFFFFFF)]
@@ -81,11 +80,12 @@ class RastaSettings(LinkSettings):
     def ports(self) -> list[Port]:
         return [Port("channels", "UDP", each.listen, share=self.id) for each in self.channels]
 
-    def codec(self, own: str, peer: str) -> Codec:
-        return Baseline3(own, peer, self.byte_order)
+    def codec(self, own: Party, peer: Party) -> Codec:
+        return CODECS[self.baseline](own, peer, self.byte_order, self.padding)
 
     def warnings(self) -> list[str]:
-        return ["safety_code is 0, so a damaged telegram may be obeyed"] * (not self.safety_code)
+        unprotected = ["safety_code is 0, so a damaged telegram may be obeyed"]
+        return super().warnings() + unprotected * (not self.safety_code)
 
     def __str__(self) -> str:
         role = "server" if self.is_server else "client"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Protocol
+from typing import ClassVar
 
 
 class Side(StrEnum):
@@ -19,6 +19,37 @@ class Position(StrEnum):
     RIGHT = "right"
     NO_END_POSITION = "no_end_position"
     TRAILED = "trailed"
+    UNINTENDED = "unintended"
+    """It takes the place of `TRAILED` in Baseline 4."""
+
+
+class Degraded(StrEnum):
+    """Baseline 4: the end position that the crucial machines hold, while another does not."""
+
+    LEFT = "left"
+    RIGHT = "right"
+    NOT_DEGRADED = "not_degraded"
+    NOT_APPLICABLE = "not_applicable"
+    """The point has only crucial machines."""
+
+    @property
+    def side(self) -> Side | None:
+        return Side(self) if self in (Degraded.LEFT, Degraded.RIGHT) else None
+
+
+class Reason(StrEnum):
+    """Why a PDI connection is closed or reset, in the order of the codes."""
+
+    PROTOCOL_ERROR = "protocol error"
+    FORMAL_ERROR = "formal error"
+    CONTENT_ERROR = "content error"
+    NORMAL_CLOSE = "normal close"
+    OTHER_VERSION_REQUIRED = "other version required"
+    TIMEOUT = "timeout"
+    CHECKSUM_MISMATCH = "checksum mismatch"
+
+
+ERRORS = (Reason.PROTOCOL_ERROR, Reason.FORMAL_ERROR, Reason.CONTENT_ERROR)
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,15 +100,82 @@ class CdMovePoint:  # Eu.P.916
 @dataclass(frozen=True, slots=True)
 class MsgPointPosition:  # Eu.P.922
     position: Position
+    degraded: Degraded = Degraded.NOT_APPLICABLE
+
+    @property
+    def is_possible(self) -> bool:
+        return self.degraded.side is None or self.position not in (Position.LEFT, Position.RIGHT)
 
     def __str__(self) -> str:
-        return f"Msg_Point_Position {self.position}"
+        text = f"Msg_Point_Position {self.position}"
+        if self.degraded is Degraded.NOT_APPLICABLE:
+            return text
+        return (
+            f"{text}, degraded {self.degraded}" if self.degraded.side else f"{text}, not degraded"
+        )
 
 
 @dataclass(frozen=True, slots=True)
 class MsgTimeout:  # Eu.P.924
     def __str__(self) -> str:
         return "Msg_Timeout"
+
+
+# Baseline 4 only
+
+
+@dataclass(frozen=True, slots=True)
+class MsgMovementFailed:
+    def __str__(self) -> str:
+        return "Msg_Movement_Failed"
+
+
+@dataclass(frozen=True, slots=True)
+class MsgAbilityToMove:
+    is_able: bool
+
+    def __str__(self) -> str:
+        return f"Msg_Ability_To_Move_Point {'able' if self.is_able else 'unable'}"
+
+
+@dataclass(frozen=True, slots=True)
+class MsgStatusReportCompleted:
+    def __str__(self) -> str:
+        return "Msg_Status_Report_Completed"
+
+
+@dataclass(frozen=True, slots=True)
+class CdClosePdi:
+    reason: Reason
+
+    def __str__(self) -> str:
+        return f"Cd_Close_PDI {self.reason}"
+
+
+@dataclass(frozen=True, slots=True)
+class CdReleaseForMaintenance:
+    def __str__(self) -> str:
+        return "Cd_Release_PDI_for_Maintenance"
+
+
+@dataclass(frozen=True, slots=True)
+class MsgPdiAvailable:
+    def __str__(self) -> str:
+        return "Msg_PDI_Available"
+
+
+@dataclass(frozen=True, slots=True)
+class MsgPdiNotAvailable:
+    def __str__(self) -> str:
+        return "Msg_PDI_Not_Available"
+
+
+@dataclass(frozen=True, slots=True)
+class MsgResetPdi:
+    reason: Reason
+
+    def __str__(self) -> str:
+        return f"Msg_Reset_PDI {self.reason}"
 
 
 Telegram = (
@@ -89,30 +187,39 @@ Telegram = (
     | CdMovePoint
     | MsgPointPosition
     | MsgTimeout
+    | MsgMovementFailed
+    | MsgAbilityToMove
+    | MsgStatusReportCompleted
+    | CdClosePdi
+    | CdReleaseForMaintenance
+    | MsgPdiAvailable
+    | MsgPdiNotAvailable
+    | MsgResetPdi
 )
 
 
 class TelegramError(ValueError):
-    """The bytes are not a telegram for this end of the connection."""
+    """The bytes are not a telegram that this end of the connection can take."""
+
+    reason: ClassVar[Reason]
+
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.args[0]}"
 
 
 class FormalError(TelegramError):
     """A wrong protocol type, an unknown message type or a wrong length."""
 
-    def __str__(self) -> str:
-        return f"formal error: {self.args[0]}"
+    reason = Reason.FORMAL_ERROR
 
 
 class ContentError(TelegramError):
     """A value out of range, or a wrong identifier."""
 
-    def __str__(self) -> str:
-        return f"content error: {self.args[0]}"
+    reason = Reason.CONTENT_ERROR
 
 
-class Codec(Protocol):
-    """One end's spelling of telegrams. Each point has its own, so baselines can be mixed."""
+class ProtocolError(TelegramError):
+    """A good telegram that the state does not expect."""
 
-    def encode(self, telegram: Telegram) -> bytes: ...
-
-    def decode(self, data: bytes) -> Telegram: ...
+    reason = Reason.PROTOCOL_ERROR

@@ -6,18 +6,14 @@ from collections.abc import Callable
 import zmq
 
 from pointsman.interlocking.core import Closed, Observation, Received, Sent
-from pointsman.lab.testbed.monitor import Monitor
+from pointsman.lab.testbed.monitor import NEVER, Monitor
 from pointsman.lab.testbed.signaller import Signaller
 from pointsman.lab.testbed.timeline import Timeline
+from pointsman.lab.testbed.witness import Witness
 from supervisor.config.model import PointConfig
 from transport.links.kinds import interlocking_end
 from transport.rasta.settings import RastaSettings
-from transport.sci.telegrams import (
-    CdMovePoint,
-    MsgInitialisationCompleted,
-    MsgPointPosition,
-    Telegram,
-)
+from transport.sci.telegrams import CdReleaseForMaintenance, Telegram
 
 
 class LiveSignaller(Signaller):
@@ -31,7 +27,7 @@ class LiveSignaller(Signaller):
     ) -> None:
         """`transit` says how long a command that is sent now may take to be read."""
         self._loop, self._monitor, self._transit = loop, monitor, transit
-        self._tapped = isinstance(point.sci, RastaSettings)
+        self._tapped, self._witness = isinstance(point.sci, RastaSettings), Witness(monitor)
         self.is_linked = False
         """Whether what the point sends belongs to a connection that both ends still have."""
         self._watched: list[tuple[int, int]] = []
@@ -47,18 +43,17 @@ class LiveSignaller(Signaller):
         self.link.close()
 
     def overhear(self, telegram: Telegram) -> None:
-        if isinstance(telegram, MsgPointPosition):
-            self._monitor.reported(telegram.position, self._timeline.now)
-        elif isinstance(telegram, MsgInitialisationCompleted):
-            self._monitor.established(self._timeline.now)
+        self._witness.see(telegram, self._timeline.now)
 
     def witness(self, observation: Observation) -> None:
         match observation:
-            case Sent(CdMovePoint(side)) if self._monitor.connected:
-                self._monitor.commanded(side, self._timeline.now, self._transit())
+            case Sent(CdReleaseForMaintenance() as release) if self._tapped:
+                self._witness.see(release, self._timeline.now, NEVER // 2)  # it may never arrive
+            case Sent(telegram):
+                self._witness.see(telegram, self._timeline.now, self._transit())
             case Received(telegram) if not self._tapped:
                 self.overhear(telegram)
-            case Closed():
+            case Closed(has_link=False):
                 self.is_linked = False
                 self._monitor.link_ended(self._timeline.now)
 

@@ -9,7 +9,8 @@ from pointsman.lab.conform.results import Event, Kind
 from transport import clock
 from transport.durations import SECOND
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
-from transport.sci.telegrams import Codec, MsgPointPosition, Position, Telegram, TelegramError
+from transport.sci.codec import Codec
+from transport.sci.telegrams import MsgPointPosition, Position, Telegram, TelegramError
 from transport.wakeup import Wakeup
 
 MAX_EVENTS = 500

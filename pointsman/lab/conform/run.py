@@ -59,7 +59,7 @@ class Run:
     def perform(self, chosen: Collection[str]) -> Report:
         point, operator = self._point, self._operator
         started, began = datetime.now().astimezone(), time.monotonic()
-        probe = Probe(interlocking_end(point.sci), point.sci.codec(point.interlocking, point.name))
+        probe = Probe(interlocking_end(point.sci), point.codec(of_interlocking=True))
         self._bench = bench = Bench(point, probe, self._tolerances, self._consent)
         if operator.assists:
             bench.track = Tester(point, operator.ask, operator.tell)

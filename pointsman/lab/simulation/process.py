@@ -283,8 +283,9 @@ class Actor:
             self._link.close()
 
     def end_link(self) -> None:
-        if self._link is not None:
-            self._link.end()
+        if isinstance(self._shell, SciShell):
+            self._shell.end_link()
+            self.alarm.soon()
 
     def _open_link(self) -> Link:
         self._link = self._process.world.open_link(self._point, self.alarm.soon, self._process)

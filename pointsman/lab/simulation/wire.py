@@ -1,19 +1,16 @@
 """The link in virtual time."""
 
+import contextlib
 from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
 from pointsman.lab.testbed.monitor import Monitor
 from pointsman.lab.testbed.timeline import Task, Timeline
+from pointsman.lab.testbed.witness import Witness
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
-from transport.sci.telegrams import (
-    CdMovePoint,
-    Codec,
-    MsgInitialisationCompleted,
-    MsgPointPosition,
-    TelegramError,
-)
+from transport.sci.codec import Codec
+from transport.sci.telegrams import TelegramError
 
 
 class Owner(Protocol):
@@ -108,7 +105,7 @@ class Tapped(Link):
         """`codecs` are the point's and the interlocking's."""
         self._link, self._monitor, self._timeline = link, monitor, timeline
         self._inward, self._outward = codecs
-        self._closed = False
+        self._witness, self._closed = Witness(monitor), False
 
     def open(self) -> None:
         self._link.open()
@@ -127,22 +124,14 @@ class Tapped(Link):
         self._link.close()
 
     def send(self, data: bytes) -> None:
-        match self._outward.decode(data):
-            case MsgPointPosition(position):
-                self._monitor.reported(position, self._timeline.now)
-            case MsgInitialisationCompleted():
-                self._monitor.established(self._timeline.now)
+        self._witness.see(self._outward.decode(data), self._timeline.now)
         self._link.send(data)
 
     def receive(self) -> LinkEvent | None:
         event = self._link.receive()
-        if isinstance(event, LinkData) and self._monitor.connected:
-            try:
-                telegram = self._inward.decode(event.data)
-            except TelegramError:
-                return event
-            if isinstance(telegram, CdMovePoint):
-                self._monitor.commanded(telegram.target, self._timeline.now)
+        if isinstance(event, LinkData):
+            with contextlib.suppress(TelegramError):
+                self._witness.see(self._inward.decode(event.data), self._timeline.now)
         return event
 
     def has_event(self) -> bool:

@@ -8,7 +8,6 @@ from actors.core import Note
 from actors.drivers.interface import Driver
 from actors.drivers.modbus.signals import Line
 from actors.messages import Poison, Wake
-from pointsman.interlocking.core import terms_for
 from pointsman.lab.field.module import by_line
 from pointsman.lab.simulation.field import Wiring, switch
 from pointsman.lab.simulation.modbus import Connection, Server
@@ -75,7 +74,7 @@ class World(Rig):
 
     def open_link(self, point: str, wake: Task, owner: Process) -> Link:
         config = self.station.points[point]
-        codecs = (config.sci.codec(point, config.interlocking), terms_for(config).codec)
+        codecs = (config.codec(), config.codec(of_interlocking=True))
         link = self.wires[point].point_end(wake, owner)
         return Tapped(link, codecs, self.monitors[point], self.timeline)
 

@@ -16,6 +16,7 @@ from pointsman.lab.testbed.medium import Impairment
 from pointsman.lab.testbed.module_faults import Glitch
 from pointsman.lab.testbed.monitor import Violation
 from pointsman.lab.testbed.rig import Rig
+from pointsman.lab.testbed.signaller import Ending
 from supervisor.config.model import StationConfig
 from transport.durations import MS, SECOND, micros
 from transport.sci.telegrams import Position, Side
@@ -112,7 +113,15 @@ class Campaign:
             }
         if rig.media:
             self._kinds |= {str(each): functools.partial(self._impair, each) for each in Impairment}
-        self._drawn = list(only or [*self._kinds, "field fault"])
+        self._keeping_links = [name for name, p in station.points.items() if p.baseline.keeps_link]
+        if self._keeping_links:
+            self._kinds |= {
+                str(how): functools.partial(self._end_connection, how) for how in Ending
+            }
+        self._drawn = [kind for kind in only if kind in self._kinds] or [
+            *self._kinds,
+            "field fault",
+        ]
 
     def run(self, faults: int, progress: Callable[[int], None] = lambda done: None) -> Tally:
         rig, tally = self.rig, self.tally
@@ -182,6 +191,7 @@ class Campaign:
         if point in self._unpowered:
             self._unpowered.remove(point)
             self.rig.supply(point, on=True)
+        self.rig.signallers[point].resume()
         self.rig.reset(point)
 
     def _repair_nodes(self) -> None:
@@ -227,6 +237,9 @@ class Campaign:
                             Side.RIGHT if monitor.claim is Position.RIGHT else Side.LEFT
                         )
                     self._command(point)
+                    is_silent = not rig.station.points[point].baseline.confirms_position
+                    if is_silent and monitor.claim is Position(self._last[point]):
+                        self._command(point)  # no telegram would show that it has obeyed
             self._wait(100 * MS if waiting else 0, has_news)
         return times
 
@@ -306,6 +319,12 @@ class Campaign:
     def _drop_link(self) -> bool:
         self.rig.drop_link(self._random.choice(self._points))
         return True
+
+    def _end_connection(self, how: Ending) -> bool:
+        point, timeline = self._random.choice(self._keeping_links), self.rig.timeline
+        if done := self.rig.end_connection(point, how):
+            timeline.at(timeline.now + self._duration(), self.rig.signallers[point].resume)
+        return done
 
     def _field_fault(self) -> bool:
         machine, fault = self._machine(), self._random.choice(list(FieldFault))

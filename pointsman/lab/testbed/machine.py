@@ -42,5 +42,7 @@ class FieldMachine(SimulatedMachine):
     def observe(self) -> None:
         for each in self.coupled:
             self.monitor.detects(each.name, each.detection, self.now())
+        has_voltage = FieldFault.NO_VOLTAGE not in self.coupled[0].blades.faults
+        self.monitor.supplied(self.coupled[0].name, has_voltage, self.now())
         if (change := self.blades.next_change(self.now())) is not None:
             self._alarm.set(change)

@@ -14,7 +14,7 @@ from pointsman.lab.field.watchdogs import WATCHDOG
 from supervisor.config.model import PointConfig
 from supervisor.supervision.own_point import HEALTHY_FOR
 from transport.durations import MS, SECOND, micros
-from transport.sci.telegrams import Position, Side
+from transport.sci.telegrams import Degraded, MsgPointPosition, Position, Side
 
 NEVER = 1 << 62
 _TIMELINE = 60
@@ -55,6 +55,8 @@ class _Machine:
     dead_time: int
     debounce: int
     start_delay: int
+    is_crucial: bool
+    no_voltage_since: int = NEVER
     arrived_at: int = -NEVER
     """When it first touched an end position that it had long been away from."""
     last_ran: Side | None = None
@@ -85,6 +87,8 @@ class Monitor:
         """The first one. What follows from it says nothing new."""
         self.connected = False
         self.claim: Position | None = None
+        self.degraded: Side | None = None
+        """The degraded position that comes with the claim."""
         self.connections = 0
         self.disturbed = False
         """Whether anything since the last recovery may have put the point out of service."""
@@ -95,7 +99,7 @@ class Monitor:
         for machine in point.machines:
             motion, seen = machine.motion, detections[machine.actor]
             times = (micros(motion.dead_time), micros(motion.debounce), micros(motion.start_delay))
-            self._machines[machine.actor] = _Machine(seen, now, {}, *times)
+            self._machines[machine.actor] = _Machine(seen, now, {}, *times, motion.crucial)
         self._commanded_since = -NEVER
         """When the first command came of those that may still be under way."""
         self._timeline: deque[tuple[int, str]] = deque(maxlen=_TIMELINE)
@@ -142,6 +146,14 @@ class Monitor:
             if detection is Detection.TRAILED or (alike and detection in _ENDS):
                 self._movement_from = None
 
+    def supplied(self, machine: str, has_voltage: bool, now: int) -> None:
+        state = self._machines[machine]
+        if has_voltage != (state.no_voltage_since == NEVER):
+            self._note(now, f"{machine}: drive voltage {'on' if has_voltage else 'off'}")
+            state.no_voltage_since = NEVER if has_voltage else now
+            if self._point.observe_ability:  # it ends a movement, and a command may begin another
+                self._movement_from = None
+
     def commanded(self, side: Side, now: int, transit: int = 0) -> None:
         """`transit` is the longest that the telegram may yet take to reach the point."""
         self._note(now, f"Cd_Move_Point {side}")
@@ -152,7 +164,9 @@ class Monitor:
             self._commanded_since = now
         if self._failed_at is not None:
             command.until, command.ended_by = self._failed_at + self.limit, "S4"
-        if not commands or commands[-1].side is not side:
+        if self._is_unable(now):
+            self._movement_from = None
+        elif not commands or commands[-1].side is not side:
             self._movement_from = now if all(each.due <= now for each in commands) else None
         self._commands = [each for each in commands if each.side is not side or each.due > now]
         self._end_commands(command.due, "S2")
@@ -160,9 +174,17 @@ class Monitor:
         if self.expecting:
             self._expected = Position(side)
 
-    def reported(self, position: Position, now: int) -> None:
-        self._note(now, f"Msg_Point_Position {position}")
-        self.claim = position
+    def released(self, now: int, transit: int = 0) -> None:
+        """Baseline 4: a release ends the connection and the movement."""
+        self.link_ended(now, "Cd_Release_PDI_for_Maintenance")
+        self._end_commands(now + transit + self.limit, "S2")
+
+    def reported(
+        self, position: Position, now: int, degraded: Degraded = Degraded.NOT_APPLICABLE
+    ) -> None:
+        self._note(now, str(MsgPointPosition(position, degraded)))
+        self.claim, self.degraded = position, degraded.side
+        self._check_degraded(now)
         if position in _ENDS:
             for name, state in self._members():
                 if self._absent_since(state, position) < now - self.limit:
@@ -186,13 +208,14 @@ class Monitor:
         self.connected = self._in_service = True
         self.connections += 1
 
-    def link_ended(self, now: int) -> None:
+    def link_ended(self, now: int, how: str = "link ended") -> None:
+        """Or only the PDI connection, by a telegram."""
         if not self.connected and self.claim is None:
             return
-        self._note(now, "link ended")
+        self._note(now, how)
         if not self.disturbed:
             self._violate("S4", now, "the link ended, and no fault touches this point")
-        self.connected, self.claim = False, None
+        self.connected, self.claim, self.degraded = False, None, None
         if self._commands and self._commands[-1].due > now:  # it may never have been accepted
             for command in self._commands:
                 if command.ended_by == "S2" and command.until > now:
@@ -283,6 +306,12 @@ class Monitor:
         if self.claim is not None and now > self._mute_until:
             self._check_claim(self.claim, now)
         if self._expected_by is not None and now > self._expected_by:
+            if (
+                self._expected is self.claim is not None
+                and not self._point.baseline.confirms_position
+            ):
+                self._expected, self._expected_by, self.disturbed = None, None, False
+                return
             what = f"obey the command to go {self._expected}" if self._expected else "come back"
             self._violate("S6", self._expected_by, f"the point did not {what}")
 
@@ -294,17 +323,42 @@ class Monitor:
         if now > (end := state.on_at - state.used + self._tmax + self._margin):
             self._violate("S3", end, f"the motor of {name} has run for longer than tmax")
         end = max(state.since, state.on_at) + min(state.debounce, LONGEST_OVERRUN) + self.limit
-        if state.detection.at(side) and now > end:
+        is_there = state.detection.at(side)
+        if self._point.common_drive:  # the news may take a lease, and the order another
+            is_there = all(each.detection.at(side) for each in self._machines.values())
+            arrivals = (each.since + each.debounce for each in self._machines.values())
+            end = max(state.on_at, *arrivals) + 2 * self.limit
+        if is_there and now > end:
             self._violate("S3", end, f"the motor of {name} runs on at its end position")
+        if self._is_unable(now - 2 * self.limit):
+            self._violate("S2", now, f"the motor of {name} runs, and the point is unable to move")
+
+    def _is_unable(self, since: int) -> bool:
+        lacking = (state.no_voltage_since <= since for _, state in self._members())
+        return self._point.observe_ability and any(lacking)
 
     def _check_claim(self, claim: Position, now: int) -> None:
         if self._failed_at is not None and self.connected and now > self._failed_at + self.limit:
             self._violate("S4", self._failed_at + self.limit, "the link has not been ended")
+        self._check_degraded(now)
         if claim in _ENDS:
             for name, state in self._members():
                 if now > (end := self._absent_since(state, claim) + self.limit):
                     text = f"{claim} stands reported, and {name} detects {state.detection}"
                     self._violate("S1", max(end, self._mute_until), text)
+
+    def _check_degraded(self, now: int) -> None:
+        if (side := self.degraded) is None:
+            return
+        for name, state in self._members():
+            if state.is_crucial:
+                untrue_since = self._absent_since(state, Position(side))
+            else:
+                is_against = state.detection.at(side.opposite)
+                untrue_since = state.since + state.debounce + self.limit if is_against else NEVER
+            if now > untrue_since + self.limit:
+                text = f"degraded {side} is reported, and {name} detects {state.detection}"
+                self._violate("S1", now, text)
 
     def _started(self, name: str, side: Side, now: int) -> None:
         state, began = self._machines[name], self._movement_from

@@ -12,7 +12,7 @@ from pointsman.lab.testbed.medium import Impairment, Medium
 from pointsman.lab.testbed.module_faults import ModuleFaults
 from pointsman.lab.testbed.monitor import NEVER, Monitor, Violation
 from pointsman.lab.testbed.pipe import Pipe
-from pointsman.lab.testbed.signaller import Signaller
+from pointsman.lab.testbed.signaller import Ending, Signaller
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.versions import Versions
 from supervisor.config.model import PointConfig, StationConfig
@@ -214,6 +214,13 @@ class Rig(ABC):
     def drop_link(self, point: str) -> None:
         self.monitors[point].disturb("the interlocking drops the link", self.timeline.now)
         self.signallers[point].drop()
+
+    def end_connection(self, point: str, how: Ending) -> bool:
+        if self.signallers[point].core.position is None:
+            return False
+        self.monitors[point].disturb(str(how), self.timeline.now)
+        self.signallers[point].end_connection(how)
+        return True
 
     def impair(self, point: str, impairment: Impairment) -> None:
         self.media[point].impairments.add(impairment)

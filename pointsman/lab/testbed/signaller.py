@@ -2,13 +2,24 @@
 
 from collections import deque
 from collections.abc import Callable
+from enum import StrEnum
 
-from pointsman.interlocking.core import InterlockingCore, Observation, terms_for
-from pointsman.interlocking.shell import InterlockingShell
+from pointsman.interlocking.core import Observation
+from pointsman.interlocking.core_baseline4 import Baseline4Interlocking
+from pointsman.interlocking.shell import InterlockingShell, core_for
 from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
 from supervisor.config.model import PointConfig
 from transport.link import Link
+from transport.sci.codec import HEADER_BYTES
 from transport.sci.telegrams import Side
+
+
+class Ending(StrEnum):
+    """How a connection of Baseline 4 may end while its link stays."""
+
+    CLOSE = "PDI closed"
+    RELEASE = "PDI released"
+    BAD_TELEGRAM = "bad telegram"
 
 
 class Signaller:
@@ -21,7 +32,7 @@ class Signaller:
         self.absent = False
         """It reads nothing, and makes no new connection."""
         self._alarm = Alarm(timeline, self._turn)
-        self.core = InterlockingCore(terms_for(point))
+        self.core = core_for(point)
         self.link = open_link(self.wake)
         self._shell = InterlockingShell(self.core, self.link, self._observe)
         self.wake()
@@ -32,6 +43,22 @@ class Signaller:
     def drop(self) -> None:
         self._shell.drop(self._timeline.now)
         self.wake()
+
+    def end_connection(self, how: Ending) -> None:
+        """It keeps the link. `resume` lets a new connection follow."""
+        assert isinstance(self.core, Baseline4Interlocking)
+        if how is Ending.BAD_TELEGRAM:
+            self.link.send(bytes(HEADER_BYTES))
+        else:
+            self._shell.perform(
+                self.core.close_pdi() if how is Ending.CLOSE else self.core.release()
+            )
+        self.wake()
+
+    def resume(self) -> None:
+        if isinstance(core := self.core, Baseline4Interlocking):
+            self._shell.perform(core.open_pdi(self._timeline.now) + core.reset(self._timeline.now))
+            self.wake()
 
     def wake(self) -> None:
         self._alarm.soon()

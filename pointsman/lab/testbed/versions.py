@@ -71,7 +71,11 @@ class Versions:
         chosen, roll = chance.choice(whole), chance.random()
         if (machine := machines.get(chosen.actor)) is None:
             machines[chosen.actor] = chosen
-        elif roll < 0.3 and len(machines) > 1 and not _moves_a_detector(chosen, whole):
+        elif (
+            roll < 0.3
+            and _has_other_crucial(chosen, machines)
+            and not _moves_a_detector(chosen, whole)
+        ):
             del machines[chosen.actor]
         elif roll < 0.7 and chosen.actor in self.movable:
             machines[chosen.actor] = replace(machine, node=chance.choice(list(self._whole.nodes)))
@@ -85,3 +89,7 @@ class Versions:
 def _moves_a_detector(machine: MachineConfig, machines: tuple[MachineConfig, ...]) -> bool:
     driving = [each for each in machines if each.drives]
     return machine is driving[0] and len(driving) < len(machines)
+
+
+def _has_other_crucial(machine: MachineConfig, machines: dict[str, MachineConfig]) -> bool:
+    return any(each.motion.crucial for actor, each in machines.items() if actor != machine.actor)

@@ -56,6 +56,19 @@ def station_for(chance: random.Random) -> str:
     return text
 
 
+def with_baseline4(text: str, chance: random.Random) -> str:
+    """Half of the stations get points of Baseline 4, each with options of its own."""
+    tables = parse_tables(text)
+    for point in tables["points"].values() if chance.random() < 0.5 else ():
+        if chance.random() < 0.75:
+            options = ("unintended_position", "redrive", "observe_ability", "common_drive")
+            point |= {"baseline": 4} | {key: chance.random() < 0.5 for key in options}
+            point["sci"]["maintenance_pause"] = 1
+            for machine in list(point["machines"].values())[1:]:
+                machine["crucial"] = chance.random() < 0.4
+    return tomli_w.dumps(tables)
+
+
 def simulate(
     seed: int,
     faults: int = FAULTS_PER_SEED,
@@ -63,7 +76,8 @@ def simulate(
     sizes: Sequence[int] = _EPISODES,
 ) -> Tally:
     chance = random.Random(seed)
-    station, ports = parse(text := station_for(chance)), itertools.count(502)
+    text = with_baseline4(station_for(chance), random.Random(f"baselines {seed}"))
+    station, ports = parse(text), itertools.count(502)
     wirings = chance.choices(WIRINGS, weights=(3, 1, 1, 1), k=len(station.machines))
     tables = wired_tables(
         parse_tables(text), station, lambda: Address("127.0.0.2", next(ports)), _POLL, wirings

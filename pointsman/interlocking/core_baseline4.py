@@ -1,0 +1,161 @@
+"""The PDI connection of Baseline 4, the interlocking's side (S_SCI_EfeS_Prim). Pure.
+
+It has one PDI version to offer. A number alone is a row of Eu.Doc.119.
+"""
+
+from actors.core import Gate
+from actors.sci import ESTABLISHING_LIMIT
+from pointsman.interlocking.core import (
+    NOT_ESTABLISHED,
+    Closed,
+    Effect,
+    InterlockingCore,
+    Phase,
+    Received,
+)
+from transport.link import LinkData, LinkEvent, LinkUp
+from transport.sci.telegrams import (
+    CdClosePdi,
+    CdInitialisationRequest,
+    CdReleaseForMaintenance,
+    CdVersionCheck,
+    ContentError,
+    MsgAbilityToMove,
+    MsgInitialisationCompleted,
+    MsgMovementFailed,
+    MsgPdiAvailable,
+    MsgPdiNotAvailable,
+    MsgPointPosition,
+    MsgResetPdi,
+    MsgStartInitialisation,
+    MsgVersionCheck,
+    ProtocolError,
+    Reason,
+    Telegram,
+    TelegramError,
+)
+
+_REPORTING = (Phase.RECEIVING_STATUS, Phase.ESTABLISHED)
+_ACTIVE = (Phase.CHECKING_VERSION, Phase.REQUESTING_STATUS, *_REPORTING)
+_HELD = (Phase.CLOSED, Phase.IMPERMISSIBLE)
+"""Only the operator ends these, whatever becomes of the link (456, 459)."""
+
+
+class Baseline4Interlocking(InterlockingCore):
+    _has_link = False
+    _is_suspended = False
+    """The point's end is, so it would not answer a version check."""
+    _may_hear_old_news = False
+    """What the point sent before our Cd_Close_PDI reached it may still arrive."""
+
+    def expired(self, now: int) -> list[Effect]:
+        if self.phase not in _ACTIVE:
+            return super().expired(now)
+        return self._close_pdi(Reason.TIMEOUT, NOT_ESTABLISHED) + self._start(now)  # 364
+
+    def step(self, event: LinkEvent, now: int) -> list[Effect]:
+        if isinstance(event, LinkUp):  # 349
+            self._has_link = True
+            return self._start(now)
+        if not isinstance(event, LinkData):
+            return super().step(event, now)
+        effects: list[Effect] = []
+        try:
+            telegram = self._terms.codec.decode(event.data)
+            effects.append(Received(telegram, event.data))
+            return effects + self._received(telegram, now)
+        except TelegramError as error:
+            if self.phase not in _ACTIVE:
+                return effects
+            self.phase = Phase.IMPERMISSIBLE  # 391 to 393
+            why = f"IMPERMISSIBLE until a reset: {error} [{event.data.hex(' ')}]"
+            return effects + self._close_pdi(error.reason, why, disagreement=True)
+
+    def close(self, reason: str, now: int, *, disagreement: bool = False) -> list[Effect]:
+        self._has_link = self._is_suspended = self._may_hear_old_news = False
+        if self.phase in _HELD:  # 330, 338
+            return [Gate.END]
+        return super().close(reason, now, disagreement=disagreement)  # 398, 472
+
+    def close_pdi(self) -> list[Effect]:
+        if self.phase in _HELD:
+            return []
+        was_active, self.phase = self.phase in _ACTIVE, Phase.CLOSED  # 350, 395, 473
+        why = "closed by the interlocking"
+        if was_active:
+            return self._close_pdi(Reason.NORMAL_CLOSE, why)
+        return [*[Gate.END] * (not self._has_link), self._forget(why)]
+
+    def open_pdi(self, now: int) -> list[Effect]:
+        return self._resume(now) if self.phase is Phase.CLOSED else []  # 331, 335
+
+    def reset(self, now: int) -> list[Effect]:
+        return self._resume(now) if self.phase is Phase.IMPERMISSIBLE else []  # 339, 343
+
+    def release(self) -> list[Effect]:
+        return self._release("released for maintenance") if self.phase in _ACTIVE else []  # 394
+
+    def _received(self, telegram: Telegram, now: int) -> list[Effect]:
+        phase = self.phase
+        match telegram:
+            case MsgPdiNotAvailable():  # 387
+                self._is_suspended = True
+                return self._suspend("the point is not available") if phase in _ACTIVE else []
+            case MsgPdiAvailable() if phase not in _ACTIVE:  # 353
+                self._is_suspended = False
+                return self._start(now) if phase is Phase.SUSPENDED else []
+            case MsgResetPdi(reason) if phase not in _HELD:  # 388 to 390
+                self.phase, self._is_suspended = Phase.IMPERMISSIBLE, False
+                why = f"IMPERMISSIBLE until a reset: the point has found a {reason}"
+                return [self._forget(why, disagreement=True)]
+            case _ if phase not in _ACTIVE:
+                pass
+            case MsgVersionCheck() if phase is Phase.CHECKING_VERSION:
+                if (difference := self._difference(telegram)) is not None:  # 358, 374
+                    return self._release(difference, disagreement=True)
+                self.phase = Phase.REQUESTING_STATUS  # 375
+                return self._send(CdInitialisationRequest())
+            case MsgStartInitialisation() if phase is Phase.REQUESTING_STATUS:  # 380
+                self.phase, self._may_hear_old_news = Phase.RECEIVING_STATUS, False
+            case MsgPointPosition() if phase in _REPORTING:
+                if not telegram.is_possible:
+                    raise ContentError(f"an end position cannot be degraded: {telegram}")
+                self._reported = telegram
+            case MsgAbilityToMove(is_able) if phase in _REPORTING:
+                self._is_able = is_able
+            case MsgInitialisationCompleted() if phase is Phase.RECEIVING_STATUS and self._reported:
+                self.phase, self.deadline = Phase.ESTABLISHED, None  # 377
+            case MsgMovementFailed() if phase is Phase.ESTABLISHED:
+                pass
+            case _ if not self._may_hear_old_news:
+                raise ProtocolError(f"{telegram} while {phase}")
+        return []
+
+    def _resume(self, now: int) -> list[Effect]:
+        if not self._has_link:
+            self.phase = Phase.DISCONNECTED
+            return super().expired(now)
+        if self._is_suspended:
+            self.phase = Phase.SUSPENDED
+            return []
+        return self._start(now)
+
+    def _start(self, now: int) -> list[Effect]:
+        self.phase, self.deadline = Phase.CHECKING_VERSION, now + ESTABLISHING_LIMIT  # 366, 438
+        return self._send(CdVersionCheck(self._terms.version))
+
+    def _release(self, why: str, *, disagreement: bool = False) -> list[Effect]:
+        self._is_suspended = True
+        return self._send(CdReleaseForMaintenance()) + self._suspend(why, disagreement=disagreement)
+
+    def _suspend(self, why: str, *, disagreement: bool = False) -> list[Effect]:
+        self.phase = Phase.SUSPENDED
+        return [self._forget(why, disagreement=disagreement)]
+
+    def _close_pdi(self, reason: Reason, why: str, *, disagreement: bool = False) -> list[Effect]:
+        self._may_hear_old_news = True
+        return [*self._send(CdClosePdi(reason)), self._forget(why, disagreement=disagreement)]
+
+    def _forget(self, why: str, *, disagreement: bool = False) -> Closed:
+        self._reported = self._is_able = self.deadline = None
+        return Closed(why, disagreement, has_link=self._has_link)

@@ -1,0 +1,42 @@
+"""Tells a monitor what the telegrams of one point mean."""
+
+from pointsman.lab.testbed.monitor import Monitor
+from transport.sci.telegrams import (
+    CdClosePdi,
+    CdMovePoint,
+    CdReleaseForMaintenance,
+    MsgInitialisationCompleted,
+    MsgPdiNotAvailable,
+    MsgPointPosition,
+    MsgResetPdi,
+    MsgStartInitialisation,
+    Telegram,
+)
+
+
+class Witness:
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+        self._is_closed = False
+        """By a telegram of the interlocking's, which then ignores what crosses it."""
+
+    def see(self, telegram: Telegram, now: int, transit: int = 0) -> None:
+        """`transit` is the longest that a command may yet take to reach the point."""
+        monitor = self._monitor
+        match telegram:
+            case MsgStartInitialisation():
+                self._is_closed = False
+            case MsgPointPosition(position, degraded) if not self._is_closed:
+                monitor.reported(position, now, degraded)
+            case MsgInitialisationCompleted() if not self._is_closed:
+                monitor.established(now)
+            case MsgPdiNotAvailable() | MsgResetPdi():
+                monitor.link_ended(now, str(telegram))
+            case CdMovePoint(side) if monitor.connected:
+                monitor.commanded(side, now, transit)
+            case CdReleaseForMaintenance() if monitor.connected:
+                self._is_closed = True
+                monitor.released(now, transit)
+            case CdClosePdi() | CdReleaseForMaintenance():
+                self._is_closed = True
+                monitor.link_ended(now, str(telegram))
