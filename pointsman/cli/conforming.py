@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Config, Json, Point, emit, station_of
+from pointsman.cli.arguments import Checksum, Config, Json, Point, checksum_of, emit, station_of
 from pointsman.errors import OperationError
 
 
@@ -22,11 +22,12 @@ def conform(
     yes: Annotated[
         bool, typer.Option("--yes", help="Move a point that may be real without asking.")
     ] = False,
+    checksum: Checksum = None,
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Test any EULYNX point against Eu.Doc.36, from the interlocking's side. It moves the point."""
+    """Test any EULYNX point from the interlocking's side. It moves the point."""
     from pointsman.lab.conform import terminal
     from pointsman.lab.conform.catalogue import select
     from pointsman.lab.conform.junit import report_junit
@@ -38,12 +39,13 @@ def conform(
     from supervisor.storage.folder import state_folder
 
     remote = Remote(station_of(config), state_folder(config))
-    found, chosen = find_point(remote.station, point), select(only or ())
+    found, expected = find_point(remote.station, point), checksum_of(checksum)
+    chosen = select(only or (), found.baseline.number)
     files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
     terminal.check_writable([path for path, _ in files], config)
     operator = Operator(terminal.tell, terminal.ask, terminal.on_terminal() and not yes, assisted)
     with terminal.interrupted_once():
-        report = Run(remote, found, operator).perform(chosen)
+        report = Run(remote, found, operator, checksum=expected).perform(chosen)
     try:
         for path, form in files:
             path.write_text(form(report), encoding="utf-8")

@@ -5,6 +5,7 @@ from typing import Any
 
 from supervisor.config.model import StationConfig
 from supervisor.node.requests import MachineStatus, Share, Shares
+from transport.sci.telegrams import Degraded
 
 
 def merge(
@@ -40,7 +41,13 @@ def describe_point(
         node = point.node
         why = "was started without this point" if node in heard else "does not answer"
         machines = {machine.name: MachineStatus(machine.node) for machine in point.machines}
-        own = Share(machines, {}, reason=f"node {node} {why}")
+        own = Share(
+            machines,
+            {},
+            reason=f"node {node} {why}",
+            baseline=point.baseline.number,
+            degraded=None if point.has_degraded_position else Degraded.NOT_APPLICABLE,
+        )
     else:
         own = Share({}, {}, reason="its node does not answer")
     return {

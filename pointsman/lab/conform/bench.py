@@ -8,19 +8,23 @@ from pointsman.lab.conform.judgement import Deviation, Order, Tolerances
 from pointsman.lab.conform.probe import Probe
 from pointsman.lab.conform.results import Event, Kind
 from pointsman.lab.conform.track_actions import Fault, NotRun, TrackActions
-from supervisor.config.checksums import version_check_checksum
 from supervisor.config.model import MachineConfig, PointConfig
 from transport.sci.telegrams import (
     CdInitialisationRequest,
     CdMovePoint,
     CdVersionCheck,
+    MsgPdiAvailable,
+    MsgPdiNotAvailable,
     MsgPointPosition,
     MsgVersionCheck,
     Position,
     Side,
+    Telegram,
 )
 
 NO_END_POSITION = MsgPointPosition(Position.NO_END_POSITION)
+
+LONGEST_PAUSE = 30.0  # Eu.Gen.4261
 
 _RETRY = 0.1
 
@@ -35,10 +39,16 @@ class NoLink(Deviation):
 
 class Bench:
     def __init__(
-        self, point: PointConfig, probe: Probe, tolerances: Tolerances, consent: Callable[[], None]
+        self,
+        point: PointConfig,
+        probe: Probe,
+        tolerances: Tolerances,
+        consent: Callable[[], None],
+        checksum: bytes,
     ) -> None:
         """`consent` is called before whatever may move the point, and raises to forbid it."""
         self.point, self.probe, self.tolerances, self._consent = point, probe, tolerances, consent
+        self._checksum = checksum
         self.track: TrackActions | None = None
         self.throws: dict[Side, float] = {}
         """Seconds that a throw to each side took."""
@@ -77,15 +87,23 @@ class Bench:
         self._established = False
         self.probe.end()
 
-    def greet(self, version: int | None = None) -> None:
-        """Open a new link and check the version. A point that is not ready is called again."""
-        probe, tolerances, own = self.probe, self.tolerances, self.point.sci.pdi_version
+    def forget_connection(self) -> None:
+        """Baseline 4: it ends, and the link should not."""
+        self._established = False
+
+    def end_connection(self, telegram: Telegram) -> Event:
+        self.forget_connection()
+        return self.probe.send(telegram)
+
+    def call(self, check: CdVersionCheck) -> None:
+        """Open a new link, and wait for the answer. A point that hangs up is called again."""
+        probe, tolerances = self.probe, self.tolerances
         patience = tolerances.establishing if self._answered else tolerances.first_link
         give_up = probe.now + patience
         self.disconnect()
         while True:
             if probe.open(give_up):
-                probe.send(CdVersionCheck(own if version is None else version))
+                probe.send(check)
                 probe.wait(lambda: probe.heard, probe.now + tolerances.establishing)
                 if not (heard := probe.heard) or heard[0].kind is not Kind.LOST:
                     break
@@ -93,10 +111,24 @@ class Bench:
                 raise NoLink(f"no connection within {patience:g} s: {probe.trouble}")
             time.sleep(_RETRY)
         self._answered = True
-        checksum = version_check_checksum(self.point) if version is None else b""
-        due = MsgVersionCheck(version is None, own, checksum)
-        judgement.judge_version(heard, due, tolerances.establishing)
-        probe.take(1)
+
+    def greet(self, version: int | None = None) -> None:
+        """Open a new link and check the version, once the point is available."""
+        check = CdVersionCheck(self.point.sci.pdi_version if version is None else version)
+        self.call(check)
+        if [event.telegram for event in self.probe.heard[:1]] == [MsgPdiNotAvailable()]:
+            self._listen(1, LONGEST_PAUSE + self.tolerances.late)
+            if self.probe.up:
+                self.expect([MsgPdiNotAvailable(), MsgPdiAvailable()], within=0, then=0)
+                self.probe.send(check)
+            else:  # it boots
+                self.call(check)
+        self._judge_version(check)
+
+    def check_version(self) -> None:
+        """On the link that is up."""
+        self.probe.send(check := CdVersionCheck(self.point.sci.pdi_version))
+        self._judge_version(check)
 
     def initialise(self) -> Event:
         """Ask for the status, and return its position telegram."""
@@ -110,6 +142,11 @@ class Bench:
 
     def connect(self) -> Event:
         self.greet()
+        return self.initialise()
+
+    def reconnect(self) -> Event:
+        """On the link that is up."""
+        self.check_version()
         return self.initialise()
 
     def command(self, side: Side) -> Event:
@@ -139,7 +176,8 @@ class Bench:
         self._listen(0, self.limit)
         judgement.judge_order(self.probe.heard[:1], [[NO_END_POSITION]], self.limit)
 
-    def expect_link_end(self, *tolerated: MsgPointPosition) -> None:
+    def expect_withdrawal(self, *tolerated: MsgPointPosition) -> str:
+        """The end of the link, or else Msg_PDI_Not_Available, which only Baseline 4 can spell."""
         probe, patience = self.probe, self.tolerances.establishing
 
         def untolerated() -> list[Event]:
@@ -147,9 +185,11 @@ class Bench:
 
         if not probe.wait(untolerated, probe.now + patience):
             raise Deviation(f"the point did not end the link within {patience:g} s")
-        if (first := untolerated()[0]).kind is not Kind.LOST:
+        first = untolerated()[0]
+        if first.kind is not Kind.LOST and first.telegram != MsgPdiNotAvailable():
             raise Deviation(f"expected the end of the link, but got {first.text}", first)
         self.disconnect()
+        return "the link is ended" if first.kind is Kind.LOST else first.text
 
     def inject(self, fault: Fault, machines: Sequence[MachineConfig] = ()) -> None:
         assert self.track is not None
@@ -189,6 +229,14 @@ class Bench:
         if probe.position is not Position(side):
             raise Deviation(f"the point does not go {side}, and is {probe.position or 'unknown'}")
         return probe.now - command.at
+
+    def _judge_version(self, check: CdVersionCheck) -> None:
+        own, patience = self.point.sci.pdi_version, self.tolerances.establishing
+        self._listen(0, patience)
+        matches = check.version == own
+        due = MsgVersionCheck(matches, own, self._checksum if matches else b"")
+        judgement.judge_version(self.probe.heard, due, patience)
+        self.probe.take(1)
 
     def _listen(self, count: int, seconds: float) -> None:
         self.probe.wait(lambda: len(self.probe.heard) > count, self.probe.now + seconds)

@@ -1,11 +1,11 @@
-"""The 25 scenarios of Eu.Doc.36 and two of the PDI connection, and what each needs. Pure."""
+"""The scenarios of each baseline, and what each needs. Pure."""
 
 from collections.abc import Callable, Iterable
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 from pointsman.errors import UsageError
-from pointsman.lab.conform import scripts
+from pointsman.lab.conform import scripts, scripts_baseline4
 from pointsman.lab.conform.bench import Bench
 from supervisor.config.model import PointConfig
 from supervisor.config.reading import show
@@ -25,6 +25,8 @@ class Need(Enum):
     SEVERAL_MACHINES = auto()
     TRAILED = auto()
     REDRIVE = auto()
+    DEGRADED = auto()
+    ABILITY = auto()
     TRACK_ACTIONS = auto()
     SIMULATOR = auto()
 
@@ -43,7 +45,7 @@ _AT_TRACK, _SIMULATOR = (Need.TRACK_ACTIONS,), (Need.SIMULATOR,)
 _SEVERAL, _REDRIVE = (Need.SEVERAL_MACHINES, Need.TRACK_ACTIONS), (Need.REDRIVE, Need.TRACK_ACTIONS)
 
 # fmt: off
-SCENARIOS = (
+_BASELINE3 = (
     Scenario("PDI 1", "Version check", scripts.version_matches),
     Scenario("PDI 2", "Version mismatch", scripts.version_differs),
     Scenario("SD 1.3.1", "Report status", scripts.report_status),
@@ -79,19 +81,42 @@ SCENARIOS = (
              scripts.interrupt_at_once, _TIMED),
     Scenario("SD 2.2.15", "Link lost in mid-throw", scripts.interrupt_in_mid_throw, _TIMED),
 )
+_CONNECTED, _NEW = Start.CONNECTED, scripts_baseline4
+_BASELINE4 = (
+    _BASELINE3[0],
+    Scenario("PDI 2", "Version mismatch", _NEW.version_differs),
+    Scenario("PDI 3", "Close", _NEW.close, _CONNECTED),
+    Scenario("PDI 4", "Release for maintenance", _NEW.release, _CONNECTED),
+    Scenario("PDI 5", "Not available", _NEW.not_available, _CONNECTED),
+    Scenario("PDI 6", "Protocol error", _NEW.protocol_error, _CONNECTED),
+    Scenario("PDI 7", "Formal error", _NEW.formal_error, _END),
+    Scenario("PDI 8", "Content error", _NEW.content_error, _END),
+    Scenario("PDI 9", "Wrong identifier", _NEW.wrong_identifier, _END),
+    *(each._replace(title=each.title.replace("Timeout", "Movement failed")
+                    .replace("Trailed", "Unintended position")) for each in _BASELINE3[2:]),
+    Scenario("P 1", "The byte for the degraded position", _NEW.degraded_byte, _END),
+    Scenario("P 2", "Degraded position",
+             _NEW.degraded_position, _END, (Need.DEGRADED, Need.TRACK_ACTIONS)),
+    Scenario("P 3", "Ability to move in the status report", _NEW.ability_in_status),
+    Scenario("P 4", "Unable to move",
+             _NEW.unable_to_move, _TIMED, (Need.ABILITY, Need.TRACK_ACTIONS)),
+    Scenario("P 5", "Release in mid-throw", _NEW.release_in_mid_throw, _TIMED, _SIMULATOR),
+)
 # fmt: on
 
+SCENARIOS: dict[int, tuple[Scenario, ...]] = {3: _BASELINE3, 4: _BASELINE4}
 
-def select(only: Iterable[str]) -> frozenset[str]:
+_OF_THE_POINT = "SD 1.3.1, SD 1.4.1, SD 2.1.1 to SD 2.1.8 and SD 2.2.1 to SD 2.2.15"
+_LISTINGS = {3: f"PDI 1, PDI 2, {_OF_THE_POINT}", 4: f"PDI 1 to PDI 9, P 1 to P 5, {_OF_THE_POINT}"}
+
+
+def select(only: Iterable[str], baseline: int = 3) -> frozenset[str]:
     """The numbers that are asked for, or all. `sd2.1.1` and `2.1.1` both mean SD 2.1.1."""
-    known = {_key(scenario.number): scenario.number for scenario in SCENARIOS}
+    known = {_key(scenario.number): scenario.number for scenario in SCENARIOS[baseline]}
     chosen = set()
     for text in only:
         if _key(text) not in known:
-            raise UsageError(
-                f"unknown scenario {show(text)}. There are PDI 1, PDI 2, SD 1.3.1, SD 1.4.1, "
-                "SD 2.1.1 to SD 2.1.8 and SD 2.2.1 to SD 2.2.15"
-            )
+            raise UsageError(f"unknown scenario {show(text)}. There are {_LISTINGS[baseline]}")
         chosen.add(known[_key(text)])
     return frozenset(chosen or known.values())
 
@@ -105,10 +130,15 @@ def exemption(scenario: Scenario, point: PointConfig) -> str | None:
     profile = point.profile
     if scenario.script is None:
         return "telegrams cannot show it: it concerns the outputs before there is a connection"
+    whose = "by the station file the point" if point.baseline.has_options else profile.name
     if Need.TRAILED in scenario.needs and not profile.reports_trailed:
-        return f"does not apply: {profile.name} does not report Trailed"
+        return f"does not apply: {whose} does not report {point.baseline.displaced.title()}"
     if Need.REDRIVE in scenario.needs and not profile.redrives:
-        return f"does not apply: {profile.name} has no redrive"
+        return f"does not apply: {whose} has no redrive"
+    if Need.DEGRADED in scenario.needs and not point.has_degraded_position:
+        return f"does not apply: {whose} has only crucial machines"
+    if Need.ABILITY in scenario.needs and not point.observe_ability:
+        return f"does not apply: {whose} does not observe its ability to move"
     if Need.SEVERAL_MACHINES in scenario.needs and len(point.machines) == 1:
         return "does not apply: the station file gives the point one machine"
     return None

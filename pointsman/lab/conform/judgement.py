@@ -104,7 +104,9 @@ def judge_position(report: Event, due: Position) -> None:
 def judge_timeout(command: Event, timeout: Event, tmax: float, tolerances: Tolerances) -> None:
     elapsed = timeout.at - command.at
     if not tmax * (1 - tolerances.early) <= elapsed <= tmax + tolerances.late:
-        raise Deviation(f"Msg_Timeout came after {elapsed:.2f} s, and tmax is {tmax:g} s", timeout)
+        raise Deviation(
+            f"{timeout.text} came after {elapsed:.2f} s, and tmax is {tmax:g} s", timeout
+        )
 
 
 def crossed(command: Event, report: Event, tolerances: Tolerances) -> bool:

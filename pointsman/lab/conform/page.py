@@ -5,6 +5,10 @@ from importlib.resources import files
 from pointsman.lab.conform.diagram import diagram, escape
 from pointsman.lab.conform.results import Report, Result, Verdict
 
+_SOURCES = {
+    3: "Baseline 3 · Eu.Doc.36 v2.7",
+    4: "Baseline 4 · Eu.Doc.93 and 119; the point's own behaviour after public code",
+}
 _FAULTS = {"automatic": "injected automatically", "assisted": "made by the tester", "none": "none"}
 
 
@@ -23,7 +27,7 @@ def report_html(report: Report) -> str:
 <style>{style}</style>
 </head>
 <body><main>
-<p class="kicker">EULYNX SCI-P · Eu.Doc.36 v2.7 · Baseline 3</p>
+<p class="kicker">EULYNX SCI-P · {_SOURCES[report.baseline]}</p>
 <h1>Conformance report: point {point}</h1>
 {_outcome(report)}
 <div class="bar">{bar}</div>

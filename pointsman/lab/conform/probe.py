@@ -10,7 +10,15 @@ from transport import clock
 from transport.durations import SECOND
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
 from transport.sci.codec import Codec
-from transport.sci.telegrams import MsgPointPosition, Position, Telegram, TelegramError
+from transport.sci.telegrams import (
+    ContentError,
+    MsgAbilityToMove,
+    MsgPointPosition,
+    MsgStartInitialisation,
+    Position,
+    Telegram,
+    TelegramError,
+)
 from transport.wakeup import Wakeup
 
 MAX_EVENTS = 500
@@ -20,8 +28,8 @@ MAX_EVENTS = 500
 class Probe:
     """A thread of its own listens, so that times are true while the tester is being asked."""
 
-    def __init__(self, link: Link, codec: Codec) -> None:
-        self._link, self._codec = link, codec
+    def __init__(self, link: Link, codec: Codec, *, allows_repeats: bool = True) -> None:
+        self._link, self.codec, self._allows_repeats = link, codec, allows_repeats
         self._changed = threading.Condition()
         self._began = clock.now()
         self._events: list[Event] = []
@@ -31,6 +39,10 @@ class Probe:
         self.up = False
         self.position: Position | None = None
         """As last reported on this link."""
+        self.is_able: bool | None = None
+        self.is_detailed = False
+        """Whether the degraded position and the ability to move are to be judged too."""
+        self._last_report: MsgPointPosition | None = None
         self._wakeup = Wakeup()
         self._thread = threading.Thread(target=self._listen, name="probe", daemon=True)
         self._thread.start()
@@ -58,6 +70,7 @@ class Probe:
         """Start a new record."""
         with self._changed:
             self._began, self._events, self._unjudged = clock.now(), [], []
+            self.is_detailed = False
 
     def take(self, count: int) -> None:
         with self._changed:
@@ -87,9 +100,11 @@ class Probe:
             self._wakeup.set()
 
     def send(self, telegram: Telegram) -> Event:
-        data = self._codec.encode(telegram)
+        return self.send_bytes(self.codec.encode(telegram), str(telegram), telegram)
+
+    def send_bytes(self, data: bytes, text: str, telegram: Telegram | None = None) -> Event:
         with self._changed:
-            event = self._record(Event(self.now, Kind.SENT, str(telegram), telegram, data))
+            event = self._record(Event(self.now, Kind.SENT, text, telegram, data))
             self._link.send(data)
             self._wakeup.set()
             return event
@@ -129,13 +144,30 @@ class Probe:
                 self._lose(f"more than {MAX_EVENTS} telegrams in one scenario")
             case LinkData(data):
                 try:
-                    telegram = self._codec.decode(data)
+                    self._take(self.codec.decode(data), data)
                 except TelegramError as error:
                     self._record(Event(self.now, Kind.RECEIVED, f"a {error}", None, data))
-                    return
-                if isinstance(telegram, MsgPointPosition):
-                    self.position = telegram.position
-                self._record(Event(self.now, Kind.RECEIVED, str(telegram), telegram, data))
+
+    def _take(self, telegram: Telegram, data: bytes) -> None:
+        text, is_detail, is_repeat = str(telegram), False, False
+        match telegram:
+            case MsgStartInitialisation():
+                self._last_report = self.is_able = None
+            case MsgAbilityToMove(is_able):
+                is_detail, is_repeat, self.is_able = True, is_able == self.is_able, is_able
+            case MsgPointPosition(position):
+                if not telegram.is_possible:
+                    raise ContentError(f"an end position cannot be degraded: {telegram}")
+                last, self._last_report, self.position = self._last_report, telegram, position
+                is_repeat = telegram == last
+                is_detail = last is not None and last.position is position and not is_repeat
+                telegram = telegram if self.is_detailed else MsgPointPosition(position)
+        if is_repeat and not self._allows_repeats:  # Eu.SCI-XX.PDI.130
+            self._record(Event(self.now, Kind.RECEIVED, f"{text} again", None, data))
+        elif is_detail and not self.is_detailed:
+            self._events.append(Event(self.now, Kind.RECEIVED, text, telegram, data))
+        else:
+            self._record(Event(self.now, Kind.RECEIVED, text, telegram, data))
 
     def _lose(self, reason: str) -> None:
         if self.up:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-from transport.sci.telegrams import Telegram
+from transport.sci.telegrams import MsgPointPosition, Telegram
 
 
 class Verdict(StrEnum):
@@ -31,6 +31,10 @@ class Event:
     text: str
     telegram: Telegram | None = None
     data: bytes = b""
+
+    @property
+    def is_position(self) -> bool:
+        return isinstance(self.telegram, MsgPointPosition)
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class Report:
     results: tuple[Result, ...]
     trouble: str | None = None
     """Why a scenario that was due could not be run."""
+    baseline: int = 3
 
     def having(self, verdict: Verdict) -> list[Result]:
         return [result for result in self.results if result.verdict is verdict]

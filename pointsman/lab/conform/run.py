@@ -9,6 +9,7 @@ from importlib.metadata import version
 from typing import NamedTuple
 
 from pointsman.errors import OperationError
+from pointsman.interlocking.core import terms_for
 from pointsman.lab.conform.bench import Bench, NoLink
 from pointsman.lab.conform.catalogue import SCENARIOS, Scenario, Start, exemption, lack
 from pointsman.lab.conform.judgement import Deviation, Tolerances
@@ -49,7 +50,9 @@ class Run:
         point: PointConfig,
         operator: Operator,
         tolerances: Tolerances | None = None,
+        checksum: bytes | None = None,
     ) -> None:
+        self._terms, self._scenarios = terms_for(point, checksum), SCENARIOS[point.baseline.number]
         self._remote, self._point, self._operator = remote, point, operator
         self._tolerances = tolerances or Tolerances()
         self._simulated = self._consented = self._unsettled = False
@@ -59,11 +62,14 @@ class Run:
     def perform(self, chosen: Collection[str]) -> Report:
         point, operator = self._point, self._operator
         started, began = datetime.now().astimezone(), time.monotonic()
-        probe = Probe(interlocking_end(point.sci), point.codec(of_interlocking=True))
-        self._bench = bench = Bench(point, probe, self._tolerances, self._consent)
+        link, terms = interlocking_end(point.sci), self._terms
+        probe = Probe(link, terms.codec, allows_repeats=point.baseline.confirms_position)
+        self._bench = bench = Bench(point, probe, self._tolerances, self._consent, terms.checksum)
         if operator.assists:
             bench.track = Tester(point, operator.ask, operator.tell)
-        due = [each for each in SCENARIOS if each.number in chosen and not exemption(each, point)]
+        due = [
+            each for each in self._scenarios if each.number in chosen and not exemption(each, point)
+        ]
         # The tester is needed in one stretch, and a point may sulk after a wrong version.
         due.sort(key=lambda each: (each.number == "PDI 2", bool(each.needs)))
         stopped = ""
@@ -91,8 +97,9 @@ class Run:
             started=started.isoformat(timespec="seconds"),
             seconds=time.monotonic() - began,
             version=version("pointsman"),
-            results=tuple(self._result(each, chosen, stopped) for each in SCENARIOS),
+            results=tuple(self._result(each, chosen, stopped) for each in self._scenarios),
             trouble=self._trouble,
+            baseline=point.baseline.number,
         )
 
     def _get_acquainted(self) -> None:
@@ -130,7 +137,7 @@ class Run:
         if why := lack(scenario, track=bench.track is not None, automatic=bench.automatic):
             self._results[scenario.number] = _not_run(scenario, why)
             return
-        twins = (each.number for each in SCENARIOS if each.script is scenario.script)
+        twins = (each.number for each in self._scenarios if each.script is scenario.script)
         if twin := next((self._results[each] for each in twins if each in self._results), None):
             reason = f"{twin.reason} (the same run as {twin.number})"
             self._results[scenario.number] = replace(

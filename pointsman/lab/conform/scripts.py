@@ -17,9 +17,7 @@ from pointsman.lab.conform.judgement import (
 )
 from pointsman.lab.conform.results import Event
 from pointsman.lab.conform.track_actions import Fault, NotRun
-from transport.sci.telegrams import MsgPointPosition, MsgTimeout, Position, Side
-
-_TRAILED = MsgPointPosition(Position.TRAILED)
+from transport.sci.telegrams import MsgPointPosition, Position, Side
 
 
 class Missed(NotRun):
@@ -31,10 +29,13 @@ def version_matches(bench: Bench) -> str:
     return f"PDI version {bench.point.sci.pdi_version} is accepted"
 
 
+def other_version(bench: Bench) -> int:
+    return bench.point.sci.pdi_version % 254 + 1  # Eu.SCI-XX.PDI.76
+
+
 def version_differs(bench: Bench) -> str:
-    other = (bench.point.sci.pdi_version + 1) % 256
-    bench.greet(other)
-    bench.expect_link_end()
+    bench.greet(other := other_version(bench))
+    bench.expect_withdrawal()
     bench.greet()
     return f"version {other} is refused and the link ended; the right version is then accepted"
 
@@ -46,7 +47,7 @@ def report_status(bench: Bench) -> str:
     shown = [str(bench.probe.position)]
     cases = {Position.NO_END_POSITION: Fault.LOST_DETECTION}
     if bench.point.profile.reports_trailed:
-        cases[Position.TRAILED] = Fault.TRAILING
+        cases[bench.point.baseline.displaced] = Fault.TRAILING
     for position, fault in cases.items():
         bench.disconnect()
         bench.inject(fault, bench.point.machines[-1:])
@@ -66,7 +67,7 @@ def move(bench: Bench) -> str:
     if not bench.point.profile.reports_timeout or bench.automatic:
         return f"thrown {shown}"
     bench.expect_silence(command.at + bench.limit - bench.probe.now)  # step 6
-    return f"thrown {shown}; no Msg_Timeout follows"
+    return f"thrown {shown}; no {bench.point.baseline.failure} follows"
 
 
 def reverse(bench: Bench) -> str:
@@ -83,7 +84,7 @@ def reverse_at_once(bench: Bench) -> str:
     reversal = bench.command(y)
     # No scenario says what a point reports if its blades never leave, so that is never a failure.
     bench.probe.wait(lambda: bench.probe.heard, reversal.at + bench.limit)
-    if [event.telegram for event in bench.probe.heard] in ([], [MsgTimeout()]):
+    if [event.telegram for event in bench.probe.heard] in ([], [bench.point.baseline.failure]):
         raise NotRun("the blades never left their end position, a case that the steps do not cover")
     back = [NO_END_POSITION, at(y)]
     heard = _expect_return(bench, reversal, x, back, [at(y)], [at(y), *back], then=bench.throw)
@@ -132,7 +133,7 @@ def move_with_several_machines(bench: Bench) -> str:
     else:
         bench.expect([NO_END_POSITION], within=bench.limit, then=0)
         bench.probe.wait(lambda: bench.probe.heard, command.at + bench.limit)
-        bench.expect([], [MsgTimeout()], within=0)
+        bench.expect([], [bench.point.baseline.failure], within=0)
         bench.clear()
         bench.command(x)
     bench.expect([at(x)], within=bench.limit)
@@ -142,6 +143,9 @@ def move_with_several_machines(bench: Bench) -> str:
 def move_to_present_position(bench: Bench) -> str:
     _, y = bench.sides()
     command = bench.command(y)
+    if not bench.point.baseline.confirms_position:
+        bench.expect_silence(bench.tolerances.answer)
+        return "no answer, and no movement"
     (answer,) = bench.expect([at(y)], within=bench.tolerances.answer)
     return f"answered {y} after {1000 * (answer.at - command.at):.0f} ms"
 
@@ -213,9 +217,9 @@ def time_out_in_end_position(bench: Bench) -> str:
 def _time_out(bench: Bench, x: Side, before: Order) -> str:
     command, profile = bench.command(x), bench.point.profile
     if profile.reports_timeout:
-        timeout = bench.expect([*before, MsgTimeout()], within=bench.limit)[-1]
+        timeout = bench.expect([*before, bench.point.baseline.failure], within=bench.limit)[-1]
         judge_timeout(command, timeout, bench.point.tmax, bench.tolerances)
-        shown = f"Msg_Timeout after {timeout.at - command.at:.2f} s"
+        shown = f"{timeout.text} after {timeout.at - command.at:.2f} s"
     else:
         bench.expect(before, within=bench.limit, then=0)
         bench.expect_silence(command.at + bench.limit - bench.probe.now)
@@ -245,7 +249,8 @@ def lose_end_position(bench: Bench) -> str:
 def trail(bench: Bench) -> str:
     bench.inject(Fault.TRAILING, bench.point.machines[-1:])
     # Detection may drop before the trailed contact closes, which is SD 2.2.5.
-    bench.expect([_TRAILED], [NO_END_POSITION, _TRAILED], within=bench.tolerances.answer)
+    trailed = MsgPointPosition(bench.point.baseline.displaced)
+    bench.expect([trailed], [NO_END_POSITION, trailed], within=bench.tolerances.answer)
     return "the trailing is reported"
 
 
@@ -273,7 +278,9 @@ def time_out_in_redrive(bench: Bench) -> str:
     bench.inject(Fault.BLOCKED_DISPLACEMENT, bench.point.machines[-1:])
     bench.expect_leaving()
     bench.probe.wait(lambda: len(bench.probe.heard) > 1, bench.probe.now + bench.limit)
-    if len(bench.expect([NO_END_POSITION], [NO_END_POSITION, at(y)], within=0, then=0)) > 1:
+    failure = [bench.point.baseline.failure] * bench.point.profile.reports_timeout
+    heard = bench.expect([NO_END_POSITION, *failure], [NO_END_POSITION, at(y)], within=0, then=0)
+    if heard[-1].telegram == at(y):
         raise Missed("the redrive regained the end position before it could be obstructed")
     _expect_stopped(bench)
     return "No end position stands after tmax; once freed, the point does not move on"
@@ -281,7 +288,11 @@ def time_out_in_redrive(bench: Bench) -> str:
 
 def _arm(bench: Bench) -> Side:
     """A redrive needs the last command to be for the present end position."""
-    _, y = bench.sides()
+    x, y = bench.sides()
+    if not bench.point.baseline.confirms_position:
+        bench.command(x)
+        bench.expect([NO_END_POSITION, at(x)], within=bench.limit)
+        return bench.sides()[1]
     bench.command(y)
     bench.probe.wait(lambda: bench.probe.heard, bench.probe.now + bench.tolerances.answer)
     bench.expect([], [at(y)], within=0, then=0)  # the answer is SD 2.1.6's business
@@ -307,11 +318,11 @@ def _stop_in_mid_throw(bench: Bench, fault: Fault) -> str:
     bench.command(x)
     bench.expect([NO_END_POSITION], within=bench.limit, then=0)
     bench.inject(fault, machines[-1:] if fault is Fault.UNSAFE else ())
-    bench.expect_link_end(NO_END_POSITION)
+    withdrawal = bench.expect_withdrawal(NO_END_POSITION)
     time.sleep(bench.tolerances.quiet)
     bench.clear()
     time.sleep(bench.throw - bench.tolerances.quiet)
     if fault is not Fault.RESET:
         bench.revive()
     judge_position(bench.connect(), Position.NO_END_POSITION)
-    return "the link is ended, and the point is found stopped in mid-throw"
+    return f"{withdrawal}, and the point is found stopped in mid-throw"

@@ -29,6 +29,7 @@ def describe_report(report: Report) -> dict[str, Any]:
     return {
         "point": report.point,
         "interlocking": report.interlocking,
+        "baseline": report.baseline,
         "link": report.link,
         "im": report.manager,
         "tmax": report.tmax,

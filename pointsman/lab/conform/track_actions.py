@@ -19,6 +19,7 @@ class Fault(StrEnum):
     TRAILING = "trailed"
     DISPLACEMENT = "blades displaced"
     BLOCKED_DISPLACEMENT = "blades displaced and obstructed"
+    NO_VOLTAGE = "drive voltage off"
     UNSAFE = "contradictory detection"
     POWER_OFF = "supply off"
     RESET = "reset"
@@ -59,6 +60,7 @@ _KINDS = {
     Fault.TRAILING: ("trail",),
     Fault.DISPLACEMENT: ("creep",),
     Fault.BLOCKED_DISPLACEMENT: ("creep", "obstruct"),
+    Fault.NO_VOLTAGE: ("no-voltage",),
     Fault.UNSAFE: ("contradict",),
 }
 
@@ -111,6 +113,7 @@ _REQUESTS = {
     "reach the other.",
     Fault.JAM: "Hold {} fast, so that the blades cannot leave their end position.",
     Fault.LOST_DETECTION: "Interrupt the end position detection of {}.",
+    Fault.NO_VOLTAGE: "Switch off the drive voltage of {}.",
     Fault.TRAILING: "Trail {}, or operate its trailed contact.",
     Fault.DISPLACEMENT: "Make {} lose its end position, so that a redrive can regain it.",
     Fault.BLOCKED_DISPLACEMENT: "Make {} lose its end position, so that a redrive cannot regain "

@@ -3,6 +3,7 @@
 import contextlib
 
 from actors.messages import (
+    AbilityReport,
     Begin,
     Crashed,
     Envelope,
@@ -12,11 +13,15 @@ from actors.messages import (
     Move,
     Order,
     PositionReport,
+    Ready,
     Report,
     StatusReport,
     StatusRequest,
+    Stop,
     TimedOut,
     Unsafe,
+    Withdraw,
+    Withdrawn,
 )
 from pointsman.lab.verify.model import Model, State, Step
 from pointsman.lab.verify.rules import Broken, Outside
@@ -55,11 +60,14 @@ def _describe(model: Model, state: State, step: Step) -> str:
     return {
         "start": "the node starts",
         "command": f"the interlocking sends Cd_Move_Point {what}",
+        "close": "the interlocking sends Cd_Close_PDI",
+        "release": "the interlocking sends Cd_Release_PDI_for_Maintenance",
+        "voltage": f"the first machine {'regains' if what else 'loses'} its drive voltage",
         "link lost": "the link is lost",
         "reset": "the point is reset",
         "pause": "the node is paused for longer than its lease",
         "wake": "the node finds that it was paused",
-        "back-off": "the node restarts its failed actors",
+        "back-off": "a timer of the node runs out",
     }[kind]
 
 
@@ -73,6 +81,8 @@ def _news(envelope: Envelope) -> str:
             return f"gets the command to move {target}"
         case PositionReport(position) | StatusReport(position):
             return f"hears that the position is {position}"
+        case AbilityReport(is_able):
+            return f"hears that the point is {'able' if is_able else 'unable'} to move"
         case Happened(trigger):
             return f"hears: {trigger}"
         case Lifecycle(state):
@@ -84,6 +94,10 @@ def _news(envelope: Envelope) -> str:
     phrases = {
         Begin: "is told to boot",
         StatusRequest: "is asked for the position",
+        Stop: "hears of the release",
+        Ready: "hears that the point is ready",
+        Withdraw: "is told that the boot is over",
+        Withdrawn: "hears that the interlocking has been told",
         TimedOut: "hears of the timeout",
     }
     return phrases.get(type(envelope.body), "wakes")
@@ -96,5 +110,7 @@ def _changes(model: Model, before: Outside, after: Outside) -> list[str]:
         if old is not new
     ]
     if after.claim is not before.claim:
-        changes.append(f"Msg_Point_Position {after.claim}" if after.claim else "the link ends")
+        changes.append(
+            f"Msg_Point_Position {after.claim}" if after.claim else "the connection ends"
+        )
     return changes

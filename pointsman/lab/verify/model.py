@@ -14,18 +14,24 @@ from supervisor.supervision.effects import EndLink, Retire, Spawn
 from transport.durations import SECOND, micros
 from transport.link import LinkData, LinkDown, LinkUp
 from transport.sci.telegrams import (
+    CdClosePdi,
     CdInitialisationRequest,
     CdMovePoint,
+    CdReleaseForMaintenance,
     CdVersionCheck,
     MsgInitialisationCompleted,
+    MsgPdiAvailable,
+    MsgPdiNotAvailable,
     MsgPointPosition,
+    Reason,
     Side,
+    Telegram,
 )
 
 QUEUE_BOUND = 32
 
 _GONE = -1
-_NO_LINK = -1
+_NO_LINK, _SUSPENDED, _LINKED = -1, -2, 1
 _WAKE, _EXPIRED, _LOST = Wake(), Expired(), LinkDown("lost")
 
 
@@ -56,12 +62,23 @@ class Model:
         self.motions = [machine.motion for machine in point.machines]
         self._tmax = micros(point.tmax)
         self.longest_queue = 0
-        self.sci, self.supervisor = n, n + 2
+        self.sci, self.est, self.supervisor = n, n + 1, n + 2
+        self.point = point
+        self.crucial = [index for index, motion in enumerate(self.motions) if motion.crucial]
         self._receivers: list[int] = []
         encode = terms_for(point).codec.encode
         greetings = (CdVersionCheck(point.sci.pdi_version), CdInitialisationRequest())
         self.greeting: list[Event] = [LinkUp(""), *(LinkData(encode(each)) for each in greetings)]
         self.commands = {side: LinkData(encode(CdMovePoint(side))) for side in Side}
+        endings: dict[str, Telegram] = {
+            "close": CdClosePdi(Reason.NORMAL_CLOSE),
+            "release": CdReleaseForMaintenance(),
+        }
+        self.endings = {
+            kind: LinkData(encode(each))
+            for kind, each in endings.items()
+            if point.baseline.keeps_link
+        }
 
     def cold(self) -> State:
         outside = Outside((Detection.LEFT,) * self.n, (None,) * self.n, (None,) * self.n).frozen()
@@ -86,10 +103,13 @@ class Model:
         for index, contacts in enumerate(state.outside[0]):
             if (actor := state.actors[index]) != _GONE:
                 core = self.parts.guards.items[actor].core
-                if isinstance(core, MachineCore) and core.contacts is not contacts:
+                seen = (contacts, _voltage(index, Outside(*state.outside)))
+                if isinstance(core, MachineCore) and (core.contacts, core.drive_voltage) != seen:
                     steps.append(Step("sample", index))
                 if self.is_waiting(actor):
                     steps.append(Step("wait", index))
+        if (est := state.actors[self.est]) != _GONE and self.is_waiting(est):
+            steps.append(Step("expire", self.est))
         if 0 <= state.handshake < len(self.greeting) and state.actors[self.sci] != _GONE:
             steps.append(Step("greet"))
         if state.paused:
@@ -123,8 +143,11 @@ class Model:
         outside = Outside(*state.outside)
         if outside.connected and state.actors[self.sci] != _GONE:
             yield from (Step("command", side) for side in Side)
-        if state.handshake > 0 and state.actors[self.sci] != _GONE:
+            yield from map(Step, self.endings)
+        if state.handshake not in (0, _NO_LINK) and state.actors[self.sci] != _GONE:
             yield Step("link lost")
+        if self.point.observe_ability:
+            yield Step("voltage", not outside.has_voltage)
         for index, now in enumerate(outside.contacts):
             yield from (Step("contacts", (index, each)) for each in Detection if each is not now)
         for index, actor in enumerate(state.actors):
@@ -156,7 +179,8 @@ class Model:
         if chores := self.chores(after):
             return after, chores
         timing = self.is_timing(after.actors[self.supervisor])
-        turn.outside.rest(self.parts.facts(after.group).state, timing=timing)
+        est_state = self.parts.facts(after.group).state
+        turn.outside.rest(est_state, self.crucial, timing=timing, is_common=self.point.common_drive)
         return turn.state(), chores
 
 
@@ -192,6 +216,13 @@ class _Turn:
         elif kind == "command":
             outside.command(what)
             self._act(model.sci, model.commands[what])
+        elif kind in model.endings:
+            outside.disconnect()
+            outside.released |= kind == "release"
+            self._handshake = _SUSPENDED if kind == "release" else _LINKED
+            self._act(model.sci, model.endings[kind])
+        elif kind == "voltage":
+            outside.has_voltage = what
         elif kind == "link lost":
             self._end_link()
             self._act(model.sci, _LOST)
@@ -222,7 +253,9 @@ class _Turn:
     def _outcome(self, index: int, event: int | Event) -> tuple[int, tuple[Output, ...]]:
         lease = Lease(self._parts.facts(self._group).granted, 0 if self._paused else 1)
         contacts = self.outside.contacts[index] if index < self._model.n else None
-        return self._parts.act(self._actors[index], event, lease, contacts)
+        return self._parts.act(
+            self._actors[index], event, lease, contacts, _voltage(index, self.outside)
+        )
 
     def _act(self, index: int, event: int | Event) -> None:
         model, outside = self._model, self.outside
@@ -237,7 +270,12 @@ class _Turn:
                 self._end_link()
                 self._handshake = 0 if output is Gate.OPEN else _NO_LINK
             elif isinstance(output, MsgPointPosition) and self._handshake > 0:
-                outside.report(output.position)
+                outside.report(output.position, output.degraded, model.crucial)
+            elif isinstance(output, MsgPdiNotAvailable) and self._handshake > 0:
+                outside.disconnect()
+                self._handshake = _SUSPENDED
+            elif isinstance(output, MsgPdiAvailable) and self._handshake == _SUSPENDED:
+                self._handshake = _LINKED
             elif isinstance(output, MsgInitialisationCompleted) and self._handshake > 0:
                 outside.connected = True
         if self._paused:
@@ -275,6 +313,8 @@ class _Turn:
             return
         if index == self._model.sci:
             self._end_link()
+        if isinstance(duty, EndLink) and self._model.endings and self._actors[index] != _GONE:
+            self._act(index, _LOST)
         if isinstance(duty, Retire):
             self._remove(index)
             if index < self._model.n:
@@ -298,4 +338,9 @@ class _Turn:
         self._mail = (*self._mail[:at], letter, *self._mail[at:])
 
     def _end_link(self) -> None:
-        self._handshake, self.outside.connected, self.outside.claim = _NO_LINK, False, None
+        self._handshake = _NO_LINK
+        self.outside.disconnect()
+
+
+def _voltage(index: int, outside: Outside) -> bool | None:
+    return None if index or outside.has_voltage else False

@@ -88,7 +88,12 @@ class Parts:
         return self._keep_guard(guard_for(self.point, actor, incarnation))
 
     def _act(
-        self, state: int, event: int | Event, lease: Lease, contacts: Detection | None
+        self,
+        state: int,
+        event: int | Event,
+        lease: Lease,
+        contacts: Detection | None,
+        drive_voltage: bool | None,
     ) -> tuple[int, tuple[Output, ...]]:
         """One turn of an actor. A machine samples its `contacts` in each, as its shell does."""
         guard = copy.copy(self.guards.items[state])
@@ -96,7 +101,8 @@ class Parts:
         taken = self.letters.items[event] if isinstance(event, int) else event
         effects: list[Effect] = guard.handle(taken, 0, lease)
         while contacts is not None:
-            effects += (more := guard.resume(_CONTACTS[contacts], 0, lease))
+            inputs = replace(_CONTACTS[contacts], drive_voltage=drive_voltage)
+            effects += (more := guard.resume(inputs, 0, lease))
             contacts = contacts if Read() in more else None
         outputs: list[Output] = []
         for effect in effects:

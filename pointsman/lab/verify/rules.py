@@ -10,7 +10,7 @@ from typing import Any
 
 from actors.messages import Detection, State
 from supervisor.config.model import Motion
-from transport.sci.telegrams import Position, Side
+from transport.sci.telegrams import Degraded, Position, Side
 
 _ENDS = (Detection.LEFT, Detection.RIGHT)
 
@@ -42,11 +42,17 @@ class Outside:
     failed: bool = False
     doubtful: bool = False
     """Something has happened that may lead to fallback."""
+    degraded: Side | None = None
+    released: bool = False
+    """For maintenance, since the newest command."""
+    has_voltage: bool = True
+    """For the first machine's drive. It changes only where the ability to move is observed."""
 
     def frozen(self) -> tuple[Any, ...]:
         return (
             self.contacts, self.motors, self.last_ran, self.unheld, self.lately, self.connected,
             self.claim, self.newest, self.overruled, self.moving, self.failed, self.doubtful,
+            self.degraded, self.released, self.has_voltage,
         )  # fmt: skip
 
     def touch(self, index: int, contacts: Detection, motion: Motion) -> None:
@@ -66,13 +72,18 @@ class Outside:
 
     def command(self, side: Side) -> None:
         self.overruled |= self.newest is side.opposite
-        self.newest, self.moving = side, True
+        self.newest, self.moving, self.released = side, True, False
 
     def forget_commands(self) -> None:
         self.newest, self.overruled, self.moving = None, False, False
 
-    def report(self, position: Position) -> None:
-        self.claim = position
+    def disconnect(self) -> None:
+        self.connected, self.claim, self.degraded = False, None, None
+
+    def report(self, position: Position, degraded: Degraded, crucial: Sequence[int]) -> None:
+        self.claim, self.degraded = position, degraded.side
+        if degraded.side and not self._all_had(Detection(degraded), crucial):
+            raise Broken("S1", f"degraded {degraded} is reported, and a crucial machine lacks it")
         if position in (Position.LEFT, Position.RIGHT) and not self._all_had(Detection(position)):
             raise Broken("S1", f"{position} is reported, and not every machine has detected it")
         if position in (Position.LEFT, Position.RIGHT) and self.unheld:
@@ -98,17 +109,29 @@ class Outside:
             motor = side
         self.motors = (*self.motors[:index], motor, *self.motors[index + 1 :])
 
-    def rest(self, state: State | None, *, timing: bool) -> None:
+    def rest(
+        self, state: State | None, crucial: Sequence[int], *, timing: bool, is_common: bool
+    ) -> None:
         """`timing` says whether the point's tmax is running."""
         at = set(self.contacts)
         if self.claim in (Position.LEFT, Position.RIGHT) and at != {Detection(self.claim)}:
             raise Broken("S1", f"{self.claim} stands reported, and a machine does not detect it")
+        if (side := self.degraded) and (
+            Detection(side.opposite) in at or not all(self.contacts[i].at(side) for i in crucial)
+        ):
+            raise Broken("S1", f"degraded {side} stands reported, and the machines do not show it")
+        if any(self.motors) and (self.released or not self.has_voltage):
+            raise Broken("S2", "a motor runs on after a release, or in a point unable to move")
+        if self.released:
+            self.forget_commands()
+            self.released = False
         for motor, contacts in zip(self.motors, self.contacts, strict=True):
             if motor is not None and (self.failed or Detection.ERROR in at):
                 raise Broken("S4", "a motor runs on after a failure")
             if motor is not None and motor is not self.newest:
                 raise Broken("S2", f"a motor runs {motor}, which is not the newest command")
-            if motor is not None and (contacts.at(motor) or not timing):
+            is_there = contacts.at(motor) and (len(at) == 1 or not is_common)
+            if motor is not None and (is_there or not timing):
                 raise Broken("S3", "a motor runs on at its end position, or after tmax")
         if self.failed or Detection.ERROR in at:
             if self.connected or state is not State.FALLBACK_MODE:
@@ -131,6 +154,6 @@ class Outside:
         if not self.moving and not (redrives and self._all_had(Detection(side))):
             raise Broken("S2", f"a motor starts {side}, for neither a command nor a redrive")
 
-    def _all_had(self, detection: Detection) -> bool:
-        each = enumerate(self.contacts)
-        return all(now is detection or (i, detection) in self.lately for i, now in each)
+    def _all_had(self, detection: Detection, only: Sequence[int] = ()) -> bool:
+        indices = only or range(len(self.contacts))
+        return all(self.contacts[i] is detection or (i, detection) in self.lately for i in indices)

@@ -30,17 +30,27 @@ class Depth(NamedTuple):
     faults: int
     timed: tuple[tuple[int, Bound], ...] = ()
     """Searches with dead time, debounce, start delay and a detector."""
+    baseline4: tuple[tuple[int, Bound], ...] = ()
+
+
+_OPTIONS = ((), ("unintended_position", "redrive", "observe_ability"), ("common_drive", "redrive"))
+"""For the points of Baseline 4. Their manager has neither Trailed nor redrive."""
+_PLAIN_MANAGER = "008400"
+
+_Job = tuple[str, int, bool, tuple[str, ...] | None, Bound]
 
 
 QUICK = Depth(
     ((2, Bound(2, 2)), (1, Bound(3, 1)), (1, Bound(2, 2)), (3, Bound(1, 1))),
     2000,
     ((1, Bound(2, 2)), (2, Bound(2, 1))),
+    ((2, Bound(2, 1)), (1, Bound(2, 2))),
 )
 FULL = Depth(
     ((3, Bound(2, 2)), (2, Bound(3, 1)), (1, Bound(3, 3)), (1, Bound(4, 1)), (2, Bound(2, 2))),
     1_000_000,
     ((2, Bound(2, 2)), (1, Bound(3, 2)), (3, Bound(1, 1))),
+    ((2, Bound(2, 2)), (2, Bound(3, 1)), (1, Bound(3, 2))),
 )
 
 
@@ -66,11 +76,14 @@ def distinct_managers() -> dict[str, list[str]]:
 
 
 def verify(depth: Depth, seed: int) -> Findings:
-    searches = [
-        (im, n, is_timed, bound)
+    searches: list[_Job] = [
+        (im, n, is_timed, None, bound)
         for is_timed, listed in ((False, depth.searches), (True, depth.timed))
         for n, bound in listed
         for im in distinct_managers()
+    ]
+    searches += [
+        (_PLAIN_MANAGER, n, False, each, bound) for n, bound in depth.baseline4 for each in _OPTIONS
     ]
     starts = range(0, depth.faults, FAULTS_PER_SEED)
     runs = [(seed + i, min(FAULTS_PER_SEED, depth.faults - at)) for i, at in enumerate(starts)]
@@ -115,13 +128,12 @@ def _searches_text(results: list[Result]) -> Iterator[str]:
     if not results:
         return
     names = distinct_managers()
-    rows = [
-        ("managers", "timers", "machines", "events", "racing", "states", "transitions", "result")
-    ]
-    for each in sorted(results, key=lambda each: (each.is_timed, each[:3])):
+    rows = [("point", "timers", "machines", "events", "racing", "states", "transitions", "result")]
+    for each in sorted(results, key=lambda each: (each.baseline, each.is_timed, each[:3])):
         counts = [f"{n:,}" for n in (each.machines, *each.bound, each.states, each.transitions)]
         verdict = f"{each.counterexample.rule} FAILS" if each.counterexample else "S1 to S6 hold"
-        rows.append((", ".join(names[each.im]), "yes" if each.is_timed else "no", *counts, verdict))  # type: ignore[arg-type]
+        kind = names[each.im] if each.options is None else ["Baseline 4", *each.options]
+        rows.append((", ".join(kind), "yes" if each.is_timed else "no", *counts, verdict))  # type: ignore[arg-type]
     yield columns(rows)
     yield (
         f"{sum(each.states for each in results):,} states. The bounds: so many outside events, "
@@ -134,11 +146,11 @@ def _searches_text(results: list[Result]) -> Iterator[str]:
         yield "\n".join([f"{shortest.rule} is violated: {shortest.text}", *steps])
 
 
-def _search(job: tuple[str, int, bool, Bound]) -> Result:
+def _search(job: _Job) -> Result:
     gc.collect()
     gc.disable()  # it would walk every state again and again, and find nothing to free
     try:
-        return Search(*job[:3]).run(job[3])
+        return Search(*job[:4]).run(job[4])
     finally:
         gc.enable()
 

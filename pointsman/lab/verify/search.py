@@ -37,18 +37,28 @@ class Result(NamedTuple):
     longest_queue: int
     counterexample: Counterexample | None
     is_timed: bool = False
+    options: tuple[str, ...] | None = None
+    baseline: int = 3
 
 
-def point_with(im: str, machines: int, *, is_timed: bool = False) -> PointConfig:
-    """A timed point has dead time, debounce and start delay. Its second machine is a detector."""
+def point_with(
+    im: str, machines: int, *, is_timed: bool = False, options: tuple[str, ...] | None = None
+) -> PointConfig:
+    """A timed point has dead time, debounce and start delay. Its second machine is a detector.
+
+    With `options` it has Baseline 4 and those keys set, and only its first machine is crucial.
+    """
     text = (
         f'im = "{im}"\ninterlocking = "IXL1"\n[points.W1]\ntmax = 12\nsci.listen = "127.0.0.1:1"\n'
     )
+    if options is not None:
+        text += "baseline = 4\n" + "".join(f"{key} = true\n" for key in options)
     for i in range(machines):
         keys = 'driver = "sim"'
         if is_timed:
             keys = f'driver = "modbus", address = "127.0.0.1", unit = {i}, inputs = {_SIGNALS}, '
             keys += "drives = false" if i == 1 else f"coils = {_SIGNALS}, start_delay = 0.05"
+        keys += ", crucial = false" if i and options is not None else ""
         text += f"machines.PM{i + 1} = {{ {keys} }}\n"
     return parse(text).points["W1"]
 
@@ -56,9 +66,11 @@ def point_with(im: str, machines: int, *, is_timed: bool = False) -> PointConfig
 class Search:
     """Breadth first, by outside events and then by steps, so that a trace is a shortest one."""
 
-    def __init__(self, im: str, machines: int, is_timed: bool = False) -> None:
-        self._im, self._is_timed = im, is_timed
-        self._model = Model(point_with(im, machines, is_timed=is_timed))
+    def __init__(
+        self, im: str, machines: int, is_timed: bool = False, options: tuple[str, ...] | None = None
+    ) -> None:
+        self._im, self._is_timed, self._options = im, is_timed, options
+        self._model = Model(point_with(im, machines, is_timed=is_timed, options=options))
         self._parents: dict[State, tuple[State, Step] | None] = {}
         self._onward: dict[State, State] = {}
         """For each state that is not at rest, where its first chore leads."""
@@ -86,7 +98,8 @@ class Search:
         except Broken as broken:
             found = Counterexample(broken.rule, broken.text, self._trace())
         counts = (len(self._parents), self._transitions, model.longest_queue)
-        return Result(self._im, model.n, bound, *counts, found, self._is_timed)
+        kind = (self._is_timed, self._options, model.point.baseline.number)
+        return Result(self._im, model.n, bound, *counts, found, *kind)
 
     def _explore(self, before: list[State]) -> list[State]:
         """Every new state that one more outside event leads to, in the order of their distance."""
@@ -143,6 +156,8 @@ class Search:
         for index, contacts in enumerate(Outside(*state.outside).contacts):
             if contacts is Detection.ERROR:
                 state = self._follow(state, Step("contacts", (index, Detection.NO_END_POSITION)))
+        if not Outside(*state.outside).has_voltage:
+            state = self._follow(state, Step("voltage", what=True))
         state = self._follow(state, Step("reset"))
         state = self._follow(state, Step("command", side))
         while stroke := next(self._model.strokes(state), None):

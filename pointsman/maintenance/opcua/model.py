@@ -58,7 +58,15 @@ class EstState(IntEnum):
     FALLBACK_MODE = 5
 
 
+class PositionDegraded(IntEnum):
+    DegradedLeft = 1
+    DegradedRight = 2
+    NotDegraded = 3
+    NotApplicable = 4
+
+
 ENUMERATIONS = (
+    PositionDegraded,
     DetectorStatus,
     TurnDirection,
     TimeoutStatus,
@@ -102,6 +110,11 @@ _POINT = {
     "StatusPositionRight": DataPoint(DetectorStatus, "The right end position (Eu.P.1421)"),
     "TurnCounter": DataPoint(VariantType.Int64, "Movements to either side (Eu.P.1425)"),
 }
+_BASELINE4 = {
+    "PositionDegraded": DataPoint(PositionDegraded, "The side that the crucial machines hold"),
+    "AbleToMove": DataPoint(_BOOLEAN, "Every driving machine has its drive voltage"),
+    "UnintendedPosition": DataPoint(_BOOLEAN, "The point reports an unintended position"),
+}
 _MACHINE = {
     "StatusPositionLeft_PM": DataPoint(DetectorStatus, "The machine's left detector (Eu.P.1420)"),
     "StatusPositionRight_PM": DataPoint(DetectorStatus, "The machine's right detector (Eu.P.1422)"),
@@ -135,8 +148,9 @@ def turn_layout(machines: int) -> dict[Path, DataPoint]:
     return layout
 
 
-def point_layout(machines: int) -> dict[Path, DataPoint]:
-    layout: dict[Path, DataPoint] = {(name,): each for name, each in _POINT.items()}
+def point_layout(machines: int, *, has_options: bool = False) -> dict[Path, DataPoint]:
+    own = _POINT | _BASELINE4 if has_options else _POINT
+    layout: dict[Path, DataPoint] = {(name,): each for name, each in own.items()}
     for i in range(1, machines + 1):
         layout |= {(f"{name}[{i}]",): each for name, each in _MACHINE.items()}
     return layout | {(TURN, *path): each for path, each in turn_layout(machines).items()}

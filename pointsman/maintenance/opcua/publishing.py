@@ -28,7 +28,7 @@ _SEVERITY = {
 class Publisher:
     def __init__(self, server: Server, point: PointConfig) -> None:
         self._core, self._name = server.iserver, point.name
-        self.layout = point_layout(len(point.machines))
+        self.layout = point_layout(len(point.machines), has_options=point.baseline.has_options)
         self._shown: Readings = {}
 
     async def show(self, readings: Readings, at: float) -> None:

@@ -15,6 +15,7 @@ from pointsman.maintenance.opcua.model import (
     EstState,
     MotorType,
     Path,
+    PositionDegraded,
     PrincipleOfMeasurement,
     TimeoutStatus,
     TurnDirection,
@@ -24,7 +25,7 @@ from pointsman.maintenance.opcua.model import (
 from pointsman.maintenance.turns import MotorTurn, Turn
 from supervisor.config.checksums import csns, css
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
-from transport.sci.telegrams import Side
+from transport.sci.telegrams import Degraded, Position, Side
 
 INTERFACE_REVISION = "Pointsman SDI-P 1"
 """The mapping to OPC UA is ours, so it claims no revision of EULYNX's."""
@@ -42,6 +43,7 @@ _MOTOR_TYPES = {
     "DC": MotorType.DC,
     "hydraulic": MotorType.Hydraulic,
 }
+_DEGRADED = dict(zip(Degraded, PositionDegraded, strict=True))
 
 
 class Unknown(Enum):
@@ -82,7 +84,18 @@ def of_status(point: PointConfig, status: Mapping[str, Any], count: int | None) 
         readings[f"StatusPositionLeft_PM[{i}]",] = _detector(detection, Side.LEFT)
         readings[f"StatusPositionRight_PM[{i}]",] = _detector(detection, Side.RIGHT)
         readings[f"TrailingStatus_PM[{i}]",] = _trailed(machine, detection)
-    return readings
+    return readings | _of_baseline4(point, status) if point.baseline.has_options else readings
+
+
+def _of_baseline4(point: PointConfig, status: Mapping[str, Any]) -> Readings:
+    is_able, position = status["able_to_move"], status["position"]
+    unobserved = Unknown.SILENT if point.observe_ability else Unknown.NOT_RECORDED
+    is_unintended = Unknown.SILENT if position == "unknown" else position == Position.UNINTENDED
+    return {
+        ("PositionDegraded",): _DEGRADED.get(status["degraded_position"], Unknown.SILENT),
+        ("AbleToMove",): unobserved if is_able is None else is_able,
+        ("UnintendedPosition",): is_unintended,
+    }
 
 
 def of_turn(point: PointConfig, turn: Turn | None) -> Readings:
@@ -150,7 +163,7 @@ def _curve(samples: list[float | None]) -> Reading:
 def _doubt(detection: str) -> Unknown | None:
     if detection == "unknown":
         return Unknown.SILENT
-    return Unknown.FAULTY if Detection(detection) is Detection.ERROR else None
+    return Unknown.FAULTY if detection == Detection.ERROR else None
 
 
 def _detector(detection: str, side: Side) -> Reading:

@@ -52,7 +52,7 @@ class Feed:
         return status | {
             "name": name,
             "manager": point.profile.name,
-            "lamps": lamps(status, point.profile),
+            "lamps": lamps(status, point),
             # Lists, since JavaScript would reorder names that are numbers.
             "machines": [{"name": key} | each for key, each in status["machines"].items()],
             "actors": [

@@ -8,13 +8,15 @@ from actors.messages import Detection, State
 from pointsman.maintenance.panel.status import station_status
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
-from transport.sci.telegrams import Position
+from transport.sci.telegrams import Degraded, Position
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 FAMILIES = {
     "point_state": "1 for the point's EST state.",
     "point_position": "1 for the point's position.",
+    "point_degraded_position": "1 for the degraded position of a point with a non-crucial machine.",
+    "point_able_to_move": "Whether the point is able to move, where that is observed.",
     "point_moving": "Whether the point is being moved.",
     "point_connected": "Whether the PDI connection is established.",
     "point_turns_total": "Movements, as TurnCounter counts them.",
@@ -68,6 +70,10 @@ def _samples(snapshot: Snapshot) -> Iterator[Sample]:
 def _point(labels: Labels, point: dict[str, Any]) -> Iterator[Sample]:
     yield from _one_of("point_state", labels, [*State, "UNKNOWN"], point["state"])
     yield from _one_of("point_position", labels, [*Position, "unknown"], point["position"])
+    if (degraded := point["degraded_position"]) != Degraded.NOT_APPLICABLE:
+        choices = [Degraded.LEFT, Degraded.RIGHT, Degraded.NOT_DEGRADED, "unknown"]
+        yield from _one_of("point_degraded_position", labels, choices, degraded)
+    yield "point_able_to_move", labels, point["able_to_move"]
     if point["state"] != "UNKNOWN":
         yield "point_moving", labels, point["moving"] is not None
         yield "point_connected", labels, point["connection"] == "ESTABLISHED"

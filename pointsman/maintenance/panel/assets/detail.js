@@ -30,10 +30,12 @@ function telegramItem({ time, text }) {
 export function drawDetail(point) {
   const facts = Object.entries({
     State: point.state,
+    ...(point.substate && { Substate: words(point.substate.toLowerCase()) }),
     Connection: point.connection,
     Position: positionText(point),
     Turns: point.turn_count ?? "Not known",
     Node: point.node ?? "Not known",
+    Baseline: point.baseline,
     Manager: point.manager,
   }).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
   const reasons = new Set([point.reason, point.link_trouble].filter(Boolean));

@@ -5,14 +5,21 @@ export function words(name) {
   return text[0].toUpperCase() + text.slice(1);
 }
 
-export function positionText({ position, moving }) {
-  if (moving) return `Moving to the ${moving}`;
-  if (position === "left" || position === "right") return `End position ${position}`;
-  return position === "unknown" ? "Position unknown" : words(position);
+export function positionText({ position, moving, degraded_position, able_to_move }) {
+  const isEnd = (word) => word === "left" || word === "right";
+  let text = { unknown: "Position unknown", unintended: "Unintended position" }[position];
+  if (moving) text = `Moving to the ${moving}`;
+  else if (isEnd(position)) text = `End position ${position}`;
+  return [
+    text ?? words(position),
+    ...(isEnd(degraded_position) ? [`degraded ${degraded_position}`] : []),
+    ...(able_to_move === false ? ["unable to move"] : []),
+  ].join(", ");
 }
 
-export function needsAttention({ state, position, moving }) {
-  return state !== "OPERATIONAL" || !(moving || position === "left" || position === "right");
+export function needsAttention({ state, position, moving, able_to_move }) {
+  if (state !== "OPERATIONAL" || able_to_move === false) return true;
+  return !(moving || position === "left" || position === "right");
 }
 
 export function tone({ state }) {
@@ -27,6 +34,9 @@ export function forgotten(point) {
     state: "UNKNOWN",
     connection: "UNKNOWN",
     position: "unknown",
+    degraded_position: "unknown",
+    able_to_move: null,
+    substate: null,
     moving: null,
     reason: null,
     link_trouble: null,
