@@ -11,7 +11,13 @@ from pointsman.lab.testbed.wiring import wired_tables
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from transport.durations import SECOND, micros
-from transport.sci.telegrams import MsgPointPosition, MsgTimeout, Side
+from transport.sci.telegrams import (
+    MsgAbilityToMove,
+    MsgMovementFailed,
+    MsgPointPosition,
+    MsgTimeout,
+    Side,
+)
 from transport.settings import Address
 
 TMAX = 1.0
@@ -35,6 +41,17 @@ def station(n=2, im="008000", start="left", *, spread=False, supervision="", poi
             text += f'travel = {travel(i)}\nstart = "{start}"\n'
             text += f'node = "io{i}"\n' if spread and point == "W1" else ""
     return parse(text)
+
+
+def baseline4(n=2, *, non_crucial=(), detectors=(), sci=None, **keys):
+    """`keys` are W1's. Machines are named by their numbers."""
+    tables = parse_tables(station(n).text)
+    point = tables["points"]["W1"]
+    point |= {"baseline": 4} | keys
+    point["sci"] |= {"maintenance_pause": 1} | (sci or {})
+    for i, machine in enumerate(point["machines"].values(), 1):
+        machine |= {"crucial": i not in non_crucial, "drives": i not in detectors}
+    return parse(tomli_w.dumps(tables))
 
 
 def on_modbus(config, poll=0.01, wiring="coils", **keys):
@@ -107,8 +124,10 @@ class Bed:
         seen = self.world.signallers[point].seen
         for observation in seen:
             match observation:
-                case Received(MsgPointPosition(position)):
-                    words.append(str(position))
+                case Received(MsgPointPosition() as report):
+                    words.append(str(report).partition(" ")[2])
+                case Received(MsgMovementFailed() | MsgAbilityToMove() as telegram):
+                    words.append(str(telegram))
                 case Received(MsgTimeout()):
                     words.append("timeout")
                 case Closed(reason) if reason != "connection refused":

@@ -1,5 +1,7 @@
 import contextlib
+import os
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -23,6 +25,13 @@ def _away_from_the_users_state(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("POINTSMAN_STATE_DIR", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture
+def vectors():
+    if not (folder := os.environ.get("POINTSMAN_VECTORS")):
+        pytest.skip("POINTSMAN_VECTORS does not name a folder of outside test data")
+    return Path(folder)
 
 
 @pytest.fixture

@@ -11,10 +11,14 @@ PAGE = ROOT / "docs/requirements.md"
 
 _HEAD = """# Requirements
 
-Every "Req" row and every scenario of Eu.Doc.36, with the code and the tests that meet it. A number
-is an `Eu.P` identifier, and R1 to R16 are [our rulings](specification.md#rulings).
+This page lists every "Req" row and every scenario of Eu.Doc.36 v2.7, with the code and the tests
+that meet it. A number there is an `Eu.P` identifier, and R1 to R16 are
+[our rulings](specification.md#rulings). The last three tables do the same for
+[Baseline 4](baseline4.md). Their numbers are `Eu.SCI-XX.PDI` identifiers in Eu.Doc.93 v3.3, and
+`Eu.Gen-SCI` identifiers in the part of Eu.Doc.119 v1.0 that concerns field elements.
 `make requirements` writes this page from the tests' `meets` markers; a test fails when it is stale.
 """
+_PREFIXES = {"Eu.Doc.93": "PDI", "Eu.Doc.119": "SCI"}
 
 
 def marked_tests():
@@ -31,8 +35,9 @@ def marked_tests():
     return tests
 
 
-def row(tests, ids, what, code, remark=""):
-    key = ids if ids.startswith("SD") else f"Eu.P.{ids.split()[0]}"
+def row(tests, title, ids, what, code, remark=""):
+    prefix = _PREFIXES.get(title.partition(":")[0], "Eu.P")
+    key = ids if ids.startswith("SD") else f"{prefix}.{ids.split()[0]}"
     if code:
         path, _, name = code.partition(":")
         assert re.search(rf"(def|class) {name}\b", (ROOT / path).read_text()), f"{code} is gone"
@@ -49,7 +54,7 @@ def row(tests, ids, what, code, remark=""):
 def page():
     tests, parts = marked_tests(), [_HEAD]
     for title, rows in tomllib.loads((ROOT / "tests/requirements.toml").read_text()).items():
-        lines = "\n".join(row(tests, *each) for each in rows)
+        lines = "\n".join(row(tests, title, *each) for each in rows)
         parts.append(f"## {title}\n\n| Id | What | Code | Tests |\n|---|---|---|---|\n{lines}\n")
     return "\n".join(parts)
 

@@ -70,12 +70,6 @@ class _NodeTable:
 @dataclass(frozen=True, kw_only=True)
 class _PointTable:
     node: str | None = None
-    baseline: Literal[3, 4] | None = None
-    technical_id: str | None = None
-    unintended_position: bool | None = None
-    redrive: bool | None = None
-    observe_ability: bool = False
-    common_drive: bool = False
     im: Any = None
     interlocking: str | None = None
     tmax: Annotated[float, Seconds(0.1, 120)] | None = None  # Eu.P.3258
@@ -83,6 +77,12 @@ class _PointTable:
     interface_revision: str = ""
     sci: dict[str, Any] | None = None
     machines: dict[str, Any] = field(default_factory=dict)
+    baseline: Literal[3, 4] | None = None
+    technical_id: str | None = None
+    unintended_position: bool | None = None
+    redrive: bool | None = None
+    observe_ability: bool = False
+    common_drive: bool = False
 
 
 def station_text(path: Path) -> str:

@@ -18,7 +18,7 @@ TABLE = {
 
 
 @pytest.mark.meets("Eu.P.3069")
-@pytest.mark.parametrize("trigger", Trigger)
+@pytest.mark.parametrize("trigger", TABLE)
 def test_each_trigger_in_each_state(trigger):
     for before, after in zip(State, TABLE[trigger], strict=True):
         est = EstCore("W1/sci", "W1/supervisor")

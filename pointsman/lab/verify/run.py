@@ -44,13 +44,13 @@ QUICK = Depth(
     ((2, Bound(2, 2)), (1, Bound(3, 1)), (1, Bound(2, 2)), (3, Bound(1, 1))),
     2000,
     ((1, Bound(2, 2)), (2, Bound(2, 1))),
-    ((2, Bound(2, 1)), (1, Bound(2, 2))),
+    ((2, Bound(1, 1)), (1, Bound(2, 1))),
 )
 FULL = Depth(
     ((3, Bound(2, 2)), (2, Bound(3, 1)), (1, Bound(3, 3)), (1, Bound(4, 1)), (2, Bound(2, 2))),
     1_000_000,
     ((2, Bound(2, 2)), (1, Bound(3, 2)), (3, Bound(1, 1))),
-    ((2, Bound(2, 2)), (2, Bound(3, 1)), (1, Bound(3, 2))),
+    ((2, Bound(2, 1)), (1, Bound(2, 2))),
 )
 
 

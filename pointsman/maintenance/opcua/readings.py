@@ -163,7 +163,8 @@ def _curve(samples: list[float | None]) -> Reading:
 def _doubt(detection: str) -> Unknown | None:
     if detection == "unknown":
         return Unknown.SILENT
-    return Unknown.FAULTY if detection == Detection.ERROR else None
+    is_error = detection != Position.UNINTENDED and Detection(detection) is Detection.ERROR
+    return Unknown.FAULTY if is_error else None
 
 
 def _detector(detection: str, side: Side) -> Reading:

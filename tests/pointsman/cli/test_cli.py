@@ -205,7 +205,14 @@ def test_move_throws_the_point(cli, start):
     assert live.status()["position"] == "right"
     code, out, _ = cli("move", live.path, "W1", "right", "--json")
     assert code == 0
-    assert json.loads(out) == {"point": "W1", "position": "right", "reached": True, "reason": None}
+    assert json.loads(out) == {
+        "point": "W1",
+        "position": "right",
+        "degraded_position": "not_applicable",
+        "able_to_move": None,
+        "reached": True,
+        "reason": None,
+    }
 
 
 def test_move_fails_when_the_position_is_not_reached(cli, start):

@@ -154,6 +154,9 @@ def shared():
     text = station(("W1", "Idle", *ODD_NAMES))
     text += WIRED.format(free_port(), free_port(), "")
     text += WIRED.format(free_port(), free_port(), "registers.power = 0").replace("Wired", "Watts")
+    text += "[points.New]\nbaseline = 4\nobserve_ability = true\n"
+    text += f'sci.listen = "127.0.0.1:{free_port()}"\n'
+    text += 'machines = { PM1.driver = "sim", PM2 = { driver = "sim", crucial = false } }\n'
     snapshot = snapshot_of(text)
     snapshot.turns["Watts"].append(turn("Watts", turn_time=3.5))
     with asyncio.Runner() as runner:
@@ -219,6 +222,14 @@ def test_detectors_follow_the_point_and_each_machine(viewer, second, position, o
         | {f"{name}_PM[1]": value for name, value in zip(names, (0, 1, False), strict=True)}
         | {f"{name}_PM[2]": value for name, value in zip(names, of_second, strict=True)}
     )
+
+
+def test_a_point_of_baseline_4_shows_its_degraded_position_and_its_ability(viewer):
+    names = ("PositionDegraded", "AbleToMove", "UnintendedPosition", "StatusPositionRight")
+    viewer.expect(dict.fromkeys(names, "BadNoCommunication"), "New")
+    status = {"position": "unintended", "degraded_position": "right", "able_to_move": False}
+    viewer.report("right", "trailed", point="New", **status)
+    viewer.expect(dict(zip(names, (2, False, True, 0), strict=True)), "New")
 
 
 def test_a_machine_without_a_trailing_contact_does_not_deny_being_trailed(viewer):

@@ -190,6 +190,16 @@ def test_metrics_tell_states_turns_and_restarts(panel):
     assert "# TYPE pointsman_point_turns_total counter\n" in panel.fetch("/metrics").text
 
 
+def test_metrics_tell_the_degraded_position_and_the_ability_where_a_point_has_them(panel):
+    panel.show("W1", position="unintended", degraded_position="left", able_to_move=False)
+    panel.show("W2", degraded_position="not_applicable")
+    found = panel.metrics()
+    assert found['point_position{point="W1",position="unintended"}'] == 1
+    assert found['point_degraded_position{point="W1",position="left"}'] == 1
+    assert found['point_able_to_move{point="W1"}'] == 0
+    assert not [name for name in found if "W2" in name and ("degraded" in name or "able" in name)]
+
+
 def test_names_cannot_break_out_of_a_label_or_of_the_page(tmp_path):
     with Panel(tmp_path, ['a"b\\', "<!--<script>"]) as panel:
         assert panel.metrics()[r'point_moving{point="a\"b\\"}'] == 0

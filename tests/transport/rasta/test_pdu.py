@@ -1,9 +1,7 @@
 """The decoder against outside traffic, and against any bytes."""
 
 import json
-import os
 import struct
-from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -15,13 +13,6 @@ from transport.rasta.pdu import Discard, Kind, Pdu, decode, encode, messages_of,
 from transport.rasta.settings import STANDARD_MD4
 
 NAMES = ["ConnReq", "ConnResp", "RetrReq", "RetrResp", "DiscReq", "HB", "Data", "RetrData"]
-
-
-@pytest.fixture
-def vectors():
-    if not (folder := os.environ.get("POINTSMAN_VECTORS")):
-        pytest.skip("POINTSMAN_VECTORS does not name a folder of outside test data")
-    return Path(folder)
 
 
 def test_every_datagram_of_the_sbb_stack_decodes_and_encodes_to_the_same_bytes(vectors):

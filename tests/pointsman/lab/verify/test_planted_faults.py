@@ -9,8 +9,9 @@ import pytest
 
 from actors.drivers.modbus.module import Module
 from actors.machine import MachineCore
+from actors.pdi_baseline3 import Baseline3Pdi
+from actors.pdi_baseline4 import Baseline4Pdi
 from actors.runtime.guard import Guard
-from actors.sci import PdiCore
 from pointsman.lab.verify.search import Bound, Search
 from pointsman.lab.verify.simulating import simulate
 from supervisor import point
@@ -35,6 +36,10 @@ def plant(patch, owner, name, old, new):
 
 def search(im, machines, events, racing, is_timed=False):
     return lambda: Search(im, machines, is_timed).run(Bound(events, racing)).counterexample
+
+
+def search4(machines, events, *options):
+    return lambda: Search("008400", machines, False, options).run(Bound(events, 1)).counterexample
 
 
 def simulation(*only, sizes=(1, 2, 3)):
@@ -161,7 +166,7 @@ FAULTS = {
         "S4",
     ),
     "a closed connection is never ready again": (
-        (PdiCore, "step", "(Pdi.NOT_READY, Pdi.CLOSED)", "(Pdi.NOT_READY,)"),
+        (Baseline3Pdi, "step", "(Pdi.NOT_READY, Pdi.CLOSED)", "(Pdi.NOT_READY,)"),
         search(DB, 1, 1, 1),
         "S6",
     ),
@@ -209,6 +214,41 @@ FAULTS = {
         (OwnerSupervisor, "tend", " and (now <= began or owner.gets_turns()):", ":"),
         simulation("owner hangs"),
         "S[346]",
+    ),
+    "a release does not stop the movement": (
+        (Baseline4Pdi, "_obey", "Send(self._supervisor, Stop()), ", ""),
+        search4(1, 2),
+        "S2",
+    ),
+    "a release does not stop the movement, in the field": (
+        (Baseline4Pdi, "_obey", "Send(self._supervisor, Stop()), ", ""),
+        simulation("field fault", "PDI released", sizes=[4]),
+        "S2",
+    ),
+    "a failure is not told": (
+        (Baseline4Pdi, "halt", "return self._send(MsgPdiNotAvailable())", "return []"),
+        search4(1, 1),
+        "S[14]",
+    ),
+    "a degraded position is not withdrawn": (
+        (SupervisorCore, "_publish", " and self._degradation(position) is self.degraded", ""),
+        search4(2, 2),
+        "S1",
+    ),
+    "a degraded position is not withdrawn, in the field": (
+        (SupervisorCore, "_publish", " and self._degradation(position) is self.degraded", ""),
+        simulation("field fault"),
+        "S1",
+    ),
+    "a point that is unable moves on": (
+        (SupervisorCore, "_follow_ability", "[] if is_able else", "[] if True else"),
+        search4(1, 2, "observe_ability"),
+        "S2",
+    ),
+    "a common drive runs on after the arrival": (
+        (SupervisorCore, "_arrive", "if self._rules.has_common_drive", "if False"),
+        search4(1, 1, "common_drive"),
+        "S3",
     ),
 }  # fmt: skip
 

@@ -14,6 +14,7 @@ def test_the_default_verification_holds_for_every_kind_of_manager(cli):
     assert (code, found["simulation"]["violations"]) == (0, [])
     assert found["simulation"]["faults"] == 2000
     assert len({(each["im"], each["machines"]) for each in found["searches"]}) == 4 * 3
+    assert sum(each["baseline"] == 4 for each in found["searches"]) == 3 * 2
     for each in found["searches"]:
         assert each["counterexample"] is None
         assert each["transitions"] > each["states"] > 1000
