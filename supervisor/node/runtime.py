@@ -208,7 +208,7 @@ class Node(Task):
 
     def _tend_devices(self, busy: Busy, now: int) -> None:
         devices, station, owed = self._devices, self.core.station, self._owed
-        news = devices.tend(station, (actor for actor, _ in busy), now)
+        news = devices.tend(station, (actor for actor, _ in busy), now, self.core.unpaused_at(now))
         self.core.hear_of_devices(news, devices.ageing, now)
         revision = devices.revision
         if revision != self._recorded and owed.write_aside(

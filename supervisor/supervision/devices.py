@@ -90,13 +90,17 @@ class Devices:
         return held.wake_owners, access, held.simulated
 
     def tend(
-        self, station: StationConfig, busy: Iterable[str], now: int
+        self, station: StationConfig, busy: Iterable[str], now: int, unpaused_at: int = LONG_AGO
     ) -> list[Retired | DeviceFailed]:
-        """`busy` are the actors that are in a handler, and so may be hung."""
+        """`busy` are the actors that are in a handler, and so may be hung.
+
+        At `unpaused_at` a pause ended for which every point has fallen back.
+        """
         if now - self._tended_at > self._view.span // 2:  # the owners were held up with us
             self._resumed_at = now
-        if now - self._tended_at >= self._view.span:  # every point has fallen back for it
-            self._unpaused_at = now
+        self._unpaused_at = (
+            max(self._unpaused_at, unpaused_at) if self._tended_at > LONG_AGO else now
+        )
         self._tended_at, self.due, self.ageing = now, None, {}
         news, self._news = [*self._news, *self._follow(station, now)], []
         self._settle_former()

@@ -36,7 +36,7 @@ class NodeCore:
         self.name, self.span, self.groups, self.peers = name, node.span, node.groups, node.peers
         self.until = now + self.span
         """The node's own lease: it has shown that it runs, up to this time."""
-        self._beat_at = now
+        self._beat_at = self._unpaused_at = now
         self._deadlines, self._succession = Deadlines(node), Succession(node, latches, now)
         self.successions, self.is_local = self._succession.pending, node.is_local
         self.fault, self.faults = self._succession.fault, self._succession.faults
@@ -78,6 +78,10 @@ class NodeCore:
         if (limit := self._deadlines.limits.get(point)) is not None and limit.boot == group.granted:
             until = min(until, limit.until)
         return Lease(group.granted, until)
+
+    def unpaused_at(self, now: int) -> int:
+        """When the last pause ended that outlasted the node's own lease."""
+        return now if now >= self.until else self._unpaused_at
 
     def lapsed(self, now: int) -> list[str]:
         """For another thread, while this one is held up: the points whose links must end."""
@@ -191,6 +195,7 @@ class NodeCore:
     def _wake(self, now: int) -> None:
         """Before any input is looked at: has this node been paused, or a peer been lost?"""
         if now >= self.until:
+            self._unpaused_at = now
             pause = (now - self.until + self.span) // MS
             for name, group in self.groups.items():
                 if group.is_serving:

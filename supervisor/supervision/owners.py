@@ -68,9 +68,11 @@ class OwnerSupervisor:
         cut_due = None
         for io in owner.machines:
             if (running := io.running) is not None:
-                access = io.access
-                is_over = access is None or access.lease().boot != running.boot
-                end = min(running.until, now) if is_over else running.until
+                lease, end = access.lease() if (access := io.access) else None, running.until
+                if lease is None or lease.boot != running.boot:
+                    end = min(end, now)
+                elif lease.until <= now:
+                    end = min(end, lease.until)
                 cut_due = end if cut_due is None else min(cut_due, end)
         if cut_due is None:
             self._cut_due = None

@@ -220,7 +220,9 @@ class Process:
 
     def _tend(self, now: int) -> None:
         core, devices = self.core, self.devices
-        news = devices.tend(core.station, (actor for actor, _ in self.busy), now)
+        news = devices.tend(
+            core.station, (actor for actor, _ in self.busy), now, core.unpaused_at(now)
+        )
         core.hear_of_devices(news, devices.ageing, now)
         if devices.revision != self._recorded:
             self._recorded, self.disk.owed = devices.revision, devices.owed(core.station)

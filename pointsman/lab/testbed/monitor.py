@@ -236,6 +236,11 @@ class Monitor:
         self.disturb(f"the module of {machine} comes back with an output on", now)
         self._machines[machine].is_stray = True
 
+    def expect_successor(self, machine: str, now: int) -> None:
+        """Only its device's next owner can find an output that came on by itself."""
+        self.check(now)
+        self._machines[machine].reachable_at = now
+
     def disturb(self, what: str, now: int) -> None:
         """Something that may end the link or lead to fallback, and need not."""
         self._note(now, what)

@@ -189,6 +189,8 @@ class Rig(ABC):
         if (since := self._kill_owner(node, machine, hang=hang)) is not None:
             what = f"has lost its owner to a {'hang' if hang else 'crash'}"
             self.modules.judge(machine, what, certain=True, since=since)
+            for name in self.modules.sharing(machine):
+                self.field[name].monitor.expect_successor(name, self.timeline.now)
             failed_at, earlier = self._failed_owners.get(node, (-NEVER, []))
             recent = earlier if since < failed_at + 2 * self.lease else []
             self._failed_owners[node] = (

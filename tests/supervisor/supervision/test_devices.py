@@ -1,11 +1,14 @@
 """Points on Modbus modules in virtual time, so with the real deadlines."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
+from actors.core import Lease
 from actors.drivers.modbus.pdu import Function, Refusal, Request, encode_request
 from pointsman.lab.testbed.module_faults import Glitch
+from supervisor.supervision.owners import OwnerSupervisor
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
@@ -155,6 +158,33 @@ def test_an_ageing_sample_and_then_a_hang_do_not_hide_a_lost_position(spread, se
     bed.world.stall("main", 190 * MS) if second == "node" else bed.world.kill(second, hang=True)
     bed.run(0.12)
     assert bed.heard()[0] in ("no_end_position", "closed")
+
+
+@meets("S1", "S4")
+@pytest.mark.parametrize("phase", range(0, 20, 2))
+def test_a_stall_just_short_of_a_lease_does_not_make_an_old_sample_new(phase):
+    config = station(1, points=("W1", "W2"), spread=True)
+    bed = Bed(config, wired=on_modbus(config), nodes=["main"])
+    bed.world.start("io1")  # its frames renew the node's lease between two of its beats
+    bed.run(0.3 + phase / 1000)
+    bed.world.silence("W2/PM1", silent=True)
+    bed.world.stall("main", 188 * MS)
+    bed.run(0.25)
+    assert bed.status("W2").state == "FALLBACK_MODE"
+
+
+@meets("S3", "S4")
+def test_a_hung_owners_grace_counts_from_the_end_of_the_lease_and_not_from_its_withdrawal():
+    access = SimpleNamespace(lease=lambda: Lease(1, 150 * MS))
+    machine = SimpleNamespace(running=SimpleNamespace(boot=1, until=SECOND), access=access)
+    supervisor = OwnerSupervisor(None, SimpleNamespace(close_owner=lambda _: None), 200 * MS)
+    supervisor.owner = SimpleNamespace(
+        name="it", due=100 * MS, failure=None, gets_turns=lambda: False, machines=[machine]
+    )
+    assert supervisor.tend(150 * MS, 0) is None
+    access.lease = lambda: Lease(0, 0)
+    assert supervisor.tend(160 * MS, 0) is None
+    assert "hung" in supervisor.tend(180 * MS, 0)[0].text
 
 
 @meets("S4")
