@@ -124,6 +124,7 @@ class Baseline4Pdi(PdiCore):
             return [Note(Topic.TELEGRAM, f"received {telegram}"), *self._obey(telegram)]
         except TelegramError as error:
             if self.state not in _ACTIVE:
+                self.trouble = f"the point has ignored a telegram: {error}"
                 return [Note(Topic.FAULT, f"ignored in {self.state}: {error} [{data.hex(' ')}]")]
             self.trouble = f"the point has reset the connection: {error}"
             fault = Note(Topic.FAULT, f"{error} [{data.hex(' ')}]")

@@ -201,6 +201,8 @@ class SupervisorCore(Core):
         """R1, R14: a train is in the point, so nothing runs that no command started."""
         self._armed = None
         effects: list[Effect] = [Note(Topic.FAULT, f"{machine.name} is trailed")]
+        if self._rules.has_common_drive:  # even a machine that has arrived is powered
+            return effects + self._stop("a train is in the point")
         if self.target is not None:
             unbidden = [i for i, each in enumerate(self._machines) if not each.commanded]
             effects += [self._order(index, None) for index in unbidden]

@@ -21,7 +21,9 @@ def with_wide_lease(text):
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_every_example_runs_and_throws_every_point(example, config, cli):
-    code, _, warnings = cli("check", example)
+    copy = config(example.read_text(encoding="utf-8"))
+    assert cli("keys", copy).code == 0
+    code, _, warnings = cli("check", copy)
     assert (code, warnings) == (0, "")
     text = with_wide_lease(on_free_ports(example.read_text(encoding="utf-8")))
     text = text.replace('driver = "modbus"', 'driver = "modbus"\ntimeout = 1')

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from transport.sci.baseline3 import Baseline3
 from transport.sci.baseline4 import Baseline4
@@ -100,6 +101,13 @@ class LinkSettings(ABC):
     maintenance_pause: Annotated[int, Range(1, 30)] = 10  # Eu.Gen.4261
     baseline: Literal[3, 4] = field(default=3, metadata=NOT_A_KEY)
     """The point's. It bounds the length of a telegram."""
+    folder: Path = field(default=Path(), compare=False, metadata=NOT_A_KEY)
+    """That of the station file on this host, from which paths count."""
+
+    @staticmethod
+    def completed(table: dict[str, Any]) -> dict[str, Any]:
+        """With the keys that others in it stand for."""
+        return table
 
     @abstractmethod
     def ports(self) -> list[Port]:

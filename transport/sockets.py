@@ -7,6 +7,7 @@ import socket
 from collections import deque
 from typing import Any
 
+from transport.link import LinkError
 from transport.settings import Address
 
 _given: deque[int] = deque(maxlen=10_000)
@@ -17,6 +18,19 @@ def socket_address(address: Address) -> tuple[socket.AddressFamily, Any]:
     found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
     family, _, _, _, target = min(found, key=lambda entry: entry[0] != socket.AF_INET)
     return family, target
+
+
+def look_up(address: Address) -> tuple[socket.AddressFamily, Any]:
+    """As `socket_address`, for a link."""
+    try:
+        return socket_address(address)
+    except OSError as error:
+        raise LinkError(f"cannot look up {address}: {cause_of(error)}") from error
+
+
+def cause_of(error: OSError) -> str:
+    """Without the address that Python adds to some."""
+    return (error.strerror or str(error)).partition(" (while")[0].lower()
 
 
 def free_address() -> Address:

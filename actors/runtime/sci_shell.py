@@ -107,8 +107,11 @@ class SciShell(Shell):
         self._feed(LinkDown("it was flooded with commands"))
 
     def _deliver(self, event: LinkEvent) -> None:
-        self._throttle.taken(self.host.now())
-        self._feed(event)
+        lease = self.host.lease()
+        effects = self.guard.handle(event, now := self.host.now(), lease)
+        if any(isinstance(each, Envelope | Transmit) for each in effects):  # or it was ignored
+            self._throttle.taken(now)
+        self._perform(effects)
 
     def _act(self, effect: Effect) -> None:
         match effect:

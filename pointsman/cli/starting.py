@@ -27,16 +27,24 @@ def init(file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("station
 def check(config: Config, as_json: Json = False) -> None:
     """Validate a configuration, and show its checksums."""
     from pointsman.terminal.listing import describe_station, station_text
+    from supervisor.config.reading import ConfigError
 
     station = station_of(config)
     description = describe_station(station, look_modules_up(config, station))
+    if station.has_tls:
+        from pointsman.operation.certificates import check_certificates
+
+        try:
+            description["warnings"] += check_certificates(station)
+        except ConfigError as error:
+            raise ConfigError(f"{config}: {error}") from None
     for warning in description["warnings"]:
         typer.echo(f"pointsman: warning: {config}: {warning}", err=True)
     emit(description, station_text(description), as_json=as_json)
 
 
 def keys(config: Config) -> None:
-    """Create the nodes' keys that are missing."""
+    """Create the nodes' keys, and the certificates for TLS, that are missing."""
     from supervisor.storage.folder import state_folder
     from supervisor.storage.keys import create_missing, public_keys
 
@@ -44,6 +52,11 @@ def keys(config: Config) -> None:
     for path in create_missing(state, station.nodes):
         typer.echo(f"created {path.name}")
     public_keys(state, station.nodes)
+    if station.has_tls:
+        from pointsman.operation.certificates import create_certificates
+
+        for path in create_certificates(station):
+            typer.echo(f"created {path}")
     typer.echo(
         f"The keys are in {state / 'keys'}\n"
         "Each host needs every NODE.public, and only its own NODE.secret."
@@ -71,7 +84,7 @@ def run(
     state = state_folder(config)
     # A node that `run` restarts takes no edit of the file that has not been applied.
     station = (
-        installed_station(state, node)
+        installed_station(state, node, config)
         if node and kept == "again"
         else station_to_run(config, state, node)
     )

@@ -47,15 +47,18 @@ class Baseline4Interlocking(InterlockingCore):
     """The point's end is, so it would not answer a version check."""
     _may_hear_old_news = False
     """What the point sent before our Cd_Close_PDI reached it may still arrive."""
+    _unanswered = 0
+    """Version checks. Only the answer to the last one counts."""
 
     def expired(self, now: int) -> list[Effect]:
         if self.phase not in _ACTIVE:
             return super().expired(now)
+        self._unanswered = 0
         return self._close_pdi(Reason.TIMEOUT, NOT_ESTABLISHED) + self._start(now)  # 364
 
     def step(self, event: LinkEvent, now: int) -> list[Effect]:
         if isinstance(event, LinkUp):  # 349
-            self._has_link = True
+            self._has_link, self._unanswered = True, 0
             return self._start(now)
         if not isinstance(event, LinkData):
             return super().step(event, now)
@@ -97,9 +100,10 @@ class Baseline4Interlocking(InterlockingCore):
 
     def _received(self, telegram: Telegram, now: int) -> list[Effect]:
         phase = self.phase
+        self._unanswered = max(0, self._unanswered - isinstance(telegram, MsgVersionCheck))
         match telegram:
             case MsgPdiNotAvailable():  # 387
-                self._is_suspended = True
+                self._is_suspended, self._unanswered = True, 0
                 return self._suspend("the point is not available") if phase in _ACTIVE else []
             case MsgPdiAvailable() if phase not in _ACTIVE:  # 353
                 self._is_suspended = False
@@ -107,16 +111,27 @@ class Baseline4Interlocking(InterlockingCore):
             case MsgResetPdi(reason) if phase not in _HELD:  # 388 to 390
                 self.phase, self._is_suspended = Phase.IMPERMISSIBLE, False
                 why = f"IMPERMISSIBLE until a reset: the point has found a {reason}"
+                if self._may_hear_old_news and phase in _ACTIVE:  # the point may be active again
+                    return self._close_pdi(Reason.NORMAL_CLOSE, why, disagreement=True)
+                self._unanswered = 0
                 return [self._forget(why, disagreement=True)]
             case _ if phase not in _ACTIVE:
                 pass
-            case MsgVersionCheck() if phase is Phase.CHECKING_VERSION:
+            case MsgVersionCheck() if phase is Phase.CHECKING_VERSION and not self._unanswered:
+                self._may_hear_old_news = False
                 if (difference := self._difference(telegram)) is not None:  # 358, 374
                     return self._release(difference, disagreement=True)
                 self.phase = Phase.REQUESTING_STATUS  # 375
                 return self._send(CdInitialisationRequest())
+            case _:
+                self._follow_status(telegram)
+        return []
+
+    def _follow_status(self, telegram: Telegram) -> None:
+        phase = self.phase
+        match telegram:
             case MsgStartInitialisation() if phase is Phase.REQUESTING_STATUS:  # 380
-                self.phase, self._may_hear_old_news = Phase.RECEIVING_STATUS, False
+                self.phase = Phase.RECEIVING_STATUS
             case MsgPointPosition() if phase in _REPORTING:
                 if not telegram.is_possible:
                     raise ContentError(f"an end position cannot be degraded: {telegram}")
@@ -129,7 +144,6 @@ class Baseline4Interlocking(InterlockingCore):
                 pass
             case _ if not self._may_hear_old_news:
                 raise ProtocolError(f"{telegram} while {phase}")
-        return []
 
     def _resume(self, now: int) -> list[Effect]:
         if not self._has_link:
@@ -142,6 +156,7 @@ class Baseline4Interlocking(InterlockingCore):
 
     def _start(self, now: int) -> list[Effect]:
         self.phase, self.deadline = Phase.CHECKING_VERSION, now + ESTABLISHING_LIMIT  # 366, 438
+        self._unanswered += 1
         return self._send(CdVersionCheck(self._terms.version))
 
     def _release(self, why: str, *, disagreement: bool = False) -> list[Effect]:

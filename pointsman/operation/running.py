@@ -10,6 +10,7 @@ from pointsman.operation.processes import RunOptions, on_stop_request
 from pointsman.operation.systemd import notify
 from supervisor.config.loading import station_text
 from supervisor.config.model import StationConfig, digest_of
+from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import warnings
 from supervisor.node.runtime import Node
 from supervisor.node.scheduling import spare_the_collector
@@ -93,3 +94,8 @@ def _greetings(station: StationConfig, node: str, options: RunOptions) -> Iterat
         yield Note(Topic.FAULT, text)
     for warning in warnings(station):
         yield Note(Topic.FAULT, warning)
+    if station.has_tls:
+        from pointsman.operation.certificates import check_certificates
+
+        with contextlib.suppress(ConfigError):  # opening the link says the same
+            yield from (Note(Topic.FAULT, text) for text in check_certificates(station, node))

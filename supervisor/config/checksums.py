@@ -11,7 +11,7 @@ from typing import Any
 
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig, usual_motion
 from supervisor.config.reading import hints
-from transport.settings import NOT_SAFETY
+from transport.settings import NOT_A_KEY, NOT_SAFETY
 
 
 def css(point: PointConfig) -> bytes:
@@ -77,7 +77,8 @@ def _meaning(table: Any, *, safety: bool) -> dict[str, Any]:
     return {
         key.name: getattr(table, key.name)
         for key in dataclasses.fields(table)
-        if (NOT_SAFETY not in getattr(types[key.name], "__metadata__", ())) == safety
+        if (key.compare or key.metadata != NOT_A_KEY)
+        and (NOT_SAFETY not in getattr(types[key.name], "__metadata__", ())) == safety
         and getattr(table, key.name) != key.default
     }
 

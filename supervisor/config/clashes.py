@@ -8,6 +8,7 @@ from actors.drivers.modbus.settings import ModbusSettings
 from actors.messages import point_of
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.config.reading import Key, fail, show, spell
+from transport.links.grpc_settings import GrpcSettings
 from transport.sci.codec import identifier
 from transport.settings import Address, Port, Resolve, as_written
 
@@ -114,6 +115,9 @@ def _names(station: StationConfig) -> Iterator[tuple[Key, Hashable, str]]:
         key = ("points", name, "technical_id") if point.technical_id else ("points", name)
         problem = "gives the same technical identifier as {other}. Give each point its own"
         yield key, ("technical", identifier(point.technical_id or name)), problem
+        if isinstance(sci := point.sci, GrpcSettings):
+            problem = f"is used by {{other}} too, towards {sci.connect}. Give each its own"
+            yield ("points", name, "sci", "id"), (sci.connect.numeric, sci.id), problem
         for port in point.sci.ports():
             if port.share is not None:
                 problem = f"is used by {{other}} too, on {port.address}. Give each its own"

@@ -92,12 +92,13 @@ def station_text(path: Path) -> str:
 
 def load(path: Path) -> StationConfig:
     try:
-        return parse(station_text(path))
+        return parse(station_text(path), path.absolute().parent)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
 
 
-def parse(text: str) -> StationConfig:
+def parse(text: str, folder: Path = Path()) -> StationConfig:
+    """Paths count from `folder`."""
     tables = parse_tables(text)
     if tables.get("version", VERSION) != VERSION:
         fail(("version",), f"is {show(tables['version'])}, and this release reads {VERSION}")
@@ -111,7 +112,7 @@ def parse(text: str) -> StationConfig:
     if not top.points:
         fail(("points",), "the station has no point. Add one, as in [points.W1]")
     _limit(top.points, MAX_POINTS, ("points",))
-    points = {name: _point(name, table, top, nodes) for name, table in top.points.items()}
+    points = {name: _point(name, table, top, nodes, folder) for name, table in top.points.items()}
     host = _choice(
         top.maintenance.node or next(iter(nodes)), nodes, ("maintenance", "node"), "node"
     )
@@ -136,7 +137,9 @@ def _nodes(tables: dict[str, Any]) -> dict[str, Address | None]:
     return nodes or {"main": None}
 
 
-def _point(name: str, value: Any, top: _StationTable, nodes: dict[str, Any]) -> PointConfig:
+def _point(
+    name: str, value: Any, top: _StationTable, nodes: dict[str, Any], folder: Path
+) -> PointConfig:
     key = ("points", name)
     _identifier(name, key)
     for part, inner in as_table(value, key).items():
@@ -162,7 +165,7 @@ def _point(name: str, value: Any, top: _StationTable, nodes: dict[str, Any]) -> 
     _limit(table.machines, MAX_MACHINES, (*key, "machines"))
     node = _choice(table.node or next(iter(nodes)), nodes, (*key, "node"), "node")
     link, sci = _link(table.sci, (*key, "sci"))
-    sci = dataclasses.replace(sci, baseline=table.baseline or top.baseline)
+    sci = dataclasses.replace(sci, baseline=table.baseline or top.baseline, folder=folder)
     if table.technical_id is not None:
         _identifier(table.technical_id, (*key, "technical_id"))
     machines = tuple(
@@ -240,7 +243,7 @@ def _link(table: dict[str, Any] | None, key: Key) -> tuple[str, LinkSettings]:
     if table is None:
         fail(key, 'is missing. Add, for example, sci = { link = "tcp", listen = "127.0.0.1:7410" }')
     link = _choice(table.get("link", "tcp"), LINKS, (*key, "link"), "link")
-    return link, read(LINKS[link], table, key, beside=["link"])
+    return link, read(LINKS[link], LINKS[link].completed(table), key, beside=["link"])
 
 
 def _machine(

@@ -145,6 +145,10 @@ class StationConfig:
     def on_loopback(self) -> bool:
         return all(address is None or address.is_loopback for address in self.nodes.values())
 
+    @property
+    def has_tls(self) -> bool:
+        return any(getattr(point.sci, "tls", None) for point in self.points.values())
+
     @cached_property
     def machines(self) -> tuple[MachineConfig, ...]:
         return tuple(machine for point in self.points.values() for machine in point.machines)

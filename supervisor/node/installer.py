@@ -30,6 +30,7 @@ from supervisor.storage import installed
 from supervisor.storage.folder import StateError, private_folder, remove_file, write_record, writing
 from supervisor.supervision.node_core import NodeCore
 from transport.link import LinkError
+from transport.links.kinds import prepare
 from transport.names import resolve_all
 from transport.settings import Port
 from transport.sockets import socket_address
@@ -84,11 +85,15 @@ class Installer:
 
     def _stage(self, upload: bytes) -> Reply:
         old, name = self._core.station, self._core.name
-        new = parse(zlib.decompressobj().decompress(upload, 4 * MAX_BYTES).decode())
+        text = zlib.decompressobj().decompress(upload, 4 * MAX_BYTES).decode()
+        new = parse(text, installed.folder_of(self._file))
         if restart := needing_restart(old, new):
             return Refusal(f"node {name} must be restarted for this: {restart[0]}")
         refuse_wiring_clashes(new, resolve_all(module_addresses(new)))
         _try_new_ports(old, new, name)
+        for point in new.points.values():
+            if point.node == name and point != old.points.get(point.name):
+                prepare(point.sci)
         with writing(self._state):  # so a full disk is found now, and not half-way through
             write_record(private_folder(self._state, "config") / f"{name}.staged", text=new.text)
         self._staged = new

@@ -78,6 +78,6 @@ def _with(share: Share, core: Core) -> Share:
             share = replace(share, position=position, degraded=core.degraded)
             return replace(share, moving=core.target, is_able=core.is_able)
         case PdiCore():
-            reason = ", since ".join(filter(None, (share.reason, core.trouble)))
+            reason = "; ".join(filter(None, (share.reason, core.trouble)))
             return replace(share, connection=core.state, reason=reason or None)
     return share

@@ -52,10 +52,15 @@ def install(state: Path, node: str, station: StationConfig, file: Path | None) -
             write_record(private_folder(state, "config") / f"{node}.json", **new._asdict())
 
 
-def installed_station(state: Path, node: str) -> StationConfig:
+def installed_station(state: Path, node: str, file: Path | None = None) -> StationConfig:
     if (installed := read_installed(state, node)) is None:
         raise StateError(f"node {node} has never run with the state folder {state}")
-    return parse(installed.text)
+    return parse(installed.text, folder_of(file))
+
+
+def folder_of(file: Path | None) -> Path:
+    """Each host counts paths from its own station file."""
+    return file.absolute().parent if file else Path()
 
 
 def any_installed_station(state: Path) -> StationConfig | None:
@@ -74,4 +79,4 @@ def station_to_run(file: Path, state: Path, node: str | None) -> StationConfig:
         or installed.text == station.text
     ):
         return station
-    return parse(installed.text)
+    return parse(installed.text, folder_of(file))

@@ -161,6 +161,16 @@ def test_without_a_connection_all_but_the_version_check_is_ignored():
     assert caller.bed.never_powered
 
 
+def test_ignored_telegrams_give_a_reason_and_hold_up_no_later_caller():
+    caller = Caller()
+    caller.say(*[caller.codec.encode(CHECK).replace(b"W1", b"W2")] * 500)
+    assert "from 'IXL1' to 'W2'" in caller.bed.status().reason
+    caller.link.end()
+    caller.bed.run(0.1)
+    caller.dial()
+    assert caller.establishes()
+
+
 @meets("SCI.556")
 @pytest.mark.parametrize("state", ACTIVE)
 def test_a_lost_link_leaves_the_point_ready(state):

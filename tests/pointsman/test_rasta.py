@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import select
 import shutil
 import signal
@@ -14,7 +15,7 @@ import pytest
 from pointsman import Interlocking
 from supervisor.config.loading import parse
 from supervisor.config.reading import ConfigError
-from tests.live import PATIENCE, LiveProcess, free_port, station, until
+from tests.live import PATIENCE, POINTSMAN, LiveProcess, free_port, station, until
 from transport.links.kinds import interlocking_end, point_end
 
 
@@ -190,3 +191,47 @@ def test_a_link_that_has_been_read_out_does_not_keep_waking_its_owner():
         until(lambda: point.counters().get("received_on_channel_2", 0) >= 7)
         assert len(list(iter(point.receive, None))) == 6
         assert select.select([point.descriptors()[0][0]], [], [], 0)[0] == []
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp"])
+def test_a_channel_that_cannot_be_bound_is_warned_of_and_taken_once_it_is_free(
+    start, caplog, transport
+):
+    text = rasta(f'transport = "{transport}"\nt_max = 30\nt_h = 0.05', ids=[0x61])
+    with socket.socket(
+        type=socket.SOCK_DGRAM if transport == "udp" else socket.SOCK_STREAM
+    ) as rival:
+        rival.bind(parse(text).points["W1"].sci.channels[0].listen)
+        live = start(text)
+        connected(live).move("right")
+        until(lambda: "runs without channel 1, and keeps trying: cannot listen" in caplog.text)
+        assert "received_on_channel_1" not in live.status()["link"]
+    found = live.wait(
+        holds=lambda status: "received_on_channel_1" in status["link"], link_trouble=None
+    )
+    assert found["link"]["connections"] == 1
+
+
+def test_a_node_with_no_channel_at_all_does_not_start(config, state):
+    path = config(text := rasta(ids=[0x61]))
+    with contextlib.closing(point_end(parse(text).points["W1"].sci)):
+        code = subprocess.run([*POINTSMAN, "run", path], capture_output=True, text=True)
+    assert (code.returncode, "cannot listen on" in code.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (rasta(), None),
+        (re.sub(r"}, {.*}]", "}]", rasta()), "has one channel"),
+        (rasta("t_max = 1.0"), "3 t_h + t_seq, which is 1 s"),
+        (rasta("t_max = 1.01"), None),
+        (rasta('t_max = 0.8\ntransport = "tcp"', ids=[0x61]), "a retransmission of TCP"),
+        (rasta(peer=0x70), "the point is RaSTA's client"),
+        (rasta('role = "client"'), None),
+    ],
+    ids=range(7),
+)
+def test_check_warns_of_what_eu_doc_92_does_not_foresee(text, warning):
+    found = parse(text).points["W1"].sci.warnings()
+    assert [warning in each for each in found] == [True] * bool(warning)

@@ -252,3 +252,12 @@ def test_a_common_drive_stops_at_its_end_position_when_its_supervisor_hangs():
     bed.world.kill("W1/supervisor", hang=True)
     bed.run(0.25)
     assert bed.still
+
+
+@meets("R14")
+def test_a_common_drive_stops_when_a_machine_that_has_arrived_is_trailed():
+    bed = Bed(baseline4(common_drive=True))
+    bed.fault(2, "obstruct")
+    bed.command("right", then=0.4)
+    bed.fault(1, "trail")
+    assert (bed.still, bed.heard()) == (True, [MOVING, "unintended"])

@@ -26,6 +26,13 @@ def record(protocol: str, source: Any, target: Any, data: bytes) -> None:
         queue.append((time.time(), protocol, source, target, data))
 
 
+def record_telegram(source: Any, target: Any, data: bytes) -> None:
+    """For a link whose sockets are not ours: as the `tcp` link would have carried it."""
+    if _queue is not None:
+        ends = (("127.0.0.1", end[1] if end else 1) for end in (source, target))
+        record("TCP", next(ends), next(ends), len(data).to_bytes(2, "little") + data)
+
+
 class Capture:
     """It appends, so that several nodes, and a node's next start, can share one file."""
 

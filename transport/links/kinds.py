@@ -1,23 +1,74 @@
-"""The kinds of link, and the one place that makes a link from its keys."""
+"""The kinds of link, and the one place that makes a link from its keys.
 
-from transport.link import CODECS, Link, LinkSettings
+Sockets, TLS and gRPC are imported only for a link that needs them: reading a file needs none.
+"""
+
+import importlib
+import os
+
+from transport.link import CODECS, Link, LinkError, LinkSettings
+from transport.links.grpc_settings import GrpcSettings
 from transport.links.tcp import TcpClient, TcpServer, TcpSettings
-from transport.rasta.settings import RastaSettings
+from transport.rasta.settings import Pace, RastaSettings
 
-LINKS: dict[str, type[LinkSettings]] = {"tcp": TcpSettings, "rasta": RastaSettings}
+LINKS: dict[str, type[LinkSettings]] = {
+    "tcp": TcpSettings,
+    "rasta": RastaSettings,
+    "grpc": GrpcSettings,
+}
 
 
 def point_end(settings: LinkSettings) -> Link:
     if isinstance(settings, TcpSettings):
         return TcpServer(settings.listen, CODECS[settings.baseline])
-    assert isinstance(settings, RastaSettings)
-    from transport.links.udp import UdpLink  # reading a file needs none of it
+    if isinstance(settings, RastaSettings):
+        return _rasta(settings, Pace.STANDARD)
+    assert isinstance(settings, GrpcSettings)
+    _load_grpc()
+    from transport.links.grpc_client import GrpcClient
 
-    return UdpLink(settings)
+    return GrpcClient(settings)
 
 
-def interlocking_end(settings: LinkSettings) -> Link:
+def interlocking_end(settings: LinkSettings, pace: Pace = Pace.QUICK_AT_FIRST) -> Link:
     if isinstance(settings, TcpSettings):
         return TcpClient(settings.listen.reachable(), CODECS[settings.baseline])
-    assert isinstance(settings, RastaSettings)
-    return point_end(settings.mirrored())
+    if isinstance(settings, RastaSettings):
+        return _rasta(settings.mirrored(), pace)
+    assert isinstance(settings, GrpcSettings)
+    _load_grpc()
+    from transport.links.grpc_server import GrpcServerEnd
+
+    return GrpcServerEnd(settings)
+
+
+def prepare(settings: LinkSettings) -> None:
+    """Raises if `point_end` would lack a file or a package. It takes no address."""
+    if isinstance(settings, GrpcSettings):
+        _load_grpc()
+    elif isinstance(settings, RastaSettings) and settings.tls is not None:
+        from transport.links.tls import context_for
+
+        context_for(settings.tls, settings.folder, is_server=settings.is_server)
+
+
+def _rasta(settings: RastaSettings, pace: Pace) -> Link:
+    from transport.links.live_rasta import LiveRastaLink
+
+    if settings.transport == "udp":
+        from transport.links.udp import UdpCarrier
+
+        return LiveRastaLink(UdpCarrier(settings), pace)
+    from transport.links.stream import StreamClient, StreamServer
+
+    return LiveRastaLink((StreamServer if settings.is_server else StreamClient)(settings), pace)
+
+
+def _load_grpc() -> None:
+    # Its own log goes straight to stderr, where it could block a thread or garble a report.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    try:
+        importlib.import_module("grpc")
+    except ImportError:
+        raise LinkError("the grpc link needs grpcio. Run: pip install 'pointsman[grpc]'") from None

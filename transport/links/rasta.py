@@ -11,18 +11,23 @@ from transport.rasta.codes import MASK
 from transport.rasta.pdu import Discard, Kind, Pdu, decode, encode
 from transport.rasta.redundancy import Redundancy
 from transport.rasta.safety import Safety, State
-from transport.rasta.settings import RastaSettings
+from transport.rasta.settings import Pace, RastaSettings
 
 _TROUBLE_LASTS = 10 * SECOND
 _NO_CONNECTION = "RaSTA cannot connect"
+_QUICK_FOR = 5 * SECOND
 
 
 class RastaLink(Link):
     """An attempt that fails before it is up is followed by another, so `open` holds until then."""
 
-    def __init__(self, settings: RastaSettings) -> None:
-        self.settings = settings
-        self._lock = threading.RLock()
+    def __init__(self, settings: RastaSettings, pace: Pace = Pace.STANDARD) -> None:
+        self.settings, self._pace = settings, pace
+        self.lock = threading.RLock()
+        self._began_at = 0
+        self._dial_at: int | None = None
+        """After a loss, a client begins no sooner."""
+        self._quick_until: int | None = None
         self._safety: Safety | None = None
         self._redundancy = self._fresh_redundancy()
         self._number = 0
@@ -51,16 +56,38 @@ class RastaLink(Link):
     def _settled(self, deadline: int | None) -> None:
         """Have `tick` called by then, and wake the owner if `has_event`."""
 
+    def _finish(self) -> None:
+        """The connection is over, and its last PDU has been transmitted."""
+
+    def _believe(self, channel: int) -> None:
+        """The datagram that is arriving on this channel is the peer's."""
+
+    def _is_open(self, channel: int) -> bool:
+        return True
+
+    @property
+    def is_up(self) -> bool:
+        return self._safety is not None and self._safety.was_up and not self._safety.ending
+
     def open(self) -> None:
-        with self._lock:
+        with self.lock:
             self.end()
-            if not self._closed:
-                self._begin(now := self._now())
-                self._settle(now)
+            if self._closed:
+                return
+            now = self._now()
+            if self._quick_until is None:
+                self._quick_until = now + _QUICK_FOR * (self._pace is Pace.QUICK_AT_FIRST)
+            if self._dial_at is not None and now < self._dial_at:
+                self._reopen_at = self._dial_at
+            else:
+                self._begin(now)
+            self._settle(now)
 
     def end(self) -> None:
-        with self._lock:
+        with self.lock:
             if self._safety is not None:
+                if self.is_up:  # our own wish is no loss
+                    self._dial_at = 0
                 self._safety.close(now := self._now())
                 self._settle(now)
             self._safety = self._reopen_at = None
@@ -69,18 +96,18 @@ class RastaLink(Link):
         self.end()
 
     def close(self) -> None:
-        with self._lock:
+        with self.lock:
             self.end()
             self._closed = True
 
     def send(self, data: bytes) -> None:
-        with self._lock:
+        with self.lock:
             if self._safety is not None:
                 self._safety.send(data, now := self._now())
                 self._settle(now)
 
     def receive(self) -> LinkEvent | None:
-        with self._lock:
+        with self.lock:
             safety = self._safety
             if safety is None or not safety.was_up or not self._has_traffic(safety):
                 news, self._news = self._news, None
@@ -107,11 +134,11 @@ class RastaLink(Link):
         return text if self._now() - at < _TROUBLE_LASTS else None
 
     def counters(self) -> dict[str, int]:
-        with self._lock:
+        with self.lock:
             return dict(self._counters)
 
     def arrive(self, channel: int, datagram: bytes) -> None:
-        with self._lock:
+        with self.lock:
             now = self._now()
             try:
                 if datagram not in self._recent:  # or else it is the other channel's copy
@@ -119,13 +146,14 @@ class RastaLink(Link):
                 elif self._safety is None:
                     return
                 self._heard_at[channel] = now
+                self._believe(channel)
                 self._counters[f"received_on_channel_{channel + 1}"] += 1
             except Discard as discard:
                 self._discard(discard, now)
             self._settle(now)
 
     def tick(self) -> None:
-        with self._lock:
+        with self.lock:
             now = self._now()
             if self._reopen_at is not None and now >= self._reopen_at:
                 self._begin(now)
@@ -133,9 +161,29 @@ class RastaLink(Link):
                 self._pass_up(safety, self._redundancy.expire(now), now)
                 safety.tick(now)
                 for number, at in enumerate(self._heard_at, 1):
-                    if safety.state is State.UP and now - at > micros(self.settings.t_max):
+                    is_silent = now - at > micros(self.settings.t_max) and self._is_open(number - 1)
+                    if safety.state is State.UP and is_silent:
                         self._complain(f"RaSTA channel {number} is silent", now)
             self._settle(now)
+
+    def lose_channels(self, why: str) -> None:
+        """No stream is left, so there is no need to wait for the timeout."""
+        with self.lock:
+            if self._safety is not None and self._safety.state is not State.DOWN:
+                self._safety.close(now := self._now(), why=why)
+                self._settle(now)
+
+    def count(self, counter: str) -> None:
+        self._counters[counter] += 1
+
+    def complain(self, text: str) -> None:
+        with self.lock:
+            self._complain(text, now := self._now())
+            self._settle(now)
+
+    def withdraw_complaint(self, beginning: str) -> None:
+        if self._trouble[1].startswith(beginning):
+            self._trouble = (-_TROUBLE_LASTS, "")
 
     def _has_traffic(self, safety: Safety) -> bool:
         return not self._announced or safety.has_message or safety.state is State.CLOSED
@@ -146,7 +194,7 @@ class RastaLink(Link):
     def _begin(self, now: int) -> None:
         self._safety = Safety(self.settings, self._draw(), now)
         self._redundancy, self._number = self._fresh_redundancy(), 0
-        self._announced, self._reopen_at = False, None
+        self._announced, self._reopen_at, self._dial_at, self._began_at = False, None, None, now
         self._heard_at = [now] * len(self._heard_at)
         early, self._early = self._early, None
         if early is not None and now < early[0]:
@@ -194,12 +242,23 @@ class RastaLink(Link):
         if safety.state is not State.CLOSED:
             self._settled(earliest(safety.deadline, self._redundancy.deadline))
             return
+        self._finish()
         if not safety.was_up:
-            if not self.diagnosis() and "reason 0" not in safety.ending:
+            is_explained = self.diagnosis() and not self._trouble[1].startswith(_NO_CONNECTION)
+            if not is_explained and "reason 0" not in safety.ending:
                 self._complain(f"{_NO_CONNECTION}: {safety.ending}", now)
-            wait = 0 if self.settings.is_server else micros(self.settings.t_seq)
-            self._safety, self._reopen_at = None, now + wait
+            self._safety, self._reopen_at = None, self._next_attempt(self._began_at, now)
+        elif self._dial_at is None:
+            self._quick_until = 0
+            self._dial_at = 0 if self._pace is Pace.QUICK else self._next_attempt(now, now)
         self._settled(self._reopen_at)
+
+    def _next_attempt(self, since: int, now: int) -> int:
+        if self.settings.is_server:
+            return now
+        if self._pace is Pace.QUICK or now < (self._quick_until or 0):
+            return now + micros(self.settings.t_seq)
+        return max(now, since + micros(self.settings.t_max) * 11 // 10)  # Eu.SCI.44
 
     def _discard(self, discard: Discard, now: int) -> None:
         self._counters[f"discarded_{discard.counter}"] += 1

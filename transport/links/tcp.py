@@ -16,7 +16,7 @@ from transport.links import capture
 from transport.sci.baseline3 import Baseline3
 from transport.sci.codec import Codec
 from transport.settings import NOT_SAFETY, Address, Port
-from transport.sockets import socket_address
+from transport.sockets import cause_of, look_up
 
 _IN, _OUT = int(zmq.POLLIN), int(zmq.POLLOUT)
 _BUFFER_BYTES = 16 * 1024
@@ -39,10 +39,7 @@ class TcpSettings(LinkSettings):
 class _TcpLink(Link):
     def __init__(self, address: Address, codec: type[Codec] = Baseline3) -> None:
         self._address, self._lengths = address, range(codec.MIN_FRAME_BYTES, codec.MAX_BYTES + 1)
-        try:
-            self._family, self._target = socket_address(address)
-        except OSError as error:
-            raise LinkError(f"cannot look up {address}: {error.strerror}") from error
+        self._family, self._target = look_up(address)
         self._lock = threading.RLock()
         self._connection: socket.socket | None = None
         self._buffer = b""
@@ -71,7 +68,7 @@ class _TcpLink(Link):
             except BlockingIOError:
                 self._lose("the peer has stopped reading")
             except OSError as error:
-                self._lose(_cause(error))
+                self._lose(cause_of(error))
 
     def receive(self) -> LinkEvent | None:
         with self._lock:
@@ -105,7 +102,7 @@ class _TcpLink(Link):
         except BlockingIOError:
             return
         except OSError as error:
-            self._lose(_cause(error))
+            self._lose(cause_of(error))
             return
         if data:
             self._buffer += data
@@ -207,7 +204,7 @@ class TcpServer(_TcpLink):
         try:
             self._listener.listen(8)
         except OSError as error:
-            raise LinkError(f"cannot listen on {self._address}: {_cause(error)}") from error
+            raise LinkError(f"cannot listen on {self._address}: {cause_of(error)}") from error
 
     def _stop_listening(self) -> None:
         # Linux lets two sockets share a port if both have SO_REUSEADDR and neither listens.
@@ -225,7 +222,7 @@ class TcpServer(_TcpLink):
             listener.bind(self._target)
         except OSError as error:
             listener.close()
-            raise LinkError(f"cannot listen on {self._address}: {_cause(error)}") from error
+            raise LinkError(f"cannot listen on {self._address}: {cause_of(error)}") from error
         return listener
 
 
@@ -277,7 +274,3 @@ class TcpClient(_TcpLink):
             self._adopt(attempt, self._address)
         elif result not in (errno.EINPROGRESS, errno.EALREADY):
             self._lose(f"{self._address}: {os.strerror(result).lower()}")
-
-
-def _cause(error: OSError) -> str:
-    return (error.strerror or str(error)).lower()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from transport.rasta.codes import CHECK_CODE_BYTES, check_code, md4
 from transport.rasta.settings import RastaSettings
 
-MAX_DATAGRAM_BYTES = 1113
+MIN_DATAGRAM_BYTES, MAX_DATAGRAM_BYTES = 36, 1113
 
 _OUTER = struct.Struct("<HHI")
 _INNER = struct.Struct("<HH6I")
@@ -87,7 +87,7 @@ def encode(number: int, pdu: Pdu, settings: RastaSettings) -> bytes:
 
 def decode(datagram: bytes, settings: RastaSettings) -> tuple[int, Pdu]:
     """The redundancy sequence number, and the PDU."""
-    if not _OUTER.size + _INNER.size <= len(datagram) <= MAX_DATAGRAM_BYTES:
+    if not MIN_DATAGRAM_BYTES <= len(datagram) <= MAX_DATAGRAM_BYTES:
         raise Discard("malformed", "datagrams that are too short or too long for RaSTA")
     total, _, number = _OUTER.unpack_from(datagram)
     length, code, receiver, sender, sn, cs, ts, cts = _INNER.unpack_from(datagram, _OUTER.size)

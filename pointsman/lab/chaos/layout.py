@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from pointsman.lab.testbed.wiring import WIRINGS, wired_tables
+from pointsman.operation.certificates import create_certificates
 from supervisor.config.loading import load, parse, station_text
 from supervisor.config.model import Motion, StationConfig
 from supervisor.config.reading import keys_of
@@ -59,7 +60,8 @@ class Layout:
         )
 
 
-def lay_out(config: Path | None) -> Layout:
+def lay_out(config: Path | None, folder: Path) -> Layout:
+    """Certificates of its own go into `folder`, where the nodes' files will be."""
     config = config or Path(__file__).with_name("station.toml")
     station, tables = load(config), parse_tables(station_text(config))
     tables["maintenance"] = {"journal": False}
@@ -79,8 +81,14 @@ def lay_out(config: Path | None) -> Layout:
         if "channels" in (sci := table["sci"]):
             spans[name] = [Span(*(free_address() for _ in Span._fields)) for _ in sci["channels"]]
             sci["channels"] = [{"listen": str(s.point), "peer": str(s.relay)} for s in spans[name]]
+            if "tls" in sci:
+                sci["tls"] = {
+                    "certificate": "point.pem",
+                    "private_key": "point.key",
+                    "ca": "ca.pem",
+                }
         else:
-            sci["listen"] = str(free_address())
+            sci["connect" if "connect" in sci else "listen"] = str(free_address())
         waits = (max(each.motion.start_delay, each.motion.dead_time) for each in point.machines)
         longest = min(_LONGEST_THROW, max(point.tmax - max(waits), 0.01) / 2)
         table["machines"] = {
@@ -100,5 +108,6 @@ def lay_out(config: Path | None) -> Layout:
 
     tables = wired_tables(tables, simulated, free_address, poll=0.01, wirings=WIRINGS)
     relays = {(one, other): free_address() for one in used for other in used if one != other}
-    wired = parse(tomli_w.dumps(tables))
+    wired = parse(tomli_w.dumps(tables), folder)
+    list(create_certificates(wired))
     return Layout(simulated, wired, tables, relays, spans, len(station.points) - len(points))

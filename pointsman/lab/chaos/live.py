@@ -17,7 +17,8 @@ from pointsman.lab.chaos.layout import Layout, Span
 from pointsman.lab.chaos.processors import watch_processors
 from pointsman.lab.chaos.relay import Relay
 from pointsman.lab.chaos.signaller import LiveSignaller
-from pointsman.lab.chaos.tap import Tap
+from pointsman.lab.chaos.stream_tap import StreamTap
+from pointsman.lab.chaos.tap import Listener, Tap
 from pointsman.lab.field.module import by_line
 from pointsman.lab.field.server import serve
 from pointsman.lab.testbed.rig import Rig
@@ -85,15 +86,24 @@ class LiveRig(Rig):
     def _open_link(
         self, point: PointConfig, spans: list[Span], cleanup: contextlib.ExitStack
     ) -> LiveSignaller:
-        if isinstance(point.sci, RastaSettings):
+        if isinstance(sci := point.sci, RastaSettings):
             channels = tuple(Channel(listen=each.relay, peer=each.interlocking) for each in spans)
-            point = replace(point, sci=replace(point.sci, channels=channels))
+            point = replace(point, sci=replace(sci, channels=channels))
         monitor, transit = self.monitors[point.name], functools.partial(self._transit, point)
         signaller = LiveSignaller(point, self.timeline, self._loop, monitor, transit)
-        for channel, span in enumerate(spans):
-            tap = functools.partial(Tap, point, channel, span, self.media[point.name], signaller)
-            opening = self._loop.create_datagram_endpoint(tap, span.relay)
-            cleanup.callback(self._loop.run_until_complete(opening)[0].close)
+        if isinstance(sci, RastaSettings):
+            run, medium = self._loop.run_until_complete, self.media[point.name]
+            listener = Listener(point, signaller)
+            for channel, span in enumerate(spans):
+                if sci.transport == "udp":
+                    tap = functools.partial(Tap, channel, span, medium, listener)
+                    cleanup.callback(
+                        run(self._loop.create_datagram_endpoint(tap, span.relay))[0].close
+                    )
+                else:
+                    cleanup.callback(
+                        run(StreamTap(sci, channel, span, medium, listener).start()).close
+                    )
         cleanup.callback(signaller.close)
         return signaller
 

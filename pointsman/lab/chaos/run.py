@@ -1,5 +1,6 @@
 """`pointsman chaos`."""
 
+import contextlib
 import sys
 import tempfile
 from pathlib import Path
@@ -11,15 +12,16 @@ from pointsman.terminal.progress import progress
 
 
 def run_chaos(config: Path | None, seed: int, faults: int) -> Tally:
-    layout = lay_out(config)
-    if layout.left_out:
-        limit = f"chaos takes {MAX_MACHINES} machines"
-        sys.stderr.write(f"pointsman: {limit}, so the last {layout.left_out} points are left out\n")
-    with (
-        tempfile.TemporaryDirectory(prefix="pointsman-") as folder,
-        live_rig(layout, Path(folder)) as rig,
-        progress(f"faults, seed {seed}", faults) as advance,
-    ):
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pointsman-")))
+        layout = lay_out(config, folder)
+        if layout.left_out:
+            limit = f"chaos takes {MAX_MACHINES} machines"
+            sys.stderr.write(
+                f"pointsman: {limit}, so the last {layout.left_out} points are left out\n"
+            )
+        rig = stack.enter_context(live_rig(layout, folder))
+        advance = stack.enter_context(progress(f"faults, seed {seed}", faults))
         tally = Campaign(rig, seed).run(faults, advance)
         if tally.violation is not None:
             sys.stderr.write(f"The nodes' last words:\n{rig.log_tail(60)}\n")

@@ -12,7 +12,7 @@ from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.witness import Witness
 from supervisor.config.model import PointConfig
 from transport.links.kinds import interlocking_end
-from transport.rasta.settings import RastaSettings
+from transport.rasta.settings import Pace, RastaSettings
 from transport.sci.telegrams import CdReleaseForMaintenance, Telegram
 
 
@@ -31,7 +31,7 @@ class LiveSignaller(Signaller):
         self.is_linked = False
         """Whether what the point sends belongs to a connection that both ends still have."""
         self._watched: list[tuple[int, int]] = []
-        super().__init__(point, lambda _: interlocking_end(point.sci), timeline)
+        super().__init__(point, lambda _: interlocking_end(point.sci, Pace.QUICK), timeline)
 
     def drop(self) -> None:
         self._watch([])

@@ -8,7 +8,7 @@ from pointsman.lab.testbed.medium import Medium
 from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
 from transport.link import Link
 from transport.links.rasta import RastaLink
-from transport.rasta.settings import RastaSettings
+from transport.rasta.settings import Pace, RastaSettings
 
 _SOCKET_DATAGRAMS = 200
 
@@ -34,7 +34,7 @@ class _End(RastaLink):
     def __init__(
         self, wire: RastaWire, settings: RastaSettings, wake: Task, owner: Owner | None
     ) -> None:
-        super().__init__(settings)
+        super().__init__(settings, Pace.QUICK if owner is None else Pace.STANDARD)
         self._wire, self._wake, self._owner = wire, wake, owner
         self.inbox: deque[tuple[int, bytes]] = deque(maxlen=_SOCKET_DATAGRAMS)
         self.alarm = Alarm(wire.timeline, self._turn)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Detection
-from pointsman.lab.testbed.medium import Impairment
+from pointsman.lab.testbed.medium import AnyImpairment
 from pointsman.lab.testbed.module_faults import Glitch
 from pointsman.lab.testbed.monitor import Violation
 from pointsman.lab.testbed.rig import Rig
@@ -111,8 +111,8 @@ class Campaign:
                 "bus one-way": functools.partial(self._partition, 1),
                 "bus delayed": self._delay,
             }
-        if rig.media:
-            self._kinds |= {str(each): functools.partial(self._impair, each) for each in Impairment}
+        for medium in rig.media.values():
+            self._kinds |= {str(how): functools.partial(self._impair, how) for how in medium.kinds}
         self._keeping_links = [name for name, p in station.points.items() if p.baseline.keeps_link]
         if self._keeping_links:
             self._kinds |= {
@@ -289,8 +289,9 @@ class Campaign:
         self.rig.delay(sender, receiver, self._random.randint(MS, self.rig.lease))
         return True
 
-    def _impair(self, impairment: Impairment) -> bool:
-        point = self._random.choice(list(self.rig.media))
+    def _impair(self, impairment: AnyImpairment) -> bool:
+        media = self.rig.media
+        point = self._random.choice([name for name in media if impairment in media[name].kinds])
         self.rig.impair(point, impairment)
         self._command(point)
         self._duration()

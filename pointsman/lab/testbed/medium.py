@@ -1,4 +1,4 @@
-"""The network under one RaSTA link, which can lose, repeat and reorder datagrams."""
+"""The network under one RaSTA link. It loses, repeats and reorders datagrams, or holds streams."""
 
 import functools
 from collections.abc import Callable
@@ -15,17 +15,41 @@ class Impairment(StrEnum):
     DEAD_CHANNEL = "link channel dead"
 
 
+class StreamImpairment(StrEnum):
+    CUT_CHANNEL = "link channel cut"
+    STALLED_CHANNEL = "link channel stalls"
+    STALL = "link stalls"
+
+
+AnyImpairment = Impairment | StreamImpairment
+_OF_ONE_CHANNEL = (
+    Impairment.DEAD_CHANNEL,
+    StreamImpairment.CUT_CHANNEL,
+    StreamImpairment.STALLED_CHANNEL,
+)
+
+
 class Medium:
-    def __init__(self, timeline: Timeline, channels: int) -> None:
+    def __init__(self, timeline: Timeline, channels: int, *, has_streams: bool = False) -> None:
         self._timeline, self._channels = timeline, channels
-        self.impairments: set[Impairment] = set()
+        self.kinds: list[AnyImpairment] = [*(StreamImpairment if has_streams else Impairment)]
+        self.impairments: set[AnyImpairment] = set()
         self.lossy_until = 0
 
-    def may_break(self, impairment: Impairment) -> bool:
+    def may_break(self, impairment: AnyImpairment) -> bool:
         """Whether RaSTA may answer it by ending the connection."""
-        if impairment is Impairment.DEAD_CHANNEL:
+        if impairment in _OF_ONE_CHANNEL:
             return self._channels == 1
         return impairment is not Impairment.DUPLICATION
+
+    def cuts(self, channel: int) -> bool:
+        return channel == 0 and StreamImpairment.CUT_CHANNEL in self.impairments
+
+    def stalls(self, channel: int) -> bool:
+        if any(map(self.may_break, self.impairments)):
+            self.lossy_until = self._timeline.now
+        is_hit = channel == 0 and StreamImpairment.STALLED_CHANNEL in self.impairments
+        return is_hit or StreamImpairment.STALL in self.impairments
 
     def carry(self, channel: int, datagram: bytes, deliver: Callable[[bytes], None]) -> None:
         impairments, timeline = self.impairments, self._timeline

@@ -8,7 +8,7 @@ from actors.drivers.sim.blades import FieldFault
 from actors.drivers.sim.settings import SimSettings
 from actors.messages import Detection, point_of
 from pointsman.lab.testbed.machine import FieldMachine
-from pointsman.lab.testbed.medium import Impairment, Medium
+from pointsman.lab.testbed.medium import AnyImpairment, Medium
 from pointsman.lab.testbed.module_faults import ModuleFaults
 from pointsman.lab.testbed.monitor import NEVER, Monitor, Violation
 from pointsman.lab.testbed.pipe import Pipe
@@ -41,7 +41,9 @@ class Rig(ABC):
         self._failed_owners: dict[str, tuple[int, list[str]]] = {}
         """For each node, when the last one failed, and its machines."""
         self.media = {
-            name: Medium(timeline, len(point.sci.channels))
+            name: Medium(
+                timeline, len(point.sci.channels), has_streams=point.sci.transport != "udp"
+            )
             for name, point in station.points.items()
             if isinstance(point.sci, RastaSettings)
         }
@@ -224,7 +226,7 @@ class Rig(ABC):
         self.signallers[point].end_connection(how)
         return True
 
-    def impair(self, point: str, impairment: Impairment) -> None:
+    def impair(self, point: str, impairment: AnyImpairment) -> None:
         self.media[point].impairments.add(impairment)
         if self.media[point].may_break(impairment):
             self.monitors[point].disturb(f"the {impairment}", self.timeline.now)

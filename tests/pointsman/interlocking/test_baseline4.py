@@ -139,6 +139,25 @@ def test_a_close_keeps_the_link_and_what_crosses_it_is_no_error():
     assert core.position == "left"
 
 
+def test_only_the_answer_to_the_last_of_several_version_checks_counts():
+    core = linked(1)
+    for _ in range(2):
+        core.close_pdi()
+        core.open_pdi(0)
+    assert hear(core, *HANDSHAKE[1:], HANDSHAKE[0]) == []
+    hear(core, *HANDSHAKE)
+    assert core.position == "left"
+
+
+def test_a_reset_pdi_that_crosses_a_new_version_check_closes_that_connection():
+    core = linked()
+    core.close_pdi()
+    core.open_pdi(0)
+    assert hear(core, MsgResetPdi(ERRORS[0]), HANDSHAKE[0]) == ["Cd_Close_PDI normal close"]
+    assert said(core.reset(0)) + hear(core, *HANDSHAKE)[1:] == CHECK
+    assert core.position == "left"
+
+
 @meets("SCI.394")
 def test_a_point_that_is_suspended_is_awaited_across_a_close():
     core = linked()

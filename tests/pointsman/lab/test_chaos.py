@@ -8,7 +8,12 @@ from pathlib import Path
 import pytest
 
 import pointsman.lab.chaos
+from pointsman.lab.chaos.layout import lay_out
+from pointsman.lab.chaos.live import live_rig
+from pointsman.lab.testbed.campaign import Campaign
+from pointsman.lab.testbed.medium import StreamImpairment
 from tests.live import POINTSMAN
+from tests.pointsman.test_rasta_streams import streams
 
 BUILT_IN = Path(pointsman.lab.chaos.__file__).with_name("station.toml")
 
@@ -44,3 +49,13 @@ def test_a_violation_gives_exit_1_with_the_seed_and_a_timeline(config, tmp_path)
     assert "S1 is violated at W" in result.stdout
     assert " s  Cd_Move_Point right" in result.stdout
     assert "Repeat it with --seed 7" in result.stderr
+
+
+@pytest.mark.meets("S1", "S4", "S6")
+@pytest.mark.parametrize("calls", [False, True], ids=["server", "client"])
+def test_stream_channels_are_cut_and_stalled(config, tmp_path, calls):
+    text = streams(calls=calls).replace("lease = 2", "lease = 0.6")
+    with live_rig(lay_out(config(text), tmp_path), tmp_path) as rig:
+        tally = Campaign(rig, 1, sizes=[1], only=list(StreamImpairment)).run(3)
+        assert "RaSTA channel 1 is lost" in rig.log_tail(1000)
+    assert (tally.violation, set(tally.faults)) == (None, set(StreamImpairment))

@@ -1,5 +1,6 @@
 """Two ends over a simulated network."""
 
+import itertools
 import random
 
 import pytest
@@ -11,6 +12,7 @@ from tests.rasta import settings
 from transport.durations import MS, SECOND
 from transport.link import LinkData, LinkDown, LinkUp
 from transport.rasta.pdu import decode, encode
+from transport.rasta.settings import Pace
 
 
 class End:
@@ -171,3 +173,27 @@ def test_a_failed_attempt_is_no_trouble_once_the_link_is_up():
     pair.wire.deliver = deliver
     pair.timeline.run(3 * SECOND)
     assert (pair.client.up, pair.client.link.diagnosis()) == (True, None)
+
+
+@pytest.mark.parametrize(
+    ("pace", "loss", "gaps"),
+    [
+        (Pace.STANDARD, "peer", [1.98] * 3),
+        (Pace.STANDARD, "own", [0, 1.98, 1.98]),
+        (Pace.QUICK_AT_FIRST, "peer", [1.98] * 3),
+        (Pace.QUICK, "peer", [0, 1.9, 1.9]),
+    ],
+)
+def test_after_a_loss_a_client_calls_again_in_1_to_1_2_t_max(pace, loss, gaps):
+    """Eu.SCI.44."""
+    pair, calls = Pair(), []
+    client = pair.client.link
+    client._pace, begin = pace, client._begin
+    client._begin = lambda now: (calls.append(now), begin(now))
+    lost_at = pair.timeline.now
+    if loss == "own":
+        client.open()
+    pair.server.link.close()
+    pair.timeline.run(7 * SECOND)
+    times = [lost_at, *calls[:3]]
+    assert [round((b - a) / SECOND, 2) for a, b in itertools.pairwise(times)] == gaps

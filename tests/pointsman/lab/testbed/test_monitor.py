@@ -1,5 +1,7 @@
 """The monitor bites: for each rule the product is broken on purpose, and that rule fails."""
 
+from pathlib import Path
+
 import pytest
 
 from actors.machine import MachineCore
@@ -15,7 +17,7 @@ from supervisor.supervision.restarts import Child
 from tests.bed import station
 from transport.sci.telegrams import Position
 
-STATION = lay_out(None).simulated
+STATION = lay_out(None, Path()).simulated
 
 
 def believes_the_first_machine(patch):

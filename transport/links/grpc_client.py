@@ -1,0 +1,93 @@
+"""The point's end of the `grpc` link."""
+
+import threading
+import time
+
+import grpc
+
+from transport.link import Link, LinkTrouble
+from transport.links.grpc_settings import GrpcSettings
+from transport.links.grpc_stream import (
+    ID_KEY,
+    KEEP_ALIVE_PATIENCE,
+    KEEP_ALIVE_SECONDS,
+    METHOD,
+    OPTIONS,
+    SERVICE,
+    GrpcEnd,
+    Stream,
+)
+
+_DIAL_EVERY_SECONDS = 0.5
+_LAST_WORDS_SECONDS = 0.2
+_NO_BACK_OFF = ("grpc.use_local_subchannel_pool", 1)
+_PROBE = "/grpc.health.v1.Health/Check"
+"""Any answer shows life. A stock gRPC server would hang up on frequent HTTP/2 pings."""
+
+
+class GrpcClient(GrpcEnd):
+    """The link is up from the first telegram on, since a bridge opens a stream before RaSTA."""
+
+    def __init__(self, settings: GrpcSettings) -> None:
+        super().__init__()
+        self._settings = settings
+        threading.Thread(target=self._run, name="grpc", daemon=True).start()
+
+    def successor(self) -> Link:
+        self.close()
+        return GrpcClient(self._settings)
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._is_wanted or self._closed)
+                if self._closed:
+                    return
+                self._stream = stream = Stream((None, self._settings.connect))
+            began = time.monotonic()
+            self._converse(stream)
+            time.sleep(max(0, began + _DIAL_EVERY_SECONDS - time.monotonic()))
+
+    def _converse(self, stream: Stream) -> None:
+        address = str(self._settings.connect)
+        with grpc.insecure_channel(address, (*OPTIONS, _NO_BACK_OFF)) as channel:
+            metadata = ((ID_KEY, str(self._settings.id)),)
+            call = channel.stream_stream(f"/{SERVICE}/{METHOD}")(
+                stream.packets(), metadata=metadata
+            )
+
+            def read() -> None:
+                try:
+                    self._read(stream, call, address)
+                except grpc.RpcError as error:
+                    self._fail(stream, _cause(error))
+
+            reader = threading.Thread(target=read, name="grpc reader", daemon=True)
+            reader.start()
+            while not stream.ended.wait(KEEP_ALIVE_SECONDS):
+                self._probe(stream, channel)
+            reader.join(_LAST_WORDS_SECONDS)
+
+    def _probe(self, stream: Stream, channel: grpc.Channel) -> None:
+        try:
+            channel.unary_unary(_PROBE)(b"", timeout=KEEP_ALIVE_PATIENCE)
+        except grpc.RpcError as error:
+            if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
+                self._fail(stream, f"no sign of life for {KEEP_ALIVE_PATIENCE} s")
+        if not stream.ended.is_set():
+            self._trouble = None
+
+    def _fail(self, stream: Stream, why: str) -> None:
+        with self._changed:
+            text = f"gRPC cannot connect to {self._settings.connect}: {why}"
+            if stream is self._stream and not stream.is_announced and text != self._trouble:
+                self._trouble = text
+                self._tell(LinkTrouble(text))
+            self._lose(stream, why)
+
+
+def _cause(error: grpc.RpcError) -> str:
+    details = str(error.details() or error.code().name.lower())
+    if "connection refused" in details.lower():
+        return "connection refused"
+    return details[:200] if details.isprintable() else ascii(details[:200])

@@ -1,0 +1,150 @@
+"""One TCP connection that carries RaSTA's PDUs, with or without TLS. The hub reads it."""
+
+import contextlib
+import errno
+import os
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from transport.links import capture
+from transport.links.hub import hub
+from transport.links.tls import Session, TlsError
+from transport.rasta.framing import FramingError, Splitter
+from transport.sockets import cause_of
+
+_SEND_BYTES, _READ_BYTES = 64 * 1024, 4096
+_MAX_QUEUED = 64
+
+
+class Lost(Exception):
+    """The connection is closed, and the text says why."""
+
+
+class Connection:
+    """Only `serve` takes the handshake forward, and it holds no lock that `send` waits for."""
+
+    def __init__(
+        self, stream: socket.socket, peer: Any, session: Session | None, ready: Callable[[], None]
+    ) -> None:
+        """The hub calls `ready` whenever `serve` has something to do."""
+        self.peer, self._socket, self._session, self._ready = peer, stream, session, ready
+        self._splitter, self._lock = Splitter(), threading.Lock()
+        self._queued: list[bytes] | None = []
+        """What waits for the handshake. None once that is over."""
+        self._is_connecting = self.is_closed = self.has_spoken = False
+        self._failure: str | None = None
+        stream.setblocking(False)
+        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BYTES)
+
+    @property
+    def is_established(self) -> bool:
+        return self._queued is None
+
+    def accept(self) -> None:
+        self._own = self._socket.getsockname()
+        if self._session is None:
+            self._queued = None
+        hub.watch(self._socket, self._ready)
+
+    def dial(self) -> None:
+        self._is_connecting = True
+        if (result := self._socket.connect_ex(self.peer)) not in (0, errno.EINPROGRESS):
+            self._failure = os.strerror(result).lower()
+        self._own = self._socket.getsockname()
+        hub.watch(self._socket, self._ready, for_writing=True)
+
+    def serve(self) -> list[bytes]:
+        try:
+            data = self._read()
+            if data is not None and self._session is not None and self._queued is not None:
+                data = self._shake_hands(self._session, data)
+            elif data is not None and self._session is not None:
+                with self._lock:
+                    data = self._session.take(data)
+            self._begin_to_send()
+            pdus = self._splitter.feed(data or b"")
+        except (OSError, TlsError, FramingError) as error:
+            self.close()
+            raise Lost(cause_of(error) if isinstance(error, OSError) else str(error)) from error
+        for pdu in pdus:
+            capture.record("UDP", self.peer, self._own, pdu)
+        return pdus
+
+    def send(self, pdu: bytes) -> None:
+        with self._lock:
+            if self._queued is None:
+                self._send(pdu)
+            elif len(self._queued) < _MAX_QUEUED:
+                self._queued.append(pdu)
+
+    def close(self) -> None:
+        with self._lock:
+            if not self.is_closed:
+                self.is_closed = True
+                hub.forget(self._socket)
+                # Unread input would turn the close into a reset, which can overtake our last words.
+                with self._socket, contextlib.suppress(OSError):
+                    self._socket.shutdown(socket.SHUT_WR)
+                    self._socket.recv(_SEND_BYTES)
+
+    def _read(self) -> bytes | None:
+        with self._lock:
+            if self.is_closed:
+                return None
+            if self._failure is not None:
+                raise OSError(0, self._failure)
+            if self._is_connecting:
+                if result := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                    raise OSError(result, os.strerror(result))
+                if self._own == self.peer:  # on loopback a socket can connect to itself
+                    raise OSError(0, "connection refused")
+                self._is_connecting = False
+                hub.forget(self._socket)
+                hub.watch(self._socket, self._ready)
+                return b""
+            try:
+                if not (data := self._socket.recv(_READ_BYTES)):
+                    raise OSError(0, "closed by the peer")
+            except BlockingIOError:
+                return None
+            self.has_spoken = True
+            return data
+
+    def _shake_hands(self, session: Session, data: bytes) -> bytes:
+        try:
+            return session.take(data)
+        finally:  # an alert tells the peer why it is refused
+            with self._lock:
+                self._write(session.output())
+
+    def _begin_to_send(self) -> None:
+        if self._queued is not None and (self._session is None or self._session.is_ready):
+            with self._lock:
+                queued, self._queued = self._queued, None
+                for pdu in queued:
+                    self._send(pdu)
+
+    def _send(self, pdu: bytes) -> None:
+        data = pdu
+        if self._session is not None:
+            self._session.put(pdu)
+            data = self._session.output()
+        if self._write(data):
+            capture.record("UDP", self._own, self.peer, pdu)
+
+    def _write(self, data: bytes) -> bool:
+        """Whole or not at all, since librasta cannot join the parts of a PDU."""
+        if self.is_closed or self._failure is not None:
+            return False
+        try:
+            if data and self._socket.send(data) < len(data):
+                raise BlockingIOError
+        except BlockingIOError:
+            self._failure = "the peer has stopped reading"
+            hub.call_at(0, self._ready)
+        except OSError:  # reading finds that too, and first what the peer had to say
+            return False
+        return self._failure is None
