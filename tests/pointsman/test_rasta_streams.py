@@ -208,7 +208,7 @@ def test_no_certificate_or_an_older_tls_is_refused(start, certified, tmp_path, v
     address = live.config.points["W1"].sci.channels[0].listen
     with (
         socket.create_connection(address, PATIENCE) as plain,
-        pytest.raises(ssl.SSLError, match="(?i)alert"),
+        pytest.raises(ssl.SSLError, match=r"(?i)alert"),
     ):
         context.wrap_socket(plain, server_hostname=address.host).recv(1)
     live.wait(holds=lambda status: why in (status["reason"] or ""))

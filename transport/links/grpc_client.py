@@ -2,6 +2,7 @@
 
 import threading
 import time
+from typing import Any
 
 import grpc
 
@@ -52,9 +53,8 @@ class GrpcClient(GrpcEnd):
         address = str(self._settings.connect)
         with grpc.insecure_channel(address, (*OPTIONS, _NO_BACK_OFF)) as channel:
             metadata = ((ID_KEY, str(self._settings.id)),)
-            call = channel.stream_stream(f"/{SERVICE}/{METHOD}")(
-                stream.packets(), metadata=metadata
-            )
+            method: Any = channel.stream_stream(f"/{SERVICE}/{METHOD}")
+            call = method(stream.packets(), metadata=metadata)
 
             def read() -> None:
                 try:
@@ -69,8 +69,9 @@ class GrpcClient(GrpcEnd):
             reader.join(_LAST_WORDS_SECONDS)
 
     def _probe(self, stream: Stream, channel: grpc.Channel) -> None:
+        method: Any = channel.unary_unary(_PROBE)
         try:
-            channel.unary_unary(_PROBE)(b"", timeout=KEEP_ALIVE_PATIENCE)
+            method(b"", timeout=KEEP_ALIVE_PATIENCE)
         except grpc.RpcError as error:
             if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
                 self._fail(stream, f"no sign of life for {KEEP_ALIVE_PATIENCE} s")

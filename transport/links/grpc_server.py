@@ -41,7 +41,9 @@ class _Server:
         self.ends: dict[str, GrpcServerEnd] = {}
         family, own = look_up(address)
         self._pool = ThreadPoolExecutor(_MAX_STREAMS, "grpc")
-        methods = {METHOD: grpc.stream_stream_rpc_method_handler(self._serve)}
+        methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
+            METHOD: grpc.stream_stream_rpc_method_handler(self._serve)
+        }
         handlers = [grpc.method_handlers_generic_handler(SERVICE, methods)]
         self._server = grpc.server(self._pool, handlers, None, _SERVER_OPTIONS, _MAX_STREAMS)
         try:
@@ -57,7 +59,7 @@ class _Server:
         self._pool.shutdown(wait=False)
 
     def _serve(self, packets: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
-        given = str(dict(context.invocation_metadata()).get(ID_KEY, "none"))[:20]  # type: ignore[arg-type]
+        given = str(dict(context.invocation_metadata()).get(ID_KEY, "none"))[:20]
         if (end := self.ends.get(given)) is None:
             for each in list(self.ends.values()):
                 each.hear_of_stranger(given)

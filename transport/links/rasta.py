@@ -38,7 +38,7 @@ class RastaLink(Link):
         self._heard_at = [0] * len(settings.channels)
         self._counters: Counter[str] = Counter()
         self._trouble = (-_TROUBLE_LASTS, "")
-        self._told_at = -_TROUBLE_LASTS
+        self._told_at, self._told = -_TROUBLE_LASTS, ""
         self._news: LinkTrouble | None = None
 
     @abstractmethod
@@ -266,7 +266,7 @@ class RastaLink(Link):
             self._complain(f"RaSTA discards {discard.why}", now)
 
     def _complain(self, text: str, now: int) -> None:
-        is_new = text != self.diagnosis()
+        is_new = text != self._told or self.diagnosis() is None
         self._trouble = (now, text)
         if now - self._told_at >= (SECOND if is_new else 6 * _TROUBLE_LASTS):
-            self._told_at, self._news = now, LinkTrouble(text)
+            self._told_at, self._told, self._news = now, text, LinkTrouble(text)

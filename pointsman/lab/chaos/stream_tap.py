@@ -67,4 +67,6 @@ class StreamTap:
 
 
 def _context(settings: RastaSettings) -> ssl.SSLContext | None:
-    return settings.tls and context_for(settings.tls, settings.folder, is_server=settings.is_server)
+    if settings.tls is None:
+        return None
+    return context_for(settings.tls, settings.folder, is_server=settings.is_server)
