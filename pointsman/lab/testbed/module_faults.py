@@ -58,7 +58,8 @@ class ModuleFaults:
         for name in self._sharing[machine]:
             monitor, versions = self._field[name].monitor, self._versions
             if certain and versions.is_fixed(name) and versions.is_steady(point_of(name)):
-                monitor.fail(f"the module of {name} {what}", self._timeline.now, since)
+                ridden_out = self._lease if name in self._wiring else 0
+                monitor.fail(f"the module of {name} {what}", self._timeline.now, since, ridden_out)
             elif any(versions.places(name)):
                 monitor.disturb(f"the module of {name} {what}", self._timeline.now)
 
@@ -80,7 +81,8 @@ class ModuleFaults:
 
     def slow_down(self, machine: str, delay: int) -> bool:
         self._trouble(machine, f"takes {delay // MS} ms to answer", harmless=False)
-        self._allow(machine, 3 * delay)  # a cut may find two requests ahead of it
+        # A cut may find two requests ahead of it, and each machine has two outputs.
+        self._allow(machine, 3 * delay, 2 * len(self._sharing[machine]) * delay)
         self.module(machine).delay = delay
         return True
 
@@ -139,9 +141,9 @@ class ModuleFaults:
                 self._field[name].monitor.remark(f"the module of {name} {what}", self._timeline.now)
         self._troubled.update(self._sharing[machine])
 
-    def _allow(self, machine: str, slack: int) -> None:
+    def _allow(self, machine: str, slack: int, for_stray: int = 0) -> None:
         for name in self._sharing[machine]:
-            self._field[name].monitor.allow(name, slack)
+            self._field[name].monitor.allow(name, slack, for_stray)
 
     def _is_looked_after(self, machine: str) -> bool:
         """A machine that changes nodes has no owner for a moment, and may never get one."""

@@ -72,6 +72,8 @@ class _Machine:
     reachable_at: int = -NEVER
     slack: int = 0
     """How much later than asked a slow module may switch it."""
+    stray_slack: int = 0
+    """And how much longer it may take to switch off all its outputs, one after the other."""
     is_stray: bool = False
     """Its module has switched it on, or is about to, and nobody asked for that."""
 
@@ -108,6 +110,7 @@ class Monitor:
         """Set while every command is surely a repeat of the one sent at that time."""
         self._in_service = False
         self._failed_at: int | None = None
+        self._ridden_out = 0
         self._mute_until = -NEVER
         self._expected_by: int | None = None
         self._expected: Position | None = None
@@ -228,9 +231,10 @@ class Monitor:
         """Something that the point must ride out."""
         self._note(now, what)
 
-    def allow(self, machine: str, slack: int) -> None:
+    def allow(self, machine: str, slack: int, for_stray: int = 0) -> None:
         """Until the faults are over."""
-        self._machines[machine].slack = max(self._machines[machine].slack, slack)
+        state = self._machines[machine]
+        state.slack, state.stray_slack = max(state.slack, slack), max(state.stray_slack, for_stray)
 
     def expect_stray(self, machine: str, now: int) -> None:
         self.disturb(f"the module of {machine} comes back with an output on", now)
@@ -247,11 +251,21 @@ class Monitor:
         self.disturbed = True
         self._expected = self._expected_by = self._movement_from = None
 
-    def fail(self, what: str, now: int, since: int | None = None) -> None:
-        """Something that must lead to fallback, if the point is in service."""
+    def change(self, now: int) -> None:
+        """New data boot the point. A fault that is not yet a failure then keeps it booting."""
+        self.disturb("its data change", now)
+        if self._failed_at is not None and now < self._failed_at + self._ridden_out:
+            self._failed_at, self._in_service = None, False
+
+    def fail(self, what: str, now: int, since: int | None = None, ridden_out: int = 0) -> None:
+        """Something that must lead to fallback, if the point is in service.
+
+        The point may carry on for `ridden_out`, in case the fault passes.
+        """
         self.disturb(what, now)
         if self._in_service and self._failed_at is None:
             self._failed_at, self._safe_at = now if since is None else since, None
+            self._ridden_out = ridden_out
             self._end_commands(self._failed_at + self.limit, "S4")
             self._note_safety(now)
 
@@ -269,7 +283,10 @@ class Monitor:
         if not state.hindrances:
             state.unreachable_since, state.reachable_at = None, now
             state.excused_until = min(state.excused_until, now + self.limit)
-        elif state.unreachable_since is None:
+        elif state.unreachable_since is None or (
+            # A motor that has started since was reached after all, by its new node.
+            unreachable and state.on_at > state.unreachable_since
+        ):
             state.unreachable_since, state.excused_until = now, now + self.watchdog + self._margin
 
     def mute(self, mute: bool, now: int) -> None:
@@ -283,7 +300,7 @@ class Monitor:
         self._note(now, "the faults are over")
         self._expected, self._expected_by = None, now + patience
         for state in self._machines.values():
-            state.slack = 0
+            state.slack = state.stray_slack = 0
 
     # What it has found
 
@@ -303,7 +320,8 @@ class Monitor:
     def check(self, now: int) -> None:
         for name, state in self._machines.items():
             if state.motor is not None and state.is_stray:  # its watchdog is not armed either
-                end = max(state.on_at, state.reachable_at) + self.limit + state.slack
+                slack = state.slack + state.stray_slack
+                end = max(state.on_at, state.reachable_at) + self.limit + slack
                 if now > end and not state.hindrances:
                     self._violate("S3", end, f"an output of {name} is left on")
             elif state.motor is not None and now - state.slack > state.excused_until:

@@ -290,7 +290,7 @@ class Rig(ABC):
             monitor = self.monitors[name]
             monitor.counted = {m.actor for m in point.machines if all(versions.places(m.actor))}
             if not versions.is_steady(name):
-                monitor.disturb("its data change", self.timeline.now)
+                monitor.change(self.timeline.now)
 
     def _cut_off(self, node: str) -> None:
         machines = [name for name in self.field if node in self.versions.holders(name)]
