@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="The station's TOML file.")]
 Point = Annotated[str, typer.Argument(metavar="POINT", help="The point's name, such as W1.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+JUnit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")]
+Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")]
 Checksum = Annotated[
     str | None, typer.Option(metavar="HEX", help="Expect this checksum of another maker's point.")
 ]

@@ -1,11 +1,20 @@
 """The command that tests any maker's point."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Checksum, Config, Json, Point, checksum_of, emit, station_of
+from pointsman.cli.arguments import (
+    Checksum,
+    Config,
+    Html,
+    Json,
+    JUnit,
+    Point,
+    checksum_of,
+    emit,
+    station_of,
+)
 from pointsman.errors import OperationError
 
 
@@ -23,8 +32,8 @@ def conform(
         bool, typer.Option("--yes", help="Move a point that may be real without asking.")
     ] = False,
     checksum: Checksum = None,
-    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
-    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")] = None,
+    junit: JUnit = None,
+    html: Html = None,
     as_json: Json = False,
 ) -> None:
     """Test any EULYNX point from the interlocking's side. It moves the point."""
@@ -32,9 +41,9 @@ def conform(
     from pointsman.lab.conform.catalogue import select
     from pointsman.lab.conform.junit import report_junit
     from pointsman.lab.conform.page import report_html
-    from pointsman.lab.conform.results import printable
     from pointsman.lab.conform.run import Operator, Run
     from pointsman.lab.conform.text import describe_report, report_text
+    from pointsman.lab.report_files import check_writable, printable
     from pointsman.operation.remote import Remote, find_point
     from supervisor.storage.folder import state_folder
 
@@ -42,7 +51,7 @@ def conform(
     found, expected = find_point(remote.station, point), checksum_of(checksum)
     chosen = select(only or (), found.baseline.number)
     files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
-    terminal.check_writable([path for path, _ in files], config)
+    check_writable([path for path, _ in files], config)
     operator = Operator(terminal.tell, terminal.ask, terminal.on_terminal() and not yes, assisted)
     with terminal.interrupted_once():
         report = Run(remote, found, operator, checksum=expected).perform(chosen)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Json, emit
+from pointsman.cli.arguments import Html, Json, JUnit, emit
 from pointsman.errors import OperationError, UsageError
 
 
@@ -36,20 +36,46 @@ def chaos(
         Path | None, typer.Argument(metavar="[CONFIG]", help="By default, three nodes.")
     ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="By default, random.")] = None,
-    faults: Annotated[int, typer.Option(min=1, metavar="N", help="How many to inject.")] = 15,
+    faults: Annotated[int, typer.Option(min=1, metavar="N", help="How many to inject.")] = 20,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KIND", help='Only this fault, such as "actor crashes". Repeatable.'),
+    ] = None,
+    actor: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help='Only hit this actor, such as "W1/PM*". Repeatable.'),
+    ] = None,
+    junit: JUnit = None,
+    html: Html = None,
     as_json: Json = False,
 ) -> None:
     """Inject faults into real nodes on simulated machines, and judge S1 to S6."""
     import secrets
+    import shlex
 
+    from pointsman.lab.chaos.junit import report_junit
+    from pointsman.lab.chaos.page import report_html
     from pointsman.lab.chaos.run import run_chaos
+    from pointsman.lab.report_files import check_writable
     from pointsman.lab.testbed.report import describe_tally, tally_text
 
     seed = secrets.randbelow(1_000_000) if seed is None else seed
-    tally = run_chaos(config, seed, faults)
-    emit(describe_tally(tally, seed), tally_text(tally, seed), as_json=as_json)
-    if tally.violation is not None:
-        raise OperationError(f"{tally.violation.rule} is violated. Repeat it with --seed {seed}")
+    files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
+    check_writable([path for path, _ in files], config)
+    only, actor = only or [], actor or []
+    run = run_chaos(config, seed, faults, only, actor, with_timeline=as_json or bool(html))
+    try:
+        for path, form in files:
+            path.write_text(form(run), encoding="utf-8")
+    finally:
+        found = describe_tally(run.tally, seed) | {"timeline": run.recording.describe()}
+        emit(found, tally_text(run.tally, seed), as_json=as_json)
+    if (violation := run.tally.violation) is not None:
+        again = [f"--seed {seed}", *(f"--only {shlex.quote(kind)}" for kind in only)]
+        again += [f"--actor {shlex.quote(name)}" for name in actor]
+        raise OperationError(f"{violation.rule} is violated. Repeat it with {' '.join(again)}")
+    if run.shortfall is not None:
+        raise OperationError(run.shortfall)
 
 
 def verify(

@@ -17,10 +17,12 @@ from pointsman.lab.chaos.layout import Layout, Span
 from pointsman.lab.chaos.processors import watch_processors
 from pointsman.lab.chaos.relay import Relay
 from pointsman.lab.chaos.signaller import LiveSignaller
+from pointsman.lab.chaos.states import StateWatch
 from pointsman.lab.chaos.stream_tap import StreamTap
 from pointsman.lab.chaos.tap import Listener, Tap
 from pointsman.lab.field.module import by_line
 from pointsman.lab.field.server import serve
+from pointsman.lab.testbed.recording import Recording, Topic
 from pointsman.lab.testbed.rig import Rig
 from pointsman.operation.applying import stage
 from pointsman.operation.processes import Child
@@ -54,6 +56,9 @@ class LiveRig(Rig):
         self._files = {node: folder / f"{i}.toml" for i, node in enumerate(layout.wired.nodes)}
         self._remote = Remote(layout.wired, self._state)
         self._children: dict[str, Child] = {}
+        self._records_states = False
+        self._watches: dict[str, StateWatch] = {}
+        self._states: dict[str, str] = {}
         self._log = cleanup.enter_context((folder / "log").open("ab"))
         for node, file in self._files.items():
             file.write_text(layout.file(node, layout.wired), encoding="utf-8")
@@ -72,6 +77,10 @@ class LiveRig(Rig):
         cleanup.callback(self._stop_nodes)
         real_time.watch(self._held_up)
         self._watch_processors(cleanup.enter_context(watch_processors()))
+
+    def record_into(self, recording: Recording) -> None:
+        super().record_into(recording)
+        self._records_states = True
 
     def log_tail(self, lines: int) -> str:
         return "\n".join((self._folder / "log").read_text(errors="replace").splitlines()[-lines:])
@@ -123,6 +132,20 @@ class LiveRig(Rig):
             self.timeline.run(SECOND // 50)
         if crashed:
             self._restore(node)
+        if self._records_states:
+            self._watches[node] = StateWatch(
+                self._remote, node, functools.partial(self._tell, node)
+            )
+
+    def _tell(self, node: str, states: dict[str, str]) -> None:
+        self._loop.call_soon_threadsafe(self._record_states, node, states)
+
+    def _record_states(self, node: str, states: dict[str, str]) -> None:
+        for name, point in self.station.points.items():
+            state = states.get(name, "UNKNOWN")
+            if point.node == node and state != self._states.get(name):
+                self._states[name] = state
+                self.record(self.timeline.now, Topic.STATE, name, state)
 
     def _is_answering(self, node: str, child: Child) -> bool:
         return self._request(node, _PING) is not None and child.exit_code() is None
@@ -130,6 +153,9 @@ class LiveRig(Rig):
     def _kill_node(self, node: str) -> None:
         child = self._children.pop(node)
         child.signal(signal.SIGKILL)
+        if node in self._watches:
+            self._watches.pop(node).end()
+            self._tell(node, {})
         self.timeline.run(_START_PATIENCE, lambda: child.exit_code() is not None)
         child.stop()
         for name, point in self.station.points.items():
@@ -217,6 +243,8 @@ class LiveRig(Rig):
         return transit
 
     def _stop_nodes(self) -> None:
+        for watch in self._watches.values():
+            watch.end()
         children = list(self._children.values())
         for child in children:
             child.ask_to_stop()

@@ -1,16 +1,11 @@
 """One scenario as a sequence diagram in SVG. The page supplies the style."""
 
-import html
-
-from pointsman.lab.conform.results import Event, Kind, Result, Verdict, printable
+from pointsman.lab.conform.results import Event, Kind, Result, Verdict
+from pointsman.lab.report_files import escape
 
 _WIDTH, _HEAD, _ROW = 880, 66, 30
 _TIME, _INTERLOCKING, _POINT, _FIELD = 66, 180, 520, 790
 _LABEL_CHARACTERS = 50
-
-
-def escape(text: str) -> str:
-    return html.escape(printable(text))
 
 
 def diagram(result: Result, interlocking: str, point: str) -> str:

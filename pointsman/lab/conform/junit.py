@@ -1,9 +1,10 @@
 """A report as JUnit XML. What was not run is skipped, and never passed."""
 
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from xml.etree.ElementTree import Element, SubElement
 
-from pointsman.lab.conform.results import Report, Verdict, printable
+from pointsman.lab.conform.results import Report, Verdict
 from pointsman.lab.conform.text import trace_text
+from pointsman.lab.report_files import printable, xml_text
 
 _ELEMENTS = {Verdict.FAIL: "failure", Verdict.NOT_RUN: "skipped"}
 
@@ -38,5 +39,4 @@ def report_junit(report: Report) -> str:
     if error:
         case = SubElement(suite, "testcase", classname=point, name="The run is complete")
         SubElement(case, "error", message=printable(error))
-    indent(root)
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, encoding="unicode")}\n'
+    return xml_text(root)

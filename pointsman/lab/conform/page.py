@@ -1,9 +1,8 @@
 """A report as one HTML file, which has no script and fetches nothing."""
 
-from importlib.resources import files
-
-from pointsman.lab.conform.diagram import diagram, escape
+from pointsman.lab.conform.diagram import diagram
 from pointsman.lab.conform.results import Report, Result, Verdict
+from pointsman.lab.report_files import escape, facts_html, page_html
 
 _SOURCES = {
     3: "Baseline 3 · Eu.Doc.36 v2.7",
@@ -13,25 +12,15 @@ _FAULTS = {"automatic": "injected automatically", "assisted": "made by the teste
 
 
 def report_html(report: Report) -> str:
-    style = (files("pointsman.lab.conform") / "page.css").read_text(encoding="utf-8")
     results, point = report.results, escape(report.point)
     bar = "".join(f'<span class="{_tone(each)}" title="{each.number}"></span>' for each in results)
     rows = "\n".join(map(_row, results))
     sections = "\n".join(_section(each, report) for each in results if each.events)
-    return f"""<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Conformance report: point {point}</title>
-<style>{style}</style>
-</head>
-<body><main>
-<p class="kicker">EULYNX SCI-P · {_SOURCES[report.baseline]}</p>
+    body = f"""<p class="kicker">EULYNX SCI-P · {_SOURCES[report.baseline]}</p>
 <h1>Conformance report: point {point}</h1>
 {_outcome(report)}
 <div class="bar">{bar}</div>
-<dl>{_facts(report)}</dl>
+{_facts(report)}
 <h2>Results</h2>
 <table>
 <tr><th>Number</th><th>Scenario</th><th>Result</th><th>Finding</th></tr>
@@ -41,10 +30,8 @@ def report_html(report: Report) -> str:
 {sections}
 <footer>Made by Pointsman {escape(report.version)}, which played the interlocking and judged only
 telegrams. Times are taken at the interlocking. A scenario that was not run is not passed. This
-report is a test record, not a safety certificate.</footer>
-</main></body>
-</html>
-"""
+report is a test record, not a safety certificate.</footer>"""
+    return page_html(f"Conformance report: point {report.point}", body)
 
 
 def _outcome(report: Report) -> str:
@@ -68,7 +55,7 @@ def _facts(report: Report) -> str:
         "Started": report.started.replace("T", " "),
         "Duration": f"{report.seconds:.1f} s",
     }
-    return "".join(f"<div><dt>{key}</dt><dd>{escape(it)}</dd></div>" for key, it in facts.items())
+    return facts_html(facts)
 
 
 def _row(result: Result) -> str:

@@ -82,8 +82,3 @@ class Report:
         if not self.having(Verdict.PASS):
             return "no scenario could be run" + (f": {self.trouble}" if self.trouble else "")
         return self.trouble and f"the run is incomplete: {self.trouble}"
-
-
-def printable(text: str) -> str:
-    """A point chooses some of our text, and neither XML nor a terminal takes every character."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

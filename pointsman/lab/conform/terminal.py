@@ -1,13 +1,9 @@
-"""The run's dealings with its surroundings: standard input, signals and report files."""
+"""The run's dealings with its surroundings: standard input and signals."""
 
 import contextlib
-import os
 import signal
 import sys
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-
-from pointsman.errors import UsageError
+from collections.abc import Iterator
 
 _MAX_LINE = 1000
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -49,21 +45,3 @@ def interrupted_once() -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-def check_writable(reports: Sequence[Path], config: Path) -> None:
-    """Leaves an earlier report as it is, and no empty file behind."""
-    taken = {os.path.realpath(config): "the station file"}
-    for path in reports:
-        real = os.path.realpath(path)
-        if real in taken:
-            raise UsageError(f"cannot write the report {path}: it is {taken[real]}")
-        taken[real] = "the other report too"
-        try:
-            existed = path.exists()
-            os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NONBLOCK, 0o666))
-            if not existed:
-                Path(real).unlink()
-        except OSError as error:
-            cause = (error.strerror or str(error)).lower()
-            raise UsageError(f"cannot write the report {path}: {cause}") from None

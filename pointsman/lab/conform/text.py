@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from pointsman.lab.conform.results import Event, Report, Result, Verdict, printable
+from pointsman.lab.conform.results import Event, Report, Result, Verdict
+from pointsman.lab.report_files import printable
 from pointsman.terminal.listing import columns
 
 

@@ -6,52 +6,27 @@ state, the repair, one reset, and a throw that must succeed.
 
 import functools
 import random
-from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
 from actors.drivers.sim.blades import FieldFault
-from actors.messages import Detection
+from actors.messages import Detection, point_of
+from pointsman.lab.testbed.aim import CRASH, HANG, actors_by_kind
 from pointsman.lab.testbed.medium import AnyImpairment
 from pointsman.lab.testbed.module_faults import Glitch
-from pointsman.lab.testbed.monitor import Violation
+from pointsman.lab.testbed.recording import Topic
 from pointsman.lab.testbed.rig import Rig
 from pointsman.lab.testbed.signaller import Ending
+from pointsman.lab.testbed.tally import SEVERAL, Tally
 from supervisor.config.model import StationConfig
 from transport.durations import MS, SECOND, micros
 from transport.sci.telegrams import Position, Side
 
-SEVERAL = "several at once"
-
 _FAULTS_PER_REPAIR = 6
+_MOST_MISSES = 50
+"""Episodes in a row without a fault that could be injected."""
 _START_PATIENCE = 30 * SECOND
 _RECOVERY_PATIENCE = 8 * SECOND
 """Beyond the throw itself."""
-
-
-@dataclass
-class Tally:
-    """Times are in whole milliseconds, with how often each was seen."""
-
-    faults: Counter[str] = field(default_factory=Counter)
-    to_safe_state: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
-    to_recovery: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
-    episodes: int = 0
-    commands: int = 0
-    violation: Violation | None = None
-
-    @property
-    def total(self) -> int:
-        return self.faults.total() - self.faults[SEVERAL]
-
-    def add(self, other: "Tally") -> None:
-        self.faults += other.faults
-        self.episodes += other.episodes
-        self.commands += other.commands
-        self.violation = self.violation or other.violation
-        for kind in other.faults:
-            self.to_safe_state[kind] += other.to_safe_state[kind]
-            self.to_recovery[kind] += other.to_recovery[kind]
 
 
 class Campaign:
@@ -61,15 +36,32 @@ class Campaign:
         seed: int,
         sizes: Sequence[int] = (1, 1, 1, 2, 3, 4),
         only: Sequence[str] = (),
+        victims: Sequence[str] = (),
+        *,
+        evenly: bool = False,
+        opens_with_actors: bool = False,
     ) -> None:
-        """`sizes` are the numbers of faults that an episode may have, and `only` their kinds."""
+        """`sizes` are the numbers of faults that an episode may have, and `only` their kinds.
+
+        Faults hit the actors in `victims`, or else their machines, points and nodes. `evenly`
+        has a fault hit every target before it hits any again.
+        """
         self.rig, self.tally = rig, Tally()
         self._random, self._sizes = random.Random(seed), sizes
         station = rig.station
         self._points, self._nodes = list(station.points), list(station.nodes)
-        self._actors = [actor for point in station.points.values() for actor in point.placement]
+        placement = {a: node for p in station.points.values() for a, node in p.placement.items()}
+        self._actors = list(victims or placement)
+        self._victims = {*victims, *map(point_of, victims)}
+        self._victims |= {f"node {placement[actor]}" for actor in victims}
+        self._evenly, self._kind, self._target = evenly, "", ""
+        self._opening = [
+            (kind, actors)
+            for actors in (actors_by_kind(station) if opens_with_actors else ())
+            for kind in (CRASH, HANG)
+        ]
         self._pairs = [(p.node, other) for p in station.points.values() for other in p.remote_nodes]
-        self._limit = rig.monitors[self._points[0]].limit
+        self.limit = rig.monitors[self._points[0]].limit
         waits = (
             max(m.motion.start_delay, m.motion.dead_time) for m in rig.versions.newest.machines
         )
@@ -79,21 +71,21 @@ class Campaign:
         self._unpowered: set[str] = set()
         self._over_at = 0
         self._deck: list[str] = []
-        self._kinds: dict[str, Callable[[], bool]] = {
-            "actor crashes": lambda: rig.kill(self._random.choice(self._actors)),
-            "actor hangs": lambda: rig.kill(self._random.choice(self._actors), hang=True),
-            "node killed": lambda: rig.kill_node(self._random.choice(self._nodes)),
-            "node frozen": lambda: rig.freeze(self._random.choice(self._nodes), self._duration()),
+        self.kinds: dict[str, Callable[[], bool]] = {
+            CRASH: lambda: rig.kill(self._actor()),
+            HANG: lambda: rig.kill(self._actor(), hang=True),
+            "node killed": lambda: rig.kill_node(self._node()),
+            "node frozen": lambda: rig.freeze(self._node(), self._duration()),
             "link dropped": self._drop_link,
             "field fault": self._field_fault,
             "module silent": lambda: rig.silence(self._machine(), silent=True),
-            "reset": lambda: rig.reset(self._random.choice(self._points)),
+            "reset": lambda: rig.reset(self._aim_at(self._points)),
             "supply switched": self._switch_supply,
         }
         if rig.modules.modules:
             modules, chance = rig.modules, self._random
-            self._kinds |= {
-                "node hangs": lambda: rig.stall(chance.choice(self._nodes), self._duration()),
+            self.kinds |= {
+                "node hangs": lambda: rig.stall(self._node(), self._duration()),
                 "owner crashes": lambda: rig.kill_owner(self._machine()),
                 "owner hangs": lambda: rig.kill_owner(self._machine(), hang=True),
                 "module slow": self._slow_module,
@@ -106,20 +98,18 @@ class Campaign:
                 "rollback": lambda: self._apply(rig.versions.previous),
             }
         if self._pairs:
-            self._kinds |= {
+            self.kinds |= {
                 "bus cut": functools.partial(self._partition, 2),
                 "bus one-way": functools.partial(self._partition, 1),
                 "bus delayed": self._delay,
             }
         for medium in rig.media.values():
-            self._kinds |= {str(how): functools.partial(self._impair, how) for how in medium.kinds}
+            self.kinds |= {str(how): functools.partial(self._impair, how) for how in medium.kinds}
         self._keeping_links = [name for name, p in station.points.items() if p.baseline.keeps_link]
         if self._keeping_links:
-            self._kinds |= {
-                str(how): functools.partial(self._end_connection, how) for how in Ending
-            }
-        self._drawn = [kind for kind in only if kind in self._kinds] or [
-            *self._kinds,
+            self.kinds |= {str(how): functools.partial(self._end_connection, how) for how in Ending}
+        self._drawn = [kind for kind in only if kind in self.kinds] or [
+            *self.kinds,
             "field fault",
         ]
 
@@ -128,9 +118,13 @@ class Campaign:
         for node in self._random.sample(self._nodes, len(self._nodes)):
             rig.start(node)
         self._prove(_START_PATIENCE)
-        while tally.violation is None and tally.total < faults:
-            self._episode(min(self._random.choice(self._sizes), faults - tally.total))
+        misses = 0
+        while tally.violation is None and tally.total < faults and misses < _MOST_MISSES:
+            before, size = tally.total, 1 if self._opening else self._random.choice(self._sizes)
+            rig.record(rig.timeline.now, Topic.EPISODE, "", str(tally.episodes + 1))
+            self._episode(min(size, faults - before))
             tally.episodes += 1
+            misses = misses + 1 if tally.total == before else 0
             progress(tally.total)
         return tally
 
@@ -145,23 +139,36 @@ class Campaign:
             if count and count % _FAULTS_PER_REPAIR == 0:
                 self._repair_in_haste()
             self._stir()
-            if not self._deck:  # every kind comes up before any comes again
-                self._deck = chance.sample(self._drawn, len(self._drawn))
-            if self._kinds[kind := self._deck.pop()]():
-                kinds.append(kind)
+            if self._strike():
+                kinds.append(self._kind)
             self._pause(rig.lease // 2)
             self._stir()
-        self._wait(max(self._over_at - rig.timeline.now, 0) + self._limit + 10 * MS)
+        self._wait(max(self._over_at - rig.timeline.now, 0) + self.limit + 10 * MS)
         if chance.random() < 0.15:  # long enough for a timeout, or a point that leaves fallback
             self._wait(4 * self._travel)
         label = SEVERAL if len(kinds) > 1 else "".join(kinds)
         self.tally.faults.update([*kinds, *[SEVERAL] * (len(kinds) > 1)])
+        self.tally.alone[label] += len(kinds) == 1
         self._repair()
         for monitor in rig.monitors.values():
             if (took := monitor.time_to_safe_state()) is not None:
                 self.tally.to_safe_state[label][-(-took // MS)] += 1
         for took in self._prove(_RECOVERY_PATIENCE):
             self.tally.to_recovery[label][-(-took // MS)] += 1
+
+    def _strike(self) -> bool:
+        if self._opening:
+            self._kind = self._opening[0][0]
+        else:
+            if not self._deck:  # every kind comes up before any comes again
+                self._deck = self._random.sample(self._drawn, len(self._drawn))
+            self._kind = self._deck.pop()
+        at, self._target = self.rig.timeline.now, "the station"
+        if struck := self.kinds[self._kind]():
+            self.tally.targets[self._kind][self._target] += 1
+            self.rig.record(at, Topic.FAULT, self._target, self._kind)
+            del self._opening[:1]
+        return struck
 
     def _repair_in_haste(self) -> None:
         """Or most faults of a long episode would strike points that are down already."""
@@ -177,7 +184,7 @@ class Campaign:
         self._repair_nodes()
         self.rig.finish_apply(_RECOVERY_PATIENCE + self._tmax)
         # Delayed frames are still on their way, and a point must not come back by itself.
-        self._wait(self._limit)
+        self._wait(self.limit)
         self.rig.modules.forget()
 
     def _repair_field(self, point: str) -> None:
@@ -271,11 +278,31 @@ class Campaign:
         self._over_at = max(self._over_at, self.rig.timeline.now + duration)
         return duration
 
+    def _aim_at(self, targets: Sequence[str]) -> str:
+        if self._victims:
+            near = [each for each in targets if each.partition("/")[0] in self._victims]
+            targets = [each for each in targets if each in self._victims] or near or targets
+        if self._evenly:
+            hits = self.tally.targets[self._kind]
+            fewest = min(hits[each] for each in targets)
+            targets = [each for each in targets if hits[each] == fewest]
+        self._target = self._random.choice(targets)
+        return self._target
+
+    def _actor(self) -> str:
+        return self._aim_at(self._opening[0][1] if self._opening else self._actors)
+
     def _machine(self) -> str:
-        return self._random.choice(list(self.rig.field))
+        return self._aim_at(list(self.rig.field))
+
+    def _node(self) -> str:
+        return self._aim_at([f"node {node}" for node in self._nodes]).removeprefix("node ")
 
     def _direction(self) -> list[str]:
-        return self._random.sample(self._random.choice(self._pairs), 2)
+        near = [pair for pair in self._pairs if any(f"node {n}" in self._victims for n in pair)]
+        nodes = self._random.sample(self._random.choice(near or self._pairs), 2)
+        self._target = "node {} to {}".format(*nodes)
+        return nodes
 
     def _partition(self, ways: int) -> bool:
         one, other = self._direction()
@@ -291,7 +318,7 @@ class Campaign:
 
     def _impair(self, impairment: AnyImpairment) -> bool:
         media = self.rig.media
-        point = self._random.choice([name for name in media if impairment in media[name].kinds])
+        point = self._aim_at([name for name in media if impairment in media[name].kinds])
         self.rig.impair(point, impairment)
         self._command(point)
         self._duration()
@@ -318,11 +345,11 @@ class Campaign:
         return True
 
     def _drop_link(self) -> bool:
-        self.rig.drop_link(self._random.choice(self._points))
+        self.rig.drop_link(self._aim_at(self._points))
         return True
 
     def _end_connection(self, how: Ending) -> bool:
-        point, timeline = self._random.choice(self._keeping_links), self.rig.timeline
+        point, timeline = self._aim_at(self._keeping_links), self.rig.timeline
         if done := self.rig.end_connection(point, how):
             timeline.at(timeline.now + self._duration(), self.rig.signallers[point].resume)
         return done
@@ -335,7 +362,7 @@ class Campaign:
         return True
 
     def _switch_supply(self) -> bool:
-        point = self._random.choice(self._points)
+        point = self._aim_at(self._points)
         if done := self.rig.supply(point, on=point in self._unpowered):
             self._unpowered ^= {point}
         return done

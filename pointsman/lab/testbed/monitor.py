@@ -5,12 +5,14 @@ Calls come in the order of time. A missed deadline is found by the first call af
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from actors.machine import LONGEST_OVERRUN
 from actors.messages import Detection
 from pointsman.lab.field.watchdogs import WATCHDOG
+from pointsman.lab.testbed.recording import Topic
 from supervisor.config.model import PointConfig
 from supervisor.supervision.own_point import HEALTHY_FOR
 from transport.durations import MS, SECOND, micros
@@ -87,6 +89,7 @@ class Monitor:
         self.watchdog = max(WATCHDOG, 2 * self.limit)
         self.violation: Violation | None = None
         """The first one. What follows from it says nothing new."""
+        self.record: Callable[[int, Topic, str, str], None] = lambda *_: None
         self.connected = False
         self.claim: Position | None = None
         self.degraded: Side | None = None
@@ -125,6 +128,7 @@ class Monitor:
             self._violate("S3", now, f"the motor of {machine} is powered both ways")
         elif side is not state.motor:
             self._note(now, f"{machine}: motor {side or 'off'}")
+            self.record(now, Topic.MOTOR, machine, side or "off")
             if state.motor is not None:
                 state.used += now - state.on_at
                 if not state.is_stray:
@@ -142,6 +146,7 @@ class Monitor:
         state = self._machines[machine]
         if detection is not state.detection:
             self._note(now, f"{machine}: detects {detection}")
+            self.record(now, Topic.DETECTION, machine, detection)
             if detection in _ENDS and state.lost.get(detection, -NEVER) < now - self.limit:
                 state.arrived_at = now
             state.lost[state.detection], state.detection, state.since = now, detection, now
@@ -160,6 +165,7 @@ class Monitor:
     def commanded(self, side: Side, now: int, transit: int = 0) -> None:
         """`transit` is the longest that the telegram may yet take to reach the point."""
         self._note(now, f"Cd_Move_Point {side}")
+        self.record(now, Topic.COMMAND, self._point.name, side)
         slack = max(state.slack for state in self._machines.values())
         self._commands = commands = [each for each in self._commands if each.until > now - slack]
         command = _Command(side, now + transit + self.limit)
@@ -186,6 +192,7 @@ class Monitor:
         self, position: Position, now: int, degraded: Degraded = Degraded.NOT_APPLICABLE
     ) -> None:
         self._note(now, str(MsgPointPosition(position, degraded)))
+        self.record(now, Topic.POSITION, self._point.name, position)
         self.claim, self.degraded = position, degraded.side
         self._check_degraded(now)
         if position in _ENDS:
@@ -216,6 +223,7 @@ class Monitor:
         if not self.connected and self.claim is None:
             return
         self._note(now, how)
+        self.record(now, Topic.POSITION, self._point.name, "unknown")
         if not self.disturbed:
             self._violate("S4", now, "the link ended, and no fault touches this point")
         self.connected, self.claim, self.degraded = False, None, None

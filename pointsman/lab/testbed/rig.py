@@ -1,7 +1,7 @@
 """A station under test, live or simulated. Whatever is done to it, the monitors are told."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from actors.drivers.sim.blades import FieldFault
@@ -12,6 +12,7 @@ from pointsman.lab.testbed.medium import AnyImpairment, Medium
 from pointsman.lab.testbed.module_faults import ModuleFaults
 from pointsman.lab.testbed.monitor import NEVER, Monitor, Violation
 from pointsman.lab.testbed.pipe import Pipe
+from pointsman.lab.testbed.recording import Recording, Topic
 from pointsman.lab.testbed.signaller import Ending, Signaller
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.versions import Versions
@@ -47,6 +48,7 @@ class Rig(ABC):
             for name, point in station.points.items()
             if isinstance(point.sci, RastaSettings)
         }
+        self.record: Callable[[int, Topic, str, str], None] = lambda *_: None
         self._killed: set[str] = set()
         self._bug: Violation | None = None
         for name, point in station.points.items():
@@ -65,6 +67,13 @@ class Rig(ABC):
             for machine in machines:
                 self.field[machine.name], machine.monitor = machine, monitor
         self.modules = ModuleFaults(self.field, self.versions, timeline)
+
+    def record_into(self, recording: Recording) -> None:
+        self.record = recording.add
+        for name, machine in self.field.items():
+            machine.monitor.record = recording.add
+            recording.add(self.timeline.now, Topic.MOTOR, name, "off")
+            recording.add(self.timeline.now, Topic.DETECTION, name, machine.detection)
 
     def verdict(self) -> Violation | None:
         for monitor in self.monitors.values():

@@ -12,8 +12,8 @@ from multiprocessing.connection import wait
 from multiprocessing.pool import Pool
 from typing import Any, NamedTuple
 
-from pointsman.lab.testbed.campaign import Tally
 from pointsman.lab.testbed.report import describe_tally, tally_text
+from pointsman.lab.testbed.tally import Tally
 from pointsman.lab.verify.model import QUEUE_BOUND
 from pointsman.lab.verify.search import Bound, Result, Search
 from pointsman.lab.verify.simulating import FAULTS_PER_SEED, simulate

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import tomli_w
 
 from pointsman.lab.simulation.world import World
-from pointsman.lab.testbed.campaign import Campaign, Tally
+from pointsman.lab.testbed.campaign import Campaign
+from pointsman.lab.testbed.tally import Tally
 from pointsman.lab.testbed.wiring import WIRINGS, wired_tables
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables

@@ -1,0 +1,49 @@
+"""What happened during a campaign, in the order of time."""
+
+from collections import deque
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from transport.durations import SECOND
+
+MOST_EVENTS = 200_000
+
+
+class Topic(StrEnum):
+    EPISODE = "episode"
+    FAULT = "fault"
+    COMMAND = "command"
+    MOTOR = "motor"
+    DETECTION = "detection"
+    POSITION = "position"
+    """As the interlocking has it."""
+    STATE = "state"
+
+
+class Event(NamedTuple):
+    at: int
+    topic: Topic
+    target: str
+    value: str
+
+
+class Recording:
+    """It keeps the newest events."""
+
+    def __init__(self, began: int) -> None:
+        self.began = began
+        self._events: deque[Event] = deque(maxlen=MOST_EVENTS)
+
+    def add(self, at: int, topic: Topic, target: str, value: str) -> None:
+        self._events.append(Event(at, topic, target, value))
+
+    def events(self) -> list[Event]:
+        """A fault is added once it is known to have struck, which may be after its effects."""
+        return sorted(self._events, key=lambda event: event.at)
+
+    def describe(self) -> list[dict[str, Any]]:
+        return [
+            {"time": round((at - self.began) / SECOND, 4), str(topic): value}
+            | ({"target": target} if target else {})
+            for at, topic, target, value in self.events()
+        ]
