@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from actors.drivers.interface import Driver, DriverError
     from actors.samples import Inputs, Load
     from pointsman.errors import OperationError, UsageError
-    from pointsman.interlocking.connection import Interlocking
+    from pointsman.interlocking.connection import Interlocking, Telegram
     from pointsman.station import Station
     from supervisor.config.reading import ConfigError
     from transport.sci.telegrams import Side
@@ -24,6 +24,7 @@ __all__ = [
     "OperationError",
     "Side",
     "Station",
+    "Telegram",
     "UsageError",
 ]
 
@@ -37,6 +38,7 @@ _MODULES = {
     "OperationError": "pointsman.errors",
     "Side": "transport.sci.telegrams",
     "Station": "pointsman.station",
+    "Telegram": "pointsman.interlocking.connection",
     "UsageError": "pointsman.errors",
 }
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,40 +13,56 @@ from typing import Any, Self
 from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking
 from pointsman.interlocking.core import Observation
+from pointsman.operation.applying import Application
 from pointsman.operation.processes import Child
+from pointsman.operation.relocation import Relocation
 from pointsman.operation.remote import Remote, find_point
-from supervisor.config.loading import load
-from supervisor.config.reading import suggest
+from supervisor.config.loading import load, parse
+from supervisor.config.model import StationConfig
+from supervisor.config.module_profiles import with_profile_files
+from supervisor.config.reading import show, suggest
+from supervisor.storage.keys import create_missing
+from supervisor.storage.node_record import running_pid
+from transport.settings import Address
 
-_POLL = 0.01
+_POLL, _START_PATIENCE = 0.01, 30
 
 
 class Station:
     """Runs a configuration as `pointsman run --chaos` does, for the length of a `with` block.
 
-    State is kept in a temporary folder, unless `state` names one.
+    `config` is a station file's path or text. State is kept in a temporary folder, unless `state`
+    names one. `free_ports` moves every address that it or its interlockings listen on to a free
+    loopback port.
     """
 
     def __init__(
-        self, config: str | os.PathLike[str], *, state: str | os.PathLike[str] | None = None
+        self,
+        config: str | os.PathLike[str],
+        *,
+        state: str | os.PathLike[str] | None = None,
+        free_ports: bool = False,
     ) -> None:
-        self._path = Path(config).absolute()
-        self._config = load(self._path)
+        self._source = config if _is_text(config) else Path(config).absolute()
+        self._relocation = Relocation() if free_ports else None
+        self._config = self._read(self._source)
         self._chosen_state = None if state is None else Path(state).absolute()
         self._cleanup = contextlib.ExitStack()
         self._final_log: str | None = ""
         self._running: Remote | None = None
+        self._interlockings: list[tuple[str, Interlocking]] = []
+        self._added: dict[str, tuple[Child, Path]] = {}
+        """The nodes that `apply` has started, and their files."""
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="pointsman-")))
-            state = self._chosen_state or folder / "state"
-            self._running = Remote(self._config, state)
+            self._state = self._chosen_state or folder / "state"
+            self._running = Remote(self._config, self._state)
             self._log, self._final_log = folder / "log", None
-            with self._log.open("ab") as log:
-                self._child = Child(["run", str(self._path), "--chaos"], state, log)
+            self._child = self._start(self._file_for(self._source, self._config, "station"))
             cleanup.callback(self._stop)
-            self._wait(self._is_up, 30, lambda: "the station did not start")
+            self._wait(self._is_up, _START_PATIENCE, lambda: "the station did not start")
             self._cleanup = cleanup.pop_all()
         return self
 
@@ -64,8 +81,17 @@ class Station:
     ) -> Interlocking:
         """A test interlocking that is connected to the point. It closes with the station."""
         interlocking = Interlocking(find_point(self._remote.station, point), _observer)
+        self._interlockings.append((point, interlocking))
         self._cleanup.enter_context(interlocking).wait_connected()
         return interlocking
+
+    def address(self, point: str, channel: int = 1) -> Address:
+        """The host and port where the point's link listens."""
+        return self._end_of_link(point, channel, "listen")
+
+    def peer_address(self, point: str, channel: int = 1) -> Address:
+        """Where the point expects its interlocking to listen, on RaSTA or gRPC."""
+        return self._end_of_link(point, channel, "peer", "connect")
 
     def status(self) -> dict[str, Any]:
         """As `pointsman status --json` gives it."""
@@ -89,7 +115,53 @@ class Station:
         return found
 
     def reset(self, point: str) -> None:
-        self._remote.reset(point)
+        """Its test interlockings have lost the old link by the time that this returns."""
+        with contextlib.ExitStack() as stack:
+            for name, interlocking in self._interlockings:
+                if name == point:
+                    stack.enter_context(interlocking.expecting_end())
+            self._remote.reset(point)
+
+    def apply(self, config: str | os.PathLike[str] | None = None) -> list[str]:
+        """Installs a file's path or text, or else the edited file. Gives the changed points."""
+        source = self._source if config is None else config
+        old, new = self._remote.station, self._read(source)
+        added = [node for node in new.nodes if node not in old.nodes]
+        try:
+            if added:
+                create_missing(self._state, new.nodes)
+            for node in added:
+                self._start_node(node, self._file_for(source, new, f"node {node}"))
+            with contextlib.ExitStack() as stack:
+                application = Application(Remote(new, self._state), stack, rollback=False)
+                changed: list[str] = application.describe()["points"]
+                application.stage()
+                application.commit()
+        except (OperationError, UsageError):
+            for node in self._added.keys() & added:
+                self._added.pop(node)[0].stop()
+            raise
+        self._running = Remote(new, self._state)
+        for name, interlocking in self._interlockings:
+            if name in changed:
+                interlocking.drop()  # or its `connected` might still be about the old link
+        self._wait(self._is_up, _START_PATIENCE, lambda: "the station did not boot again")
+        return changed
+
+    def kill_node(self, node: str) -> None:
+        """With SIGKILL. The node is started again, and its points are then in fallback."""
+        if node not in (nodes := self._remote.station.nodes):
+            raise UsageError(f"unknown node {show(node)}. {suggest(node, nodes)}")
+        if (pid := running_pid(self._state, node)) is None:
+            raise OperationError(f"node {node} is not running")
+        os.kill(pid, signal.SIGKILL)
+        if node in self._added:
+            self._start_node(node, self._added[node][1])
+        self._wait(
+            lambda: running_pid(self._state, node) not in (None, pid) and self._is_up(),
+            _START_PATIENCE,
+            lambda: f"node {node} did not start again",
+        )
 
     def kill(self, actor: str, *, hang: bool = False) -> None:
         self._remote.kill(actor, hang=hang)
@@ -102,6 +174,59 @@ class Station:
         if self._running is None:
             raise UsageError("the station runs only inside its `with` block")
         return self._running
+
+    def _read(self, source: str | os.PathLike[str]) -> StationConfig:
+        if _is_text(source):
+            folder = Path.cwd()
+            station = parse(with_profile_files(str(source), folder), folder)
+        else:
+            folder, station = Path(source).absolute().parent, load(Path(source))
+        if self._relocation is None:
+            return station
+        return parse(self._relocation.of(station.text, folder), folder)
+
+    def _file_for(self, source: str | os.PathLike[str], station: StationConfig, name: str) -> Path:
+        if self._relocation is None and not _is_text(source):
+            return Path(source).absolute()
+        path = self._log.with_name(f"{name}.toml")
+        path.write_text(station.text, encoding="utf-8")
+        return path
+
+    def _start(self, file: Path, *options: str) -> Child:
+        with self._log.open("ab") as log:
+            return Child(["run", str(file), "--chaos", *options], self._state, log)
+
+    def _start_node(self, node: str, file: Path) -> None:
+        if node in self._added:
+            self._added[node][0].stop()
+        self._wait(
+            lambda: not running_pid(self._state, node),
+            _START_PATIENCE,
+            lambda: f"node {node} is still running",
+        )
+        child = self._start(file, f"--node={node}")
+        self._added[node] = (child, file)
+        self._wait(
+            lambda: running_pid(self._state, node) == child.pid or child.exit_code() is not None,
+            _START_PATIENCE,
+            lambda: f"node {node} did not start",
+        )
+        if child.exit_code() is not None:
+            raise OperationError(f"node {node} did not start: {self._last_words()}")
+
+    def _end_of_link(self, point: str, channel: int, *keys: str) -> Address:
+        sci = find_point(self._remote.station, point).sci
+        channels = getattr(sci, "channels", [sci])
+        if not 1 <= channel <= len(channels):
+            raise UsageError(f"{point} has channels 1 to {len(channels)}, and not {channel}")
+        for key in keys:
+            if isinstance(address := getattr(channels[channel - 1], key, None), Address):
+                return address.reachable()
+        other = "peer_address" if "listen" in keys else "address"
+        raise UsageError(f"{point} has no such address on its link ({sci}). Use `{other}`")
+
+    def _last_words(self) -> str:
+        return self.log.strip().rpartition("\n")[2].removeprefix("pointsman: ")
 
     def _is_up(self) -> bool:
         try:
@@ -116,15 +241,22 @@ class Station:
         give_up = time.monotonic() + timeout
         while not done():
             if self._child.exit_code() is not None:
-                last = self.log.strip().rpartition("\n")[2].removeprefix("pointsman: ")
-                raise OperationError(f"the station has stopped: {last}")
+                raise OperationError(f"the station has stopped: {self._last_words()}")
             if time.monotonic() > give_up:
                 raise OperationError(complaint())
             time.sleep(_POLL)
 
     def _stop(self) -> None:
         self._child.stop()
+        while self._added:
+            self._added.popitem()[1][0].stop()
+        self._interlockings.clear()
         self._final_log, self._running = self.log, None
+
+
+def _is_text(config: str | os.PathLike[str]) -> bool:
+    """A station file has several lines, and a path has one."""
+    return isinstance(config, str) and "\n" in config
 
 
 def _is_starting(point: dict[str, Any]) -> bool:

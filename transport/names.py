@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 
 from transport.settings import Address, Resolve
-from transport.sockets import socket_address
+from transport.sockets import numeric_address
 
 _ASK_AGAIN = 1.0
 _MAX_LOOKUPS = 32
@@ -57,7 +57,7 @@ class Names:
 
     def _ask(self, address: Address) -> None:
         try:
-            found = _literal(Address(socket_address(address)[1][0], address.port))
+            found = _literal(numeric_address(address))
         except OSError:
             return
         if found is not None and found.host != self.answers.get(address.host):

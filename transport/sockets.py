@@ -20,6 +20,13 @@ def socket_address(address: Address) -> tuple[socket.AddressFamily, Any]:
     return family, target
 
 
+def numeric_address(address: Address) -> Address:
+    """It may wait for a name server. An IPv6 address keeps its scope, as in `fe80::1%eth0`."""
+    host, port, *more = socket_address(address)[1]
+    scope = address.host.partition("%")[2] or (more[1] if more else None)
+    return Address(host.partition("%")[0] + (f"%{scope}" if scope else ""), port)
+
+
 def look_up(address: Address) -> tuple[socket.AddressFamily, Any]:
     """As `socket_address`, for a link."""
     try:

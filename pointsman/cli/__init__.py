@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that the small ones start quickly."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -33,6 +34,7 @@ for command in (
     operating.fault,
     maintaining.apply,
     maintaining.log,
+    maintaining.opcua_users,
     testing.chaos,
     conforming.conform,
     testing.verify,
@@ -59,6 +61,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="pointsman")
     except Exception as error:

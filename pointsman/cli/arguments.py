@@ -44,24 +44,29 @@ def look_modules_up(config: Path, station: "StationConfig") -> "Resolve":
     return resolve
 
 
-def remote_of(config: Path, *, even_if_broken: bool = False) -> "Remote":
-    """For the station as it runs, which after `apply` may not be as in the file."""
+def remote_of(config: Path, *, as_edited: bool = False) -> "Remote":
+    """For the station as it runs, which after `apply` may not be as in the file.
+
+    With `as_edited`, an edit that has not been applied counts all the same.
+    """
     from pointsman.operation.remote import Remote
     from supervisor.config.reading import ConfigError
     from supervisor.storage.folder import StateError, state_folder
-    from supervisor.storage.installed import any_installed_station, station_to_run
+    from supervisor.storage.installed import running_station, station_to_run
 
-    state = state_folder(config)
+    state, running = state_folder(config), None
     try:
-        return Remote(station_to_run(config, state, None), state)
+        if config.is_file() and not as_edited:
+            running = running_station(state, config)
+        written = station_to_run(config, state, None)
     except StateError:  # what a node has not kept does not matter to a command
         return Remote(station_of(config), state)
     except ConfigError as error:
-        running = any_installed_station(state) if even_if_broken and config.is_file() else None
         if running is None:
             raise
         typer.echo(f"pointsman: warning: {error}", err=True)
-        return Remote(running, state)
+        return Remote(running[1], state)
+    return Remote(written if running is None else running[1], state)
 
 
 def emit(data: Any, text: str, *, as_json: bool) -> None:

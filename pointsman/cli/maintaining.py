@@ -1,6 +1,7 @@
 """Commands for the maintainer."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -8,7 +9,7 @@ import typer
 from pointsman.cli.arguments import Config, Json, emit, station_of
 from pointsman.errors import UsageError
 
-Time = typer.Option(metavar="TIME", help="Such as 2026-05-04T13:30, or an age such as 10m.")
+Time = typer.Option(metavar="TIME", help="Such as 2026-05-04T13:30, today, 06:10, or 1h30m ago.")
 
 
 def log(
@@ -21,24 +22,43 @@ def log(
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Wait for more.")] = False,
     as_json: Json = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    backup: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Copy the whole journal into one new file.")
+    ] = None,
 ) -> None:
     """Read the journal."""
+    import contextlib
+    from datetime import datetime
+
     from pointsman.maintenance import reading
+    from pointsman.maintenance.times import instant
     from supervisor.storage.folder import state_folder
 
     if as_json and as_csv:
         raise UsageError("choose --json or --csv, not both")
     if not config.exists() and not state_folder(config).is_dir():
         raise UsageError(f"{config}: no such file")
+    state = state_folder(config)
+    if backup is not None:
+        if point or since or until or follow or as_json or as_csv:
+            raise UsageError("--backup copies the whole journal, and takes no other option")
+        with contextlib.closing(reading.open_journal(state)) as journal:
+            journal.back_up(backup)
+        typer.echo(f"Wrote {backup}")
+        return
     if point is not None and point not in station_of(config).points:
         typer.echo(f"pointsman: warning: {config} has no point {point} now", err=True)
-    first = reading.instant(since) if since else 0
-    last = reading.instant(until) if until else float("inf")
-    rows = reading.rows(state_folder(config), point, first, last, follow=follow)
+    now = datetime.now().astimezone()
+    first = instant(since, now) if since else 0
+    last = instant(until, now, is_end=True) if until else float("inf")
+    if first > last:
+        typer.echo("pointsman: warning: --since is later than --until, so nothing fits", err=True)
+    rows = reading.rows(state, point, first, last, follow=follow)
     if as_json:
         reading.write_json(rows, sys.stdout.write, lines=follow)
     elif as_csv:
-        reading.write_csv(rows)
+        so_far = reading.rows(state, point, 0 if follow else first, last, follow=False)
+        reading.write_csv(rows, is_marked=not reading.is_ascii(so_far))
     else:
         reading.write_text(rows, sys.stdout.write)
 
@@ -60,13 +80,12 @@ def apply(
     from pointsman.operation.applying import Application
     from pointsman.operation.remote import Remote
     from supervisor.storage.folder import state_folder
-    from supervisor.storage.installed import any_installed_station
+    from supervisor.storage.installed import running_station
     from supervisor.storage.node_record import running_at
 
     state = state_folder(config)
-    remote = Remote(
-        (any_installed_station(state) if rollback else None) or station_of(config), state
-    )
+    running = running_station(state, config) if rollback else None
+    remote = Remote(running[1] if running else station_of(config), state)
     with contextlib.ExitStack() as stack:
         application = Application(remote, stack, rollback=rollback)
         plan = application.describe()
@@ -74,6 +93,9 @@ def apply(
             require_extras(application.new)
         if not as_json and plan["changes"]:
             typer.echo("\n".join(plan["changes"]))
+        for node in application.unreachable:
+            advice = "See that it stays off, and that its motors stand still"
+            typer.echo(f"pointsman: warning: node {node} does not answer. {advice}", err=True)
         if not dry_run:
             application.stage()
             application.commit()
@@ -85,6 +107,30 @@ def apply(
     )
     text = text if plan["changes"] else "Nothing changes."
     emit(plan | {"installed": not dry_run}, text, as_json=as_json)
+
+
+def opcua_users(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The one that maintenance.opcua_users names.")
+    ],
+    user: Annotated[
+        str | None, typer.Argument(metavar="[USER]", help="Without one, list the users.")
+    ] = None,
+    remove: Annotated[bool, typer.Option("--remove", help="Remove the user.")] = False,
+) -> None:
+    """Add an OPC UA user, set a new password, remove a user, or list them."""
+    from pointsman.maintenance import opcua_users as users
+
+    if user is None and remove:
+        raise UsageError("--remove needs the name of a user")
+    if user is None:
+        typer.echo("".join(f"{name}\n" for name in users.read_users(file)), nl=False)
+    elif remove:
+        users.remove_user(file, user)
+        typer.echo(f"Removed {user}")
+    else:
+        users.set_password(file, user, users.ask_password())
+        typer.echo(f"Set the password of {user}")
 
 
 def maintain(

@@ -1,5 +1,6 @@
 """Commands for a station that is running."""
 
+import contextlib
 import time
 from typing import Annotated
 
@@ -13,17 +14,32 @@ from pointsman.cli.arguments import (
     checksum_of,
     emit,
     remote_of,
-    station_of,
 )
 from pointsman.errors import OperationError
 
 
-def status(config: Config, as_json: Json = False) -> None:
+def status(
+    config: Config,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit 1 if a point is out of service.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
     """Show each point's state and position."""
     from pointsman.terminal.listing import status_text
+    from supervisor.storage.folder import StateError
+    from supervisor.storage.installed import has_unapplied_edits
 
-    found = remote_of(config, even_if_broken=True).status()
-    emit(found, status_text(found), as_json=as_json)
+    remote = remote_of(config)
+    found = remote.status()
+    found["unapplied_edits"] = None
+    with contextlib.suppress(StateError):
+        found["unapplied_edits"] = has_unapplied_edits(config, remote.state)
+    edits = f"\n{config} has edits that are not applied. `pointsman apply` installs them"
+    emit(found, status_text(found) + edits * bool(found["unapplied_edits"]), as_json=as_json)
+    down = [name for name, point in found["points"].items() if not point["in_service"]]
+    if check and down:
+        raise OperationError(f"out of service: {', '.join(down[:20])}" + ", ..." * (len(down) > 20))
 
 
 def move(
@@ -36,7 +52,7 @@ def move(
     """Act as the interlocking for one movement."""
     from pointsman.interlocking.once import move_once
 
-    result = move_once(remote_of(config), point, side, checksum_of(checksum))
+    result = move_once(remote_of(config, as_edited=True), point, side, checksum_of(checksum))
     if as_json or result["reached"]:
         emit(result, f"{point} is {result['position']}", as_json=as_json)
     if not result["reached"]:
@@ -56,14 +72,14 @@ def interlocking(
     from pointsman.interlocking.console import Console
     from pointsman.operation.remote import find_point
 
-    station = station_of(config)
-    points = {name: find_point(station, name) for name in only or station.points}
-    Console(points, interactive=sys.stdin.isatty(), checksum=checksum_of(checksum)).run()
+    remote = remote_of(config, as_edited=True)
+    points = {name: find_point(remote.station, name) for name in only or remote.station.points}
+    Console(remote, points, interactive=sys.stdin.isatty(), checksum=checksum_of(checksum)).run()
 
 
 def reset(config: Config, point: Point, as_json: Json = False) -> None:
     """Reset a point: the way out of FALLBACK_MODE."""
-    remote = remote_of(config, even_if_broken=True)
+    remote = remote_of(config)
     remote.reset(point)
     give_up = time.monotonic() + 1.5
     while (found := remote.status(point)["points"][point])["state"] == "BOOTING":
@@ -71,6 +87,7 @@ def reset(config: Config, point: Point, as_json: Json = False) -> None:
             break
         time.sleep(0.01)
     reason = f": {found['reason']}" if found["reason"] else ""
+    reason = reason or ", waiting for an interlocking" * found["waiting_for_interlocking"]
     emit(found, f"{point} was reset, and is in {found['state']}{reason}", as_json=as_json)
 
 

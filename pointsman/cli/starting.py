@@ -88,7 +88,10 @@ def run(
         if node and kept == "again"
         else station_to_run(config, state, node)
     )
-    if node is not None and node not in station.nodes:
+    # A removed node that has crashed starts once more, to switch its outputs off.
+    if node is not None and node not in station.nodes and not outputs_unconfirmed(state, node):
+        if node in station_of(config).nodes:
+            raise UsageError(f"`apply` has removed node {node}. Edit {config} to start it again")
         raise UsageError(f"unknown node {show(node)}. {suggest(node, station.nodes)}")
     if node in (None, station.maintenance.node):
         require_extras(station)

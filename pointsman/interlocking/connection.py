@@ -1,15 +1,17 @@
 """A live connection to one point, kept up by a thread of its own."""
 
+import contextlib
 import threading
+import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import TracebackType
-from typing import Self
+from typing import Literal, NamedTuple, Self
 
 import zmq
 
 from pointsman.errors import OperationError, UsageError
-from pointsman.interlocking.core import Closed, Effect, Observation, Phase, Received
+from pointsman.interlocking.core import Closed, Effect, Observation, Phase, Received, Sent
 from pointsman.interlocking.core_baseline4 import Baseline4Interlocking
 from pointsman.interlocking.shell import InterlockingShell, core_for
 from supervisor.config.model import PointConfig
@@ -29,6 +31,22 @@ _HISTORY = 1000
 _MARGIN = 1.0
 """Seconds beyond tmax that a point gets to answer."""
 _DISPLACED = (Position.TRAILED, Position.UNINTENDED)
+_LINKED = (
+    Phase.CHECKING_VERSION,
+    Phase.REQUESTING_STATUS,
+    Phase.RECEIVING_STATUS,
+    Phase.ESTABLISHED,
+)
+
+
+class Telegram(NamedTuple):
+    """One that the test interlocking has sent or received."""
+
+    time: float
+    """As `time.time` gives it."""
+    direction: Literal["sent", "received"]
+    text: str
+    data: bytes
 
 
 def connect_patience(point: PointConfig) -> float:
@@ -54,7 +72,10 @@ class Interlocking:
     ) -> None:
         self._point, self._observer = point, observer
         self._changed = threading.Condition()
-        self._history: deque[Observation] = deque(maxlen=_HISTORY)
+        self._history: deque[Telegram] = deque(maxlen=_HISTORY)
+        self._unread: deque[Telegram] = deque(maxlen=_HISTORY)
+        """Received since the last command, and not yet passed by `wait_telegram`."""
+        self._ends = 0
         self._closed: Closed | None = None
         self._awaited: Side | None = None
         self._outcome: Observation | None = None
@@ -107,7 +128,50 @@ class Interlocking:
     def telegrams(self) -> list[str]:
         """The last telegrams from the point, such as `Msg_Point_Position left`."""
         with self._changed:
-            return [str(seen.telegram) for seen in self._history if isinstance(seen, Received)]
+            return [each.text for each in self._history if each.direction == "received"]
+
+    @property
+    def traffic(self) -> list[Telegram]:
+        """The last telegrams in both directions, with their times and bytes."""
+        with self._changed:
+            return list(self._history)
+
+    @property
+    def is_impermissible(self) -> bool:
+        """Baseline 4: after an error, it makes no connection until `reset`."""
+        return self._shell.core.phase is Phase.IMPERMISSIBLE
+
+    def wait_telegram(self, text: str, timeout: float = 5.0) -> Telegram:
+        """The next one from the point that begins with these words, such as `Msg_Timeout`.
+
+        It looks from the last command on, or from the telegram that it last gave.
+        """
+        wanted = text.casefold().split()
+
+        def find() -> Telegram | None:
+            fitting = (
+                t for t in self._unread if t.text.casefold().split()[: len(wanted)] == wanted
+            )
+            return next(fitting, None)
+
+        with self._changed:
+            if (found := self._changed.wait_for(find, timeout)) is None:
+                seen = ", ".join(each.text for each in list(self._unread)[-5:]) or "nothing"
+                problem = f"{self._point.name} has sent no {text} within {timeout:g} s"
+                raise OperationError(f"{problem}. It has sent {seen}")
+            while self._unread.popleft() is not found:
+                pass
+            return found
+
+    @contextlib.contextmanager
+    def expecting_end(self) -> Iterator[None]:
+        """Around an action that ends the link. Afterwards, `connected` is about the next link."""
+        with self._changed:  # so no connection is established meanwhile
+            ends, is_linked = self._ends, self._shell.core.phase in _LINKED
+            yield
+            is_open = is_linked and not self._stopping
+            if is_open and not self._changed.wait_for(lambda: self._ends > ends, _MARGIN):
+                self.drop()
 
     def wait_connected(self, timeout: float = 5.0) -> None:
         with self._changed:
@@ -136,17 +200,18 @@ class Interlocking:
         with self._changed:
             if not self._shell.move(target := side_of(side)):
                 raise OperationError(f"no connection to {self._point.name}")
+            self._unread.clear()
             if self.position != target:
                 self._unanswered = target
         self._wakeup.set()
 
-    def move(self, side: str) -> None:
-        """Send Cd_Move_Point and wait for that position. Raises if it is not reached."""
+    def move(self, side: str, timeout: float | None = None) -> None:
+        """Send Cd_Move_Point and wait for that position, by default for a little over tmax."""
         with self._changed:
             self._awaited, self._outcome = side_of(side), None
             try:
                 self.command(side)
-                why = self._await_arrival(self._awaited)
+                why = self._await_arrival(self._awaited, timeout)
             finally:
                 self._awaited = None
         if why is not None:
@@ -171,6 +236,8 @@ class Interlocking:
 
     def drop(self) -> None:
         """End the link. A new one follows."""
+        if self._stopping:
+            return
         with self._changed:
             self._shell.drop(clock.now())
         self._wakeup.set()
@@ -187,7 +254,7 @@ class Interlocking:
             self._shell.link.close()
             self._wakeup.close()
 
-    def _await_arrival(self, target: Side) -> str | None:
+    def _await_arrival(self, target: Side, timeout: float | None) -> str | None:
         """Gives the reason if it does not arrive."""
         point = self._point
         if self.position == target and not point.baseline.confirms_position:
@@ -198,14 +265,17 @@ class Interlocking:
                 return None
         if self.able_to_move is False:
             return "it is unable to move"
-        self._changed.wait_for(lambda: self._outcome, point.tmax + _MARGIN)
+        limit = f"tmax ({point.tmax:g} s)" if timeout is None else f"{timeout:g} s"
+        self._changed.wait_for(
+            lambda: self._outcome, point.tmax + _MARGIN if timeout is None else timeout
+        )
         match self._outcome:
             case Received(MsgPointPosition()):
                 return None
             case Closed(reason):
                 return f"the connection ended: {reason}"
             case None:
-                return f"it is {self.position} after tmax ({point.tmax:g} s)"
+                return f"it is {self.position} after {limit}"
         return f"{self._outcome.telegram}, and it is {self.position}"
 
     def _operate(self, verb: str, action: Callable[[Baseline4Interlocking], list[Effect]]) -> bool:
@@ -231,18 +301,25 @@ class Interlocking:
 
     def _observe(self, observation: Observation) -> None:
         with self._changed:
-            self._history.append(observation)
             if isinstance(observation, Closed):
-                self._closed, self._unanswered = observation, None
-            elif self.connected:
-                self._closed = None
-                if isinstance(observation.telegram, MsgPointPosition):
-                    self._unanswered = None
+                self._closed, self._unanswered, self._ends = observation, None, self._ends + 1
+            else:
+                self._remember(observation)
             if self._awaited and not self._outcome and _ends(observation, self._awaited):
                 self._outcome = observation
             if self._observer is not None:
                 self._observer(observation)
             self._changed.notify_all()
+
+    def _remember(self, seen: Sent | Received) -> None:
+        telegram = Telegram(time.time(), "sent", str(seen.telegram), seen.data)
+        if isinstance(seen, Received):
+            self._unread.append(telegram := telegram._replace(direction="received"))
+        self._history.append(telegram)
+        if self.connected:
+            self._closed = None
+            if isinstance(seen.telegram, MsgPointPosition):
+                self._unanswered = None
 
 
 def _ends(observation: Observation, target: Side) -> bool:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import queue
 import sys
 import threading
@@ -12,38 +11,32 @@ from collections.abc import Iterator
 from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking, connect_patience
 from pointsman.interlocking.core import Closed, Observation, Received
+from pointsman.interlocking.script import HELP, Language, Step
+from pointsman.interlocking.script_input import script_parts, typed_lines
+from pointsman.operation.remote import Remote
 from pointsman.terminal.listing import columns
 from supervisor.config.model import PointConfig
-from supervisor.config.reading import show, suggest
 from supervisor.node.capacity import allow_descriptors
-from transport.sci.telegrams import MsgInitialisationCompleted, Position, Side
-
-HELP = """\
-POINT left|right     move a point; a script waits for the result, unless the line ends with &
-wait POINT POSITION  until it reports left, right, no_end_position, trailed or unintended
-sleep SECONDS
-drop POINT           end the link; a new one follows
-close POINT          Baseline 4: close the PDI connection, and keep the link
-open POINT           Baseline 4: open it again
-release POINT        Baseline 4: release the point for maintenance
-reset POINT          Baseline 4: permit a connection again after an error
-status               every point's connection and position
-quit"""
-
-_MAX_LINE = 1000
+from transport.sci.telegrams import MsgInitialisationCompleted, Side
 
 
 class Console:
     def __init__(
-        self, points: dict[str, PointConfig], *, interactive: bool, checksum: bytes | None = None
+        self,
+        remote: Remote,
+        points: dict[str, PointConfig],
+        *,
+        interactive: bool,
+        checksum: bytes | None = None,
     ) -> None:
+        self._remote, self._language = remote, Language(points)
         self._points, self._interactive, self._checksum = points, interactive, checksum
         self._links: dict[str, Interlocking] = {}
         self._lines: queue.Queue[str | None] = queue.Queue(10_000)
         self._last_close: dict[str, str] = {}
 
     def run(self) -> None:
-        """A script ends at its first line that fails."""
+        """A script is checked before any of it runs, and ends at its first line that fails."""
         allow_descriptors(64 + 8 * len(self._points), f"{len(self._points)} points")
         printer = threading.Thread(target=self._print, name="printer", daemon=True)
         printer.start()
@@ -55,69 +48,85 @@ class Console:
                     observer = functools.partial(self._observe, name)
                     link = Interlocking(point, observer, self._checksum)
                     self._links[name] = stack.enter_context(link)
-                for number, line in enumerate(_input(), 1):
-                    if line.lower() in ("quit", "exit"):
-                        break
-                    self._try(number, line)
+                for number, step in self._steps():
+                    with self._blaming(number):
+                        self._obey(step)
                 self._status()
         finally:
             self._lines.put(None)
             printer.join()
 
-    def _try(self, number: int, line: str) -> None:
+    def _steps(self) -> Iterator[tuple[int, Step]]:
+        number = 0
+        for lines in typed_lines() if self._interactive else script_parts():
+            steps = []
+            for line in lines:
+                with self._blaming(number := number + 1):
+                    if (step := self._language.parse(line)) is not None:
+                        steps.append((number, step))
+                if steps and steps[-1][1].verb == "quit":
+                    yield from steps[:-1]
+                    return
+            yield from steps
+
+    @contextlib.contextmanager
+    def _blaming(self, number: int) -> Iterator[None]:
         try:
-            if line and not line.startswith("#"):
-                self._obey(line)
+            yield
         except (OperationError, UsageError) as error:
             if not self._interactive:
                 raise type(error)(f"line {number}: {error}") from None
             self._say(str(error))
 
-    def _obey(self, line: str) -> None:
-        name, _, last = line.removesuffix("&").strip().rpartition(" ")
-        verb, _, rest = line.partition(" ")
-        if name.strip() in self._links:
-            verb = ""  # a point may be called "wait"
-        match verb.lower(), rest.strip():
-            case "help", "":
+    def _obey(self, step: Step) -> None:
+        verb, target, word, seconds = step
+        match verb:
+            case "help":
                 self._say(HELP)
-            case "status", "":
+            case "status":
                 self._status()
-            case "sleep", seconds:
-                time.sleep(_seconds(seconds))
-            case "drop", point:
-                self._link(point).drop()
-            case "close", point:
-                self._connected(point).close_pdi()
-            case "open", point:
-                self._link(point).open_pdi()
-            case "release", point:
-                self._connected(point).release()
-            case "reset", point:
-                self._link(point).reset()
-            case "wait", what:
-                point, _, position = what.rpartition(" ")
-                if position.lower() not in list(Position):
-                    raise UsageError(
-                        f"unknown position {show(position)}. {suggest(position, Position)}"
-                    )
-                link, patience = self._link(point), connect_patience(self._points[point.strip()])
-                link.wait_position(position.lower(), patience + self._points[point.strip()].tmax)
-            case _ if not name:
-                raise UsageError(f"unknown command {show(line)}. Try `POINT left`, or `help`")
+            case "sleep":
+                time.sleep(seconds or 0)
+            case "fault":
+                self._remote.fault(target, word)
+            case "kill":
+                self._remote.kill(target, hang=bool(word))
+            case "reset":
+                self._reset(target)
+            case "wait":
+                self._wait(target, word, seconds)
+            case "move" if not self._interactive:
+                self._connected(target).move(word, timeout=seconds)
+            case "move" | "command":
+                self._connected(target).command(word)
             case _:
-                link = self._connected(name)
-                (link.command if self._interactive or line.endswith("&") else link.move)(last)
+                self._handle_link(verb, target)
+
+    def _handle_link(self, verb: str, point: str) -> None:
+        link = self._links[point] if verb in ("drop", "open") else self._connected(point)
+        actions = {"drop": link.drop, "open": link.open_pdi, "close": link.close_pdi}
+        actions.get(verb, link.release)()
+
+    def _reset(self, point: str) -> None:
+        if (link := self._links[point]).is_impermissible:
+            link.reset()
+        else:
+            with link.expecting_end():
+                self._remote.reset(point)
+
+    def _wait(self, name: str, what: str, limit: float | None) -> None:
+        link, point = self._links[name], self._points[name]
+        limit = connect_patience(point) + point.tmax if limit is None else limit
+        if what == "connected":
+            link.wait_connected(limit)
+        elif what == "timeout":
+            link.wait_telegram(str(point.baseline.failure), limit)
+        else:
+            link.wait_position(what, limit)
 
     def _connected(self, point: str) -> Interlocking:
-        link = self._link(point)
-        link.wait_connected(connect_patience(self._points[point.strip()]))
-        return link
-
-    def _link(self, point: str) -> Interlocking:
-        if point.strip() not in self._links:
-            raise UsageError(f"unknown point {show(point)}. {suggest(point, self._links)}")
-        return self._links[point.strip()]
+        self._links[point].wait_connected(connect_patience(self._points[point]))
+        return self._links[point]
 
     def _status(self) -> None:
         rows = [
@@ -161,15 +170,3 @@ class Console:
             with contextlib.suppress(OSError):
                 sys.stdout.write(line + "\n")
                 sys.stdout.flush()
-
-
-def _input() -> Iterator[str]:
-    while line := sys.stdin.readline(_MAX_LINE):
-        yield line.replace("\t", " ").strip().removeprefix("\ufeff")
-
-
-def _seconds(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if math.isfinite(seconds := float(text)) and 0 <= seconds <= 86400:
-            return seconds
-    raise UsageError(f"sleep takes 0 to 86400 seconds, not {show(text)}")

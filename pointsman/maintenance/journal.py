@@ -62,6 +62,18 @@ def journal_file(state: Path) -> Path:
     return state / "journal" / "journal.sqlite"
 
 
+def _files_of(path: Path) -> list[Path]:
+    return [path.with_name(path.name + ending) for ending in ("", "-wal", "-shm")]
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino
+
+
 class Journal:
     def __init__(self, state: Path, *, megabytes: int | None = None) -> None:
         """For reading only, unless a size is given."""
@@ -88,6 +100,37 @@ class Journal:
                 )
             db.execute(f"PRAGMA journal_size_limit = {1 << 20}")
             db.execute("PRAGMA wal_autocheckpoint = 200")
+            db.execute("SELECT 1 FROM counters LIMIT 1").fetchall()  # opens the other two files
+        self._files = {each: _identity(each) for each in _files_of(path)}
+
+    @property
+    def is_displaced(self) -> bool:
+        """One of its files has been moved, deleted or replaced."""
+        return any(_identity(file) != known for file, known in self._files.items())
+
+    def abandon(self) -> None:
+        """A file that was moved away gets what is still in the write-ahead log."""
+        with contextlib.suppress(sqlite3.Error):
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self._db.close()
+        if _identity(self.path) != self._files[self.path]:
+            for file in _files_of(self.path)[1:]:
+                if _identity(file) == self._files[file]:
+                    with contextlib.suppress(OSError):
+                        file.unlink()
+
+    def back_up(self, target: Path) -> None:
+        """One consistent file, while the journal is being written."""
+        try:
+            target.touch(0o600, exist_ok=False)
+        except OSError as error:
+            raise StateError(f"cannot write {target}: {str(error.strerror).lower()}") from None
+        try:
+            with contextlib.closing(sqlite3.connect(target)) as copy:
+                self._db.backup(copy)
+        except sqlite3.Error as error:
+            target.unlink()
+            raise StateError(f"cannot copy the journal to {target}: {error}") from None
 
     def close(self) -> None:
         self._db.close()

@@ -26,6 +26,8 @@ class JournalWriter:
         self.open_turns: Pending = []
         """As the previous process left them."""
         self.recorded: dict[str, Cursor] = {}
+        self._must_replace = False
+        self._open_turns: str | None = None
         self._lost: tuple[int, float] | None = None
         """How many rows could not be written, and from when."""
 
@@ -38,6 +40,7 @@ class JournalWriter:
         try:
             journal = Journal(self._state, megabytes=self._settings.journal_megabytes)
             stored = journal.resume()
+            self._open_turns = stored.open_turns
             self.open_turns = msgspec.json.decode(stored.open_turns or "[]", type=Pending)
             for point in snapshot.station.points:
                 turns = journal.last_turns(point, RECENT_TURNS)
@@ -74,13 +77,16 @@ class JournalWriter:
             if not self._settings.journal:  # or else the nodes keep theirs, for when it is mended
                 self.recorded |= batch.cursors
             return
-        if not (batch.rows or batch.counts or batch.cursors):
+        if not (batch.rows or batch.counts or batch.cursors or self._journal.is_displaced):
             return
+        self._open_turns = batch.open_turns or self._open_turns
         lost, self._lost, rows = self._lost, None, batch.rows
         if lost is not None:
             text = f"{lost[0]} events could not be recorded, over {time.time() - lost[1]:.0f} s"
             batch.rows = [Row(lost[1], self._settings.node, None, "journal", "gap", text), *rows]
         try:
+            if self._must_replace or self._journal.is_displaced:
+                self._journal = await self._replace(self._journal)
             await asyncio.to_thread(self._journal.write, batch)
         except StateError as error:
             self._complain(str(error))
@@ -92,6 +98,28 @@ class JournalWriter:
         else:
             self.recorded |= batch.cursors
             self._snapshot.journal_trouble = None
+
+    async def _replace(self, old: Journal) -> Journal:
+        """The counters, and how far each node is recorded, carry over."""
+        text = "the journal was moved or deleted, so a new one is started with the same counters"
+        if not self._must_replace:
+            logger.warning("maintenance: %s", text)
+        self._must_replace = True
+        gap = Row(time.time(), self._settings.node, None, "journal", "gap", text)
+        counts = dict(self._snapshot.turn_counts or {})
+
+        def start() -> Journal:
+            old.abandon()
+            new = Journal(self._state, megabytes=self._settings.journal_megabytes)
+            try:
+                new.write(Batch([gap], counts, dict(self.recorded), self._open_turns))
+            except StateError:
+                new.close()
+                raise
+            return new
+
+        new, self._must_replace = await asyncio.to_thread(start), False
+        return new
 
     def close(self) -> None:
         if self._journal is not None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import json
 import re
 import sys
@@ -10,42 +11,40 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 from pathlib import Path
 
-from pointsman.errors import OperationError, UsageError
+from pointsman.errors import OperationError
 from pointsman.maintenance.journal import Journal, Row, journal_file
-
-_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-
-
-def instant(text: str) -> float:
-    if ago := re.fullmatch(r"(\d{1,9}(?:\.\d+)?) *(s|m|min|h|d)", text.strip().lower()):
-        return time.time() - float(ago[1]) * _UNITS[ago[2]]
-    try:
-        return datetime.fromisoformat(text.strip()).timestamp()
-    except (ValueError, OverflowError):
-        raise UsageError(
-            f"{text!r} is not a time. Write 2026-05-04T13:30, or an age such as 10m"
-        ) from None
+from supervisor.storage.folder import StateError
 
 
 def rows(
     state: Path, point: str | None, since: float, until: float, *, follow: bool
 ) -> Iterator[Row]:
-    if not journal_file(state).exists():
-        where = "`pointsman run` keeps one, on the host of `maintenance.node`"
-        raise OperationError(f"there is no journal in {state}. {where}")
-    journal = Journal(state)
+    first = open_journal(state)
 
-    def read() -> Iterator[Row]:
+    def read(journal: Journal) -> Iterator[Row]:
         after = 0
-        with contextlib.closing(journal):
+        try:
             while (page := journal.read(after, point, since, until)) or follow:
                 for after, row in page:  # noqa: B007
                     yield row
                 if not page:
                     sys.stdout.flush()
                     time.sleep(0.2)
+                    if journal.is_displaced:
+                        with contextlib.suppress(StateError):  # until there is a new one
+                            old, journal, after = journal, Journal(state), 0
+                            old.close()
+        finally:
+            journal.close()
 
-    return read()
+    return read(first)
+
+
+def open_journal(state: Path) -> Journal:
+    if not journal_file(state).exists():
+        where = "`pointsman run` keeps one, on the host of `maintenance.node`"
+        raise OperationError(f"there is no journal in {state}. {where}")
+    return Journal(state)
 
 
 def write_text(found: Iterator[Row], write: Callable[[str], object]) -> None:
@@ -68,7 +67,15 @@ def write_json(found: Iterator[Row], write: Callable[[str], object], *, lines: b
         write("[]\n" if separator == "[" else "]\n")
 
 
-def write_csv(found: Iterator[Row]) -> None:
+def is_ascii(found: Iterator[Row]) -> bool:
+    return all(str(cell).isascii() for row in found for cell in row)
+
+
+def write_csv(found: Iterator[Row], *, is_marked: bool) -> None:
+    """Always as UTF-8, which Excel knows only by a byte order mark."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    sys.stdout.write("\ufeff" * is_marked)
     writer = csv.writer(sys.stdout)
     writer.writerow(Row._fields)
     for row in found:

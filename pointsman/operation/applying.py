@@ -6,7 +6,7 @@ import zlib
 from typing import Any
 
 from pointsman.errors import OperationError, UsageError
-from pointsman.operation.remote import Call, Remote
+from pointsman.operation.remote import Call, Remote, Unreachable
 from supervisor.config.changes import changed_points, describe_changes, needing_restart
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
@@ -22,16 +22,23 @@ class Application:
         self._remote, self._stack = remote, stack
         self._calls: dict[str, Call] = {}
         self.new = remote.station
-        self._old = {node: self._recall(node) for node in self._any_node()}
+        self.unreachable: list[str] = []
+        """Nodes that are removed without being told."""
+        first = self._any_node()
+        self._old = {first: self._recall(first, self.new)}
         if not rollback:
             self._refuse_restarts()
-        self._old |= {node: self._recall(node) for node in self.new.nodes if node not in self._old}
+        self._recall_all(self.new, required=not rollback)
+        self._recall_others()
         if rollback:
             if len({old.digest for old in self._old.values()}) > 1:
                 raise OperationError(
                     "the nodes differ, so no version is the previous one. Apply a file"
                 )
-            self.new = self._recall(next(iter(self._old)), previous=True)
+            # The maintenance node cannot change, so it has seen every version.
+            witness = self._old[first].maintenance.node
+            self.new = self._recall(witness, self._old[first], previous=True)
+            self._recall_all(self.new, required=True)
         self._refuse_restarts()
 
     def describe(self) -> dict[str, Any]:
@@ -58,18 +65,42 @@ class Application:
         try:
             for call in self._calls.values():  # a node may wait for another, so all are told first
                 call.ask(commit)
-            for call in self._calls.values():
-                _insist(call, commit, _PATIENCE + longest)
+            waiting = list(self._calls.values())
+            give_up = time.monotonic() + _PATIENCE + longest
+            # In turns, since a removed node stops soon after it has finished.
+            while waiting := [call for call in waiting if isinstance(call.ask(commit), Working)]:
+                if time.monotonic() > give_up:
+                    late = f"has not finished within {_PATIENCE + longest:g} s"
+                    raise OperationError(f"node {waiting[0].node} {late}")
+                time.sleep(0.01)
         except OperationError as error:
             advice = (
                 "Points whose nodes now differ are out of service: apply again, then reset them"
             )
             raise OperationError(f"{error}. {advice}") from None
 
-    def _any_node(self) -> list[str]:
+    def _any_node(self) -> str:
         """One that can be found even if the new file moves it."""
-        nodes = list(self.new.nodes)
-        return [next((node for node in nodes if running_at(self._remote.state, node)), nodes[0])]
+        nodes = [self.new.maintenance.node, *self.new.nodes]
+        return next((node for node in nodes if running_at(self._remote.state, node)), nodes[0])
+
+    def _recall_others(self) -> None:
+        """The nodes that the running ones know of, and that are to be removed."""
+        for old in list(self._old.values()):
+            self._recall_all(old, required=False)
+
+    def _recall_all(self, station: StationConfig, *, required: bool) -> None:
+        """A node that is removed need not answer, since it may be removed for being dead."""
+        for node in station.nodes:
+            if node in self._old or (node in self.unreachable and not required):
+                continue
+            try:
+                self._old[node] = self._recall(node, station)
+            except Unreachable:
+                if required:
+                    raise
+                self._calls.pop(node, None)
+                self.unreachable.append(node)
 
     def _refuse_restarts(self) -> None:
         for old in self._old.values():
@@ -77,9 +108,13 @@ class Application:
                 advice = "Give every host the file, and restart the nodes. Nothing was changed"
                 raise UsageError(f"this needs a restart: {'; '.join(reasons[:5])}. {advice}")
 
-    def _recall(self, node: str, *, previous: bool = False) -> StationConfig:
+    def _recall(
+        self, node: str, station: StationConfig, *, previous: bool = False
+    ) -> StationConfig:
+        """`station` has the node's address."""
         if node not in self._calls:
-            self._calls[node] = self._stack.enter_context(self._remote.call(node))
+            remote = Remote(station, self._remote.state)
+            self._calls[node] = self._stack.enter_context(remote.call(node))
         data = b""
         while isinstance(reply := _insist(self._calls[node], Recall(previous, len(data))), Text):
             data += reply.data
@@ -94,10 +129,10 @@ def stage(call: Call, text: str) -> None:
         _insist(call, Stage(at, data[at : at + CHUNK], last=at + CHUNK >= len(data)))
 
 
-def _insist(call: Call, request: Request, patience: float = _PATIENCE) -> Reply:
-    give_up = time.monotonic() + patience
+def _insist(call: Call, request: Request) -> Reply:
+    give_up = time.monotonic() + _PATIENCE
     while isinstance(reply := call.ask(request), Working):
         if time.monotonic() > give_up:
-            raise OperationError(f"node {call.node} has not finished within {patience:g} s")
+            raise OperationError(f"node {call.node} has not finished within {_PATIENCE:g} s")
         time.sleep(0.01)
     return reply

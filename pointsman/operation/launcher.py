@@ -11,7 +11,10 @@ from pointsman.operation.processes import KeptChild, RunOptions, on_stop_request
 from pointsman.operation.stopping import stop_nodes
 from pointsman.operation.systemd import notify
 from supervisor.config.model import StationConfig
-from supervisor.storage.node_record import running_at, running_pid
+from supervisor.config.reading import ConfigError
+from supervisor.storage.folder import StateError
+from supervisor.storage.installed import installed_station
+from supervisor.storage.node_record import outputs_unconfirmed, running_at, running_pid
 from supervisor.supervision.latch import StopCause
 
 
@@ -47,6 +50,8 @@ def run_all(station: StationConfig, options: RunOptions) -> None:
         notify("READY=1")
         while not asked.wait(0.05):
             notify("WATCHDOG=1")
+            for node in [node for node in kept if _has_left(kept[node], state, node)]:
+                kept.pop(node).child.stop()
             for each in (*kept.values(), *extra):
                 each.tend()
         if StopCause.ORPHANED not in told:
@@ -76,3 +81,13 @@ def _await_start(
                 raise SystemExit(code)
             if code is not None or running_pid(state, node) == child.pid:
                 started.add(node)
+
+
+def _has_left(kept: KeptChild, state: Path, node: str) -> bool:
+    """It has stopped because `apply` removed it."""
+    if kept.child.exit_code() is None or outputs_unconfirmed(state, node):
+        return False
+    try:
+        return node not in installed_station(state, node).nodes
+    except (StateError, ConfigError):
+        return False

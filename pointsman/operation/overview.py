@@ -3,9 +3,13 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
+from actors.messages import State
+from actors.sci import Pdi
 from supervisor.config.model import StationConfig
 from supervisor.node.requests import MachineStatus, Share, Shares
 from transport.sci.telegrams import Degraded
+
+_CLOSED_TO_INTERLOCKINGS = (Pdi.IMPERMISSIBLE, Pdi.VERSION_UNEQUAL, Pdi.SUSPENDED)
 
 
 def merge(
@@ -50,7 +54,14 @@ def describe_point(
         )
     else:
         own = Share({}, {}, reason="its node does not answer")
+    is_waiting = (
+        own.state is State.INITIALISING
+        and own.connection not in _CLOSED_TO_INTERLOCKINGS
+        and own.reason in (None, own.link_trouble)
+    )
     return {
+        "in_service": is_waiting or own.state is State.OPERATIONAL,
+        "waiting_for_interlocking": is_waiting,
         "state": str(own.state or "UNKNOWN"),
         "position": str(own.position or "unknown"),
         "degraded_position": str(own.degraded or "unknown"),

@@ -15,6 +15,7 @@ from supervisor.config.model import PointConfig, StationConfig
 from supervisor.config.reading import show, suggest
 from supervisor.node import requests
 from supervisor.storage import keys
+from supervisor.storage.installed import running_here
 from supervisor.storage.node_record import running_at
 from transport.bus.network import NetworkError, dial, endpoint, is_listening
 from transport.bus.packing import Malformed, Unpacker, pack
@@ -56,10 +57,15 @@ class Remote:
         if kind not in list(FieldFault):
             kinds = [*FieldFault, *SUPPLY_FAULTS]
             raise UsageError(f"unknown fault {show(kind)}. {suggest(kind, kinds)}")
-        machines = {m.actor: m.node for p in self.station.points.values() for m in p.machines}
+        machines = {machine.actor: machine for machine in self.station.machines}
         if target not in machines:
             raise UsageError(f"{show(target)} is not a machine. {suggest(target, machines)}")
-        self._order(machines[target], requests.Inject(target, FieldFault(kind)))
+        if machines[target].modbus_parts:
+            raise OperationError(
+                f"{target} is not a simulated machine. If `pointsman field` stands in for its "
+                f"module, type this into that command's terminal: {target} {kind}"
+            )
+        self._order(machines[target].node, requests.Inject(target, FieldFault(kind)))
 
     def status(self, point: str | None = None) -> dict[str, Any]:
         """Everything that the nodes which answer know. Raises if none does."""
@@ -118,7 +124,8 @@ class Remote:
         if address is None or not is_listening(address.reachable(), _PATIENCE / 2):
             where = f"at {address}" if address else f"with the state folder {self.state}"
             raise Unreachable(f"node {node} is not running {where}. `pointsman run` starts it")
-        own = keys.any_key_pair(self.state, self.station.nodes)
+        # A node that is yet to be added has a key which the others do not admit.
+        own = keys.any_key_pair(self.state, [node, *running_here(self.state), *self.station.nodes])
         if own is None:
             raise OperationError(
                 f"no key in the state folder {self.state}. Use the same user, file and "

@@ -145,6 +145,7 @@ def status_text(status: dict[str, Any]) -> str:
                 history = f"restarts: {found['restarts']}, last failure: {found['last_failure']}"
                 rows.append((actor, f"{found['state']}, {history}"))
         position = ", ".join([point["position"], *remarks])
+        position += "  (waiting for an interlocking)" * point["waiting_for_interlocking"]
         blocks.append(f"{name}  {point['state']}  {position}\n{columns(rows, '  ')}")
     down = [node["reason"] for node in status["nodes"].values() if not node["running"]]
     return "\n".join([*blocks, *down])

@@ -22,8 +22,10 @@ def describe_changes(old: StationConfig, new: StationConfig) -> list[str]:
 
 def needing_restart(old: StationConfig, new: StationConfig) -> list[str]:
     """What a running node cannot take on."""
+    staying = [node for node in old.nodes if old.nodes[node] and new.nodes.get(node)]
+    before, after = ({node: each.nodes[node] for node in staying} for each in (old, new))
     found = [
-        *_differences(("nodes",), old.nodes, new.nodes),
+        *_differences(("nodes",), before, after),
         *_differences(("supervision", "lease"), old.supervision.lease, new.supervision.lease),
         *_differences(("maintenance", "node"), old.maintenance.node, new.maintenance.node),
     ]

@@ -162,7 +162,8 @@ def _overlap(station: StationConfig, one: _Listener, other: _Listener) -> bool:
 
 
 def share_a_host(station: StationConfig, one: str, other: str) -> bool:
-    return _host(station.nodes[one]) == _host(station.nodes[other])
+    """A node that `apply` has removed counts as being on loopback."""
+    return _host(station.nodes.get(one)) == _host(station.nodes.get(other))
 
 
 def _host(address: Address | None) -> str | None:

@@ -8,10 +8,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from actors.drivers import registry
+from actors.drivers.gpio.settings import GpioSettings
+from actors.drivers.modbus.settings import ModbusSettings
+from actors.drivers.sim.settings import SimSettings
 from actors.messages import EST, SCI, SUPERVISOR, actor_name
 from supervisor.baselines import BASELINES
 from supervisor.config.clashes import refuse_clashes
 from supervisor.config.maintenance import Maintenance
+from supervisor.config.misplaced import ANY, right_places
 from supervisor.config.model import (
     MachineConfig,
     Motion,
@@ -25,6 +29,7 @@ from supervisor.config.module_profiles import with_profile, with_profile_files
 from supervisor.config.reading import (
     ConfigError,
     Key,
+    UnknownKey,
     as_table,
     convert,
     fail,
@@ -99,6 +104,34 @@ def load(path: Path) -> StationConfig:
 
 def parse(text: str, folder: Path = Path()) -> StationConfig:
     """Paths count from `folder`."""
+    try:
+        return _station(text, folder)
+    except UnknownKey as error:
+        if (remedy := right_places(error.key, _keys_by_table())) is None:
+            raise
+        raise UnknownKey(error.key, remedy) from None
+
+
+def _keys_by_table() -> dict[tuple[str, ...], list[str]]:
+    drivers = (Motion, SimSettings, ModbusSettings, GpioSettings)
+    return {
+        (): keys_of(_StationTable),
+        ("supervision",): keys_of(Supervision),
+        ("maintenance",): keys_of(Maintenance),
+        ("nodes", ANY): keys_of(_NodeTable),
+        ("points", ANY): keys_of(_PointTable),
+        ("points", ANY, "sci"): [
+            "link",
+            *(key for kind in LINKS.values() for key in keys_of(kind)),
+        ],
+        ("points", ANY, "machines", ANY): [
+            *_MACHINE_KEYS,
+            *(key for kind in drivers for key in keys_of(kind)),
+        ],
+    }
+
+
+def _station(text: str, folder: Path) -> StationConfig:
     tables = parse_tables(text)
     if tables.get("version", VERSION) != VERSION:
         fail(("version",), f"is {show(tables['version'])}, and this release reads {VERSION}")

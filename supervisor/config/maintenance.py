@@ -21,6 +21,8 @@ class Maintenance:
     opcua_private_key: str = ""
     opcua_users: str = ""
     """These three name files on the maintenance node's host, as this file goes to every host."""
+    opcua_trusted_clients: tuple[str, ...] = ()
+    """Certificate files there. With none, any client may log in with a password."""
 
     def __post_init__(self) -> None:
         files = {
@@ -37,8 +39,11 @@ class Maintenance:
             )
         if 0 < len(missing) < len(files):
             raise SettingError(missing[0], f"is missing. Give all of {', '.join(files)}, or none")
-        for key, path in files.items():
-            if path and not (PurePosixPath(path).is_absolute() and path.isprintable()):
+        if missing and self.opcua_trusted_clients:
+            raise SettingError("opcua_trusted_clients", f"needs {', '.join(missing)} too")
+        paths = [(key, path) for key, path in files.items() if path]
+        for key, path in paths + [("opcua_trusted_clients", p) for p in self.opcua_trusted_clients]:
+            if not (PurePosixPath(path).is_absolute() and path.isprintable()):
                 raise SettingError(
                     key, 'must be the full path of a file, such as "/etc/pointsman/name"'
                 )

@@ -35,6 +35,12 @@ class ConfigError(Exception):
     """The text names the file, the line or key, and the remedy."""
 
 
+class UnknownKey(ConfigError):
+    def __init__(self, key: Key, remedy: str) -> None:
+        super().__init__(f"{spell(key)}: unknown key. {remedy}")
+        self.key = key
+
+
 def fail(key: Key, problem: str) -> NoReturn:
     raise ConfigError(f"{spell(key)}: {problem}")
 
@@ -94,7 +100,7 @@ def read(cls: type[T], value: Any, key: Key, beside: Iterable[str] = ()) -> T:
     known = [*keys_of(cls), *beside]
     for name in table:
         if name not in known:
-            fail((*key, name), f"unknown key. {suggest(name, known)}")
+            raise UnknownKey((*key, name), suggest(name, known))
     values = {}
     for field in dataclasses.fields(cls):  # type: ignore[arg-type]
         hint = hints(typing.cast(Any, cls))[field.name]
@@ -174,10 +180,17 @@ def _scalar(kind: Any, limits: Limits, value: Any) -> Any:
     return value if kind is Any or type(value) is kind else None
 
 
+def seconds_in(text: str) -> float | None:
+    """As in "2", "1.5 s", "500ms" or "1 min"."""
+    if (time := _TIME.fullmatch(text)) is None:
+        return None
+    return float(time[1]) * {"ms": 0.001, "min": 60}.get((time[2] or "").lower(), 1)
+
+
 def _number(kind: type, limits: Limits, value: Any) -> float | None:
     if isinstance(value, str):
-        if isinstance(limits, Seconds) and (time := _TIME.fullmatch(value)):
-            value = float(time[1]) * {"ms": 0.001, "min": 60}.get((time[2] or "").lower(), 1)
+        if isinstance(limits, Seconds) and (seconds := seconds_in(value)) is not None:
+            value = seconds
         elif _WHOLE.fullmatch(value):
             value = int(value, 16 if value[:2].lower() == "0x" else 10)
     if type(value) not in (int, float) or not abs(value) < 2**63:  # also refuses nan
@@ -191,7 +204,8 @@ def _address(text: str) -> Address | None:
     found = _ADDRESS.fullmatch(text)
     if found is None or not 0 < int(found[3]) < 65536:
         return None
-    host = (found[1] or found[2]).lower()
+    host, mark, scope = (found[1] or found[2]).partition("%")
+    host = host.lower() + mark + scope  # the name of an interface keeps its case
     try:
         if found[1] or re.fullmatch(r"[0-9.]+", host):
             host = str(ipaddress.ip_address(host))

@@ -31,7 +31,7 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"cannot be read: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise ConfigError(f"is larger than the limit of {MAX_BYTES >> 20} MiB")
-    return _decode(data)
+    return decode(data)
 
 
 def parse_tables(text: str) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def parse_tables(text: str) -> dict[str, Any]:
         raise ConfigError(f"line {number}: {problem}: {line[:80]!r}{_remedy(line)}") from None
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

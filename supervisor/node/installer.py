@@ -1,6 +1,5 @@
 """A node's side of `apply`: stage, then install. Reading and writing are done off its thread."""
 
-import socket
 import threading
 import zlib
 from collections.abc import Callable
@@ -14,6 +13,8 @@ from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
 from supervisor.node.latch_writer import LatchWriter
+from supervisor.node.membership import Admission, Membership
+from supervisor.node.ports import try_new_ports
 from supervisor.node.requests import (
     CHUNK,
     Commit,
@@ -32,20 +33,25 @@ from supervisor.supervision.node_core import NodeCore
 from transport.link import LinkError
 from transport.links.kinds import prepare
 from transport.names import resolve_all
-from transport.settings import Port
-from transport.sockets import socket_address
 
 
 class Installer:
     """A tool repeats a request for as long as the answer is `Working`."""
 
     def __init__(
-        self, core: NodeCore, state: Path, file: Path | None, latches: LatchWriter
+        self,
+        core: NodeCore,
+        state: Path,
+        file: Path | None,
+        latches: LatchWriter,
+        membership: Membership,
     ) -> None:
+        self._membership, self._admission = membership, Admission({}, None)
+        self._trouble: str | None = None
         self._core, self._state, self._file, self._latches = core, state, file, latches
         self._upload = b""
         self._staged: StationConfig | None = None
-        self._installed: StationConfig | None = None
+        self._installed: tuple[StationConfig, Admission] | None = None
         self._job: tuple[object, threading.Thread, list[Reply]] | None = None
         self._download: tuple[object, bytes] | None = None
 
@@ -61,9 +67,11 @@ class Installer:
 
     def tend(self, now: int) -> None:
         """What is on disk is put into effect, even if the tool has gone."""
-        station, self._installed = self._installed, None
-        if station is not None:
+        if self._installed is not None:
+            (station, admission), self._installed = self._installed, None
+            self._trouble = self._membership.follow(station, admission)
             self._core.install(station, now, self._latches.take_found(station))
+        self._membership.tend(now)
         self._latches.tend(self._core)
 
     def _recall(self, request: Recall) -> Reply:
@@ -90,18 +98,21 @@ class Installer:
         if restart := needing_restart(old, new):
             return Refusal(f"node {name} must be restarted for this: {restart[0]}")
         refuse_wiring_clashes(new, resolve_all(module_addresses(new)))
-        _try_new_ports(old, new, name)
+        try_new_ports(old, new, name)
+        admission = self._membership.prepare(new, self._state)
         for point in new.points.values():
             if point.node == name and point != old.points.get(point.name):
                 prepare(point.sci)
         with writing(self._state):  # so a full disk is found now, and not half-way through
             write_record(private_folder(self._state, "config") / f"{name}.staged", text=new.text)
-        self._staged = new
+        self._staged, self._admission = new, admission
         return Done()
 
     def _commit(self, request: Commit) -> Reply:
         staged, name = self._staged, self._core.name
         if self._core.station.digest == request.digest:
+            if self._trouble is not None:
+                return Refusal(f"node {name}: {self._trouble}")
             return Working() if self._core.is_installing else Done()
         if staged is None or staged.digest != request.digest:
             return Refusal(f"node {name} has not staged this file. Was it restarted?")
@@ -109,13 +120,13 @@ class Installer:
         if self._installed is not None:
             return Working()
 
-        faults = self._core.faults()
+        faults, admission = self._core.faults(), self._admission
 
         def write() -> Reply:
             remove_file(self._state / "config" / f"{name}.staged")
             self._latches.enter(staged, faults)
             installed.install(self._state, name, staged, self._file)
-            self._installed = staged
+            self._installed = (staged, admission)
             return Working()
 
         return self._work(request, write)
@@ -143,33 +154,3 @@ class Installer:
         self._job = (key, threading.Thread(target=run, name="installer", daemon=True), replies)
         self._job[1].start()
         return Working()
-
-
-def _try_new_ports(old: StationConfig, new: StationConfig, node: str) -> None:
-    def ports(station: StationConfig) -> dict[tuple[str, int], tuple[str, Port]]:
-        points = (point for point in station.points.values() if point.node == node)
-        return {
-            (p.protocol, p.address.port): (each.name, p)
-            for each in points
-            for p in each.sci.ports()
-        }
-
-    held = ports(old)
-    for key, (point, port) in ports(new).items():
-        if key in held:
-            if held[key][0] != point and port.share is None:  # points change one by one
-                problem = f"port {key[1]} would go from {held[key][0]} to {point}"
-                raise LinkError(f"{problem}. Free it with one apply, and take it with the next")
-            continue
-        try:
-            family, address = socket_address(port.address)
-            is_stream = port.protocol == "TCP"
-            with socket.socket(
-                family, socket.SOCK_STREAM if is_stream else socket.SOCK_DGRAM
-            ) as probe:
-                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, is_stream)
-                probe.bind(address)
-        except OSError as error:
-            raise LinkError(
-                f"cannot listen on {port.address}: {str(error.strerror).lower()}"
-            ) from None

@@ -23,6 +23,7 @@ from supervisor.node.last_switch_off import await_end, await_outputs_off, switch
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.links import Links
 from supervisor.node.log_writer import LogWriter
+from supervisor.node.membership import Membership
 from supervisor.node.request_handler import RequestHandler
 from supervisor.node.requests import Done, Refusal, Request, Stall
 from supervisor.node.running_actors import RunningActors
@@ -92,6 +93,7 @@ class Node(Task):
             if station.on_loopback:
                 keys.create_missing(state, station.nodes)
             own, known = keys.key_pair(state, name), keys.public_keys(state, station.nodes)
+            known[name] = own.public
             incarnation = secrets.randbits(61) + 1
             self._latches, unclean = LatchWriter(state, name, scope), self._record.latch()
             latches = self._latches.find(station, unclean)
@@ -108,7 +110,7 @@ class Node(Task):
             self._links = Links(self.core)
             undo.callback(self._links.close)
             self._links.open_all()
-            listen = station.nodes[name] or Address("127.0.0.1", 0)
+            listen = station.nodes.get(name) or Address("127.0.0.1", 0)
             peers = {node: at for node, at in station.nodes.items() if at and node != name}
             self._network = Network(self._context, own, known, listen, peers)
             self._inbox = Mailbox(self._context, _INBOX_CAPACITY)
@@ -135,7 +137,8 @@ class Node(Task):
             self.core, self._dispatcher, self._inbox, self.log_writer, self._links, self._devices
         )
         self.simulated = self._host.machines
-        installer = Installer(self.core, state, file, self._latches)
+        self.membership = Membership(self.core, self._network)
+        installer = Installer(self.core, state, file, self._latches, self.membership)
         self._handler = RequestHandler(self.actors, installer, self.simulated, chaos=chaos)
 
     def start(self, alive: Callable[[], None] = lambda: None) -> None:
@@ -190,6 +193,9 @@ class Node(Task):
         self._handler.tend(now)
         self._perform(now)
         self._redial(now)
+        if self.membership.has_left and not self._stopping:
+            self._note(Topic.STATE, "`apply` has removed this node, so it stops")
+            self.stop(StopCause.INTERNAL)
         self.due = earliest(self.core.deadline(busy), self._devices.due, now + _LONGEST_REST)
         if zmq.zmq_poll(self._sockets, 0):  # their descriptors tell only of what comes after this
             self.due = now

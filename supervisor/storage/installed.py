@@ -8,6 +8,7 @@ import contextlib
 from pathlib import Path
 from typing import NamedTuple
 
+from supervisor.config.changes import describe_changes
 from supervisor.config.loading import load, parse, station_text
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.reading import ConfigError
@@ -63,16 +64,29 @@ def folder_of(file: Path | None) -> Path:
     return file.absolute().parent if file else Path()
 
 
-def any_installed_station(state: Path) -> StationConfig | None:
-    """For a command that must work while the file is broken."""
-    running = [path.stem for path in state.glob("config/*.json") if running_at(state, path.stem)]
-    return installed_station(state, running[0]) if running else None
+def running_here(state: Path) -> list[str]:
+    nodes = sorted(path.stem for path in state.glob("config/*.json"))
+    return [node for node in nodes if running_at(state, node)]
+
+
+def running_station(state: Path, file: Path | None = None) -> tuple[str, StationConfig] | None:
+    """A node that runs on this host, and what it runs.
+
+    A node that was started for the next `apply` is ahead of the others, so it is asked last.
+    """
+    if not (running := running_here(state)):
+        return None
+    station = installed_station(state, running[0], file)
+    if (node := station.maintenance.node) in running[1:]:
+        return node, installed_station(state, node, file)
+    return running[0], station
 
 
 def station_to_run(file: Path, state: Path, node: str | None) -> StationConfig:
-    """For a node, or else for the first one."""
+    """For a node, or else for the first one that has run on this host."""
     station = load(file)
-    installed = read_installed(state, node if node in station.nodes else next(iter(station.nodes)))
+    nodes = [node] if node in station.nodes else list(station.nodes)
+    installed = next(filter(None, (read_installed(state, each) for each in nodes)), None)
     if (
         installed is None
         or installed.file_digest != station.digest
@@ -80,3 +94,17 @@ def station_to_run(file: Path, state: Path, node: str | None) -> StationConfig:
     ):
         return station
     return parse(installed.text, folder_of(file))
+
+
+def has_unapplied_edits(file: Path, state: Path) -> bool | None:
+    """None if no node runs on this host. A file that `apply` has overtaken has no edits."""
+    if (running := running_station(state, file)) is None:
+        return None
+    node, station = running
+    try:
+        written = load(file)
+    except ConfigError:
+        return True
+    installed = read_installed(state, node)
+    is_edited = installed is not None and installed.file_digest != written.digest
+    return is_edited and bool(describe_changes(station, written))

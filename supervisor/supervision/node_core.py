@@ -183,8 +183,16 @@ class NodeCore:
             self._lose(node, "a message from it was lost or late")
 
     def unreachable(self, node: str) -> None:
-        if self.peers[node].up:
+        if node in self.peers and self.peers[node].up:
             self._lose(node, "its connection broke")
+
+    def shares_with(self, node: str) -> bool:
+        return any(node in group.peers for group in self.groups.values())
+
+    def part_from(self, node: str) -> None:
+        """It has been removed from the station, and no group has to do with it any more."""
+        self._deadlines.warnings.forget(node)
+        self._node.drop_peer(node)
 
     def leave(self, now: int) -> None:
         """Tell the peers at once, rather than leave it to their leases."""
@@ -209,7 +217,7 @@ class NodeCore:
 
     def _lose(self, node: str, why: str) -> None:
         reason = f"node {node} was lost: {why}"
-        self._node.log(Topic.FAULT, reason)
+        self._node.log(Topic.FAULT if node in self.station.nodes else Topic.STATE, reason)
         for group in self._node.touch_shared_with(node):
             group.peer_lost(node, reason)
         self._deadlines.warnings.forget(node)

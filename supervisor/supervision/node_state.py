@@ -18,6 +18,7 @@ class NodeState:
         self.span = micros(station.supervision.lease)
         self.groups: dict[str, ActorGroup] = {}
         self.peers: dict[str, Peer] = {}
+        self._next_session = incarnation
         self.touched: dict[str, ActorGroup] = {}
         """The groups that have yet to settle."""
         self.timers: dict[str, int] = {}
@@ -51,8 +52,13 @@ class NodeState:
 
     def peer(self, node: str) -> Peer:
         if node not in self.peers:
-            self.peers[node] = Peer(self.incarnation, self.span)
+            self.peers[node] = Peer(self._next_session, self.span)
         return self.peers[node]
+
+    def drop_peer(self, node: str) -> None:
+        """Should it come back, nothing that it has sent so far is accepted."""
+        if (peer := self.peers.pop(node, None)) is not None:
+            self._next_session = max(self._next_session, peer.session + 1)
 
     def send(self, node: str, payload: Payload, now: int) -> None:
         self.effects.append(Dispatch(node, self.peers[node].frame(payload, now)))

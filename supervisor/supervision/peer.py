@@ -16,7 +16,7 @@ class Verdict(Enum):
 class Peer:
     def __init__(self, session: int, span: int) -> None:
         self._span = span
-        self._session = session
+        self.session = session
         self.up = False
         self.until = 0
         """The lease: when the newest token that the peer has echoed runs out."""
@@ -30,7 +30,7 @@ class Peer:
     def frame(self, payload: Payload, now: int) -> Frame:
         """Frames are numbered only while the session is up; before that they carry no news."""
         self._sent += self.up
-        session, left_after = self._session, self._moved_on(now)
+        session, left_after = self.session, self._moved_on(now)
         return Frame(session, self._peer_session, self._sent, now, self._token, left_after, payload)
 
     def sent_at(self, frame: Frame, now: int) -> int:
@@ -42,7 +42,7 @@ class Peer:
         return now - max(self.until - self._span, self._joined_at)
 
     def judge(self, frame: Frame, now: int) -> Verdict:
-        fresh = frame.peer_session == self._session and 0 <= now - frame.echo < self._span
+        fresh = frame.peer_session == self.session and 0 <= now - frame.echo < self._span
         if not self.up:
             self._peer_session, self._token = frame.session, frame.token
             self._best = (frame.token, now)
@@ -68,7 +68,7 @@ class Peer:
     def lose(self) -> None:
         """Begin a new session, so that nothing sent in the old one can ever be accepted."""
         self.up = False
-        self._session += 1
+        self.session += 1
         self._sent = self._received = 0
 
     def _moved_on(self, now: int) -> int:

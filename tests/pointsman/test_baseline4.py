@@ -95,8 +95,11 @@ def test_a_script_closes_and_releases_and_baseline_3_refuses_to(cli, start, monk
     live = start(text_of(top="", points=("W1", "W2")).replace("\ntmax", "baseline = 4\ntmax", 1))
     script = "W1 right\nclose W1\nopen W1\nW1 left\nreset W1\nrelease W1\nW2 right\nrelease W2\n"
     monkeypatch.setattr("sys.stdin", io.StringIO(script))
-    code, out, err = cli("interlocking", live.path)
+    code, _, err = cli("interlocking", live.path)
     assert (code, "line 8: W2 has Baseline 3" in err) == (2, True)
+    monkeypatch.setattr("sys.stdin", io.StringIO(script.removesuffix("release W2\n")))
+    code, out, _ = cli("interlocking", live.path)
+    assert code == 0
     for text in ("Cd_Close_PDI normal close", "Cd_Release_PDI_for_Maintenance"):
         assert f"W1 <--  {text}" in out
     live.wait(reason="released for maintenance", position="left")

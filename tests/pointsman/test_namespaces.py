@@ -138,3 +138,30 @@ def test_a_point_on_three_hosts_falls_back_in_a_partition_and_recovers(hosts):
     hosts.wait("main", "INITIALISING")
     assert hosts.motor("io2") == ["right", "off", "left", "off"]
     assert hosts.run("main", "move", "W1", "left").returncode == 0
+
+
+LINK_LOCAL = """im = "DB"
+interlocking = "IXL1"
+supervision.lease = 2
+nodes.main.address = "[FE80::1%Lan]:7400"
+nodes.io1.address = "[fe80::1%Lan]:7401"
+[points.W1]
+sci = { link = "rasta", id = 1, peer_id = 2, channels = [
+  { listen = "[fe80::1%Lan]:8888", peer = "[fe80::1%Lan]:9998" },
+] }
+[points.W1.machines.PM1]
+node = "io1"
+""" + MODBUS.replace("127.0.0.1", "[fe80::1%Lan]")
+
+
+def test_a_link_local_address_keeps_its_scope_on_the_bus_the_link_and_modbus(hosts):
+    name = f"pointsman-{os.getpid()}-main"
+    ip("-n", name, "link", "add", "Lan", "up", "type", "veth", "peer", "Lan2")
+    ip("-n", name, "link", "set", "Lan2", "up")
+    ip("-n", name, "address", "add", "fe80::1/64", "dev", "Lan", "nodad")
+    hosts.config.write_text(LINK_LOCAL)
+    assert hosts.run("main", "keys").returncode == 0
+    hosts.start("main", "field", "--travel", "0.1")
+    hosts.start("main", "run")
+    until(lambda: hosts.run("main", "status", "--check").returncode == 0)
+    assert hosts.run("main", "move", "W1", "right").stdout == "W1 is right\n"

@@ -149,7 +149,7 @@ def test_a_script_ends_at_its_first_failure(start, cli, monkeypatch, line, code,
     monkeypatch.setattr(sys, "stdin", io.StringIO(f"W1 left\n{line}\nW1 left\n"))
     outcome = cli("interlocking", live.path)
     assert (outcome.code, complaint in outcome.err) == (code, True)
-    assert outcome.out.count("<--  Cd_Move_Point left") == 1
+    assert outcome.out.count("<--  Cd_Move_Point left") == (code == 1)  # a bad line moves nothing
 
 
 @pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark")

@@ -10,7 +10,7 @@ from zmq.utils import z85
 
 from transport.bus.packing import MAX_BYTES
 from transport.settings import Address
-from transport.sockets import socket_address
+from transport.sockets import numeric_address
 
 MAX_FRAME_BYTES = 64 * 1024
 _QUEUE_FRAMES = 20_000
@@ -39,10 +39,9 @@ class Arrival(NamedTuple):
 def endpoint(address: Address) -> str:
     """Resolved here, since a look-up in ZeroMQ's I/O thread would hold up every connection."""
     try:
-        _, target = socket_address(address)
+        return f"tcp://{numeric_address(address)}"
     except OSError as error:
         raise NetworkError(f"cannot look up {address}: {error.strerror}") from error
-    return f"tcp://{Address(*target[:2])}"
 
 
 def dial(
@@ -79,19 +78,17 @@ class Network:
         listen: Address,
         peers: dict[str, Address],
     ) -> None:
-        self._context, self._own, self._keys = context, own, keys
-        self._owners = {z85.decode(key.encode()): node for node, key in keys.items()}
+        self._context, self._own, self._keys = context, own, dict(keys)
         self._nodes = {key: node for node, key in keys.items()}
-        self._peers = peers
+        self._peers = dict(peers)
+        self._bound: set[Address] = set()
         self._targets: dict[str, str] = {}
         self._lookups: dict[str, threading.Thread] = {}
         self._dealers: dict[str, zmq.Socket[bytes]] = {}
-        where = endpoint(listen)
         self.authenticator = context.socket(zmq.REP)
         self.authenticator.bind("inproc://zeromq.zap.01")
         self.router = router = context.socket(zmq.ROUTER)
         router.linger = 0
-        router.ipv6 = "[" in where
         router.curve_server, router.curve_secretkey = True, own.secret.encode()
         router.zap_domain = _DOMAIN
         router.setsockopt(_ZAP_ENFORCE_DOMAIN, 1)  # without an authenticator, admit nobody
@@ -99,19 +96,48 @@ class Network:
         router.handshake_ivl = 2000
         router.tcp_keepalive, router.tcp_keepalive_idle, router.tcp_keepalive_intvl = 1, 10, 2
         try:
-            router.bind(where)
-        except zmq.ZMQError as error:
+            self.listen(listen)
+        except NetworkError:
             self.close()
-            cause = zmq.strerror(error.errno or 0).lower()
-            raise NetworkError(f"cannot listen on {listen}: {cause}") from error
+            raise
         self.address = Address(
             listen.host, int(router.getsockopt_string(zmq.LAST_ENDPOINT).rsplit(":", 1)[1])
         )
 
+    def listen(self, address: Address) -> None:
+        """There too. It blocks if the address has a name to look up."""
+        if address not in self._bound:
+            where = endpoint(address)
+            self.router.ipv6 = "[" in where
+            try:
+                self.router.bind(where)
+            except zmq.ZMQError as error:
+                cause = zmq.strerror(error.errno or 0).lower()
+                raise NetworkError(f"cannot listen on {address}: {cause}") from error
+            self._bound.add(address)
+
+    def is_bound(self, address: Address) -> bool:
+        return address in self._bound
+
+    def admit(self, node: str, key: str, address: Address | None) -> None:
+        self.revoke(node)
+        self._keys[node], self._nodes[key] = key, node
+        if address is not None:
+            self._peers[node] = address
+
+    def revoke(self, node: str) -> None:
+        """What still comes over its open connections is dropped."""
+        if self._nodes.get(key := self._keys.pop(node, "")) == node:
+            del self._nodes[key]
+        for table in (self._peers, self._targets, self._lookups):
+            table.pop(node, None)
+        if (dealer := self._dealers.pop(node, None)) is not None:
+            dealer.close()
+
     def authenticate(self) -> str | None:
         """Answer one handshake. Returns the caller's address if it was refused."""
         version, number, _, caller, _, mechanism, *keys = self.authenticator.recv_multipart()
-        node = self._owners.get(keys[0]) if mechanism == b"CURVE" else None
+        node = self._nodes.get(z85.encode(keys[0]).decode()) if mechanism == b"CURVE" else None
         status, user = (b"400", b"") if node is None else (b"200", self._keys[node].encode())
         self.authenticator.send_multipart([version, number, status, b"", user, b""])
         return caller.decode(errors="replace") if node is None else None
@@ -123,10 +149,10 @@ class Network:
         except zmq.Again:
             return None
         frame = self.router.recv(copy=False)
-        node, data = self._nodes[str(frame.get("User-Id"))], b"" if frame.more else frame.bytes
+        node, data = self._nodes.get(str(frame.get("User-Id"))), b"" if frame.more else frame.bytes
         while frame.more:
             frame = self.router.recv(copy=False)
-        return Arrival(node, route, data)
+        return None if node is None else Arrival(node, route, data)
 
     def reply(self, route: bytes, data: bytes) -> None:
         """Only tools get replies, and they time out, so a lost one needs no notice."""
@@ -136,7 +162,7 @@ class Network:
     def send(self, node: str, data: bytes) -> bool:
         """False if the node is not connected, or has stopped reading."""
         if node not in self._dealers:
-            if node not in self._targets:
+            if node not in self._targets or node not in self._peers:
                 self._look_up(node)
                 return False
             self._dealers[node] = dial(
@@ -159,9 +185,11 @@ class Network:
 
         def look_up() -> None:
             with contextlib.suppress(NetworkError):
-                self._targets[node] = endpoint(self._peers[node])
+                self._targets[node] = endpoint(address)
 
-        thread = self._lookups.get(node)
+        if node not in self._peers:
+            return
+        thread, address = self._lookups.get(node), self._peers[node]
         if thread is None or (again and not thread.is_alive()):
             self._lookups[node] = threading.Thread(target=look_up, name="look-up", daemon=True)
             self._lookups[node].start()

@@ -1,6 +1,5 @@
 """Records this process's link traffic as a pcap file. A link only appends to a queue."""
 
-import fcntl
 import ipaddress
 import logging
 import struct
@@ -10,11 +9,11 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
+from transport.links.pcap_file import PcapFile, framed
+
 MAX_FILE_BYTES = 1 << 30
 
 _CAPACITY = 100_000
-_RAW_IP = 101
-_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, _RAW_IP)
 
 logger = logging.getLogger("pointsman")
 
@@ -39,18 +38,7 @@ class Capture:
     def __init__(self, path: Path) -> None:
         global _queue
         self._path = path
-        self._file = path.open("a+b", buffering=0)
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX)
-            self._file.seek(0)
-            if not (start := self._file.read(len(_HEADER))):
-                self._file.write(_HEADER)
-            elif start != _HEADER:
-                raise OSError(0, "it holds something other than a capture of ours", str(path))
-            fcntl.flock(self._file, fcntl.LOCK_UN)
-        except OSError:
-            self._file.close()
-            raise
+        self._file = PcapFile(path)
         self._sequences: dict[tuple[Any, Any], int] = {}
         self._stopping = threading.Event()
         self._queue = _queue = deque(maxlen=_CAPACITY)
@@ -79,12 +67,9 @@ class Capture:
         records = []
         for _ in range(len(self._queue)):
             at, protocol, source, target, data = self._queue.popleft()
-            packet = self._packet(protocol, source[:2], target[:2], data)
-            stamp = struct.pack("<4I", int(at), int(at % 1 * 1e6), len(packet), len(packet))
-            records.append(stamp + packet)
-        if records and self._file.write(batch := b"".join(records)) != len(batch):
-            raise OSError(0, "the disk is full")
-        if self._file.tell() > MAX_FILE_BYTES:
+            records.append(framed(at, self._packet(protocol, source[:2], target[:2], data)))
+        self._file.append(b"".join(records))
+        if self._file.size > MAX_FILE_BYTES:
             raise OSError(0, f"it has reached the limit of {MAX_FILE_BYTES >> 30} GiB")
 
     def _packet(self, protocol: str, source: Any, target: Any, data: bytes) -> bytes:

@@ -20,7 +20,7 @@ from transport.links.grpc_stream import (
     Stream,
 )
 from transport.settings import Address
-from transport.sockets import cause_of, look_up
+from transport.sockets import cause_of, look_up, numeric_address
 
 _MAX_STREAMS = 1024
 _ADMIT_PATIENCE_SECONDS = 1.0
@@ -48,7 +48,7 @@ class _Server:
         self._server = grpc.server(self._pool, handlers, None, _SERVER_OPTIONS, _MAX_STREAMS)
         try:
             socket.create_server(own, family=family).close()  # gRPC would not name the cause
-            self._server.add_insecure_port(str(Address(*own[:2])))
+            self._server.add_insecure_port(str(numeric_address(address)))
         except (OSError, RuntimeError) as error:
             why = cause_of(error) if isinstance(error, OSError) else "it is taken"
             raise LinkError(f"cannot serve gRPC on {address}: {why}") from error

@@ -4,7 +4,7 @@ import errno
 import os
 import socket
 import struct
-from typing import Protocol
+from typing import Any, Protocol
 
 from actors.drivers.modbus.scheduler import Frame
 from transport.settings import Address
@@ -49,11 +49,14 @@ class TcpFramer:
 class TcpConnection:
     def __init__(self, address: Address, framer: Framer) -> None:
         self._address, self._framer = address, framer
+        self._target: tuple[Any, ...] = address
         self._socket: socket.socket | None = None
         self._is_open = False
 
     def dial(self) -> None:
         self.close()
+        if "%" in self._address.host:  # only this form carries an IPv6 scope
+            self._target = socket.getaddrinfo(*self._address, flags=socket.AI_NUMERICHOST)[0][4]
         self._socket = fresh = socket.socket(
             socket.AF_INET6 if ":" in self._address.host else socket.AF_INET
         )
@@ -94,7 +97,7 @@ class TcpConnection:
 
     def _connect(self, attempt: socket.socket) -> bool:
         result = attempt.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        result = result or attempt.connect_ex(self._address)
+        result = result or attempt.connect_ex(self._target)
         if result in (errno.EINPROGRESS, errno.EALREADY):
             return False
         if result not in (0, errno.EISCONN):

@@ -1,21 +1,11 @@
 """Adds a user to the file that `maintenance.opcua_users` names, or sets a new password."""
 
 import argparse
-import getpass
 import sys
 from pathlib import Path
 
 from pointsman.errors import OperationError
-from pointsman.maintenance.opcua.users import set_password
-
-
-def _ask() -> str:
-    if not sys.stdin.isatty():
-        return sys.stdin.readline().rstrip("\r\n")
-    password = getpass.getpass("Password: ")
-    if getpass.getpass("Once more: ") != password:
-        raise OperationError("the passwords differ, so nothing was changed")
-    return password
+from pointsman.maintenance.opcua_users import ask_password, set_password
 
 
 def main() -> None:
@@ -24,7 +14,7 @@ def main() -> None:
     parser.add_argument("user")
     arguments = parser.parse_args()
     try:
-        set_password(arguments.file, arguments.user, _ask())
+        set_password(arguments.file, arguments.user, ask_password())
     except OperationError as error:
         sys.exit(f"error: {error}")
     except (KeyboardInterrupt, EOFError):

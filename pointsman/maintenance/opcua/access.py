@@ -18,13 +18,18 @@ from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 
 from pointsman.errors import OperationError
-from pointsman.maintenance.opcua.identity import load_identity
+from pointsman.maintenance.opcua.connections import BoundedServer
+from pointsman.maintenance.opcua.identity import load_identity, trusted_certificates
 from pointsman.maintenance.opcua.nodes import standard
-from pointsman.maintenance.opcua.users import REMEDY, is_right, read_users
+from pointsman.maintenance.opcua.ranges import honour_ranges, part_of
+from pointsman.maintenance.opcua_users import REMEDY, is_right, read_users
 from supervisor.config.maintenance import Maintenance
 
 MAX_FAILURES, FAILURE_WINDOW = 5, 10.0
 """For each host. Checking a password holds up the loop, which the panel shares."""
+
+MOST_UNACTIVATED = 100
+"""Sessions without a login. The oldest makes way for a new one (OPC UA Part 4, 5.6.2)."""
 
 _MAX_CONNECTIONS = 100
 _MAX_MESSAGE = 16 << 20
@@ -54,7 +59,9 @@ def guarded_server(settings: Maintenance) -> tuple[Server, str | None]:
     users = Path(settings.opcua_users)
     if not read_users(users):
         raise OperationError(f"{users} names no OPC UA user. Run: {REMEDY}")
-    server = _server(_Named(users))
+    trusted = [Path(each) for each in settings.opcua_trusted_clients]
+    trusted_certificates(trusted)
+    server = _server(_Named(users, trusted))
     server.iserver.certificate, server.iserver.private_key = identity.certificate, identity.key
     server.set_security_policy(list(_ENCRYPTED), _ReadOnly())
     server.set_identity_tokens([ua.UserNameIdentityToken])
@@ -62,7 +69,7 @@ def guarded_server(settings: Maintenance) -> tuple[Server, str | None]:
 
 
 def _server(users: UserManager) -> Server:
-    server = Server(_Core(users))
+    server = BoundedServer(_Core(users))
     server.allow_remote_admin(False)
     server.iserver.max_connections = _MAX_CONNECTIONS
     server.limits.max_message_size = _MAX_MESSAGE
@@ -92,8 +99,8 @@ class _Anyone(UserManager):
 
 
 class _Named(UserManager):
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, trusted: list[Path]) -> None:
+        self._path, self._trusted = path, trusted
 
     def get_user(
         self,
@@ -107,6 +114,10 @@ class _Named(UserManager):
             return None
         try:
             users = read_users(self._path)
+            if self._trusted and not any(
+                certificate.startswith(each) for each in trusted_certificates(self._trusted)
+            ):  # a client may send its issuers' certificates after its own
+                return None
         except OperationError as error:
             logger.warning("maintenance: %s", error)
             return None
@@ -136,6 +147,20 @@ class _Core(InternalServer):
 class _Session(InternalSession):
     iserver: _Core
 
+    async def create_session(
+        self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
+    ) -> ua.CreateSessionResult:
+        waiting = [
+            each for each in self.iserver._external_sessions.values() if not each.is_activated()
+        ]
+        for oldest in waiting[:-MOST_UNACTIVATED]:
+            await oldest.close_session()
+        return await super().create_session(params, sockname)
+
+    async def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        pairs = zip(await super().read(params), params.NodesToRead, strict=True)
+        return [part_of(value, wanted.IndexRange) for value, wanted in pairs]
+
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
     ) -> ua.ActivateSessionResult:
@@ -158,4 +183,8 @@ class _Session(InternalSession):
     ) -> ua.CreateSubscriptionResult:
         """With an interval of 0, asyncua publishes inside our writes, and its errors spoil them."""
         params.RequestedPublishingInterval = max(_FASTEST_MS, params.RequestedPublishingInterval)
-        return await super().create_subscription(params, *arguments, **options)
+        result = await super().create_subscription(params, *arguments, **options)
+        honour_ranges(
+            self.subscription_service.subscriptions[result.SubscriptionId].monitored_item_srv
+        )
+        return result

@@ -1,5 +1,6 @@
 """The server's certificate and private key, checked before any client relies on them."""
 
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -38,6 +39,16 @@ def load_identity(certificate_file: Path, key_file: Path) -> Identity:
     if not uris:
         raise OperationError(f"{subject} needs a subjectAltName such as URI:urn:HOST:pointsman")
     return Identity(certificate, key, uris[0])
+
+
+def trusted_certificates(paths: Iterable[Path]) -> list[bytes]:
+    """Those that are valid now, as DER."""
+    now = datetime.now(UTC)
+    return [
+        each.public_bytes(serialization.Encoding.DER)
+        for each in map(_certificate, paths)
+        if each.not_valid_before_utc <= now <= each.not_valid_after_utc
+    ]
 
 
 def _certificate(path: Path) -> x509.Certificate:

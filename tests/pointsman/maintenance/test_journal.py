@@ -6,6 +6,7 @@ import io
 import json
 import os
 import resource
+import shutil
 import signal
 import sqlite3
 import subprocess
@@ -141,7 +142,7 @@ def test_log_filters_exports_and_follows(config, state, cli):
         assert cli("log", path, "--point", "W1").out.count("W1/sci: early\n") == 3
         assert cli("log", path, "--until", "2001-09-09T01:46:41Z").out.count("\n") == 2
         assert cli("log", path, "--since", "1h", "--json").out == "[]\n"
-        assert cli("log", path, "--since", "yesterday").code == 2
+        assert cli("log", path, "--since", "last week").code == 2
         exported = cli("log", path, "--since", "2020-01-01", "--csv").out
         (row,) = csv.DictReader(io.StringIO(exported))
         assert (row["point"], row["text"]) == ("'=1+1", '\'@sum, "it"\n')
@@ -158,3 +159,58 @@ def test_log_filters_exports_and_follows(config, state, cli):
 def test_log_names_a_file_that_is_not_there(cli, tmp_path):
     code, _, err = cli("log", tmp_path / "nosuch.toml")
     assert (code, err.endswith("nosuch.toml: no such file\n")) == (2, True)
+
+
+@pytest.mark.parametrize("how", ["move", "delete", "delete the folder"])
+def test_a_journal_that_goes_away_is_started_anew_with_its_counters(
+    config, state, cli, tmp_path, how
+):
+    path, moved = config(station()), tmp_path / "old" / "journal" / "journal.sqlite"
+    moved.parent.mkdir(parents=True)
+    with LiveProcess(path, state, "--chaos") as live:
+        live.throw(wire := live.connect(), MOVE_RIGHT, RIGHT)
+        until(lambda: journal_file(state).exists() and logged(cli, path, "turn"))
+        if how == "delete the folder":
+            shutil.rmtree(state / "journal")
+        else:
+            journal_file(state).rename(moved) if how == "move" else journal_file(state).unlink()
+        until(lambda: "the journal was moved or deleted" in live.log)
+        live.throw(wire, MOVE_LEFT, LEFT)
+        (turn,) = until(lambda: logged(cli, path, "turn"))
+        assert turn["data"]["number"] == 2
+        assert "moved or deleted" in logged(cli, path, "gap")[0]["text"]
+        assert live.log.count("moved or deleted") == 1
+    if how == "move":
+        with contextlib.closing(Journal(tmp_path / "old")) as old:
+            assert len(old.last_turns("W1", 5)) == 1
+
+
+def test_a_live_backup_is_one_whole_file_and_overwrites_nothing(config, state, cli, tmp_path):
+    path, copy = config(station()), tmp_path / "copy" / "journal" / "journal.sqlite"
+    copy.parent.mkdir(parents=True)
+    with contextlib.closing(Journal(state, megabytes=1)) as journal:
+        journal.write(rows(3))
+        assert cli("log", path, "--backup", copy).code == 0
+        assert list(copy.parent.iterdir()) == [copy]
+        assert "file exists" in cli("log", path, "--backup", copy).err
+    with contextlib.closing(Journal(tmp_path / "copy", megabytes=1)) as restored:
+        assert len(restored.read(0, None, 0, float("inf"))) == 3
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "ascii"])
+def test_no_output_fails_for_its_encoding_and_csv_is_marked_for_excel(config, state, encoding):
+    path = config(station(["Süd"]).replace('"DB"', '"007900"'))
+    with contextlib.closing(Journal(state, megabytes=1)) as journal:
+        journal.write(rows(1, "Süd", text="5 €"))
+
+    def run(*arguments):
+        environment = os.environ | {"PYTHONIOENCODING": encoding}
+        return subprocess.run(
+            [*POINTSMAN, *arguments], env=environment, capture_output=True, check=True
+        ).stdout
+
+    assert b"007900" in run("check", path)
+    assert b"5 \\u20ac" in run("log", path)
+    exported = run("log", path, "--csv")
+    assert exported.startswith(b"\xef\xbb\xbftime,")
+    assert ",Süd,".encode() in exported

@@ -463,3 +463,28 @@ def test_a_real_throw_reaches_a_client_of_a_running_station(config, state):
         ended = live.end(signal.SIGTERM)
         assert (ended.code, "Traceback" in ended.err) == (0, False), ended.err
         assert not viewer.connect(address)
+
+
+@pytest.mark.parametrize(
+    ("index_range", "expected"),
+    [
+        ("1", [1.25]),
+        ("1:99", [1.25, 1.0]),
+        ("3", "BadIndexRangeNoData"),
+        ("0,0", "BadIndexRangeNoData"),
+        ("2:1", "BadIndexRangeInvalid"),
+        ("x", "BadIndexRangeInvalid"),
+    ],
+)
+def test_a_part_of_a_curve_is_read_and_followed(viewer, index_range, expected):
+    viewer.snapshot.add_turn(turn())
+    viewer.expect({(path := f"{MOTOR}/CurrentL1Phase"): [4.5, 1.25, 1.0]})
+    wanted = ua.ReadValueId(viewer.node(path).nodeid, ua.AttributeIds.Value, index_range)
+    (data,) = viewer.run(viewer.client.uaclient.read(ua.ReadParameters(NodesToRead=[wanted])))
+    assert (data.Value.Value if data.StatusCode.is_good() else data.StatusCode.name) == expected
+    subscription = viewer._subscription(inbox := Inbox())
+    item = ua.MonitoredItemCreateRequest(wanted, ua.MonitoringMode.Reporting)
+    item.RequestedParameters.ClientHandle = 1
+    viewer.run(subscription.create_monitored_items([item]))
+    viewer.until(lambda: inbox.values)
+    assert inbox.values == [expected if isinstance(expected, list) else None]

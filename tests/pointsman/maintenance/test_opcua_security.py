@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import io
 import shutil
+import socket
 import stat
 from datetime import UTC, datetime, timedelta
 
@@ -15,9 +16,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from pointsman.errors import OperationError
-from pointsman.maintenance.opcua import access, serve
+from pointsman.maintenance.opcua import access, connections, serve
 from pointsman.maintenance.opcua.__main__ import main
-from pointsman.maintenance.opcua.users import is_right, read_users, set_password
+from pointsman.maintenance.opcua_users import is_right, read_users, set_password
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import parse
@@ -50,8 +51,8 @@ def keys(folder):
     return "".join(f'{key} = "{folder}/{name}"\n' for key, name in FILES.items())
 
 
-def snapshot_of(folder):
-    text = f'{station()}[maintenance]\nopcua = "127.0.0.1:{free_port()}"\n{keys(folder)}'
+def snapshot_of(folder, more=""):
+    text = f'{station()}[maintenance]\nopcua = "127.0.0.1:{free_port()}"\n{keys(folder)}{more}'
     snapshot = Snapshot(parse(text))
     snapshot.points["W1"] = describe_point(snapshot.station, "W1", {}, ())
     return snapshot
@@ -235,3 +236,66 @@ def test_check_refuses_a_server_that_is_not_protected(cli, config, table, compla
 def test_check_needs_none_of_the_files_as_they_are_on_one_host_only(cli, config):
     text = f'{station()}[maintenance]\nopcua = "0.0.0.0:4840"\n{keys("/nowhere")}'
     assert cli("check", config(text)).code == 0
+
+
+@pytest.mark.parametrize("kind", ["one large chunk", "many small ones"])
+def test_a_caller_that_has_not_logged_in_cannot_fill_the_memory(door, kind):
+    small = b"HELF" + (32).to_bytes(4, "little") + bytes(20) + b"\xff" * 4
+    padded = b"HELF" + (60_000).to_bytes(4, "little") + small[8:].ljust(59_992, b"\0")
+    data = b"HELF" + (80 << 20).to_bytes(4, "little") if kind == "one large chunk" else padded * 5
+    assert kind == "one large chunk" or len(data) > connections.MOST_BEFORE_LOGIN
+
+    def is_cut_off():
+        host, port = door.url.removeprefix("opc.tcp://").split(":")
+        with (
+            socket.create_connection((host, port), PATIENCE) as link,
+            contextlib.suppress(ConnectionError),
+        ):
+            link.sendall(data)
+            while link.recv(1000):
+                pass
+        return True
+
+    assert door.run(asyncio.to_thread(is_cut_off))
+    assert door.read() == "W1"
+
+
+def test_the_oldest_session_that_was_never_activated_makes_way(door, monkeypatch):
+    monkeypatch.setattr(access, "MOST_UNACTIVATED", 3)
+    made, create = [], access._Core.create_session
+    monkeypatch.setattr(
+        access._Core, "create_session", lambda *a, **k: made.append(create(*a, **k)) or made[-1]
+    )
+    with door.login() as user, door.unencrypted() as client:
+        for _ in range(10):
+            door.run(client.uaclient.create_session(ua.CreateSessionParameters()))
+        assert [each.state.name for each in made] == ["Activated"] + ["Closed"] * 7 + [
+            "Created"
+        ] * 3
+        assert door.run(user.get_node("ns=2;s=W1/Identification").read_value()) == "W1"
+
+
+def test_with_a_list_of_trusted_clients_the_password_is_not_enough(folder, tmp_path):
+    shutil.copy(folder / "server.pem", trusted := tmp_path / "trusted.pem")
+    snapshot = snapshot_of(folder, f'opcua_trusted_clients = ["{trusted}"]')
+    with asyncio.Runner() as runner:
+        runner.run((server := serve(snapshot)).__aenter__())
+        try:
+            door = Door(runner, folder, snapshot.station.maintenance.opcua)
+            with pytest.raises(ua.uaerrors.BadUserAccessDenied):
+                door.read()
+            shutil.copy(folder / "client.pem", trusted)
+            assert door.read() == "W1"
+        finally:
+            runner.run(server.__aexit__(None, None, None))
+
+
+def test_a_command_adds_lists_and_removes_users(cli, tmp_path, monkeypatch):
+    users = tmp_path / "users"
+    for name in ("anna", "ben"):
+        monkeypatch.setattr("sys.stdin", io.StringIO(f"{PASSWORD}\n"))
+        assert cli("opcua-users", users, name).code == 0
+    assert cli("opcua-users", users, "anna", "--remove").code == 0
+    assert cli("opcua-users", users).out == "ben\n"
+    assert is_right(read_users(users), "ben", PASSWORD)
+    assert "has no user anna" in cli("opcua-users", users, "anna", "--remove").err

@@ -104,3 +104,9 @@ def test_the_systemd_unit_verifies(tmp_path):
     result = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "pointsman" not in result.stderr
+
+
+def test_the_unit_passes_the_nodes_name_as_it_is_and_gives_up_on_a_bad_file():
+    lines = UNIT.read_text().splitlines()
+    assert next(line for line in lines if line.startswith("ExecStart=")).endswith("--node %i")
+    assert "RestartPreventExitStatus=2" in lines

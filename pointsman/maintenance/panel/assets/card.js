@@ -1,7 +1,7 @@
 // One point in the overview: its turnout and its lamps.
 
 import { byId, html, setChildren, setText } from "./dom.js";
-import { needsAttention, positionText, tone, words } from "./point.js";
+import { needsAttention, positionText, reasonText, tone, words } from "./point.js";
 
 export function newCard(name) {
   const card = byId("card").content.firstElementChild.cloneNode(true);
@@ -18,7 +18,7 @@ export function drawCard(card, point) {
   card.classList.toggle("attention", needsAttention(point));
   setText(card.querySelector(".badge"), point.state);
   setText(card.querySelector(".position"), positionText(point));
-  setText(card.querySelector(".reason"), point.reason ?? "");
+  setText(card.querySelector(".reason"), reasonText(point));
   const dark = point.state === "UNKNOWN" ? "unknown" : "off";
   const lamps = Object.entries(point.lamps).map(([name, lit]) => lamp(name, lit ? "on" : dark));
   setChildren(card.querySelector(".lamps"), lamps);

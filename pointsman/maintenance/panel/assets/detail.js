@@ -31,7 +31,7 @@ export function drawDetail(point) {
   const facts = Object.entries({
     State: point.state,
     ...(point.substate && { Substate: words(point.substate.toLowerCase()) }),
-    Connection: point.connection,
+    Connection: point.waiting_for_interlocking ? "Waiting for an interlocking" : point.connection,
     Position: positionText(point),
     Turns: point.turn_count ?? "Not known",
     Node: point.node ?? "Not known",

@@ -17,8 +17,12 @@ export function positionText({ position, moving, degraded_position, able_to_move
   ].join(", ");
 }
 
-export function needsAttention({ state, position, moving, able_to_move }) {
-  if (state !== "OPERATIONAL" || able_to_move === false) return true;
+export function reasonText({ reason, waiting_for_interlocking }) {
+  return [waiting_for_interlocking && "Waiting for an interlocking", reason].filter(Boolean).join(": ");
+}
+
+export function needsAttention({ in_service, position, moving, able_to_move }) {
+  if (!in_service || able_to_move === false) return true;
   return !(moving || position === "left" || position === "right");
 }
 
@@ -32,6 +36,8 @@ export function forgotten(point) {
   return {
     ...point,
     state: "UNKNOWN",
+    in_service: false,
+    waiting_for_interlocking: false,
     connection: "UNKNOWN",
     position: "unknown",
     degraded_position: "unknown",

@@ -1,10 +1,12 @@
-"""The users file: one `name:scrypt:salt:hash` on each line."""
+"""The OPC UA server's users file: one `name:scrypt:salt:hash` on each line."""
 
+import getpass
 import hashlib
 import hmac
 import os
 import re
 import secrets
+import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +17,7 @@ _NAME = r"\w[\w.@-]{0,63}"
 _LINE = re.compile(rf"({_NAME}):scrypt:([0-9a-f]{{32}}):([0-9a-f]{{64}})")
 _SHORTEST_PASSWORD = 8
 
-REMEDY = "python -m pointsman.maintenance.opcua FILE USER"
+REMEDY = "pointsman opcua-users FILE USER"
 
 
 class Secret(NamedTuple):
@@ -54,15 +56,30 @@ def set_password(path: Path, name: str, password: str) -> None:
     if len(password) < _SHORTEST_PASSWORD:
         raise OperationError(f"a password needs at least {_SHORTEST_PASSWORD} characters")
     salt = secrets.token_bytes(16)
+    users = read_users(path) if path.exists() else {}
+    _write(path, users | {name: Secret(salt, _digest(password, salt))})
+
+
+def remove_user(path: Path, name: str) -> None:
+    users = read_users(path)
+    if users.pop(name, None) is None:
+        raise OperationError(f"{path} has no user {name}")
+    _write(path, users)
+
+
+def ask_password() -> str:
+    if not sys.stdin.isatty():
+        return sys.stdin.readline().rstrip("\r\n")
+    password = getpass.getpass("Password: ")
+    if getpass.getpass("Once more: ") != password:
+        raise OperationError("the passwords differ, so nothing was changed")
+    return password
+
+
+def _write(path: Path, users: dict[str, Secret]) -> None:
+    lines = (f"{user}:scrypt:{s.salt.hex()}:{s.digest.hex()}\n" for user, s in users.items())
     try:
-        users = read_users(path) if path.exists() else {}
-        users[name] = Secret(salt, _digest(password, salt))
-        _replace(
-            path.resolve(),
-            "".join(
-                f"{user}:scrypt:{s.salt.hex()}:{s.digest.hex()}\n" for user, s in users.items()
-            ),
-        )
+        _replace(path.resolve(), "".join(lines))
     except OSError as error:
         raise OperationError(f"cannot write {path}: {error.strerror}") from None
 

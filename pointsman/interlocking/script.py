@@ -1,0 +1,146 @@
+"""The language of `pointsman interlocking`. Pure."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from actors.drivers.sim.blades import FieldFault
+from pointsman.errors import UsageError
+from supervisor.config.model import PointConfig
+from supervisor.config.reading import seconds_in, show, suggest
+from transport.sci.telegrams import Position, Side
+
+HELP = """\
+POINT left|right [LIMIT]   move a point; a script waits for the result, unless the line ends with &
+wait POINT WHAT [LIMIT]    for left, right, no_end_position, trailed, unintended, unknown,
+                           connected or timeout; a limit is a time such as 5 or 500ms
+sleep TIME
+fault MACHINE KIND         simulate a fault, as in: fault W1/PM2 obstruct (needs run --chaos)
+kill ACTOR [hang]          crash or hang an actor (needs run --chaos)
+reset POINT                reset the point, or permit a connection again after an error
+drop POINT                 end the link; a new one follows
+close POINT                Baseline 4: close the PDI connection, and keep the link
+open POINT                 Baseline 4: open it again
+release POINT              Baseline 4: release the point for maintenance
+status                     every point's connection and position
+quit"""
+
+MAX_LINE = 10_000
+
+_BARE = ("help", "status", "quit", "exit")
+_OF_BASELINE_4 = ("close", "open", "release")
+_VERBS = (*_BARE, *_OF_BASELINE_4, "wait", "sleep", "fault", "kill", "reset", "drop")
+_AWAITED = (*Position, "unknown", "connected", "timeout")
+_POWER = ("power-off", "power-on")
+_QUOTED = re.compile(r"""["'\u201c\u201e\u2018](.*?)["'\u201d\u201c\u2019](?=[\s#&]|$)""")
+
+
+class Step(NamedTuple):
+    verb: str
+    """`move` waits for its position, and `command` does not."""
+    target: str = ""
+    word: str = ""
+    seconds: float | None = None
+
+
+class Language:
+    def __init__(self, points: Mapping[str, PointConfig]) -> None:
+        self._points = points
+        self._machines = {each.actor for point in points.values() for each in point.machines}
+        self._actors = {actor for point in points.values() for actor in point.placement}
+
+    def parse(self, line: str) -> Step | None:
+        """None for a line that says nothing."""
+        if len(line) > MAX_LINE:
+            raise UsageError(f"it is longer than the limit of {MAX_LINE} characters")
+        line = re.sub(r"[\t\u00a0]", " ", line).strip(" \r\n\ufeff\x1a")
+        if not line or line.startswith("#"):
+            return None
+        name, words = _split(line, self._points)
+        verb = re.split(r"[\s#]", line, maxsplit=1)[0].lower()
+        is_move = name in self._points and bool(words) and words[0].lower() in list(Side)
+        if verb in _VERBS and not is_move:  # a point may be called "wait"
+            return self._verb(verb, line[len(verb) :].strip())
+        if name not in self._points and not (words and words[-1].lower() in (*Side, "&")):
+            raise UsageError(f"unknown command {show(line)}. Try `POINT left`, or `help`")
+        _require(name, self._points, "point")
+        side, *rest = words or [""]
+        if side.lower() not in list(Side):
+            raise UsageError(f"a point moves left or right, not {side!r}")
+        if rest == ["&"]:
+            return Step("command", name, side.lower())
+        return Step("move", name, side.lower(), _limit(rest))
+
+    def _verb(self, verb: str, text: str) -> Step:
+        if verb in _BARE:
+            _refuse_more(_words(text))
+            return Step("quit" if verb == "exit" else verb)
+        if verb == "sleep":
+            return Step(verb, seconds=_time(" ".join(_words(text)), "sleep takes"))
+        if verb == "kill":
+            actor, words = _split(text, self._actors)
+            is_hang = bool(words) and words[0].lower().lstrip("-") == "hang"
+            _require(actor, self._actors, "actor")
+            _refuse_more(words[is_hang:])
+            return Step(verb, actor, "hang" * is_hang)
+        if verb == "fault":
+            target, words = _split(text, {*self._machines, *self._points})
+            kind = _require(" ".join(words).lower(), [*FieldFault, *_POWER], "fault")
+            known = (self._points, "point") if kind in _POWER else (self._machines, "machine")
+            return Step(verb, _require(target, *known), kind)
+        point, words = _split(text, self._points)
+        _require(point, self._points, "point")
+        if verb == "wait":
+            what = "".join(words[:1]).lower().replace("-", "_")
+            what = "timeout" if what in ("msg_timeout", "msg_movement_failed") else what
+            return Step(verb, point, _require(what, _AWAITED, "position"), _limit(words[1:]))
+        if verb in _OF_BASELINE_4 and not self._points[point].baseline.keeps_link:
+            raise UsageError(f"{point} has Baseline 3, and {verb} is for Baseline 4")
+        _refuse_more(words)
+        return Step(verb, point)
+
+
+def _split(text: str, names: Mapping[str, object] | set[str]) -> tuple[str, list[str]]:
+    """The name at the beginning, which may hold spaces, and the words after it."""
+    for end in reversed([found.start() for found in re.finditer(r"[\s#&]|$", text[:200])]):
+        if text[:end] in names:
+            return text[:end], _words(text[end:])
+    if quoted := _QUOTED.match(text):
+        return quoted[1], _words(text[quoted.end() :])
+    name, *words = _words(text) or [""]
+    return name, words
+
+
+def _words(text: str) -> list[str]:
+    return text.partition("#")[0].replace("&", " & ").split()
+
+
+def _require(word: str, known: Iterable[str], what: str) -> str:
+    if word not in known:
+        raise UsageError(f"unknown {what} {show(word)}. {suggest(word, sorted(known))}")
+    return word
+
+
+def _refuse_more(words: Sequence[str]) -> None:
+    if words:
+        raise UsageError(f"{show(' '.join(words))} is not understood. A comment begins with #")
+
+
+def _limit(words: Sequence[str]) -> float | None:
+    if not words:
+        return None
+    return _time(" ".join(words[words[0].lower() == "within" :]), "a limit is")
+
+
+def _time(text: str, subject: str) -> float:
+    try:
+        seconds = seconds_in(text)
+        seconds = float(text) if seconds is None else seconds
+    except ValueError:
+        seconds = -1
+    if not 0 <= seconds <= 86400:
+        remedy = ". Write decimals with a point" * ("," in text)
+        raise UsageError(
+            f"{subject} 0 to 86400 seconds, as in 2 or 500ms, not {show(text)}{remedy}"
+        )
+    return seconds

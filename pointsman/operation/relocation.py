@@ -1,0 +1,40 @@
+"""Moves a station to free loopback ports. The addresses of its I/O modules stay as they are."""
+
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from supervisor.config.reading import convert
+from supervisor.config.text import parse_tables
+from transport.settings import Address
+from transport.sockets import free_address
+
+
+class Relocation:
+    """An address gets the same replacement in every version of the file."""
+
+    def __init__(self) -> None:
+        self._moved: dict[Address, Address] = {}
+
+    def of(self, text: str, folder: Path) -> str:
+        """`text` is a valid station file whose paths count from `folder`."""
+        tables = parse_tables(text)
+        for node in tables.get("nodes", {}).values():
+            self._move(node, "address")
+        self._move(tables.get("maintenance", {}), "web", "opcua")
+        for point in tables["points"].values():
+            sci = point["sci"]
+            for table in (sci, *sci.get("channels", ())):
+                self._move(table, "listen", "peer", "connect")
+            for key, path in (tls := sci.get("tls", {})).items():
+                if path and key != "peer_name":
+                    tls[key] = str(folder / path.strip())
+        return tomli_w.dumps(tables)
+
+    def _move(self, table: dict[str, Any], *keys: str) -> None:
+        for key in filter(table.__contains__, keys):
+            old = convert(Address, table[key], (key,))
+            if old not in self._moved:
+                self._moved[old] = free_address()
+            table[key] = str(self._moved[old])

@@ -1,0 +1,46 @@
+"""The fixture `pointsman_station`. Every run of pytest loads this, so it imports little."""
+
+import contextlib
+import os
+from collections.abc import Generator, Iterator
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+import pointsman
+
+if TYPE_CHECKING:
+    from pointsman.station import Station
+
+_LOG_LINES = 200
+
+
+class _Stations:
+    def __init__(self, cleanup: contextlib.ExitStack) -> None:
+        self._cleanup = cleanup
+        self.started: list[Station] = []
+
+    def __call__(self, text_or_path: str | os.PathLike[str]) -> "Station":
+        self.started.append(station := pointsman.Station(text_or_path, free_ports=True))
+        return self._cleanup.enter_context(station)
+
+
+@pytest.fixture
+def pointsman_station() -> Iterator[_Stations]:
+    """Call it with a station file's text or path. It gives a running `pointsman.Station`.
+
+    Every address that the station or its interlocking listens on is moved to a free loopback port.
+    """
+    with contextlib.ExitStack() as cleanup:
+        stations = _Stations(cleanup)
+        yield stations
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    report = (yield).get_result()
+    stations = (getattr(item, "funcargs", None) or {}).get("pointsman_station")
+    if report.failed and isinstance(stations, _Stations):
+        for station in stations.started:
+            lines = station.log.splitlines()[-_LOG_LINES:]
+            report.sections.append(("Pointsman station log", "\n".join(lines)))

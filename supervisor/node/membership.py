@@ -1,0 +1,76 @@
+"""Keeps the bus open to the nodes of the installed configuration, and to no others."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from supervisor.config.model import StationConfig
+from supervisor.node.ports import try_port
+from supervisor.storage.keys import public_keys
+from supervisor.supervision.node_core import NodeCore
+from transport.bus.network import Network, NetworkError
+from transport.durations import SECOND
+from transport.settings import Address, Port
+from transport.sockets import numeric_address
+
+_GRACE = 2 * SECOND
+"""For `apply` to hear from a removed node that it has finished, and for that node's last words."""
+
+
+class Admission(NamedTuple):
+    keys: Mapping[str, str]
+    """As the operator has installed them in the state folder."""
+    listen: Address | None
+    """For a node that was alone, and so had no address."""
+
+
+class Membership:
+    def __init__(self, core: NodeCore, network: Network) -> None:
+        self._core, self._network = core, network
+        self._leaving: dict[str, int | None] = {}
+        """Removed nodes, this one perhaps among them, and when each is let go."""
+        self.has_left = False
+        if core.name not in core.station.nodes:
+            self._leaving[core.name] = None
+
+    def prepare(self, station: StationConfig, state: Path) -> Admission:
+        """On another thread, as it reads files and may ask a name server."""
+        name, listen = self._core.name, None
+        address = station.nodes.get(name)
+        if address is not None and self._core.station.nodes.get(name) is None:
+            listen = numeric_address(address)
+            if not self._network.is_bound(listen):
+                try_port(Port("address", "TCP", listen))
+        is_grown = station.nodes.keys() - self._core.station.nodes.keys()
+        return Admission(public_keys(state, station.nodes) if is_grown else {}, listen)
+
+    def follow(self, station: StationConfig, admission: Admission) -> str | None:
+        """Before the core installs it. Returns what went wrong."""
+        old = self._core.station.nodes
+        for node, address in station.nodes.items():
+            self._leaving.pop(node, None)
+            if node not in old and node != self._core.name:  # one that stays keeps its key
+                self._network.admit(node, admission.keys[node], address)
+        self._leaving |= dict.fromkeys(old.keys() - station.nodes.keys())
+        try:
+            if admission.listen is not None:
+                self._network.listen(admission.listen)
+        except NetworkError as error:
+            return f"{error}. Restart this node once that is mended"
+        return None
+
+    def tend(self, now: int) -> None:
+        """A removed node stays for as long as a point still has to hand its machines over."""
+        core = self._core
+        for node, at in list(self._leaving.items()):
+            if core.is_installing if node == core.name else core.shares_with(node):
+                self._leaving[node] = None
+            elif at is None:
+                self._leaving[node] = now + _GRACE
+            elif now >= at:
+                del self._leaving[node]
+                if node == core.name:
+                    self.has_left = True
+                else:
+                    core.part_from(node)
+                    self._network.revoke(node)
