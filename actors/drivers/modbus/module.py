@@ -282,12 +282,16 @@ class Module:
     def _write_need(self, need: Need, output: Output) -> Need:
         """A register is read just before it is written, so that its other bits stay as they are.
 
-        If that read is slow or fails, a cut goes ahead with what was read last.
+        If that read, or the write after it, is slow or fails, a cut goes ahead with what was read
+        last. More reads would only lengthen the queue in a slow module.
         """
         if output.bit.bit is None or output.word is Word.FRESH:
             return need
         read = self._read_backs[output]
-        is_asked = output.word is Word.ASKED or self._asked is read
+        asked = (
+            self._read_backs.get(self._asked) if isinstance(self._asked, Output) else self._asked
+        )
+        is_asked = output.word is Word.ASKED or asked is read
         if need.rank is Rank.CUT and is_asked and output.bit.number in self._words:
             return need
         return Need(need.rank, max(need.due, read.retry_at), read)

@@ -106,6 +106,21 @@ def test_a_cut_does_not_wait_for_a_register_that_cannot_be_read(refusal):
     assert run_time(bed) < TMAX + 0.04
 
 
+@meets("S3", "S4")
+def test_a_cut_does_not_wait_behind_the_reads_for_its_neighbours_cut_on_a_slow_module():
+    bed = bed_of(in_registers(0), in_registers(2))
+    for point in ("W1", "W2"):
+        bed.command("right", then=0.02, point=point)
+    bed.world.modules.slow_down("W1/PM1", 89 * MS)
+    bed.world.reset("W1")
+    bed.run(0.05)
+    bed.world.reset("W2")
+    cut_at = bed.world.timeline.now
+    bed.run(1)
+    off_at = next(at for at, side in bed.world.field["W2/PM1"].switchings[1:] if side is None)
+    assert off_at - cut_at < 250 * MS
+
+
 @meets("S2")
 @pytest.mark.parametrize("down", [5, 20, 53, 80])
 @pytest.mark.parametrize("delay", [0, 20])
