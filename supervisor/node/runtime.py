@@ -258,6 +258,8 @@ class Node(Task):
                 time.sleep(min(max(0, message.duration), _LONGEST_STALL) / SECOND)
         elif arrival.node != self.name:
             self.core.received(arrival.node, message, now)
+            if self.core.peers[arrival.node].up:  # from now on its frames must stay in order
+                self._network.stop_redialling(arrival.node)
             self._perform(now)
 
     def _perform(self, now: int) -> None:

@@ -85,6 +85,7 @@ class Network:
         self._targets: dict[str, str] = {}
         self._lookups: dict[str, threading.Thread] = {}
         self._dealers: dict[str, zmq.Socket[bytes]] = {}
+        self._spares: dict[str, zmq.Socket[bytes]] = {}
         self.authenticator = context.socket(zmq.REP)
         self.authenticator.bind("inproc://zeromq.zap.01")
         self.router = router = context.socket(zmq.ROUTER)
@@ -129,6 +130,7 @@ class Network:
         """What still comes over its open connections is dropped."""
         if self._nodes.get(key := self._keys.pop(node, "")) == node:
             del self._nodes[key]
+        self.stop_redialling(node)
         for table in (self._peers, self._targets, self._lookups):
             table.pop(node, None)
         if (dealer := self._dealers.pop(node, None)) is not None:
@@ -161,13 +163,14 @@ class Network:
 
     def send(self, node: str, data: bytes) -> bool:
         """False if the node is not connected, or has stopped reading."""
+        if node in self._spares and self._spares[node].poll(0, zmq.POLLOUT):
+            self._dealers[node].close()
+            self._dealers[node] = self._spares.pop(node)
         if node not in self._dealers:
             if node not in self._targets or node not in self._peers:
                 self._look_up(node)
                 return False
-            self._dealers[node] = dial(
-                self._context, self._own, self._keys[node], self._targets[node]
-            )
+            self._dealers[node] = self._dial(node)
         try:
             self._dealers[node].send(data, zmq.NOBLOCK)
         except zmq.Again:
@@ -175,10 +178,21 @@ class Network:
         return True
 
     def redial(self, node: str) -> None:
-        """Start afresh: TCP backs off after a partition, and ZeroMQ gives up after a refusal."""
-        if (dealer := self._dealers.pop(node, None)) is not None:
-            dealer.close()
+        """Start afresh: TCP backs off after a partition, and ZeroMQ gives up after a refusal.
+
+        The old connection serves until the new one stands, since the node may be just joining.
+        """
+        self.stop_redialling(node)
+        if node in self._dealers:
+            self._spares[node] = self._dial(node)
         self._look_up(node, again=True)
+
+    def stop_redialling(self, node: str) -> None:
+        if (spare := self._spares.pop(node, None)) is not None:
+            spare.close()
+
+    def _dial(self, node: str) -> "zmq.Socket[bytes]":
+        return dial(self._context, self._own, self._keys[node], self._targets[node])
 
     def _look_up(self, node: str, *, again: bool = False) -> None:
         """On a thread: a host that is switched off may have no name, and come back elsewhere."""
@@ -195,7 +209,7 @@ class Network:
             self._lookups[node].start()
 
     def close(self) -> None:
-        for dealer in self._dealers.values():
+        for dealer in (*self._dealers.values(), *self._spares.values()):
             dealer.close(linger=50)  # for the frame that says we are leaving
         self.router.close()
         self.authenticator.close(linger=0)

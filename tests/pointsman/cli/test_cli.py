@@ -3,6 +3,7 @@ import re
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -252,7 +253,11 @@ def test_kill_leads_to_fallback_status_says_why_and_reset_ends_it(cli, start, op
     code, out, _ = cli("status", live.path)
     assert code == 0
     assert re.match(rf"W1  FALLBACK_MODE  unknown\n +reason +W1/PM2 .*{verb}", out)
-    assert cli("reset", live.path, "W1") == (0, "W1 was reset, and is in INITIALISING\n", "")
+    assert cli("reset", live.path, "W1") == (
+        0,
+        "W1 was reset, and is in INITIALISING, waiting for an interlocking\n",
+        "",
+    )
 
 
 def test_a_point_without_supply_cannot_be_reset(cli, start):
@@ -294,3 +299,22 @@ def test_control_is_refused_without_the_key_in_the_state_folder(
     until(lambda: "its key is not known" in caplog.text)
     wire.send(MOVE_LEFT)
     wire.expect(LEFT)
+
+
+def test_status_says_that_a_healthy_point_waits_and_checks_for_service(start, cli):
+    live = start(station(["W1", "W2"]))
+    live.wait(connection="READY")
+    live.connect("W2")
+    outcome = cli("status", live.path, "--check")
+    assert outcome.code == 0
+    assert "W1  INITIALISING  left  (waiting for an interlocking)\n" in outcome.out
+    assert "W2  OPERATIONAL  left\n" in outcome.out
+    live.remote.kill("W2/est")
+    live.wait("W2", state="FALLBACK_MODE")
+    assert cli("status", live.path).code == 0
+    assert_fails(cli("status", live.path, "--check"), 1, "out of service: W2")
+
+
+def test_a_fault_for_a_modbus_machine_points_to_field(cli):
+    wago = Path(__file__).parents[3] / "configs" / "wago.toml"
+    assert_fails(cli("fault", wago, "W1/PM1", "stuck"), 1, "`pointsman field`")

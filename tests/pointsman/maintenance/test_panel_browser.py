@@ -190,3 +190,14 @@ def test_the_demos_buttons_work_a_real_station_which_ends_with_it(page):
     for node in status["nodes"].values():
         with pytest.raises(ProcessLookupError):
             os.kill(node["pid"], 0)
+
+
+def test_a_point_that_waits_for_its_interlocking_needs_no_attention(page, tmp_path):
+    with Panel(tmp_path) as panel:
+        page.goto(panel.url)
+        panel.show("W1", state="INITIALISING", waiting_for_interlocking=True)
+        expect(card(page, "W1")).to_contain_text("Waiting for an interlocking")
+        expect(page.locator("#summary")).to_contain_text("all in order")
+        panel.show("W1", state="BOOTING", in_service=False, waiting_for_interlocking=False)
+        expect(page.locator("#summary")).to_contain_text("1 needs attention")
+        expect(page.locator("#machines td").first).to_have_css("overflow-wrap", "normal")

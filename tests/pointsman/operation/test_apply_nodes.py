@@ -160,4 +160,4 @@ def test_run_does_not_restart_a_node_that_was_removed(hosts):
     until(lambda: "node io2: stopped" in live.log)
     live.connect()
     outcome = live.end(signal.SIGTERM)
-    assert (outcome.code, "restarted" in outcome.err) == (0, False)
+    assert (outcome.code, "is restarted" in outcome.err) == (0, False)

@@ -179,3 +179,33 @@ def test_without_its_authenticator_a_node_admits_nobody():
                 dealer.send(KILL, zmq.NOBLOCK)
         assert network.receive() is None
         network.close()
+
+
+def test_a_node_that_joins_just_as_it_is_redialled_can_be_answered():
+    pairs = {node: KeyPair(*(key.decode() for key in zmq.curve_keypair())) for node in "ab"}
+    known = {node: pair.public for node, pair in pairs.items()}
+    addresses = {node: Address("127.0.0.1", free_port()) for node in pairs}
+    with contextlib.ExitStack() as stack:
+        a, b = (
+            stack.enter_context(
+                contextlib.closing(
+                    Network(
+                        stack.enter_context(zmq.Context()), pairs[n], known, addresses[n], addresses
+                    )
+                )
+            )
+            for n in pairs
+        )
+
+        def is_heard(data):
+            if b.authenticator.poll(0):
+                b.authenticate()
+            a.send("b", data)
+            return (arrival := b.receive()) and arrival.data == data
+
+        until(lambda: is_heard(b"first"))
+        a.redial("b")  # b answers no handshake just now, so only the old connection stands
+        assert a.send("b", b"answer")
+        b.revoke("a")
+        assert b.router.poll(PATIENCE * 1000)
+        assert b.receive() is None, "a removed node's open connection is still heard"
