@@ -13,10 +13,11 @@ import pytest
 from tests.live import free_port, on_free_ports
 
 ROOT = Path(__file__).parent.parent
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 
 PRELUDE = """set -e
 cp() {{ command cp "$@"; printf '[supervision]\\nlease = 0.8\\n' >> station.toml; }}
-init() {{ pointsman init "$1"; sed -i 's/:7410/:{port}/; s/lease = 0.2/lease = 2/' "$1"; }}
+init() {{ pointsman init "$1"; sed -i 's/:7410/:{port}/; s/lease = 0.2/lease = 0.8/' "$1"; }}
 terminal() {{ "$@" 2> "$2.log" & until [ -s "$2.log" ]; do sleep 0.02; done; }}
 """
 
@@ -24,10 +25,18 @@ EXPECTED = {
     "first-minute": ["W1 is right", "W1  FALLBACK_MODE", "W1 is left", "turn to right: arrived"],
     "first-throw": ["coil 512", "input left  ", "not armed", "W1 is right"],
     "own-interlocking": ["W2  connected  right", "UDP"],
-    "three-hosts": ["W1 is right", "PM4: added", "W1 is left", "5 faults", "0 violations"],
+    "three-hosts": ["W1 is right", "not applied", "PM4: added", "W1 is left"],
+    "pytest": ["3 passed"],
+    "killing-actors": [
+        "no connection",
+        "W1  connected  right",
+        "10 faults",
+        "hit W1/PM1, W1/PM2\n",
+    ],
 }
 
 
+@pytest.mark.timeout(300)
 @pytest.mark.parametrize("guide", sorted(ROOT.glob("docs/guides/*.md")), ids=lambda path: path.stem)
 def test_a_guide_works_as_written(guide, tmp_path, state):
     script = "".join(re.findall(r"```sh\n(.*?)```", guide.read_text(), re.DOTALL))
@@ -54,7 +63,7 @@ def test_a_guide_works_as_written(guide, tmp_path, state):
         process_group=0,
     ) as shell:
         try:
-            shell.wait(100)
+            shell.wait(280)
         finally:
             if shell.returncode != 0:
                 os.killpg(shell.pid, signal.SIGKILL)
@@ -64,7 +73,7 @@ def test_a_guide_works_as_written(guide, tmp_path, state):
 
 
 def test_every_link_in_the_manual_leads_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+    for page in PAGES:
         for target in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text()):
             name, _, anchor = target.partition("#")
             path = page.parent / name if name else page
@@ -75,3 +84,24 @@ def test_every_link_in_the_manual_leads_somewhere():
                     re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles
                 ]
                 assert anchor in anchors, f"{page.name}: {target}"
+
+
+SPELT_OUT = {
+    "EST": "essential states",
+    "PDI": "Process Data Interface",
+    "SCI": "Standard Communication Interface",
+    "SDI-P": "Standard Diagnostic Interface",
+    "SMI-P": "Standard Maintenance Interface",
+    "CSS": "safety-relevant",
+    "PDU": "protocol data unit",
+    "RaSTA": "Rail Safe Transport Application",
+}
+
+
+@pytest.mark.parametrize(
+    "page", sorted(set(PAGES) - {ROOT / "README.md"}), ids=lambda path: path.stem
+)
+def test_a_page_spells_out_the_abbreviations_that_it_uses(page):
+    prose = " ".join(re.sub(r"(?s)```.*?```|`.*?`", "", page.read_text()).split())
+    used = [term for term in SPELT_OUT if re.search(rf"(?<![\w.-]){term}s?\b", prose)]
+    assert [term for term in used if SPELT_OUT[term].lower() not in prose.lower()] == []

@@ -11,12 +11,18 @@ PAGE = ROOT / "docs/requirements.md"
 
 _HEAD = """# Requirements
 
-This page lists every "Req" row and every scenario of Eu.Doc.36 v2.7, with the code and the tests
-that meet it. A number there is an `Eu.P` identifier, and R1 to R16 are
+This page lets an assessor follow each requirement of the standard to the code and the tests that
+meet it. It lists every "Req" row and every scenario of Eu.Doc.36 v2.7.
+A number there is an `Eu.P` identifier, and R1 to R16 are
 [our rulings](specification.md#rulings). The last three tables do the same for
 [Baseline 4](baseline4.md). Their numbers are `Eu.SCI-XX.PDI` identifiers in Eu.Doc.93 v3.3, and
 `Eu.Gen-SCI` identifiers in the part of Eu.Doc.119 v1.0 that concerns field elements.
 `make requirements` writes this page from the tests' `meets` markers; a test fails when it is stale.
+
+The rows use the standard's [abbreviations](glossary.md#eulynx): Standard Communication Interface
+(SCI), Standard Diagnostic Interface (SDI-P), Standard Maintenance Interface (SMI-P), Process Data
+Interface (PDI), essential states (EST), the checksums of safety-relevant and other data (CSS and
+CSNS), and Rail Safe Transport Application (RaSTA).
 """
 _PREFIXES = {"Eu.Doc.93": "PDI", "Eu.Doc.119": "SCI"}
 

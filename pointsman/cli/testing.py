@@ -79,14 +79,14 @@ def chaos(
 
 
 def verify(
-    full: Annotated[bool, typer.Option("--full", help="Go deeper: about 15 minutes.")] = False,
+    full: Annotated[bool, typer.Option("--full", help="Go deeper, which takes hours.")] = False,
     seed: Annotated[int, typer.Option(metavar="N", help="The simulation's first seed.")] = 0,
     faults: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Only simulate, with so many faults.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Search the cores' states, and simulate stations in virtual time."""
+    """Search every order of events, and simulate stations in virtual time."""
     from pointsman.lab.verify import run
     from pointsman.lab.verify.simulating import FAULTS_PER_SEED
 

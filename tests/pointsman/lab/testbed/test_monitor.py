@@ -97,3 +97,14 @@ def test_an_end_position_may_stand_for_250_ms_and_no_longer(after, violated):
     monitor.detects("W1/PM1", Detection.NO_END_POSITION, 1000)
     monitor.check(1000 + after)
     assert (monitor.violation is not None) is violated
+
+
+@pytest.mark.parametrize(("changed_at", "rule"), [(100_000, None), (210_000, "S5")])
+def test_new_data_excuse_only_a_fault_that_was_not_yet_a_failure(changed_at, rule):
+    watch = Monitor(station(1).points["W1"], {"W1/PM1": Detection.LEFT}, 0)
+    watch.established(0)
+    watch.fail("its module is silent", 0, ridden_out=200_000)
+    watch.change(changed_at)
+    watch.link_ended(changed_at)
+    watch.established(900_000)
+    assert (watch.violation and watch.violation.rule) == rule
