@@ -10,15 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from tests.live import free_port, on_free_ports
+from tests.live import on_free_ports
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 
 PRELUDE = """set -e
-cp() {{ command cp "$@"; printf '[supervision]\\nlease = 0.8\\n' >> station.toml; }}
-init() {{ pointsman init "$1"; sed -i 's/:7410/:{port}/; s/lease = 0.2/lease = 0.8/' "$1"; }}
-terminal() {{ "$@" 2> "$2.log" & until [ -s "$2.log" ]; do sleep 0.02; done; }}
+init() { pointsman init "$@"; cp adapted.toml "$1"; }
+terminal() { "$@" 2> "$2.log" & until [ -s "$2.log" ]; do sleep 0.02; done; }
 """
 
 EXPECTED = {
@@ -45,16 +44,15 @@ def test_a_guide_works_as_written(guide, tmp_path, state):
     # What the reader leaves running in another terminal is ready once it has logged a line.
     script, terminals = re.subn(r"(?m)^(.*) # in a \w+ terminal$", r"terminal \1", script)
     script += "".join(f"kill %{job}; wait %{job}\n" for job in range(terminals, 0, -1))
-    for name in re.findall(r"configs/\S+", script):
-        (tmp_path / "configs").mkdir()
-        text = on_free_ports((ROOT / name).read_text())
-        (tmp_path / name).write_text(text.replace('"modbus"', '"modbus"\ntimeout = 0.6'))
-    script = PRELUDE.format(port=free_port()) + on_free_ports(script).replace(
-        "pointsman init", "init"
-    )
+    example = re.search(r"--example (\S+)", script)
+    source = ROOT / (f"configs/{example[1]}.toml" if example else "pointsman/cli/starter.toml")
+    text = on_free_ports(source.read_text()).replace("lease = 0.2", "lease = 0.8")
+    text += "[supervision]\nlease = 0.8\n" * ("[supervision]" not in text)
+    (tmp_path / "adapted.toml").write_text(text.replace('"modbus"', '"modbus"\ntimeout = 0.6'))
+    script = PRELUDE + script.replace("pointsman init", "init")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     with subprocess.Popen(
-        ["bash", "-c", script.replace('"modbus"', '"modbus"\ntimeout = 0.6') + "wait"],
+        ["bash", "-c", script + "wait"],
         cwd=tmp_path,
         env=environment,
         stdout=subprocess.PIPE,

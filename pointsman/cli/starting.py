@@ -9,11 +9,22 @@ from pointsman.cli.arguments import Config, Json, emit, look_modules_up, station
 from pointsman.errors import OperationError, UsageError
 
 
-def init(file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("station.toml")) -> None:
-    """Write a commented starter configuration."""
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("station.toml"),
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Write this example, such as rasta.")
+    ] = None,
+) -> None:
+    """Write a commented station file to start from."""
     import shlex
 
-    starter = (Path(__file__).with_name("starter.toml")).read_bytes()
+    source = Path(__file__).with_name("starter.toml")
+    if example is not None:
+        examples = {path.stem: path for path in sorted(source.with_name("examples").glob("*.toml"))}
+        if (name := example.removesuffix(".toml")) not in examples:
+            raise UsageError(f"unknown example {name!r}. Choose from: {', '.join(examples)}")
+        source = examples[name]
+    starter = source.read_bytes()
     try:
         with file.open("xb") as output:
             output.write(starter)

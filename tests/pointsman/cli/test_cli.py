@@ -318,3 +318,9 @@ def test_status_says_that_a_healthy_point_waits_and_checks_for_service(start, cl
 def test_a_fault_for_a_modbus_machine_points_to_field(cli):
     wago = Path(__file__).parents[3] / "configs" / "wago.toml"
     assert_fails(cli("fault", wago, "W1/PM1", "stuck"), 1, "`pointsman field`")
+
+
+def test_init_writes_a_named_example(cli, tmp_path):
+    assert cli("init", path := tmp_path / "station.toml", "--example", "wago").code == 0
+    assert path.read_bytes() == (Path(__file__).parents[3] / "configs/wago.toml").read_bytes()
+    assert_fails(cli("init", tmp_path / "other.toml", "--example", "x"), 2, "rasta, single-point")
