@@ -200,4 +200,4 @@ def test_a_point_that_waits_for_its_interlocking_needs_no_attention(page, tmp_pa
         expect(page.locator("#summary")).to_contain_text("all in order")
         panel.show("W1", state="BOOTING", in_service=False, waiting_for_interlocking=False)
         expect(page.locator("#summary")).to_contain_text("1 needs attention")
-        expect(page.locator("#machines td").first).to_have_css("overflow-wrap", "normal")
+        expect(page.locator("#machines td").first).to_have_css("overflow-wrap", "break-word")

@@ -96,7 +96,7 @@ FAULTS = {
         "S5",
     ),
     "redrive for every manager": (
-        (SupervisorCore, "_at_rest", "and self._profile.redrives", ""),
+        (SupervisorCore, "_at_rest", "and self._rules.redrives", ""),
         search(DB, 1, 2, 1),
         "S2",
     ),
@@ -202,11 +202,11 @@ FAULTS = {
     ),
     "a node that holds new data swallows a failure": (
         (NodeCore, "effects", "if not isinstance(effect, Inform):", SWALLOW),
-        simulation("apply", "actor crashes", sizes=[4]),
+        simulation("apply", "actor crashes", sizes=[6]),
         "S[45]",
     ),
     "nobody ends the link when the node's thread hangs": (
-        (NodeCore, "lapsed", "if lease.boot and", "if False and"),
+        (NodeCore, "lapsed", "found.append(point)", "pass"),
         simulation("node hangs"),
         "S[14]",
     ),
