@@ -218,6 +218,8 @@ class LiveRig(Rig):
     def _held_up(self, duration: int) -> None:
         """The field did not answer for that long, so the nodes may rightly have fallen back."""
         self.stalls, self.stalled = self.stalls + 1, self.stalled + duration
+        for monitor in self.monitors.values():
+            monitor.missed(duration)
         if duration > self.lease // 4:
             for monitor in self.monitors.values():
                 monitor.disturb(

@@ -239,6 +239,12 @@ class Monitor:
         """Something that the point must ride out."""
         self._note(now, what)
 
+    def missed(self, duration: int) -> None:
+        """Our clock has stood still, and that time counts towards the point's own waits."""
+        self._commanded_since -= duration
+        for state in self._machines.values():
+            state.off_at, state.arrived_at = state.off_at - duration, state.arrived_at - duration
+
     def allow(self, machine: str, slack: int, for_stray: int = 0) -> None:
         """Until the faults are over."""
         state = self._machines[machine]

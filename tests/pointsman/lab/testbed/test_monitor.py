@@ -11,11 +11,12 @@ from pointsman.lab.simulation.world import World
 from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.monitor import Monitor
 from supervisor import point
+from supervisor.config.loading import parse
 from supervisor.supervision.deadlines import Deadlines
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
 from tests.bed import station
-from transport.sci.telegrams import Position
+from transport.sci.telegrams import Position, Side
 
 STATION = lay_out(None, Path()).simulated
 
@@ -107,4 +108,17 @@ def test_new_data_excuse_only_a_fault_that_was_not_yet_a_failure(changed_at, rul
     watch.change(changed_at)
     watch.link_ended(changed_at)
     watch.established(900_000)
+    assert (watch.violation and watch.violation.rule) == rule
+
+
+@pytest.mark.parametrize(("missed", "rule"), [(0, "S3"), (10_000, "S3"), (25_000, None)])
+def test_time_that_the_field_has_missed_counts_towards_the_dead_time(missed, rule):
+    config = parse(station(1).text + "dead_time = 0.1\n").points["W1"]
+    watch = Monitor(config, {"W1/PM1": Detection.LEFT}, 0)
+    watch.commanded(Side.RIGHT, 0)
+    watch.outputs("W1/PM1", False, True, 0)
+    watch.commanded(Side.LEFT, 10_000)
+    watch.outputs("W1/PM1", False, False, 10_000)
+    watch.missed(missed)
+    watch.outputs("W1/PM1", True, False, 90_000)
     assert (watch.violation and watch.violation.rule) == rule
