@@ -63,7 +63,11 @@ class Deadlines:
         """What is about to fail a point shortens its lease, in case the node hangs too."""
         span, groups = self._span, self._node.groups
         threats = [(self._hung_at(a, since), since, a, " hung") for a, since in handlers]
-        threats += [(t + span, t, a, " lost its device") for a, t in self.ageing.items()]
+        for actor, since in self.ageing.items():
+            if (group := groups.get(point_of(actor))) is not None:
+                # The first sample after a reset may be nearly as old as the reset.
+                since = max(since, group.reset_at)
+                threats.append((since + span, since, actor, " lost its device"))
         limits: dict[str, Limit] = {}
         for until, since, actor, what in sorted(threats):
             if (point := point_of(actor)) in limits or (group := groups.get(point)) is None:

@@ -7,6 +7,7 @@ import pytest
 
 from actors.core import Lease
 from actors.drivers.modbus.pdu import Function, Refusal, Request, encode_request
+from actors.drivers.sim.blades import FieldFault
 from pointsman.lab.testbed.module_faults import Glitch
 from supervisor.supervision.owners import OwnerSupervisor
 from tests.bed import TMAX, Bed, on_modbus, station
@@ -398,3 +399,21 @@ def test_a_reversal_on_a_slow_module_does_not_hide_that_the_position_has_gone(af
     bed.run(after / 1000)
     bed.command("left", then=0.5)
     assert bed.heard()[0] in ("no_end_position", "closed")
+
+
+@meets("S1")
+@pytest.mark.parametrize("before", range(0, 40, 8))
+@pytest.mark.parametrize("after", [0, 6, 12])
+def test_a_node_that_hangs_just_after_a_boot_does_not_outlast_its_first_sample(before, after):
+    bed = wired(poll=0.04)
+    world, monitor = bed.world, bed.world.monitors["W1"]
+    bed.run(before / 1000)
+    world.modules.slow_down("W1/PM1", 94 * MS)
+    world.reset("W1")
+    bed.run(0.03)
+    world.field["W1/PM1"].inject(FieldFault.LOSE_DETECTION)
+    world.timeline.run(SECOND, lambda: monitor.connected)
+    assert monitor.claim == "left"
+    world.timeline.run(after * MS)
+    world.stall("main", 194 * MS)
+    bed.run(0.5)  # the monitor judges
