@@ -63,11 +63,7 @@ class Deadlines:
         """What is about to fail a point shortens its lease, in case the node hangs too."""
         span, groups = self._span, self._node.groups
         threats = [(self._hung_at(a, since), since, a, " hung") for a, since in handlers]
-        for actor, since in self.ageing.items():
-            if (group := groups.get(point_of(actor))) is not None:
-                # The first sample after a reset may be nearly as old as the reset.
-                since = max(since, group.reset_at)
-                threats.append((since + span, since, actor, " lost its device"))
+        threats += [(t + span, t, a, " lost its device") for a, t in self._ageing_since_reset()]
         limits: dict[str, Limit] = {}
         for until, since, actor, what in sorted(threats):
             if (point := point_of(actor)) in limits or (group := groups.get(point)) is None:
@@ -91,12 +87,9 @@ class Deadlines:
                 stalls.append(
                     Stall(actor, group.granted, now - self._hung_at(actor, since) + self._span)
                 )
-        for actor, since in self.ageing.items():
-            if (
-                self._node.is_local(actor)
-                and since >= (group := self._node.groups[point_of(actor)]).reset_at
-            ):
-                stalls.append(Stall(actor, group.granted, now - since, is_sample=True))
+        for actor, since in self._ageing_since_reset():
+            boot = self._node.groups[point_of(actor)].granted
+            stalls.append(Stall(actor, boot, now - since, is_sample=True))
         for since, source, subject in self.warnings:  # a point's node passes them on
             if isinstance(subject, Stall) and source != node:
                 stalls.append(replace(subject, age=now - since))
@@ -116,6 +109,14 @@ class Deadlines:
             for (actor, incarnation), since in busy.items()
             if self._node.is_local(actor)
             and self._node.groups[point_of(actor)].children[actor].is_current(incarnation)
+        ]
+
+    def _ageing_since_reset(self) -> list[tuple[str, int]]:
+        """A reset forgives an old sample, but the next one may be nearly as old as the reset."""
+        return [
+            (actor, max(since, self._node.groups[point_of(actor)].reset_at))
+            for actor, since in self.ageing.items()
+            if self._node.is_local(actor)
         ]
 
     def _hung_at(self, actor: str, since: int) -> int:

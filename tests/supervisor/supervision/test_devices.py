@@ -404,8 +404,9 @@ def test_a_reversal_on_a_slow_module_does_not_hide_that_the_position_has_gone(af
 @meets("S1")
 @pytest.mark.parametrize("before", range(0, 40, 8))
 @pytest.mark.parametrize("after", [0, 6, 12])
-def test_a_node_that_hangs_just_after_a_boot_does_not_outlast_its_first_sample(before, after):
-    bed = wired(poll=0.04)
+@pytest.mark.parametrize("spread", [False, True], ids=["own node", "another node"])
+def test_a_node_that_hangs_just_after_a_reset_does_not_outlast_its_sample(before, after, spread):
+    bed = wired(1 + spread, spread=spread, poll=0.04)
     world, monitor = bed.world, bed.world.monitors["W1"]
     bed.run(before / 1000)
     world.modules.slow_down("W1/PM1", 94 * MS)
@@ -415,5 +416,6 @@ def test_a_node_that_hangs_just_after_a_boot_does_not_outlast_its_first_sample(b
     world.timeline.run(SECOND, lambda: monitor.connected)
     assert monitor.claim == "left"
     world.timeline.run(after * MS)
-    world.stall("main", 194 * MS)
-    bed.run(0.5)  # the monitor judges
+    world.stall(world.station.machines[0].node, 194 * MS)
+    bed.run(0.5)  # the monitor judges the time
+    assert monitor.claim != "left"
