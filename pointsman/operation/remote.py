@@ -1,5 +1,6 @@
 """Reaches the nodes of a running station, for whoever can read a key in its state folder."""
 
+import shlex
 import threading
 from pathlib import Path
 from typing import Any, TypeVar
@@ -123,7 +124,10 @@ class Remote:
         address = running_at(self.state, node) or self.station.nodes[node]
         if address is None or not is_listening(address.reachable(), _PATIENCE / 2):
             where = f"at {address}" if address else f"with the state folder {self.state}"
-            raise Unreachable(f"node {node} is not running {where}. `pointsman run` starts it")
+            option = f" --node {shlex.quote(node)}" * bool(running_here(self.state))
+            raise Unreachable(
+                f"node {node} is not running {where}. `pointsman run{option}` starts it"
+            )
         # A node that is yet to be added has a key which the others do not admit.
         own = keys.any_key_pair(self.state, [node, *running_here(self.state), *self.station.nodes])
         if own is None:

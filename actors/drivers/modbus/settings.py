@@ -144,6 +144,12 @@ class ModbusSettings:
                 "has no `watchdog`: if its node dies or freezes in mid-throw, the motor runs on. "
                 "Set up the module's watchdog with those keys, or with the maker's tool"
             )
+        for end in ("left", "right"):
+            if end in self.inverted:
+                yield (
+                    f'has "{end}" in `inverted`: a broken wire reads as that end position, unless '
+                    "the module inverts that input too. Use a contact that closes there"
+                )
         if self.timeout >= lease:
             yield (
                 f"has timeout = {self.timeout:g}, which is not less than the lease: one lost reply "

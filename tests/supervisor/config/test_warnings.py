@@ -35,6 +35,7 @@ def gpio(keys):
             modbus() + modbus("PM2", 2, f'{WATCHDOG}\nnode = "io1"'),
             ["unit 1 at 127.0.0.1:502 is used by two nodes, main and io1"],
         ),
+        (modbus(keys=f'{WATCHDOG}\ninverted = ["left"]'), ['has "left" in `inverted`: a broken']),
         (gpio(""), ["W1/PM1 has no `pulse` line"]),
         (
             gpio('pulse = 9\nbias = "pull-up"\ninverted = ["left"]'),
