@@ -312,7 +312,8 @@ def test_status_says_that_a_healthy_point_waits_and_checks_for_service(start, cl
     live.remote.kill("W2/est")
     live.wait("W2", state="FALLBACK_MODE")
     assert cli("status", live.path).code == 0
-    assert_fails(cli("status", live.path, "--check"), 1, "out of service: W2")
+    code, out, err = cli("status", live.path, "--check")
+    assert (code, "FALLBACK_MODE" in out, err) == (1, True, "pointsman: out of service: W2\n")
 
 
 def test_a_fault_for_a_modbus_machine_points_to_field(cli):

@@ -100,8 +100,9 @@ def test_a_lone_node_gains_another_and_loses_it_and_the_neighbour_notices_nothin
 
     # Its key is still in the folder, and is admitted no longer.
     b.path.write_text(after + "# again\n")
+    logged = len(main.log)
     b.run("--node", "io2")
-    until(lambda: "its key is not known" in main.log.partition("node io2 was lost")[2])
+    until(lambda: "its key is not known" in main.log[logged:])
     assert a.cli("apply").code == 0
     main.connect()
     main.throw(neighbour, MOVE_RIGHT, RIGHT)
