@@ -27,12 +27,12 @@ class Tally:
         return self.faults.total() - self.faults[SEVERAL]
 
     def add(self, other: "Tally") -> None:
-        """Of another station, so its targets are left out."""
         self.faults += other.faults
         self.alone += other.alone
         self.episodes += other.episodes
         self.commands += other.commands
         self.violation = self.violation or other.violation
         for kind in other.faults:
+            self.targets[kind] += other.targets[kind]
             self.to_safe_state[kind] += other.to_safe_state[kind]
             self.to_recovery[kind] += other.to_recovery[kind]

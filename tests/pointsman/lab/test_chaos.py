@@ -28,8 +28,8 @@ point.Machine.arrived = lambda self, side: self.name[-1] != "1" or self.detectio
 """
 
 
-def chaos(config, *options, **environment):
-    text = BUILT_IN.read_text().replace("[nodes]", "supervision.lease = 0.4\n[nodes]")
+def chaos(config, *options, lease=0.4, **environment):
+    text = BUILT_IN.read_text().replace("[nodes]", f"supervision.lease = {lease}\n[nodes]")
     command = [*POINTSMAN, "chaos", config(text), *options]
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
 
@@ -51,7 +51,7 @@ def test_a_short_seeded_chaos_finds_no_violation(config):
 def test_an_aimed_run_hits_each_chosen_actor_and_reports_it(config, tmp_path):
     page, xml = tmp_path / "chaos.html", tmp_path / "chaos.xml"
     aim = ["--only", "Actor-Crashes", "--actor", "W1/PM*", "--faults", "3"]
-    result = chaos(config, *aim, "--json", "--html", page, "--junit", xml)
+    result = chaos(config, *aim, "--json", "--html", page, "--junit", xml, lease=1)
     assert result.returncode == 0, result.stdout + result.stderr
     found = json.loads(result.stdout)
     assert {kind: row["targets"] for kind, row in found["kinds"].items()} == {
