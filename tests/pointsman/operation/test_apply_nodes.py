@@ -152,7 +152,7 @@ def test_a_dead_node_is_removed_with_a_warning_and_its_point_stays_in_fallback(h
 
 def test_run_does_not_restart_a_node_that_was_removed(hosts):
     a = hosts[0]
-    own = station() + nodes("main")
+    own = station() + "[maintenance]\njournal = false\n" + nodes("main")
     a.path.write_text(own + nodes("io2") + PM3)
     live = a.run()
     live.connect()
