@@ -52,11 +52,11 @@ def remote_of(config: Path, *, as_edited: bool = False) -> "Remote":
     from pointsman.operation.remote import Remote
     from supervisor.config.reading import ConfigError
     from supervisor.storage.folder import StateError, state_folder
-    from supervisor.storage.installed import running_station, station_to_run
+    from supervisor.storage.installed import is_running_as_written, running_station, station_to_run
 
     state, running = state_folder(config), None
     try:
-        if config.is_file() and not as_edited:
+        if config.is_file() and not as_edited and not is_running_as_written(config, state):
             running = running_station(state, config)
         written = station_to_run(config, state, None)
     except StateError:  # what a node has not kept does not matter to a command

@@ -96,8 +96,18 @@ def station_to_run(file: Path, state: Path, node: str | None) -> StationConfig:
     return parse(installed.text, folder_of(file))
 
 
+def is_running_as_written(file: Path, state: Path) -> bool:
+    """Every node on this host runs this very text. Unlike the rest, it parses no station."""
+    with contextlib.suppress(ConfigError):
+        records = [read_installed(state, node) for node in running_here(state)]
+        return {each and each.text for each in records} == {station_text(file)}
+    return False
+
+
 def has_unapplied_edits(file: Path, state: Path) -> bool | None:
     """None if no node runs on this host. A file that `apply` has overtaken has no edits."""
+    if is_running_as_written(file, state):
+        return False
     if (running := running_station(state, file)) is None:
         return None
     node, station = running
