@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from actors.drivers.sim.blades import FieldFault
 from pointsman.errors import UsageError
+from pointsman.operation.remote import SUPPLY_FAULTS
 from supervisor.config.model import PointConfig
 from supervisor.config.reading import seconds_in, show, suggest
 from transport.sci.telegrams import Position, Side
@@ -31,7 +32,6 @@ _BARE = ("help", "status", "quit", "exit")
 _OF_BASELINE_4 = ("close", "open", "release")
 _VERBS = (*_BARE, *_OF_BASELINE_4, "wait", "sleep", "fault", "kill", "reset", "drop")
 _AWAITED = (*Position, "unknown", "connected", "timeout")
-_POWER = ("power-off", "power-on")
 _QUOTED = re.compile(r"""["'\u201c\u201e\u2018](.*?)["'\u201d\u201c\u2019](?=[\s#&]|$)""")
 
 
@@ -85,8 +85,10 @@ class Language:
             return Step(verb, actor, "hang" * is_hang)
         if verb == "fault":
             target, words = _split(text, {*self._machines, *self._points})
-            kind = _require(" ".join(words).lower(), [*FieldFault, *_POWER], "fault")
-            known = (self._points, "point") if kind in _POWER else (self._machines, "machine")
+            kind = _require(" ".join(words).lower(), [*FieldFault, *SUPPLY_FAULTS], "fault")
+            known = (
+                (self._points, "point") if kind in SUPPLY_FAULTS else (self._machines, "machine")
+            )
             return Step(verb, _require(target, *known), kind)
         point, words = _split(text, self._points)
         _require(point, self._points, "point")
