@@ -19,6 +19,7 @@ class _Stations:
     def __init__(self, cleanup: contextlib.ExitStack) -> None:
         self._cleanup = cleanup
         self.started: list[Station] = []
+        self.has_failed = False
 
     def __call__(self, text_or_path: str | os.PathLike[str]) -> "Station":
         self.started.append(station := pointsman.Station(text_or_path, free_ports=True))
@@ -38,9 +39,15 @@ def pointsman_station() -> Iterator[_Stations]:
 
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    """A node writes its log a little late, so it is whole only once the station has stopped."""
     report = (yield).get_result()
     stations = (getattr(item, "funcargs", None) or {}).get("pointsman_station")
-    if report.failed and isinstance(stations, _Stations):
+    if not isinstance(stations, _Stations):
+        return
+    if report.when == "call":
+        stations.has_failed = report.failed
+    elif report.failed or stations.has_failed:
         for station in stations.started:
             lines = station.log.splitlines()[-_LOG_LINES:]
-            report.sections.append(("Pointsman station log", "\n".join(lines)))
+            # Of a teardown that has passed, pytest shows the sections with that word in their name.
+            report.sections.append(("Pointsman station log, up to teardown", "\n".join(lines)))

@@ -96,4 +96,6 @@ def test_failing(pointsman_station):
     command = [sys.executable, "-m", "pytest", "-n2", "-p", "no:cacheprovider"]
     out = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
     assert "1 failed, 1 passed" in out
-    assert "W1/PM2: detects left" in out.partition("Pointsman station log")[2]
+    log = out.partition("Pointsman station log")[2]
+    assert "W1/PM2: detects left" in log
+    assert "node main: stopped" in log
