@@ -41,6 +41,8 @@ class Owner(ABC):
         """It is in a call that may yet switch a motor on, however late."""
         self.predecessors: Sequence[Owner] = ()
         """Those that are stuck. The node replaces it as a whole."""
+        self.takes_over = False
+        """The device's last owner has failed, so nobody has watched its outputs for a while."""
         self._is_stuck = False
 
     @property

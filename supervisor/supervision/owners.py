@@ -29,6 +29,7 @@ class OwnerSupervisor:
         self._start_at = LONG_AGO
         self._cut_due: int | None = None
         self._stuck: list[Owner] = []
+        self._has_failed = False
 
     def wake(self) -> None:
         if (owner := self.owner) is not None:
@@ -53,7 +54,7 @@ class OwnerSupervisor:
         if any(io.running for io in owner.machines):
             self._start_at -= _RESTART_PAUSE - _HASTY_PAUSE
         self.stop()
-        self.due = max(now, self._start_at)
+        self.due, self._has_failed = max(now, self._start_at), True
         return trouble._replace(text=f"the owner of {owner.name} {trouble.text}"), min(began, now)
 
     def stop(self) -> None:
@@ -90,7 +91,7 @@ class OwnerSupervisor:
         if len(self._stuck) > MAX_STUCK:
             return Trouble("its driver does not return"), now
         owner = self._make()
-        owner.predecessors = tuple(self._stuck)
+        owner.predecessors, owner.takes_over = tuple(self._stuck), self._has_failed
         try:
             self._host.start_owner(owner)
         except (OSError, RuntimeError) as error:  # out of descriptors or threads

@@ -102,6 +102,8 @@ class ModbusOwner(Owner):
         scheduler, connection = self._scheduler, self._connection
         self._is_stirred, arrived, self._arrived = False, self._arrived, []
         scheduler.end_routine()
+        if self.takes_over:
+            self.takes_over, scheduler.hurries_until = False, now + self.node.span // 4
         if (wiring := self.wiring) is not self._wired:
             self._wired, self._machines = wiring, tuple(io for io, _ in wiring)
             scheduler.wire(wiring, now)

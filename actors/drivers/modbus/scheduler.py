@@ -71,6 +71,8 @@ class Scheduler:
         self._effects: list[Frame | Action] = []
         self.routine: Routine | None = None
         self.due = 0
+        self.hurries_until = LONG_AGO
+        """S3: a successor has little time left to switch off what has come on by itself."""
         self.is_behind = self._has_cuts = False
 
     def wire(self, wiring: Wiring, now: int) -> None:
@@ -266,6 +268,9 @@ class Scheduler:
             return min(module.timeout, self._span // 2)
         if pending.rank is Rank.CUT and module.is_answering:
             return min(module.timeout, max(_CUT_TIMEOUT, 3 * module.reply_time))
+        is_hurried = pending.rank is Rank.SWITCH and pending.asked_at < self.hurries_until
+        if is_hurried and module.is_answering:
+            return min(module.timeout, _REPEAT_CUT_AFTER + 2 * module.reply_time)
         return module.timeout
 
     def _may_arrive_late(self, pending: Pending) -> bool:

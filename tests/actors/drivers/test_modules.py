@@ -328,6 +328,20 @@ def test_a_unit_that_loses_requests_is_not_taken_for_a_slow_one(lost):
     assert run_time(bed) < 0.06 + 0.1 * lost  # redial, and a timeout for each
 
 
+@meets("S3")
+@pytest.mark.parametrize("glitch", [Glitch.UNHEARD, Glitch.LOST])
+@pytest.mark.parametrize("side", Side)
+@pytest.mark.parametrize("keys", [{}, {"protocol": "rtu-over-tcp"}, {"coils": bits(9)}], ids=str)
+def test_a_hung_owners_successor_does_not_wait_long_for_a_lost_request(keys, side, glitch):
+    bed = bed_of(keys)
+    bed.world.modules.restart("W1/PM1", 300 * MS, comes_back_on=side)
+    bed.run(0.295)
+    bed.world.modules.glitch("W1/PM1", glitch)
+    bed.world.kill_owner("W1/PM1", hang=True)
+    bed.run(1)
+    assert 0.19 < run_time(bed) < 0.24
+
+
 # Profiles
 
 
