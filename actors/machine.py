@@ -74,6 +74,8 @@ class MachineCore(Core):
             case Order():
                 effects = [*(self._stop() if self.motor or event.target is None else []), Read()]
                 self._forget_start()
+                if self._order is None and self.behaviour.debounce and self.contacts in _ENDS:
+                    self.contacts = self.detection = None  # a pause may have hidden a loss
                 self._order = event
                 self._starting = event.target is not None and self.behaviour.drives
             case Expired():

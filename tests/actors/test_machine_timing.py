@@ -92,6 +92,20 @@ def test_the_loss_of_a_position_is_not_debounced(bed_with):
     assert bed.heard() == ["no_end_position"]
 
 
+@meets("S1")
+def test_a_position_that_nobody_has_watched_must_hold_again(bed_with):
+    bed = bed_with({"debounce": 0.1})
+    bed.world.freeze("main", SECOND)
+    bed.fault(1, "lose-detection", then=0.99)
+    bed.fault(1, "clear", then=0.02)
+    bed.heard()
+    bed.world.reset("W1")
+    bed.run(0.09)
+    assert bed.state == "BOOTING"
+    bed.run(0.25)
+    assert bed.heard()[-1] == "left"
+
+
 def test_a_contact_that_is_back_but_has_yet_to_hold_starts_no_motor(bed_with):
     bed = bed_with({"debounce": 0.1})
     bed.fault(1, "lose-detection", then=0.02)

@@ -406,7 +406,7 @@ def test_a_reversal_on_a_slow_module_does_not_hide_that_the_position_has_gone(af
 @pytest.mark.parametrize("after", [0, 6, 12])
 @pytest.mark.parametrize("spread", [False, True], ids=["own node", "another node"])
 def test_a_node_that_hangs_just_after_a_reset_does_not_outlast_its_sample(before, after, spread):
-    bed = wired(1 + spread, spread=spread, poll=0.04)
+    bed = wired(1 + spread, spread=spread, poll=0.04, debounce=0)
     world, monitor = bed.world, bed.world.monitors["W1"]
     bed.run(before / 1000)
     world.modules.slow_down("W1/PM1", 94 * MS)
