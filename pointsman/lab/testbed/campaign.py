@@ -113,6 +113,10 @@ class Campaign:
             "field fault",
         ]
 
+    def narrow(self, count: int) -> None:
+        """From now on it draws only so many kinds, which it chooses by chance."""
+        self._drawn = self._random.sample(self._drawn, count)
+
     def run(self, faults: int, progress: Callable[[int], None] = lambda done: None) -> Tally:
         rig, tally = self.rig, self.tally
         for node in self._random.sample(self._nodes, len(self._nodes)):

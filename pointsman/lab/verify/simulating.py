@@ -22,6 +22,8 @@ _POLL = 0.04
 """The longest that is allowed, and so the hardest on every deadline."""
 _EPISODES = (1, 2, 3, 4, 6, 30, 120)
 """Faults in one. A long one has hasty repairs and resets, so faults also strike while booting."""
+_FEW_KINDS = 8
+"""Every other seed keeps to so many kinds of fault at most, so that those meet far more often."""
 _MOTIONS = (
     "",
     ", dead_time = 0, debounce = 0",
@@ -85,4 +87,7 @@ def simulate(
     )
     jitter = chance.choice((50, 500, 2 * MS))
     world = World(station, seed, jitter, drift=0.001, wired=parse(tomli_w.dumps(tables)))
-    return Campaign(world, seed, sizes, only).run(faults)
+    campaign = Campaign(world, seed, sizes, only)
+    if not only and seed % 2:
+        campaign.narrow(chance.randint(2, _FEW_KINDS))
+    return campaign.run(faults)
