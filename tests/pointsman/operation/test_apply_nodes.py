@@ -2,16 +2,25 @@
 
 import contextlib
 import json
+import os
 import shutil
 import signal
 
 import pytest
 
+from pointsman.errors import OperationError
+from pointsman.operation.applying import Application
+from pointsman.operation.remote import Remote
+from supervisor.config.loading import parse
+from supervisor.node.requests import Commit
 from supervisor.storage import keys
+from supervisor.storage.installed import installed_station
+from supervisor.storage.node_record import outputs_unconfirmed, running_pid
 from tests.live import (
     LEFT,
     MOVE_LEFT,
     MOVE_RIGHT,
+    NO_END_POSITION,
     PATIENCE,
     RIGHT,
     LiveProcess,
@@ -19,6 +28,7 @@ from tests.live import (
     station,
     until,
 )
+from tests.modules import serving
 
 PM3 = '[points.W1.machines.PM3]\ndriver = "sim"\ntravel = 0.02\nnode = "io2"\n'
 
@@ -72,6 +82,59 @@ def join(host, to, node, text):
     process = host.run("--node", node)
     host.wait_for(node)
     return process
+
+
+def plain(**options):
+    return station(**options) + "[maintenance]\njournal = false\n"
+
+
+def wired(node="io2"):
+    """Without a watchdog, so only a node can stop its motor."""
+    return (
+        f'[points.W1.machines.PM3]\ndriver = "modbus"\nnode = "{node}"\ntimeout = 0.9\n'
+        f'address = "127.0.0.1:{free_port()}"\n'
+        "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }\n"
+    )
+
+
+@contextlib.contextmanager
+def staged(host, text):
+    host.path.write_text(text)
+    with contextlib.ExitStack() as stack:
+        application = Application(Remote(parse(text), host.state), stack, rollback=False)
+        application.stage()
+        yield application
+
+
+def commit_on(host, application, *names):
+    """As an `apply` that gets no further than telling these nodes."""
+    for name in names:
+        with Remote(application.new, host.state).call(name) as call:
+            call.ask(Commit(application.new.digest))
+        until(lambda n=name: installed_station(host.state, n).digest == application.new.digest)
+
+
+def motor(field):
+    return field.machines["W1/PM3"].blades.motor
+
+
+def stall_in_mid_throw(live, field):
+    wire = live.connect()
+    field.fault("W1/PM3", "obstruct")
+    wire.send(MOVE_RIGHT)
+    wire.expect(NO_END_POSITION)
+    until(lambda: motor(field) == "right")
+    live.wait(holds=lambda status: status["machines"]["PM3"]["motor"] == "right")
+    until(lambda: live.status()["machines"]["PM1"]["detection"] == "right")
+    return wire
+
+
+def reset_and_throw(host, live):
+    """The point's other machines had finished their stroke."""
+    assert host.cli("reset", "W1").code == 0
+    wire = live.connect(position=RIGHT)
+    wire.send(MOVE_LEFT)
+    live.wait(position="left")
 
 
 @pytest.mark.meets("S4")
@@ -162,3 +225,73 @@ def test_run_does_not_restart_a_node_that_was_removed(hosts):
     live.connect()
     outcome = live.end(signal.SIGTERM)
     assert (outcome.code, "is restarted" in outcome.err) == (0, False)
+
+
+@pytest.mark.meets("S3", "S4", "S6")
+def test_a_removed_node_that_is_killed_in_mid_throw_comes_back_to_stop_its_motor(hosts):
+    a = hosts[0]
+    own = plain() + nodes("main")
+    a.path.write_text(before := own + nodes("io2") + wired())
+    with serving(parse(before)) as field:
+        live = a.run()
+        wire = stall_in_mid_throw(live, field)
+        with staged(a, own) as application:
+            commit_on(a, application, "main")
+            with live.remote.call("io2") as call:
+                call.ask(Commit(application.new.digest))
+            until(lambda: "io2" not in installed_station(a.state, "io2").nodes)
+        assert motor(field) == "right"
+        os.kill(running_pid(a.state, "io2"), signal.SIGKILL)
+        wire.expect_end()
+        until(lambda: motor(field) is None)
+        until(lambda: "node io2: stopped" in live.log)
+        until(lambda: not outputs_unconfirmed(a.state, "io2"))
+        assert "node io2 was lost" in a.status()["points"]["W1"]["reason"]
+        live.remote = Remote(application.new, a.state)
+        reset_and_throw(a, live)
+        assert live.end(signal.SIGTERM).code == 0
+
+
+@pytest.mark.meets("S3", "S5", "S6")
+def test_a_removed_node_that_was_frozen_stops_its_motor_and_is_refused(hosts):
+    a, b, _ = hosts
+    own = plain() + nodes("main")
+    before = own + nodes("io2") + wired()
+    with serving(parse(before)) as field:
+        io2 = join(b, a, "io2", before)
+        main = a.run("--node", "main")
+        wire = stall_in_mid_throw(main, field)
+        io2.process.send_signal(signal.SIGSTOP)
+        wire.expect_end()
+        a.path.write_text(own)
+        outcome = a.cli("apply")
+        assert (outcome.code, "node io2 does not answer" in outcome.err) == (0, True)
+        io2.process.send_signal(signal.SIGCONT)
+        until(lambda: motor(field) is None)
+        until(lambda: "its key is not known" in main.log)
+        main.remote = Remote(parse(own), a.state)
+        assert main.status()["state"] == "FALLBACK_MODE"
+        reset_and_throw(a, main)
+        assert motor(field) is None
+
+
+@pytest.mark.meets("S6")
+@pytest.mark.parametrize("remedy", ["start it again", "roll back"])
+def test_a_point_waits_for_an_added_node_that_died_before_the_commit(hosts, remedy):
+    a, b, _ = hosts
+    a.path.write_text(before := plain(points=["W1", "W2"]))
+    main = a.run()
+    wire, neighbour = main.connect(), main.connect("W2")
+    io2 = join(b, a, "io2", after := before + nodes("main", "io2") + PM3)
+    with staged(a, after) as application:
+        io2.end(signal.SIGKILL)
+        with pytest.raises(OperationError, match="node io2 does not answer"):
+            application.commit()
+    wire.expect_end()
+    main.wait(state="BOOTING", reason="waiting: node io2 is missing")
+    if remedy == "roll back":
+        assert a.cli("apply", "--rollback").code == 0
+    else:
+        b.run("--node", "io2")
+    main.throw(main.connect(), MOVE_RIGHT, RIGHT)
+    main.throw(neighbour, MOVE_RIGHT, RIGHT)
