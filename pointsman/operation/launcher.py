@@ -55,7 +55,9 @@ def run_all(station: StationConfig, options: RunOptions) -> None:
             for each in (*kept.values(), *extra):
                 each.tend()
         if StopCause.ORPHANED not in told:
-            cause = StopCause.OPERATOR_ALL
+            # A node that `apply` has added is not ours to stop, so the points' nodes must ask it.
+            has_all = _installed_nodes(state, station.maintenance.node) <= kept.keys()
+            cause = StopCause.OPERATOR_ALL if has_all else StopCause.OPERATOR
     finally:
         notify("STOPPING=1")
         for each in extra:
@@ -81,6 +83,13 @@ def _await_start(
                 raise SystemExit(code)
             if code is not None or running_pid(state, node) == child.pid:
                 started.add(node)
+
+
+def _installed_nodes(state: Path, node: str) -> set[str]:
+    try:
+        return set(installed_station(state, node).nodes)
+    except (StateError, ConfigError):
+        return set()
 
 
 def _has_left(kept: KeptChild, state: Path, node: str) -> bool:

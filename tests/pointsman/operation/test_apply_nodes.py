@@ -15,6 +15,7 @@ from supervisor.config.loading import parse
 from supervisor.node.requests import Commit
 from supervisor.storage import keys
 from supervisor.storage.installed import installed_station
+from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import outputs_unconfirmed, running_pid
 from tests.live import (
     LEFT,
@@ -295,3 +296,25 @@ def test_a_point_waits_for_an_added_node_that_died_before_the_commit(hosts, reme
         b.run("--node", "io2")
     main.throw(main.connect(), MOVE_RIGHT, RIGHT)
     main.throw(neighbour, MOVE_RIGHT, RIGHT)
+
+
+@pytest.mark.meets("S5")
+@pytest.mark.parametrize("is_dead", [True, False], ids=["dead", "alive"])
+def test_stopping_run_clears_the_latch_only_if_an_added_node_confirms(hosts, is_dead):
+    a, b, _ = hosts
+    a.path.write_text(before := plain())
+    main = a.run()
+    main.connect()
+    after = before + nodes("main", "io2") + wired()
+    with serving(parse(after)) as field:
+        io2 = join(b, a, "io2", after)
+        assert a.cli("apply").code == 0
+        main.remote = Remote(parse(after), a.state)
+        stall_in_mid_throw(main, field)
+        if is_dead:
+            io2.end(signal.SIGKILL)
+            main.wait(state="FALLBACK_MODE")
+        code = main.end(signal.SIGTERM).code
+        latched = [each.point for each in read_latches(a.state).latches if each.point]
+        expected = ("right", 1, ["W1"]) if is_dead else (None, 0, [])
+        assert (motor(field), code, latched) == expected
