@@ -47,6 +47,7 @@ class Membership:
     def follow(self, station: StationConfig, admission: Admission) -> str | None:
         """Before the core installs it. Returns what went wrong."""
         old = self._core.station.nodes
+        self.has_left &= self._core.name not in station.nodes
         for node, address in station.nodes.items():
             self._leaving.pop(node, None)
             if node not in old and node != self._core.name:  # one that stays keeps its key

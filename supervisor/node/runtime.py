@@ -83,6 +83,7 @@ class Node(Task):
         self._beaten = clock.now()
         self._redial_at: dict[str, int] = {}
         self._recorded = 0
+        self._stays_for: list[str] = []
         self._halting: list[OwnPoint] = []
         self._halt_by: int | None = None
         self._last_turn_over = threading.Event()
@@ -194,11 +195,20 @@ class Node(Task):
         self._perform(now)
         self._redial(now)
         if self.membership.has_left and not self._stopping:
-            self._note(Topic.STATE, "`apply` has removed this node, so it stops")
-            self.stop(StopCause.INTERNAL)
+            self._leave_station()
         self.due = earliest(self.core.deadline(busy), self._devices.due, now + _LONGEST_REST)
         if zmq.zmq_poll(self._sockets, 0):  # their descriptors tell only of what comes after this
             self.due = now
+
+    def _leave_station(self) -> None:
+        """S3: once this node has gone, nobody looks after its outputs."""
+        if not (unconfirmed := self._devices.unconfirmed()):
+            self._note(Topic.STATE, "`apply` has removed this node, so it stops")
+            self.stop(StopCause.INTERNAL)
+        elif unconfirmed != self._stays_for:
+            text = "`apply` has removed this node, but it stays until the outputs of"
+            self._note(Topic.FAULT, f"{text} {', '.join(unconfirmed[:20])} are known to be off")
+        self._stays_for = unconfirmed
 
     def _serve_sockets(self) -> None:
         network = self._network

@@ -155,7 +155,7 @@ class Devices:
         self._is_stopping = True
 
     def unconfirmed(self) -> list[str]:
-        """After `switch_all_off`."""
+        """After `switch_all_off`, or once every machine has left."""
         found = {held.machine.actor for held in self._former if held.may_be_on}
         return sorted(found | {name for name, held in self._current.items() if held.is_unconfirmed})
 

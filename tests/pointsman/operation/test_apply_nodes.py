@@ -318,3 +318,22 @@ def test_stopping_run_clears_the_latch_only_if_an_added_node_confirms(hosts, is_
         latched = [each.point for each in read_latches(a.state).latches if each.point]
         expected = ("right", 1, ["W1"]) if is_dead else (None, 0, [])
         assert (motor(field), code, latched) == expected
+
+
+@pytest.mark.meets("S3")
+def test_a_removed_node_stays_until_its_motor_is_known_to_be_off(hosts):
+    a, b, _ = hosts
+    own = plain() + nodes("main")
+    before = own + nodes("io2") + wired()
+    with serving(parse(before)) as field:
+        io2 = join(b, a, "io2", before)
+        main = a.run("--node", "main")
+        stall_in_mid_throw(main, field)
+        field.fault("W1/PM3", "silent")
+        main.wait(state="FALLBACK_MODE")
+        a.path.write_text(own)
+        assert a.cli("apply").code == 0
+        until(lambda: "has removed this node" in io2.log)
+        assert ("so it stops" in io2.log, motor(field)) == (False, "right")
+        field.fault("W1/PM3", "clear")
+        assert (io2.process.wait(PATIENCE), motor(field)) == (0, None)
