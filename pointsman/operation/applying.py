@@ -10,7 +10,9 @@ from pointsman.operation.remote import Call, Remote, Unreachable
 from supervisor.config.changes import changed_points, describe_changes, needing_restart
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
+from supervisor.config.reading import ConfigError
 from supervisor.node.requests import CHUNK, Commit, Recall, Reply, Request, Stage, Text, Working
+from supervisor.storage.folder import StateError
 from supervisor.storage.node_record import running_at
 
 _PATIENCE = 30.0
@@ -39,6 +41,8 @@ class Application:
             witness = self._old[first].maintenance.node
             self.new = self._recall(witness, self._old[first], previous=True)
             self._recall_all(self.new, required=True)
+        else:
+            self._recall_untold()
         self._refuse_restarts()
 
     def describe(self) -> dict[str, Any]:
@@ -88,6 +92,25 @@ class Application:
         """The nodes that the running ones know of, and that are to be removed."""
         for old in list(self._old.values()):
             self._recall_all(old, required=False)
+
+    def _recall_untold(self) -> None:
+        """Removed nodes that an earlier `apply` of this file did not get to.
+
+        The others no longer name them, and yet a point waits for them to hand its machines over.
+        """
+        witness = self.new.maintenance.node
+        if self._old[witness].digest != self.new.digest:
+            return
+        try:
+            previous = self._recall(witness, self.new, previous=True)
+        except (OperationError, ConfigError):  # there may be none
+            return
+        for node in previous.nodes.keys() - self._old.keys():
+            with contextlib.suppress(OperationError, StateError):  # as a rule, it has stopped
+                if self._recall(node, previous).digest == previous.digest:
+                    self._old[node] = previous
+            if node not in self._old:
+                self._calls.pop(node, None)
 
     def _recall_all(self, station: StationConfig, *, required: bool) -> None:
         """A node that is removed need not answer, since it may be removed for being dead."""

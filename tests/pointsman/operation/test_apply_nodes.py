@@ -337,3 +337,20 @@ def test_a_removed_node_stays_until_its_motor_is_known_to_be_off(hosts):
         assert ("so it stops" in io2.log, motor(field)) == (False, "right")
         field.fault("W1/PM3", "clear")
         assert (io2.process.wait(PATIENCE), motor(field)) == (0, None)
+
+
+@pytest.mark.meets("S6")
+def test_applying_again_reaches_a_removed_node_that_was_not_told(hosts):
+    a, b, _ = hosts
+    own = plain(tmax=1) + nodes("main")
+    io2 = join(b, a, "io2", own + nodes("io2") + PM3)
+    main = a.run("--node", "main")
+    main.connect()
+    with staged(a, own) as application:
+        commit_on(a, application, "main")
+    main.wait(reason="waiting: node io2 has yet to install the new data: apply them again")
+    outcome = a.cli("apply")
+    assert (outcome.code, outcome.err) == (0, "")
+    assert io2.process.wait(PATIENCE) == 0
+    main.connect()
+    assert a.cli("apply")[::2] == (0, "")
