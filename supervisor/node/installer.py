@@ -47,7 +47,6 @@ class Installer:
         membership: Membership,
     ) -> None:
         self._membership, self._admission = membership, Admission({}, None)
-        self._trouble: str | None = None
         self._core, self._state, self._file, self._latches = core, state, file, latches
         self._upload = b""
         self._staged: StationConfig | None = None
@@ -69,7 +68,7 @@ class Installer:
         """What is on disk is put into effect, even if the tool has gone."""
         if self._installed is not None:
             (station, admission), self._installed = self._installed, None
-            self._trouble = self._membership.follow(station, admission)
+            self._membership.follow(station, admission)
             self._core.install(station, now, self._latches.take_found(station))
         self._membership.tend(now)
         self._latches.tend(self._core)
@@ -111,8 +110,8 @@ class Installer:
     def _commit(self, request: Commit) -> Reply:
         staged, name = self._staged, self._core.name
         if self._core.station.digest == request.digest:
-            if self._trouble is not None:
-                return Refusal(f"node {name}: {self._trouble}")
+            if (trouble := self._membership.trouble) is not None:
+                return Refusal(f"node {name}: {trouble}")
             return Working() if self._core.is_installing else Done()
         if staged is None or staged.digest != request.digest:
             return Refusal(f"node {name} has not staged this file. Was it restarted?")

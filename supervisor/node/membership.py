@@ -9,12 +9,13 @@ from supervisor.node.ports import try_port
 from supervisor.storage.keys import public_keys
 from supervisor.supervision.node_core import NodeCore
 from transport.bus.network import Network, NetworkError
-from transport.durations import SECOND
+from transport.durations import MS, SECOND
 from transport.settings import Address, Port
 from transport.sockets import numeric_address
 
 _GRACE = 2 * SECOND
 """For `apply` to hear from a removed node that it has finished, and for that node's last words."""
+_LISTEN_AGAIN = 200 * MS
 
 
 class Admission(NamedTuple):
@@ -30,6 +31,10 @@ class Membership:
         self._leaving: dict[str, int | None] = {}
         """Removed nodes, this one perhaps among them, and when each is let go."""
         self.has_left = False
+        self._unbound: Address | None = None
+        self._listen_at = 0
+        self.trouble: str | None = None
+        """Why the node does not listen at its new address yet."""
         if core.name not in core.station.nodes:
             self._leaving[core.name] = None
 
@@ -44,8 +49,8 @@ class Membership:
         is_grown = station.nodes.keys() - self._core.station.nodes.keys()
         return Admission(public_keys(state, station.nodes) if is_grown else {}, listen)
 
-    def follow(self, station: StationConfig, admission: Admission) -> str | None:
-        """Before the core installs it. Returns what went wrong."""
+    def follow(self, station: StationConfig, admission: Admission) -> None:
+        """Before the core installs it. `tend` then takes the new address."""
         old = self._core.station.nodes
         self.has_left &= self._core.name not in station.nodes
         for node, address in station.nodes.items():
@@ -53,16 +58,13 @@ class Membership:
             if node not in old and node != self._core.name:  # one that stays keeps its key
                 self._network.admit(node, admission.keys[node], address)
         self._leaving |= dict.fromkeys(old.keys() - station.nodes.keys())
-        try:
-            if admission.listen is not None:
-                self._network.listen(admission.listen)
-        except NetworkError as error:
-            return f"{error}. Restart this node once that is mended"
-        return None
+        if admission.listen is not None or station.nodes.get(self._core.name) is None:
+            self._unbound, self._listen_at, self.trouble = admission.listen, 0, None
 
     def tend(self, now: int) -> None:
         """A removed node stays for as long as a point still has to hand its machines over."""
         core = self._core
+        self._listen(now)
         for node, at in list(self._leaving.items()):
             if core.is_installing if node == core.name else core.shares_with(node):
                 self._leaving[node] = None
@@ -75,3 +77,14 @@ class Membership:
                 else:
                     core.part_from(node)
                     self._network.revoke(node)
+
+    def _listen(self, now: int) -> None:
+        """The address was free when it was staged, but may have been taken since."""
+        if self._unbound is None or now < self._listen_at:
+            return
+        try:
+            self._network.listen(self._unbound)
+        except NetworkError as error:
+            self._listen_at, self.trouble = now + _LISTEN_AGAIN, f"{error}. It keeps trying"
+        else:
+            self._unbound = self.trouble = None

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 
 import pytest
 
@@ -354,3 +355,20 @@ def test_applying_again_reaches_a_removed_node_that_was_not_told(hosts):
     assert io2.process.wait(PATIENCE) == 0
     main.connect()
     assert a.cli("apply")[::2] == (0, "")
+
+
+@pytest.mark.meets("S6")
+def test_a_node_takes_its_new_address_once_that_is_free(hosts):
+    a, b, _ = hosts
+    a.path.write_text(before := plain())
+    main = a.run()
+    main.connect()
+    join(b, a, "io2", after := before + nodes("main", "io2") + PM3)
+    with staged(a, after) as application, socket.create_server(application.new.nodes["main"]):
+        with pytest.raises(OperationError, match="address already in use"):
+            application.commit()
+        # Another file does not mend it, and must not seem to.
+        a.path.write_text(after + "# again\n")
+        assert "address already in use" in a.cli("apply").err
+    main.throw(main.connect(), MOVE_RIGHT, RIGHT)
+    assert a.cli("apply").code == 0
