@@ -121,6 +121,9 @@ class Network:
         return address in self._bound
 
     def admit(self, node: str, key: str, address: Address | None) -> None:
+        """A node that is admitted as such already keeps its connection."""
+        if (self._nodes.get(key), self._peers.get(node)) == (node, address):
+            return
         self.revoke(node)
         self._keys[node], self._nodes[key] = key, node
         if address is not None:

@@ -372,3 +372,22 @@ def test_a_node_takes_its_new_address_once_that_is_free(hosts):
         assert "address already in use" in a.cli("apply").err
     main.throw(main.connect(), MOVE_RIGHT, RIGHT)
     assert a.cli("apply").code == 0
+
+
+@pytest.mark.meets("S4")
+def test_undoing_a_removal_before_the_point_stands_still_costs_it_nothing(hosts):
+    a = hosts[0]
+    own = plain() + nodes("main")
+    a.path.write_text(own + nodes("io2") + PM3)
+    live = a.run()
+    wire = live.connect()
+    live.fault_all("obstruct")
+    wire.send(MOVE_RIGHT)
+    wire.expect(NO_END_POSITION)
+    with staged(a, own) as application:
+        commit_on(a, application, "main", "io2")
+    assert a.cli("apply", "--rollback").code == 0
+    live.fault_all("clear")
+    wire.expect(RIGHT)
+    live.throw(wire, MOVE_LEFT, LEFT)
+    assert "FALLBACK" not in live.log
