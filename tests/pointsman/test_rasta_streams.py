@@ -156,6 +156,19 @@ def test_a_peer_that_stops_reading_loses_its_channel_and_blocks_nobody():
             connection.serve()
 
 
+def test_a_peer_that_ends_tls_and_keeps_its_socket_open_is_hung_up_on(start, certified, tmp_path):
+    live = start(certified(streams()))
+    context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+    context.load_cert_chain(tmp_path / "interlocking.pem", tmp_path / "interlocking.key")
+    address = live.config.points["W1"].sci.channels[0].listen
+    plain = socket.create_connection(address, PATIENCE)
+    with (
+        context.wrap_socket(plain, server_hostname=address.host) as caller,
+        contextlib.suppress(ssl.SSLEOFError, ConnectionError),
+    ):
+        caller.unwrap()  # it sends close_notify, and waits for the other end
+
+
 def foreign(tmp_path, text, ca_from=None):
     """The same station, with certificates of its own in another folder."""
     (folder := tmp_path / "other").mkdir()

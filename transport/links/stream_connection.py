@@ -69,6 +69,9 @@ class Connection:
         except (OSError, TlsError, FramingError) as error:
             self.close()
             raise Lost(cause_of(error) if isinstance(error, OSError) else str(error)) from error
+        if self._session is not None and self._session.is_over and self._failure is None:
+            self._failure = "closed by the peer"  # in the next turn, so that its last PDUs count
+            hub.call_at(0, self._ready)
         for pdu in pdus:
             capture.record("UDP", self.peer, self._own, pdu)
         return pdus

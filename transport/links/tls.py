@@ -63,19 +63,24 @@ class Session:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=is_server)
         self._peer_name = peer_name
         self.is_ready = False
+        self.is_over = False
+        """The peer has sent close_notify. OpenSSL reads nothing after that."""
 
     def take(self, data: bytes) -> bytes:
         """Gives the plain text that these bytes complete."""
         self._incoming.write(data)
         plain = b""
         try:
-            with contextlib.suppress(ssl.SSLWantReadError, ssl.SSLZeroReturnError):
+            with contextlib.suppress(ssl.SSLWantReadError):
                 if not self.is_ready:
                     self._tls.do_handshake()
                     self._check_name()
                     self.is_ready = True
                 while more := self._tls.read(1 << 14):
                     plain += more
+                self.is_over = True
+        except ssl.SSLZeroReturnError:
+            self.is_over = True
         except ssl.SSLCertVerificationError as error:
             usual = f"its certificate is refused: {error.verify_message}"
             raise TlsError(_VERIFY_CODES.get(error.verify_code, usual)) from error
