@@ -118,6 +118,18 @@ def test_fallback_ends_the_stream_and_a_reset_brings_it_back(start, actor):
     link.move("right")
 
 
+@pytest.mark.meets("S6")
+def test_an_error_in_one_attempt_is_named_and_does_not_end_the_dialling(start, monkeypatch):
+    def out_of_threads(*_):
+        raise RuntimeError("can't start new thread")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(grpc, "insecure_channel", out_of_threads)
+        live = start(on_grpc())
+        live.wait(holds=lambda status: "can't start new thread" in (status["reason"] or ""))
+    connected(live).move("right")
+
+
 def test_both_ends_name_an_id_that_differs(start):
     live = start(text := on_grpc())
     with Interlocking(parse(text.replace("id = 100", "id = 7")).points["W1"]) as link:

@@ -46,7 +46,10 @@ class GrpcClient(GrpcEnd):
                     return
                 self._stream = stream = Stream((None, self._settings.connect))
             began = time.monotonic()
-            self._converse(stream)
+            try:
+                self._converse(stream)
+            except Exception as error:  # noqa: BLE001 - no reset would replace this thread
+                self._fail(stream, str(error) or type(error).__name__)
             time.sleep(max(0, began + _DIAL_EVERY_SECONDS - time.monotonic()))
 
     def _converse(self, stream: Stream) -> None:
