@@ -80,6 +80,20 @@ def test_the_point_sends_its_id_and_dials_again_after_each_end(start):
             answers.put(ending)
 
 
+@pytest.mark.parametrize(
+    ("answer", "why"), [(None, "closed by the peer"), (b"not a packet", "other than a SciPacket")]
+)
+def test_status_says_why_a_stream_ends_before_its_first_telegram(start, answer, why):
+    live = start(on_grpc())
+    with bridge(live.config.points["W1"].sci.connect) as next_stream:
+
+        def is_explained():
+            next_stream()[2].put(answer)
+            return why in (live.status()["reason"] or "")
+
+        until(is_explained)
+
+
 @pytest.mark.meets("S4")
 def test_the_last_words_of_a_point_precede_the_end_of_its_stream(start):
     live = start(on_grpc())

@@ -49,7 +49,7 @@ class GrpcClient(GrpcEnd):
             try:
                 self._converse(stream)
             except Exception as error:  # noqa: BLE001 - no reset would replace this thread
-                self._fail(stream, str(error) or type(error).__name__)
+                self._lose(stream, str(error) or type(error).__name__)
             time.sleep(max(0, began + _DIAL_EVERY_SECONDS - time.monotonic()))
 
     def _converse(self, stream: Stream) -> None:
@@ -63,7 +63,7 @@ class GrpcClient(GrpcEnd):
                 try:
                     self._read(stream, call, address)
                 except grpc.RpcError as error:
-                    self._fail(stream, _cause(error))
+                    self._lose(stream, _cause(error))
 
             reader = threading.Thread(target=read, name="grpc reader", daemon=True)
             reader.start()
@@ -77,17 +77,17 @@ class GrpcClient(GrpcEnd):
             method(b"", timeout=KEEP_ALIVE_PATIENCE)
         except grpc.RpcError as error:
             if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
-                self._fail(stream, f"no sign of life for {KEEP_ALIVE_PATIENCE} s")
+                self._lose(stream, f"no sign of life for {KEEP_ALIVE_PATIENCE} s")
         if not stream.ended.is_set():
             self._trouble = None
 
-    def _fail(self, stream: Stream, why: str) -> None:
+    def _lose(self, stream: Stream, why: str) -> None:
         with self._changed:
             text = f"gRPC cannot connect to {self._settings.connect}: {why}"
             if stream is self._stream and not stream.is_announced and text != self._trouble:
                 self._trouble = text
                 self._tell(LinkTrouble(text))
-            self._lose(stream, why)
+            super()._lose(stream, why)
 
 
 def _cause(error: grpc.RpcError) -> str:
