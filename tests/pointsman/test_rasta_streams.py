@@ -8,6 +8,8 @@ from dataclasses import replace
 from datetime import timedelta
 
 import pytest
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from pointsman import Interlocking
 from pointsman.operation import certificates
@@ -204,6 +206,21 @@ def test_a_bad_certificate_is_refused_and_status_and_the_log_say_why(
         until(lambda: why in caplog.text)
         assert not link.connected
     assert "connections" not in live.status()["link"]
+    connected(live).move("right")
+
+
+def test_the_ca_may_be_an_intermediate_one_and_its_siblings_are_not_trusted(
+    start, certified, tmp_path
+):
+    root, sibling = ec.generate_private_key(ec.SECP256R1()), tmp_path / "sibling"
+    for folder in (tmp_path, sibling):
+        key = certificates._load_key(*certificates._create_key(folder / "ca.key"))
+        names = map(certificates._name, (folder.name, "Root"))
+        draft = certificates._draft(*names, key, root, is_ca=True)
+        certificates._save(folder / "ca.pem", draft.sign(root, hashes.SHA256()))
+    live = start(text := certified(streams()))
+    with Interlocking(foreign(tmp_path, text, sibling)):
+        live.wait(holds=lambda status: "not signed by our CA" in (status["reason"] or ""))
     connected(live).move("right")
 
 

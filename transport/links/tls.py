@@ -34,6 +34,7 @@ def context_for(tls: Tls, folder: Path, *, is_server: bool) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if is_server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname, context.verify_mode = False, ssl.CERT_REQUIRED
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # a root would admit all its other CAs
     if is_server:
         context.num_tickets = 0  # librasta takes a ticket for the end of the channel
     certificate, key, ca = (folder / name for name in (tls.certificate, tls.private_key, tls.ca))
