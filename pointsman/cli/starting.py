@@ -37,11 +37,13 @@ def init(
 
 def check(config: Config, as_json: Json = False) -> None:
     """Validate a configuration, and show its checksums."""
+    from pointsman.operation.extras import missing_extras
     from pointsman.terminal.listing import describe_station, station_text
     from supervisor.config.reading import ConfigError
 
     station = station_of(config)
     description = describe_station(station, look_modules_up(config, station))
+    description["warnings"] += missing_extras(station)
     if station.has_tls:
         from pointsman.operation.certificates import check_certificates
 
