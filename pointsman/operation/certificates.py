@@ -61,19 +61,22 @@ def check_certificates(station: StationConfig, node: str | None = None) -> list[
 def create_certificates(station: StationConfig) -> Iterator[Path]:
     """Yields each file that it has made. It replaces none."""
     names: dict[_Holder, list[str]] = defaultdict(list)
-    own: set[_Holder] = set()
+    own: dict[_Holder, set[str]] = defaultdict(set)
+    """The points', each with the names that would let it pass for an interlocking's."""
     for point in station.points.values():
         if isinstance(sci := point.sci, RastaSettings) and sci.tls is not None:
-            own.add(_holder(sci))
+            own[_holder(sci)].add((sci.tls.peer_name or "").casefold())
             for end, name in ((sci, point.name), (sci.mirrored(), sci.tls.peer_name)):
                 hosts = (c.listen.reachable().host for c in end.channels if c.listen)
                 names[_holder(end)] += [name or point.interlocking, *hosts]
     try:
-        for holder, its_names in names.items():
+        for holder, (first, *others) in names.items():
             # Under a real CA the interlocking brings a certificate of its own.
             can_sign = _ca_key(holder).exists() or not holder.ca.exists()
             if not holder.certificate.exists() and (can_sign or holder in own):
-                yield from _issue(holder, list(dict.fromkeys(its_names)))
+                barred = own.get(holder, ())
+                allowed = [each for each in (*others, "localhost") if each.casefold() not in barred]
+                yield from _issue(holder, list(dict.fromkeys([first, *allowed])))
     except OSError as error:
         raise OperationError(f"cannot use {error.filename}: {error.strerror}") from None
 
@@ -120,7 +123,7 @@ def _issue(holder: _Holder, names: list[str]) -> Iterator[Path]:
     draft = _draft(_name(names[0]), ca.subject, _load_key(holder.key), ca_key, is_ca=False)
     purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
     draft = draft.add_extension(x509.ExtendedKeyUsage([*purposes, _SAFETY_COMMUNICATION]), False)
-    others = [_other_name(each) for each in (*names, "localhost")]
+    others = [_other_name(each) for each in names]
     if others[0] is not None:  # or else the name counts only as the subject's
         draft = draft.add_extension(x509.SubjectAlternativeName(filter(None, others)), False)
     yield _save(holder.certificate, draft.sign(ca_key, hashes.SHA256()))

@@ -209,6 +209,18 @@ def test_a_bad_certificate_is_refused_and_status_and_the_log_say_why(
     connected(live).move("right")
 
 
+@pytest.mark.parametrize("name", ["localhost", "127.0.0.1"])
+def test_the_points_own_certificate_does_not_pass_for_the_interlockings(
+    start, certified, tmp_path, name
+):
+    live = start(text := certified(streams(tls=f'{TLS}, peer_name = "{name}"')))
+    own = 'interlocking_certificate = "point.pem", interlocking_private_key = "point.key"'
+    point = parse(text.replace("peer_name", f"{own}, peer_name"), tmp_path).points["W1"]
+    with Interlocking(point) as link:
+        until(lambda: link.connected or "is for" in (live.status()["reason"] or ""))
+        assert not link.connected
+
+
 def test_the_ca_may_be_an_intermediate_one_and_its_siblings_are_not_trusted(
     start, certified, tmp_path
 ):
