@@ -183,3 +183,33 @@ def test_a_port_that_is_taken_and_a_missing_extra_are_named(config, cli, monkeyp
 def test_two_points_may_not_have_one_id():
     with pytest.raises(ConfigError, match=r"W2\.sci\.id: is used by points\.W1\.sci\.id too"):
         parse(on_grpc((100, 100)))
+
+
+STOPS_GRACEFULLY = """
+import sys
+from tests.live import INITIALISATION_REQUEST, VERSION_CHECK, telegram
+from tests.pointsman.test_grpc import bridge, grpc, pack
+servers, real = [], grpc.server
+grpc.server = lambda *a: servers.append(real(*a)) or servers[0]
+with bridge(sys.argv[1]) as next_stream:
+    _, packets, answers = next_stream()
+    for each in (VERSION_CHECK, INITIALISATION_REQUEST):
+        answers.put(pack(telegram(each, "IXL1", "W1")))
+        next(packets)
+    sys.stdin.readline()
+    servers[0].stop(600)
+    sys.stdin.read()
+"""
+
+
+def test_a_server_that_has_begun_to_stop_is_not_taken_to_be_alive(start):
+    """It takes no more calls, so nothing would show that it had frozen."""
+    live = start(on_grpc())
+    command = [sys.executable, "-c", STOPS_GRACEFULLY, str(live.config.points["W1"].sci.connect)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as server:
+        try:
+            live.wait(state="OPERATIONAL")
+            server.stdin.write(b"\n")
+            live.wait(state="INITIALISING")
+        finally:
+            server.kill()

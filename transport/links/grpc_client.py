@@ -24,6 +24,8 @@ _LAST_WORDS_SECONDS = 0.2
 _NO_BACK_OFF = ("grpc.use_local_subchannel_pool", 1)
 _PROBE = "/grpc.health.v1.Health/Check"
 """Any answer shows life. A stock gRPC server would hang up on frequent HTTP/2 pings."""
+_NO_CONNECTION = "failed to connect to all addresses"
+"""The library's own words. Their status, UNAVAILABLE, may also be a living proxy's answer."""
 
 
 class GrpcClient(GrpcEnd):
@@ -78,6 +80,8 @@ class GrpcClient(GrpcEnd):
         except grpc.RpcError as error:
             if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
                 self._lose(stream, f"no sign of life for {KEEP_ALIVE_PATIENCE} s")
+            elif _NO_CONNECTION in str(error.details()).lower():  # it has told us to go away
+                self._lose(stream, _cause(error))
         if not stream.ended.is_set():
             self._trouble = None
 
