@@ -40,7 +40,11 @@ class Application:
             # The maintenance node cannot change, so it has seen every version.
             witness = self._old[first].maintenance.node
             self.new = self._recall(witness, self._old[first], previous=True)
-            self._recall_all(self.new, required=True)
+            try:
+                self._recall_all(self.new, required=True)
+            except Unreachable as error:
+                advice = "A node that was removed needs the previous file on its host to start"
+                raise Unreachable(f"{error}. {advice}") from None
         else:
             self._recall_untold()
         self._refuse_restarts()

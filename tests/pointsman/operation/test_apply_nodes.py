@@ -225,6 +225,8 @@ def test_run_does_not_restart_a_node_that_was_removed(hosts):
     assert a.cli("apply").code == 0
     until(lambda: "node io2: stopped" in live.log)
     live.connect()
+    until(lambda: not running_pid(a.state, "io2"))
+    assert "needs the previous file" in a.cli("apply", "--rollback").err
     outcome = live.end(signal.SIGTERM)
     assert (outcome.code, "is restarted" in outcome.err) == (0, False)
 
