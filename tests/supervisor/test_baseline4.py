@@ -261,3 +261,11 @@ def test_a_common_drive_stops_when_a_machine_that_has_arrived_is_trailed():
     bed.command("right", then=0.4)
     bed.fault(1, "trail")
     assert (bed.still, bed.heard()) == (True, [MOVING, "unintended"])
+
+
+def test_the_test_beds_interlocking_is_resumed_even_if_the_answer_to_its_bad_telegram_is_late():
+    bed = Bed(baseline4())
+    bed.world.end_connection("W1", Ending.BAD_TELEGRAM)
+    bed.signaller.resume()
+    bed.run(0.25)
+    assert bed.heard() == ["closed", *bed.greeting]

@@ -4,14 +4,14 @@ from collections import deque
 from collections.abc import Callable
 from enum import StrEnum
 
-from pointsman.interlocking.core import Observation
+from pointsman.interlocking.core import Observation, Received
 from pointsman.interlocking.core_baseline4 import Baseline4Interlocking
 from pointsman.interlocking.shell import InterlockingShell, core_for
 from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
 from supervisor.config.model import PointConfig
 from transport.link import Link
 from transport.sci.codec import HEADER_BYTES
-from transport.sci.telegrams import Side
+from transport.sci.telegrams import MsgInitialisationCompleted, MsgResetPdi, Side
 
 
 class Ending(StrEnum):
@@ -31,6 +31,8 @@ class Signaller:
         self.seen: deque[Observation] = deque(maxlen=200)
         self.absent = False
         """It reads nothing, and makes no new connection."""
+        self._has_sent_bad = self._resumes_late = False
+        """A link may hold a bad telegram up, so that its answer comes only after `resume`."""
         self._alarm = Alarm(timeline, self._turn)
         self.core = core_for(point)
         self.link = open_link(self.wake)
@@ -49,6 +51,7 @@ class Signaller:
         assert isinstance(self.core, Baseline4Interlocking)
         if how is Ending.BAD_TELEGRAM:
             self.link.send(bytes(HEADER_BYTES))
+            self._has_sent_bad = True
         else:
             self._shell.perform(
                 self.core.close_pdi() if how is Ending.CLOSE else self.core.release()
@@ -57,6 +60,7 @@ class Signaller:
 
     def resume(self) -> None:
         if isinstance(core := self.core, Baseline4Interlocking):
+            self._resumes_late = self._has_sent_bad
             self._shell.perform(core.open_pdi(self._timeline.now) + core.reset(self._timeline.now))
             self.wake()
 
@@ -65,6 +69,11 @@ class Signaller:
 
     def _observe(self, observation: Observation) -> None:
         self.seen.append(observation)
+        match observation:
+            case Received(MsgResetPdi() | MsgInitialisationCompleted()):
+                if self._resumes_late:
+                    self._timeline.at(self._timeline.now, self.resume)
+                self._has_sent_bad = self._resumes_late = False
 
     def _turn(self) -> None:
         if not self.absent:
