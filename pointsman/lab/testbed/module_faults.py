@@ -97,6 +97,7 @@ class ModuleFaults:
         module.busy_for += glitch is Glitch.BUSY
         module.lost_replies += glitch is Glitch.LOST
         module.lost_requests += glitch is Glitch.UNHEARD
+        self._allow_for_losses(machine)
         if glitch is Glitch.HANGS_UP:
             module.hang_up()
         return True
@@ -117,6 +118,7 @@ class ModuleFaults:
             )
             if output is not None and is_long and self._is_looked_after(machine):
                 self._field[machine].monitor.expect_stray(machine, timeline.now)
+                self._allow_for_losses(machine)
                 module.switch_on(output, timeline.now)
 
         timeline.at(timeline.now + duration, come_back)
@@ -144,6 +146,12 @@ class ModuleFaults:
     def _allow(self, machine: str, slack: int, for_stray: int = 0) -> None:
         for name in self._sharing[machine]:
             self._field[name].monitor.allow(name, slack, for_stray)
+
+    def _allow_for_losses(self, machine: str) -> None:
+        """Losses add up while nobody asks. Each one but the first may cost a timeout."""
+        module = self.module(machine)
+        more = module.lost_requests + module.lost_replies - 1
+        self._allow(machine, 0, more * micros(self._wiring[machine].timeout))
 
     def _is_looked_after(self, machine: str) -> bool:
         """A machine that changes nodes has no owner for a moment, and may never get one."""

@@ -318,11 +318,10 @@ def test_requests_do_not_pile_up_ahead_of_a_cut_on_a_unit_slower_than_its_timeou
 
 
 @meets("S3")
-@pytest.mark.parametrize("lost", [1, 2, 3])
+@pytest.mark.parametrize("lost", [1, 2, 3, 5])
 def test_a_unit_that_loses_requests_is_not_taken_for_a_slow_one(lost):
     bed = bed_of(PLAIN | {"protocol": "rtu-over-tcp"})
     bed.world.modules.restart("W1/PM1", 300 * MS, comes_back_on=Side.RIGHT)
-    bed.world.monitors["W1"].allow("W1/PM1", lost * 100 * MS)
     bed.module().lost_requests = lost
     bed.run(2)
     assert run_time(bed) < 0.06 + 0.1 * lost  # redial, and a timeout for each
