@@ -21,6 +21,7 @@ class FieldMachine(SimulatedMachine):
         """A machine and the detectors on its blades."""
         self.switchings: list[tuple[int, Side | None]] = []
         self._alarm = Alarm(timeline, self.observe)
+        self._changes_at: int | None = None
 
     @property
     def detection(self) -> Detection:
@@ -40,9 +41,13 @@ class FieldMachine(SimulatedMachine):
         self.coupled.append(self)
 
     def observe(self) -> None:
+        """In real time the alarm rings late, and a node may have seen the change by then."""
+        now = self.now()
+        changed_at = now if self._changes_at is None else min(now, self._changes_at)
         for each in self.coupled:
-            self.monitor.detects(each.name, each.detection, self.now())
+            self.monitor.detects(each.name, each.detection, changed_at)
         has_voltage = FieldFault.NO_VOLTAGE not in self.coupled[0].blades.faults
-        self.monitor.supplied(self.coupled[0].name, has_voltage, self.now())
-        if (change := self.blades.next_change(self.now())) is not None:
-            self._alarm.set(change)
+        self.monitor.supplied(self.coupled[0].name, has_voltage, now)
+        self._changes_at = self.blades.next_change(now)
+        if self._changes_at is not None:
+            self._alarm.set(self._changes_at)

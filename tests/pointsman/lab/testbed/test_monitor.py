@@ -15,7 +15,8 @@ from supervisor.config.loading import parse
 from supervisor.supervision.deadlines import Deadlines
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
-from tests.bed import station
+from tests.bed import Bed, on_modbus, station
+from transport.durations import MS
 from transport.sci.telegrams import Position, Side
 
 STATION = lay_out(None, Path()).simulated
@@ -122,3 +123,13 @@ def test_time_that_the_field_has_missed_counts_towards_the_dead_time(missed, rul
     watch.missed(missed)
     watch.outputs("W1/PM1", True, False, 90_000)
     assert (watch.violation and watch.violation.rule) == rule
+
+
+def test_a_late_timer_of_the_field_does_not_shorten_the_time_that_a_contact_has_held():
+    config = station(1)
+    bed = Bed(config, wired=on_modbus(config, poll=0.002))
+    alarm = bed.machines[0]._alarm
+    set_alarm = alarm.set
+    alarm.set = lambda when: set_alarm(when + 10 * MS)
+    bed.command("right", then=1)
+    assert bed.heard() == ["no_end_position", "right"]
