@@ -51,7 +51,10 @@ class Access:
         # The owners write these, each in its own slots.
         self.samples: list[Sample | None] = [None] * slots
         self.known = [now] * slots
-        """The last time at which each sample is known to have been true (S1)."""
+        """The last time at which each sample is known to have been true (S1).
+
+        A change counts only once the actor can take it, so `take` may raise this too.
+        """
         self.failure: str | None = None
 
     @property
@@ -67,7 +70,15 @@ class Access:
         samples = tuple(self.samples)
         if (found := self._merged(samples)) is not None:
             self.taken = samples
+            for slot, sample in enumerate(samples):
+                if sample is not None and sample.asked_at > self.known[slot]:
+                    self.known[slot] = sample.asked_at
         return found
+
+    def is_withheld(self, slot: int) -> bool:
+        """Its sample shows a change, and the actor cannot take that before the other slots'."""
+        sample, taken = self.samples[slot], self.taken[slot]
+        return bool(sample and taken and sample.inputs != taken.inputs) and self.inputs() is None
 
     def _merged(self, samples: Sequence[Sample | None]) -> Inputs | None:
         found = None
@@ -182,7 +193,9 @@ class MachineIo:
         before, settled = access.samples[slot], self._settled(access)
         is_same = before is not None and before.inputs == inputs
         if settled is not None and asked_at >= settled:
-            access.samples[slot], access.known[slot] = Sample(asked_at, inputs), asked_at
+            access.samples[slot] = Sample(asked_at, inputs)
+            if not access.is_withheld(slot):
+                access.known[slot] = asked_at
             if before is None or not is_same or before.asked_at < access.sample_after:
                 access.wake()
         elif (taken := access.taken[slot]) is not None and taken.inputs == inputs:

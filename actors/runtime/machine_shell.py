@@ -38,8 +38,11 @@ class MachineShell(Shell):
 
     def handle(self, envelope: Envelope | None) -> None:
         is_order = envelope is not None and isinstance(envelope.body, Order)
-        if is_order and self._access.inputs() not in (None, self._last):
-            self.handle(None)  # or the order would hide it until its own sample has come (S1)
+        deadline = self.guard.core.deadline
+        will_read = is_order or (deadline is not None and self.host.now() >= deadline)
+        if will_read and self._access.inputs() not in (None, self._last):
+            self._feed(Wake())  # or the news would be hidden until the next sample has come (S1)
+            self._take_sample()
         super().handle(envelope)
         if envelope is None:
             self._feed(Wake())

@@ -132,6 +132,7 @@ class Sampling(Read[Sampled]):
                     sample is None
                     or sample.inputs is not inputs
                     or sample.asked_at < access.sample_after
+                    or access.is_withheld(block.slot)
                 ):
                     return None
                 found.append((access.known, block.slot))

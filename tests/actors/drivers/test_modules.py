@@ -179,6 +179,20 @@ def test_contacts_on_two_modules_are_sampled_together_before_they_are_believed()
     assert (bed.heard()[-1], bed.state) == ("closed", "FALLBACK_MODE")
 
 
+@meets("S1")
+def test_commands_do_not_hide_a_lost_contact_while_the_machines_other_module_is_slow():
+    inputs = {"left": {"coil": 0, "address": "127.0.0.3"}, "right": 1}
+    bed = bed_of({"inputs": inputs, "start_delay": 0.15})
+    bed.world.modules.slow_down("W1/PM1", 40 * MS)
+    bed.run(0.1)
+    bed.command("right", then=0.005)
+    bed.fault(1, "lose-detection", then=0.02)
+    for side in ("left", "right") * 10:
+        bed.signaller.move(Side(side))
+        bed.run(0.03)  # the monitor judges the time
+    assert bed.world.monitors["W1"].claim != "left"
+
+
 # Analogue values
 
 

@@ -402,6 +402,21 @@ def test_a_reversal_on_a_slow_module_does_not_hide_that_the_position_has_gone(af
 
 
 @meets("S1")
+def test_a_timer_does_not_hide_a_sample_that_has_come_with_it():
+    bed = wired(poll=0.04, start_delay=0.5)
+    bed.command("right", then=0.4)
+    actor = bed.world.processes["main"].actors["W1/PM1"]
+    actor.alive = False  # it gets no turn until its timer is due too
+    bed.fault(1, "lose-detection", then=0.09)
+    bed.world.modules.slow_down("W1/PM1", 90 * MS)
+    bed.run(0.02)
+    actor.alive = True
+    actor.alarm.soon()
+    bed.run(0.005)
+    assert bed.heard() == ["no_end_position"]
+
+
+@meets("S1")
 @pytest.mark.parametrize("before", range(0, 40, 8))
 @pytest.mark.parametrize("after", [0, 6, 12])
 @pytest.mark.parametrize("spread", [False, True], ids=["own node", "another node"])
