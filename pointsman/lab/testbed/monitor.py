@@ -314,7 +314,8 @@ class Monitor:
         self._note(now, "the faults are over")
         self._expected, self._expected_by = None, now + patience
         for state in self._machines.values():
-            state.slack = state.stray_slack = 0
+            if not state.is_stray:  # its module may still have requests to lose
+                state.slack = state.stray_slack = 0
 
     # What it has found
 
