@@ -40,7 +40,9 @@ class ModbusOwner(Owner):
 
     @property
     def machines(self) -> tuple[MachineIo, ...]:
-        return self._machines
+        """Also before its first step, in which it may hang."""
+        wiring = self.wiring
+        return self._machines if wiring is self._wired else tuple(io for io, _ in wiring)
 
     def descriptors(self) -> list[tuple[int, ...]]:
         """With ZeroMQ's event flag, and the count of dials, since a number may come again."""

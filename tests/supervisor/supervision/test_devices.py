@@ -8,6 +8,7 @@ import pytest
 from actors.core import Lease
 from actors.drivers.modbus.pdu import Function, Refusal, Request, encode_request
 from actors.drivers.sim.blades import FieldFault
+from actors.messages import Poison
 from pointsman.lab.testbed.module_faults import Glitch
 from supervisor.supervision.owners import OwnerSupervisor
 from tests.bed import TMAX, Bed, on_modbus, station
@@ -303,6 +304,22 @@ def test_a_failed_owner_takes_its_points_into_fallback_and_its_successor_switche
     bed.fault(1, "clear")
     bed.reset()
     assert_obeys(bed)
+
+
+@meets("S3", "S4")
+def test_a_successor_that_hangs_before_its_first_step_is_replaced_in_time():
+    bed = running()
+    process = bed.world.processes["main"]
+    start_owner = process.start_owner
+
+    def start_hung(owner):
+        owner.poison, process.start_owner = Poison(hang=True), start_owner
+        start_owner(owner)
+
+    process.start_owner = start_hung
+    bed.world.kill_owner("W1/PM1", hang=True)
+    bed.run(0.24)
+    assert (process.start_owner, bed.still) == (start_owner, True)
 
 
 @meets("S3")
