@@ -46,6 +46,8 @@ class Access:
         self.lease, self.wake = lease, wake
         # The actor writes these.
         self.permit: Permit | None = None
+        self.cut_by: int | None = None
+        """When the motor of the last permit that it withdrew must be off (S2)."""
         self.sample_after = now
         self.taken: Sequence[Sample | None] = [None] * slots
         # The owners write these, each in its own slots.

@@ -83,7 +83,7 @@ class MachineShell(Shell):
         match effect:
             case Drive(None):
                 if access.permit is not None:
-                    access.permit = None
+                    access.cut_by, access.permit = guard.cause + guard.span, None
                     self._wake_owners()
             case Drive(side, order) if side and isinstance(core, MachineCore) and core.until:
                 start_by = guard.cause + guard.span

@@ -65,7 +65,7 @@ class OwnerSupervisor:
             self._host.close_owner(owner)
 
     def _limit(self, owner: Owner, began: int, now: int) -> int:
-        """S3, S4: a motor must not outlast its permit by a whole lease."""
+        """S2 to S4: a motor must not outlast its permit by a whole lease."""
         cut_due = None
         for io in owner.machines:
             if (running := io.running) is not None:
@@ -74,6 +74,9 @@ class OwnerSupervisor:
                     end = min(end, now)
                 elif lease.until <= now:
                     end = min(end, lease.until)
+                if access and access.permit is not running and access.cut_by is not None:
+                    # The order may have used up most of its time on the way.
+                    end = min(end, access.cut_by - self._grace)
                 cut_due = end if cut_due is None else min(cut_due, end)
         if cut_due is None:
             self._cut_due = None

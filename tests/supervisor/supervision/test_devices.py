@@ -177,7 +177,7 @@ def test_a_stall_just_short_of_a_lease_does_not_make_an_old_sample_new(phase):
 
 @meets("S3", "S4")
 def test_a_hung_owners_grace_counts_from_the_end_of_the_lease_and_not_from_its_withdrawal():
-    access = SimpleNamespace(lease=lambda: Lease(1, 150 * MS))
+    access = SimpleNamespace(lease=lambda: Lease(1, 150 * MS), permit=None, cut_by=None)
     machine = SimpleNamespace(running=SimpleNamespace(boot=1, until=SECOND), access=access)
     supervisor = OwnerSupervisor(None, SimpleNamespace(close_owner=lambda _: None), 200 * MS)
     supervisor.owner = SimpleNamespace(
@@ -320,6 +320,19 @@ def test_a_successor_that_hangs_before_its_first_step_is_replaced_in_time():
     bed.world.kill_owner("W1/PM1", hang=True)
     bed.run(0.24)
     assert (process.start_owner, bed.still) == (start_owner, True)
+
+
+@meets("S2")
+@pytest.mark.parametrize("hangs_after", [0.06, 0.1, 0.14])
+def test_a_late_order_and_a_hung_owner_do_not_add_up(hangs_after):
+    bed = running(n=2, spread=True)
+    machine = bed.machines[1]
+    bed.world.stall("main", 150 * MS)
+    began = bed.now
+    bed.command("left", then=hangs_after)
+    assert bed.world.kill_owner(machine.name, hang=True)
+    bed.run(0.4)
+    assert 0.15 < machine.switchings[1][0] / SECOND - began < 0.24
 
 
 @meets("S3")
