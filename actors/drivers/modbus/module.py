@@ -101,7 +101,8 @@ class Module:
             for output in machine.outputs.values():
                 output.follow(machine.permit, now)
                 if output.must_write_off and (output.may_be_on or (io.may_be_on and not is_known)):
-                    cuts.append(self._write_need(Need(Rank.CUT, output.retry_at, output), output))
+                    due = output.retry_at + (not output.may_be_on)  # after those known to be on
+                    cuts.append(self._write_need(Need(Rank.CUT, due, output), output))
                 if output.is_overdue(now):
                     problem = io.trouble.text if io.trouble else _unconfirmed(output)
                     self._fail(machine, problem, is_dropped=output.permit is not None)

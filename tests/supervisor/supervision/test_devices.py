@@ -322,6 +322,15 @@ def test_a_successor_that_hangs_before_its_first_step_is_replaced_in_time():
     assert (process.start_owner, bed.still) == (start_owner, True)
 
 
+@meets("S3")
+def test_a_successor_first_cuts_the_output_that_is_known_to_be_on():
+    bed = running()
+    requests = bed.record()
+    bed.world.kill_owner("W1/PM1")
+    bed.run(0.01)
+    assert requests[:2] == [CUT, (Function.WRITE_COIL, 0, 0)]
+
+
 @meets("S2")
 @pytest.mark.parametrize("hangs_after", [0.06, 0.1, 0.14])
 def test_a_late_order_and_a_hung_owner_do_not_add_up(hangs_after):
