@@ -293,9 +293,18 @@ class Module:
             self._read_backs.get(self._asked) if isinstance(self._asked, Output) else self._asked
         )
         is_asked = output.word is Word.ASKED or asked is read
-        if need.rank is Rank.CUT and is_asked and output.bit.number in self._words:
+        is_cut = need.rank is Rank.CUT and output.bit.number in self._words
+        if is_cut and (is_asked or self._follows_a_cut(output)):
             return need
         return Need(need.rank, max(need.due, read.retry_at), read)
+
+    def _follows_a_cut(self, output: Output) -> bool:
+        """Another machine's is under way in its register, which has just been read for that."""
+        return any(
+            each.io is not output.io and each.permit is None and each.may_be_on and each.is_tried
+            for each in self._read_backs
+            if each.bit.bit is not None and each.bit.number == output.bit.number
+        )
 
     def _write(self, output: Output, now: int) -> Request:
         """Our own bits come from the permits, never from a reading, which may lag (S3)."""

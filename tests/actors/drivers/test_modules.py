@@ -7,6 +7,7 @@ import tomli_w
 
 from actors.drivers.modbus.pdu import Function, Refusal, Request
 from actors.drivers.modbus.signals import Meter
+from actors.drivers.sim.blades import FieldFault
 from pointsman.lab.field.watchdogs import OF_PROFILE
 from pointsman.lab.testbed.module_faults import Glitch
 from supervisor.config.loading import parse
@@ -316,6 +317,22 @@ def test_a_cut_on_an_rtu_line_does_not_wait_for_a_reply_that_was_lost():
     bed.module().lost_replies = 1
     bed.run(0.1)
     assert run_time(bed) < TMAX + 0.035
+
+
+@meets("S3")
+@pytest.mark.parametrize("after", range(20, 120, 10))
+def test_a_cut_that_follows_a_neighbours_in_one_register_does_not_read_it_again(after):
+    bed = bed_of(in_registers(), in_registers(2))
+    for point in ("W1", "W2"):
+        bed.world.inject(f"{point}/PM1", FieldFault.OBSTRUCT)
+        bed.command("right", then=0.15, point=point)
+    bed.world.modules.slow_down("W1/PM1", 82 * MS)
+    bed.world.kill("W2/PM1")
+    bed.run(after / 1000)
+    began = bed.now
+    bed.world.kill("W1/PM1")
+    bed.run(1)
+    assert bed.machines[0].switchings[1][0] / SECOND - began < 2.5 * 0.082
 
 
 @meets("S3")
