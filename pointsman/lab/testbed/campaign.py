@@ -133,7 +133,7 @@ class Campaign:
         return tally
 
     def _episode(self, size: int) -> None:
-        rig, chance = self.rig, self._random
+        rig, chance, began = self.rig, self._random, self.rig.timeline.now
         for point in self._points:
             if chance.random() < 0.8:
                 self._command(point)
@@ -154,8 +154,8 @@ class Campaign:
         self.tally.faults.update([*kinds, *[SEVERAL] * (len(kinds) > 1)])
         self.tally.alone[label] += len(kinds) == 1
         self._repair()
-        for monitor in rig.monitors.values():
-            if (took := monitor.time_to_safe_state()) is not None:
+        for monitor in rig.monitors.values():  # a point that `apply` has removed is never reset
+            if (took := monitor.time_to_safe_state(began)) is not None:
                 self.tally.to_safe_state[label][-(-took // MS)] += 1
         for took in self._prove(_RECOVERY_PATIENCE):
             self.tally.to_recovery[label][-(-took // MS)] += 1

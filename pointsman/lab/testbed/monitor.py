@@ -326,9 +326,9 @@ class Monitor:
     def unreachable_since(self, machine: str) -> int | None:
         return self._machines[machine].unreachable_since
 
-    def time_to_safe_state(self) -> int | None:
-        """From the failure that stands, to motors off and the link ended."""
-        if self._failed_at is None or self._safe_at is None:
+    def time_to_safe_state(self, since: int = -NEVER) -> int | None:
+        """From the failure that stands, if it is no older, to motors off and the link ended."""
+        if self._failed_at is None or self._safe_at is None or self._failed_at < since:
             return None
         return self._safe_at - self._failed_at
 

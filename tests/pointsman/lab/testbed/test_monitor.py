@@ -133,3 +133,13 @@ def test_a_late_timer_of_the_field_does_not_shorten_the_time_that_a_contact_has_
     alarm.set = lambda when: set_alarm(when + 10 * MS)
     bed.command("right", then=1)
     assert bed.heard() == ["no_end_position", "right"]
+
+
+def test_an_older_failure_is_not_timed_again_for_a_later_fault():
+    bed = Bed(station(1, points=("W1", "W2")))
+    bed.world.kill("W2/PM1")
+    bed.run(0.1)
+    campaign = Campaign(bed.world, 0, (1,), ["link dropped"])
+    campaign._episode(1)
+    assert campaign.tally.faults["link dropped"] == 1
+    assert not campaign.tally.to_safe_state
