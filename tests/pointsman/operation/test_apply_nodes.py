@@ -116,6 +116,17 @@ def commit_on(host, application, *names):
         until(lambda n=name: installed_station(host.state, n).digest == application.new.digest)
 
 
+@contextlib.contextmanager
+def motor_on_another_host(hosts):
+    """Gives the file without that host's node, both nodes, and the field."""
+    a, b, _ = hosts
+    own = plain() + nodes("main")
+    before = own + nodes("io2") + wired()
+    with serving(parse(before)) as field:
+        io2 = join(b, a, "io2", before)
+        yield own, a.run("--node", "main"), io2, field
+
+
 def motor(field):
     return field.machines["W1/PM3"].blades.motor
 
@@ -258,12 +269,8 @@ def test_a_removed_node_that_is_killed_in_mid_throw_comes_back_to_stop_its_motor
 
 @pytest.mark.meets("S3", "S5", "S6")
 def test_a_removed_node_that_was_frozen_stops_its_motor_and_is_refused(hosts):
-    a, b, _ = hosts
-    own = plain() + nodes("main")
-    before = own + nodes("io2") + wired()
-    with serving(parse(before)) as field:
-        io2 = join(b, a, "io2", before)
-        main = a.run("--node", "main")
+    a = hosts[0]
+    with motor_on_another_host(hosts) as (own, main, io2, field):
         wire = stall_in_mid_throw(main, field)
         io2.process.send_signal(signal.SIGSTOP)
         wire.expect_end()
@@ -325,12 +332,8 @@ def test_stopping_run_clears_the_latch_only_if_an_added_node_confirms(hosts, is_
 
 @pytest.mark.meets("S3")
 def test_a_removed_node_stays_until_its_motor_is_known_to_be_off(hosts):
-    a, b, _ = hosts
-    own = plain() + nodes("main")
-    before = own + nodes("io2") + wired()
-    with serving(parse(before)) as field:
-        io2 = join(b, a, "io2", before)
-        main = a.run("--node", "main")
+    a = hosts[0]
+    with motor_on_another_host(hosts) as (own, main, io2, field):
         stall_in_mid_throw(main, field)
         field.fault("W1/PM3", "silent")
         main.wait(state="FALLBACK_MODE")
