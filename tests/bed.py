@@ -1,5 +1,6 @@
 """A station in virtual time. The monitor judges S1 to S6 after every step of every test."""
 
+import contextlib
 import itertools
 
 import tomli_w
@@ -23,6 +24,9 @@ from transport.settings import Address
 TMAX = 1.0
 STEP = 0.01
 """Time for any message to go round."""
+
+WORLDS = []
+"""Those of the running test. A fixture closes them."""
 
 
 def travel(index):
@@ -71,6 +75,7 @@ class Bed:
 
     def __init__(self, config, *, seed=0, connect=True, nodes=None, wired=None):
         self.world = World(config, seed, wired=wired)
+        WORLDS.append(self.world)
         self.point = config.points["W1"]
         self.profile = self.point.profile
         self.machines = [self.world.field[machine.actor] for machine in self.point.machines]
@@ -145,8 +150,23 @@ class Bed:
         module.answer = lambda request, now: (requests.append(request), answer(request, now))[1]
         return requests
 
+    def actor(self, name):
+        """The running incarnation itself, which no product code outside it may touch."""
+        running = self.world.node(self.point.placement.get(name, "main")).parts.actors.running
+        return running[name].actor_inbox.actor
+
+    @contextlib.contextmanager
+    def starving(self, name):
+        """The actor gets no turn, as if it waited for a processor."""
+        actor = self.actor(name)
+        released, turn = actor.node.dispatcher.threads.flag(), actor.turn
+        actor.turn = lambda mail: (released.wait(), turn(mail))
+        yield
+        del actor.turn
+        released.set()
+
     def status(self, point="W1"):
-        return self.world.processes["main"].share(point)
+        return self.world.share("main", point)
 
     @property
     def state(self):

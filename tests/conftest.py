@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pointsman.cli import main
+from tests.bed import WORLDS
 from tests.live import LiveNode, Outcome
 
 settings.register_profile(
@@ -25,6 +26,13 @@ def _away_from_the_users_state(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("POINTSMAN_STATE_DIR", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_simulated_node_outlives_its_test():
+    yield
+    while WORLDS:
+        WORLDS.pop().close()
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from pointsman.errors import OperationError
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
-from supervisor.node.runtime import Node
+from supervisor.node.live_platform import LivePlatform
+from supervisor.node.start import NodeOptions, prepare_node, start_node
 from supervisor.supervision.latch import StopCause
 from transport.sockets import free_address
 
@@ -123,6 +124,12 @@ class Wire:
         return data
 
 
+def running_node(config, name, state, *, chaos=True, file=None):
+    node = prepare_node(config, NodeOptions(name, state, file, chaos), LivePlatform(state))
+    start_node(node)
+    return node
+
+
 class _Live:
     """A station as its users reach it: through its links and its control socket."""
 
@@ -197,8 +204,8 @@ class LiveNode(_Live):
 
     def __init__(self, path, state, *, chaos=True, file=None):
         super().__init__(path, state)
-        self.node = Node(self.config, "main", state, chaos=chaos, file=file)
-        self.node.start()
+        self.node = running_node(self.config, "main", state, chaos=chaos, file=file)
+        self.simulated = self.node.parts.platform.simulated
         self._cleanup.callback(self.stop)
 
     def __enter__(self):
@@ -208,7 +215,7 @@ class LiveNode(_Live):
 
     def motors(self, point="W1"):
         machines = self.config.points[point].machines
-        return [self.node.simulated[machine.actor].blades.motor for machine in machines]
+        return [self.simulated[machine.actor].blades.motor for machine in machines]
 
     def wait_motors(self, *sides, point="W1"):
         until(lambda: self.motors(point) == [*sides], lambda: f"motors: {self.motors(point)}")

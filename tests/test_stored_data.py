@@ -19,8 +19,8 @@ from supervisor.config.checksums import csns, css
 from supervisor.config.loading import load
 from supervisor.config.model import digest_of
 from supervisor.storage import keys
+from supervisor.storage.disk import HOST_DISK
 from supervisor.storage.installed import read_installed
-from supervisor.storage.node_record import host_boot
 from tests.live import MOVE_RIGHT, RIGHT, LiveProcess, free_port, until
 
 DATA = Path(__file__).parent / "data"
@@ -47,7 +47,7 @@ def path(old_state, config):
         return re.sub("|".join(map(re.escape, changes)), lambda found: changes[found[0]], text)
 
     changes[digest_of(text)] = digest_of(moved(text))
-    changes["00000000-0000-0000-0000-000000000000"] = host_boot()
+    changes["00000000-0000-0000-0000-000000000000"] = HOST_DISK.host_boot()
     for record in (old_state / "config/main.json", old_state / "nodes/main.json"):
         record.write_text(moved(record.read_text()))
     return config(moved(text))

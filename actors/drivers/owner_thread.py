@@ -1,39 +1,31 @@
 """Runs an owner whose calls may block on a thread of its own."""
 
-import select
-import threading
+import functools
 
 from actors.drivers.owner import Owner
-from transport import clock
-from transport.wakeup import Wakeup
+from transport.durations import SECOND
+from transport.threads import Flag, Threads
 
 
-def start(owner: Owner) -> None:
-    """Raises OSError or RuntimeError if the process is out of descriptors or threads."""
-    wakeup = Wakeup()
-    owner.wake = wakeup.set
-    try:
-        threading.Thread(target=_run, args=(owner, wakeup), name=owner.name, daemon=True).start()
-    except RuntimeError:
-        wakeup.close()
-        raise
+def start(owner: Owner, threads: Threads) -> None:
+    """Raises RuntimeError if the process is out of threads."""
+    woken = threads.flag()
+    owner.wake = woken.set
+    threads.start(owner.name, functools.partial(_run, owner, woken))
 
 
-def close(owner: Owner) -> None:
+def close(owner: Owner, threads: Threads) -> None:
     """Closing may be stuck behind the very call that hung, so nobody waits for it."""
     owner.wake()
-    threading.Thread(target=owner.close, name=f"closing {owner.name}", daemon=True).start()
+    threads.start(f"closing {owner.name}", owner.close)
 
 
-def _run(owner: Owner, wakeup: Wakeup) -> None:
-    poll = select.poll()
-    poll.register(wakeup.socket, select.POLLIN)
+def _run(owner: Owner, woken: Flag) -> None:
     try:
         while not owner.is_abandoned:
             owner.step()
-            if poll.poll(clock.poll_timeout(owner.due if owner.is_stepping else None)):
-                wakeup.clear()
+            woken.wait(max(0, owner.due - owner.node.now()) / SECOND if owner.is_stepping else None)
+            woken.clear()
     finally:
         owner.close()
-        wakeup.close()
         owner.has_ended = True

@@ -1,22 +1,45 @@
-"""The pykka actor. It runs a shell, in turns that the node's dispatcher gives it."""
+"""The base of a point's actors. It makes the dispatcher their pykka runtime.
+
+pykka has three hooks for a runtime: the inbox, the future and the actor's loop. Our inbox sends
+each message over the node's bus, and our loop is the turns that the dispatcher gives. So an actor
+is made by `start()`, reached by `ActorRef.tell` and ended by `stop(block=False)`.
+"""
 
 import contextlib
-import threading
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable
+from types import TracebackType
+from typing import Any, NamedTuple
 
 import pykka
+from pykka.messages import _ActorStop
 
+from actors.core import Effect, Event, Expired, Lease, Note, unexpected
 from actors.drivers.interface import DriverError
-from actors.messages import Crashed, Envelope, Poison
-from actors.runtime.dispatcher import Dispatcher, Task
-from actors.runtime.machine_shell import MachineShell
-from actors.runtime.shell import Shell
-from transport import clock
-from transport.bus.mailbox import MailboxFull
-from transport.bus.packing import own_unpacker
+from actors.messages import Crashed, Envelope, Poison, Started, point_of
+from actors.runtime.dispatcher import Dispatcher, MailboxFull, Task, Watched
+from actors.runtime.guard import Guard
+from actors.runtime.snapshots import Snapshot
+from transport.bus.packing import own_unpacker, pack
 from transport.link import LinkError
 
 _unpack = own_unpacker(Envelope)
+
+Incarnation = tuple[str, int]
+"""An actor's name, and how often it has been started."""
+
+
+class NodeServices(NamedTuple):
+    """What a node gives all of its actors."""
+
+    dispatcher: Dispatcher
+    lease: Callable[[str], Lease]
+    """Of the point with this name."""
+    send: Callable[[Envelope], None]
+    note: Callable[[str, Note, int], None]
+    busy: dict[Incarnation, int]
+    """When each running handler began."""
+    snapshots: dict[Incarnation, Snapshot]
 
 
 class Killed(Exception):
@@ -24,100 +47,189 @@ class Killed(Exception):
 
 
 def describe(error: BaseException) -> str:
-    """A failure in words for `status`. Our own errors are worded for people already."""
+    """Put a failure into words for `status`. Our own errors are worded for people already."""
     if isinstance(error, DriverError | LinkError | Killed):
         return str(error)[:300]
     return f"{type(error).__name__}: {error}"[:300]
 
 
-class _NoInbox:
-    def put(self, envelope: object, /) -> None:
-        raise TypeError("actors of a point are reached over the bus only")
+class BusInbox:
+    """Sends an actor's messages over the bus. Nothing waits in the inbox itself."""
+
+    def __init__(self, actor: "PointActor") -> None:
+        self.actor: PointActor | None = actor
+        """None once it has ended, so that no cycle keeps it in memory."""
+        self.dispatcher = actor.node.dispatcher
+        self._address = actor.address
+
+    def put(self, letter: Any, /) -> None:
+        if isinstance(letter.message, _ActorStop):
+            if (actor := self.actor) is not None:
+                actor.retire(letter.reply_to)
+        elif letter.reply_to is None and isinstance(letter.message, Envelope):
+            self.dispatcher.post(self._address, pack(letter.message))
+        else:  # pykka would give an exception to the asker, and let the actor live on
+            raise TypeError("an actor of a point takes envelopes by `tell`, and nothing else")
+
+    def wake(self) -> None:
+        """Give the actor a turn without a message."""
+        if (actor := self.actor) is not None:
+            self.dispatcher.wake(actor)
 
 
 class PointActor(pykka.Actor, Task):
-    """One incarnation of a machine, SCI, EST or supervisor actor.
+    """One incarnation of an actor. It feeds its guarded core, and carries out the effects.
 
     It holds no recovery code: whatever goes wrong, it tells its node and ends.
     """
 
-    def __init__(
-        self,
-        shell: Shell,
-        dispatcher: Dispatcher,
-        busy: dict[tuple[str, int], int],
-        retired: threading.Event,
-    ) -> None:
-        pykka.Actor.__init__(self)
-        Task.__init__(self)
-        self._shell, self._dispatcher, self._busy, self._retired = shell, dispatcher, busy, retired
-        self._key = (shell.guard.name, shell.guard.incarnation)
+    def __init__(self, guard: Guard, node: NodeServices) -> None:
+        # Mail for one incarnation must never reach the next.
+        Task.__init__(self, f"{guard.name}#{guard.incarnation}".encode())
+        self.guard = guard
+        self.node = node
+        self.now = node.dispatcher.threads.now
+        self._point = point_of(guard.name)
+        self._key = (guard.name, guard.incarnation)
+        self._retired = node.dispatcher.threads.flag()
+        self._stop_reply: pykka.Future[None] | None = None
         self._has_started = False
+        self._inbox = BusInbox(self)
+        pykka.Actor.__init__(self)
 
-    def begin(self) -> None:
-        """As `start` does, for a caller that must know the actor before its first turn."""
-        pykka.ActorRegistry.register(self.actor_ref)
-        self._start_actor_loop()
+    # The runtime
 
-    @staticmethod
-    def _create_actor_inbox() -> Any:
-        return _NoInbox()
+    def _create_actor_inbox(self) -> Any:  # type: ignore[override]  # pykka calls it on the actor
+        return self._inbox
 
     @staticmethod
     def _create_future() -> pykka.Future[Any]:
         return pykka.ThreadingFuture()
 
     def _start_actor_loop(self) -> None:
-        self._dispatcher.wake(self)
+        self.node.dispatcher.add(self)
+
+    def retire(self, reply: pykka.Future[None] | None) -> None:
+        """Take the actor's lease and voice away at once. It stops in its next turn, if ever.
+
+        A stop must not queue behind the mail, since the actor may be hung.
+        """
+        self._stop_reply = reply
+        self._retired.set()
+        self.node.busy.pop(self._key, None)
+        self.node.snapshots.pop(self._key, None)
+        self._inbox.wake()
 
     def turn(self, mail: bytes | None) -> None:
         if self._retired.is_set():
+            self._stop()
             self._end()
             return
-        self._busy[self._key], verb = clock.now(), "crashed"
+        self.node.busy[self._key] = self.now()
         try:
-            if not self._has_started:
-                self._has_started, verb = True, "failed to start"
-                self.on_start()
-                verb = "crashed"
-                if mail is not None:
-                    self.on_receive(mail)
-            else:
-                self.on_receive(mail)
-            self.due, self.watched = self._shell.wake_at(), self._shell.descriptors()
+            self._handle(mail)
         except BaseException as error:  # noqa: BLE001  # even SystemExit concerns this actor alone
-            self._crash(error, self._busy.get(self._key, 0), verb)
+            pykka.ActorRegistry.unregister(self.actor_ref)
+            self.actor_stopped.set()
+            self.on_failure(type(error), error, error.__traceback__)
+            self._end()
         else:
-            self._busy.pop(self._key, None)
+            self.node.busy.pop(self._key, None)
 
-    def review(self) -> None:
-        if self.due is not None and isinstance(self._shell, MachineShell):
-            self.due = self._shell.wake_at()  # a running motor's lease has mostly been renewed
-
-    def on_start(self) -> None:
-        self._shell.start()
-
-    def on_receive(self, message: bytes | None) -> None:
-        envelope = None if message is None else _unpack(message)
-        if envelope is None or not isinstance(envelope.body, Poison):
-            self._shell.handle(envelope)
-            return
-        self._busy[self._key] = envelope.born
-        if envelope.body.hang:
-            self._retired.wait()
-        raise Killed("killed on request")
-
-    def _crash(self, error: BaseException, since: int, verb: str) -> None:
-        # Should the news be lost, staying busy gets the actor found as hung.
-        self._busy[self._key] = since
-        guard = self._shell.guard
-        crashed = guard.to_node(Crashed(f"{guard.name} {verb}: {describe(error)}", since))
-        with contextlib.suppress(MailboxFull):
-            self._shell.host.post(crashed)
-            self._busy.pop(self._key, None)
-        self._end()
+    def _handle(self, mail: bytes | None) -> None:
+        if not self._has_started:
+            self.on_start()
+            self._has_started = True
+        elif mail is None:
+            self.on_wake()
+        if mail is not None:
+            self.on_receive(_unpack(mail))
+        self.due = self.wake_at()
+        self.watched = self.descriptors()
+        self.node.snapshots[self._key] = self.snapshot()
 
     def _end(self) -> None:
-        self.due, self.watched, self.has_ended = None, (), True
-        del self._shell  # its host refers to this actor, and the cycle would keep both
-        self._stop()
+        self.due = None
+        self.watched = ()
+        self.has_ended = True
+        self._inbox.actor = None
+        self.node.snapshots.pop(self._key, None)
+        if self._stop_reply is not None:
+            self._stop_reply.set(None)
+
+    # pykka's hooks
+
+    def on_start(self) -> None:
+        self.send(self.guard.to_node(Started()))
+
+    def on_receive(self, message: Envelope) -> None:
+        if isinstance(message.body, Poison):
+            self.node.busy[self._key] = message.born
+            if message.body.hang:
+                self._retired.wait()
+            raise Killed("killed on request")
+        self.handle(message)
+
+    def on_failure(
+        self,
+        exception_type: type[BaseException] | None,
+        exception_value: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        """Tell the node. Should the news be lost, staying busy gets the actor found as hung."""
+        assert exception_value is not None
+        verb = "crashed" if self._has_started else "failed to start"
+        reason = f"{self.guard.name} {verb}: {describe(exception_value)}"
+        with contextlib.suppress(MailboxFull):
+            self.send(self.guard.to_node(Crashed(reason, self.node.busy.get(self._key, 0))))
+            self.node.busy.pop(self._key, None)
+
+    # What each kind of actor may add to
+
+    def on_wake(self) -> None:
+        """Take a turn without a message: `wake_at` has come, or there is input."""
+        self._expire()
+
+    def handle(self, envelope: Envelope) -> None:
+        self._expire()
+        self.feed(envelope)
+
+    def wake_at(self) -> int | None:
+        return self.guard.core.deadline
+
+    def descriptors(self) -> Watched:
+        return ()
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot: ...
+
+    def act(self, effect: Effect) -> None:
+        """Carry out an effect that is neither a message nor a note."""
+        raise unexpected(effect)
+
+    # What each kind of actor uses
+
+    def lease(self) -> Lease:
+        return Lease(0, 0) if self._retired.is_set() else self.node.lease(self._point)
+
+    def send(self, envelope: Envelope) -> None:
+        if not self._retired.is_set():
+            self.node.send(envelope)
+
+    def feed(self, event: Envelope | Event) -> None:
+        lease = self.lease()
+        self.perform(self.guard.handle(event, self.now(), lease))
+
+    def perform(self, effects: list[Effect]) -> None:
+        for effect in effects:
+            if isinstance(effect, Envelope):
+                self.send(effect)
+            elif not isinstance(effect, Note):
+                self.act(effect)
+            elif not self._retired.is_set():
+                self.node.note(self.guard.name, effect, self.guard.boot)
+
+    def _expire(self) -> None:
+        deadline = self.guard.core.deadline
+        if deadline is not None and self.now() >= deadline:
+            self.feed(Expired())

@@ -1,11 +1,11 @@
 """Runs a Modbus owner, which never blocks, on the node's dispatcher."""
 
 from actors.drivers.modbus.owner import ModbusOwner
-from actors.runtime.dispatcher import Task
+from actors.runtime.dispatcher import Role, Task
 
 
 class OwnerTask(Task):
-    is_urgent = True
+    role = Role.DEVICE
 
     def __init__(self, owner: ModbusOwner) -> None:
         super().__init__()
@@ -17,11 +17,12 @@ class OwnerTask(Task):
             self.due = owner.due
             return
         owner.step()
-        self.is_routine = owner.is_in_routine
         if owner.is_stepping:
-            self.due, self.watched, self.is_behind = owner.due, owner.descriptors(), owner.is_behind
+            self.due = owner.due
+            self.watched = owner.descriptors()
             return
-        self.due, self.watched, self.is_behind = None, (), False
+        self.due = None
+        self.watched = ()
         if owner.is_abandoned:
             owner.close()
             self.has_ended = owner.has_ended = True

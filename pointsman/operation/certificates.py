@@ -18,7 +18,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from pointsman.errors import OperationError
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import fail, spell
-from supervisor.storage.folder import write_file
+from supervisor.storage.disk import HOST_DISK
 from transport.link import LinkError
 from transport.links.kinds import prepare
 from transport.rasta.settings import RastaSettings
@@ -163,7 +163,7 @@ def _create_key(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         form = (serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8)
         key = ec.generate_private_key(ec.SECP256R1())
-        write_file(path, key.private_bytes(*form, serialization.NoEncryption()))
+        HOST_DISK.write(path, key.private_bytes(*form, serialization.NoEncryption()))
         yield path
 
 
@@ -176,7 +176,7 @@ def _load_key(path: Path) -> Key:
 
 def _save(path: Path, certificate: x509.Certificate) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_file(path, certificate.public_bytes(serialization.Encoding.PEM))
+    HOST_DISK.write(path, certificate.public_bytes(serialization.Encoding.PEM))
     path.chmod(0o644)
     return path
 

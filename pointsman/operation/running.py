@@ -12,8 +12,10 @@ from supervisor.config.loading import station_text
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import warnings
-from supervisor.node.runtime import Node
+from supervisor.node.live_platform import LivePlatform
+from supervisor.node.node import Node
 from supervisor.node.scheduling import spare_the_collector
+from supervisor.node.start import NodeOptions, prepare_node, start_node
 from supervisor.supervision.latch import StopCause
 from transport.links.capture import Capture
 
@@ -41,12 +43,11 @@ def _run(
     greetings = list(_greetings(station, name, options))
     spare_the_collector()
     resumed = options.kept == "again"
-    node = Node(
-        station, name, options.state, chaos=options.chaos, file=options.config, resumed=resumed
-    )
+    node_options = NodeOptions(name, options.state, options.config, options.chaos, resumed)
+    node = prepare_node(station, node_options, LivePlatform(options.state))
     for note in greetings:
-        node.log_writer.note(f"node {name}", note)
-    node.start(alive=lambda: notify("WATCHDOG=1"))
+        node.note(note.topic, note.text)
+    start_node(node, alive=lambda: notify("WATCHDOG=1"))
     cause = StopCause.INTERNAL
     try:
         _serve(station, node, options, stack, asked)
@@ -75,8 +76,8 @@ def _serve(
         stack.callback(lambda: kept.child.stop(3))
     most = 0
     while not node.stopped.is_set() and not asked.wait(0.1):
-        if len(node.actors.running) > most:
-            most = len(node.actors.running)
+        if len(node.parts.actors.running) > most:
+            most = len(node.parts.actors.running)
             spare_the_collector()
         if kept is not None:
             kept.tend()

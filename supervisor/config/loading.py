@@ -39,7 +39,7 @@ from supervisor.config.reading import (
     spell,
     suggest,
 )
-from supervisor.config.text import parse_tables, read_text
+from supervisor.config.text import ReadBytes, parse_tables, read_bytes, read_text
 from supervisor.profiles import PROFILES, Profile
 from transport.link import LinkSettings
 from transport.links.kinds import LINKS
@@ -90,14 +90,14 @@ class _PointTable:
     common_drive: bool = False
 
 
-def station_text(path: Path) -> str:
+def station_text(path: Path, read_file: ReadBytes = read_bytes) -> str:
     """With the profiles that it names by path, so that nothing later needs their files."""
-    return with_profile_files(read_text(path), path.parent)
+    return with_profile_files(read_text(path, read_file), path.parent)
 
 
-def load(path: Path) -> StationConfig:
+def load(path: Path, read_file: ReadBytes = read_bytes) -> StationConfig:
     try:
-        return parse(station_text(path), path.absolute().parent)
+        return parse(station_text(path, read_file), path.absolute().parent)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
 

@@ -4,6 +4,7 @@ import codecs
 import re
 import tomllib
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,21 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+ReadBytes = Callable[[Path, int], bytes]
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """Return the file's first `limit` bytes. A large limit costs no memory by itself."""
+    data = b""
+    with path.open("rb") as file:
+        while more := file.read(min(limit - len(data), max(len(data), 1 << 16))):
+            data += more
+    return data
+
+
+def read_text(path: Path, read: ReadBytes = read_bytes) -> str:
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+        data = read(path, MAX_BYTES + 1)
     except FileNotFoundError:
         raise ConfigError("no such file. `pointsman init` writes a starter") from None
     except OSError as error:

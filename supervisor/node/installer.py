@@ -1,6 +1,5 @@
 """A node's side of `apply`: stage, then install. Reading and writing are done off its thread."""
 
-import threading
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +13,8 @@ from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.membership import Admission, Membership
-from supervisor.node.ports import try_new_ports
+from supervisor.node.platform import Platform
+from supervisor.node.ports import new_ports
 from supervisor.node.requests import (
     CHUNK,
     Commit,
@@ -26,9 +26,8 @@ from supervisor.node.requests import (
     Text,
     Working,
 )
-from supervisor.node.scheduling import giving_way
 from supervisor.storage import installed
-from supervisor.storage.folder import StateError, private_folder, remove_file, write_record, writing
+from supervisor.storage.folder import StateError, private_folder, write_record, writing
 from supervisor.supervision.node_core import NodeCore
 from transport.link import LinkError
 from transport.links.kinds import prepare
@@ -45,13 +44,17 @@ class Installer:
         file: Path | None,
         latches: LatchWriter,
         membership: Membership,
+        platform: Platform,
     ) -> None:
+        self._platform = platform
+        self._disk = platform.disk
         self._membership, self._admission = membership, Admission({}, None)
         self._core, self._state, self._file, self._latches = core, state, file, latches
         self._upload = b""
         self._staged: StationConfig | None = None
         self._installed: tuple[StationConfig, Admission] | None = None
-        self._job: tuple[object, threading.Thread, list[Reply]] | None = None
+        self._job: tuple[object, list[Reply]] | None = None
+        """What the thread works on, and its reply once it has finished."""
         self._download: tuple[object, bytes] | None = None
 
     def answer(self, request: Recall | Stage | Commit) -> Reply:
@@ -77,7 +80,7 @@ class Installer:
         key = (request.previous, self._core.station.digest)
 
         def read() -> Reply:
-            record = installed.read_installed(self._state, self._core.name)
+            record = installed.read_installed(self._state, self._core.name, self._disk)
             text = record and record.previous if request.previous else self._core.station.text
             if not text:
                 return Refusal(f"node {self._core.name} has no previous configuration")
@@ -97,13 +100,15 @@ class Installer:
         if restart := needing_restart(old, new):
             return Refusal(f"node {name} must be restarted for this: {restart[0]}")
         refuse_wiring_clashes(new, resolve_all(module_addresses(new)))
-        try_new_ports(old, new, name)
-        admission = self._membership.prepare(new, self._state)
+        for port in new_ports(old, new, name):
+            self._platform.try_port(port)
+        admission = self._membership.prepare(new)
         for point in new.points.values():
             if point.node == name and point != old.points.get(point.name):
                 prepare(point.sci)
         with writing(self._state):  # so a full disk is found now, and not half-way through
-            write_record(private_folder(self._state, "config") / f"{name}.staged", text=new.text)
+            folder = private_folder(self._state, "config", self._disk)
+            write_record(folder / f"{name}.staged", self._disk, text=new.text)
         self._staged, self._admission = new, admission
         return Done()
 
@@ -122,9 +127,9 @@ class Installer:
         faults, admission = self._core.faults(), self._admission
 
         def write() -> Reply:
-            remove_file(self._state / "config" / f"{name}.staged")
+            self._disk.remove(self._state / "config" / f"{name}.staged")
             self._latches.enter(staged, faults)
-            installed.install(self._state, name, staged, self._file)
+            installed.install(self._state, name, staged, self._file, self._disk)
             self._installed = (staged, admission)
             return Working()
 
@@ -132,8 +137,8 @@ class Installer:
 
     def _work(self, key: object, task: Callable[[], Reply]) -> Reply:
         if self._job is not None:
-            its_key, thread, result = self._job
-            if thread.is_alive():
+            its_key, result = self._job
+            if not result:
                 return Working()
             self._job = None
             if its_key == key:
@@ -142,7 +147,7 @@ class Installer:
 
         def run() -> None:
             try:
-                with giving_way():
+                with self._platform.giving_way():
                     replies.append(task())
             except Exception as error:  # noqa: BLE001  # a refusal, and no harm to the points
                 plain = isinstance(error, ConfigError | StateError | LinkError)
@@ -150,6 +155,6 @@ class Installer:
                     Refusal(f"node {self._core.name}: {error if plain else describe(error)}")
                 )
 
-        self._job = (key, threading.Thread(target=run, name="installer", daemon=True), replies)
-        self._job[1].start()
+        self._platform.threads.start("installer", run)
+        self._job = (key, replies)
         return Working()

@@ -1,11 +1,12 @@
 """Keeps one node's entries in the latch record up to date. The node never waits for it."""
 
 import contextlib
-import threading
+import functools
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from supervisor.config.model import PointConfig, StationConfig
+from supervisor.storage.disk import Disk
 from supervisor.storage.folder import StateError
 from supervisor.storage.latch import Record, changing_latches, read_latches
 from supervisor.supervision.latch import (
@@ -20,13 +21,15 @@ from supervisor.supervision.latch import (
     unclean_stop,
 )
 from supervisor.supervision.node_core import NodeCore
+from transport.threads import Threads
 
 
 class LatchWriter:
-    def __init__(self, state: Path, node: str, scope: Scope) -> None:
+    def __init__(self, state: Path, node: str, scope: Scope, disk: Disk, threads: Threads) -> None:
+        self._disk, self._threads = disk, threads
         self._state, self._node, self._scope = state, node, scope
         self._whole_node = Latch(scope.file, None, node, unclean_stop(node), scope.host_boot)
-        self._lock = threading.Lock()
+        self._lock = threads.lock()
         self._station: StationConfig | None = None
         self._entered: dict[str, PointConfig] = {}
         """Points whose entries are there only in case this run crashes."""
@@ -40,7 +43,7 @@ class LatchWriter:
 
     def find(self, station: StationConfig, unclean: str | None) -> dict[str, str]:
         """At start: why each point must be in fallback. `unclean` is a reason for all of them."""
-        record = read_latches(self._state)
+        record = read_latches(self._state, self._disk)
         self.found_unfinished_run = any(e.key == self._whole_node.key for e in record.latches)
         if self.found_unfinished_run:
             unclean = unclean or self._whole_node.reason
@@ -54,7 +57,7 @@ class LatchWriter:
         """Before the node runs `station`. `faults` has the points that are in fallback now."""
         points, own = self._own_points(station), (self._scope.file, self._node)
         with self._lock:
-            with changing_latches(self._state) as record:
+            with changing_latches(self._state, self._disk) as record:
                 if self._station is not None:
                     self._found |= self._find_again(record, station, faults)
                 elif record.damage and own not in record.damage.latched:
@@ -81,9 +84,7 @@ class LatchWriter:
                 del self._entered[name]
             outdated = self._take_reset(core)
         if gone or outdated:
-            threading.Thread(
-                target=self._write, args=(gone, outdated), name="latch writer", daemon=True
-            ).start()
+            self._threads.start("latch writer", functools.partial(self._write, gone, outdated))
         else:
             self._lock.release()
 
@@ -92,7 +93,7 @@ class LatchWriter:
         if cause is StopCause.ORPHANED:
             return
         file, node = self._scope.file, self._node
-        with self._lock, changing_latches(self._state) as record:
+        with self._lock, changing_latches(self._state, self._disk) as record:
             outdated, faults = self._take_reset(core), self._found | core.faults()
             latches = [each for each in record.latches if each not in outdated]
             kept = [each for each in latches if each.file == file and each.point in keep]
@@ -151,7 +152,10 @@ class LatchWriter:
     def _write(self, gone: Mapping[str | None, str | None], outdated: list[Latch]) -> None:
         """Should it fail, entries stay that need not: the safe side."""
         try:
-            with contextlib.suppress(StateError), changing_latches(self._state) as record:
+            with (
+                contextlib.suppress(StateError),
+                changing_latches(self._state, self._disk) as record,
+            ):
                 latches = [each for each in record.latches if each not in outdated]
                 record.latches = settled(latches, self._scope.file, self._node, gone)
         finally:

@@ -2,19 +2,23 @@
 
 import threading
 
+from actors.runtime.sci_actor import LinkHold
 from supervisor.config.model import PointConfig, StationConfig
+from supervisor.node.platform import Platform
 from supervisor.supervision.node_core import NodeCore
 from transport.link import Link, LinkError, LinkSettings
-from transport.links.kinds import point_end
 
 
 class Links:
-    """`open` is for an actor's turns, and the rest for the node's."""
+    """`open` is for an actor's turns, `end` for any thread, and the rest for the node's turns."""
 
-    def __init__(self, core: NodeCore) -> None:
-        self._core, self._station = core, core.station
+    def __init__(self, core: NodeCore, platform: Platform) -> None:
+        self._core = core
+        self._station = core.station
+        self._platform = platform
         self._lock = threading.Lock()
         self._links: dict[str, tuple[LinkSettings, Link]] = {}
+        self._holds: dict[str, LinkHold] = {}
         self._changing: set[str] = set()
 
     def open_all(self) -> None:
@@ -22,27 +26,39 @@ class Links:
         for point in self._station.points.values():
             if point.node == self._core.name:
                 try:
-                    self._links[point.name] = (point.sci, point_end(point.sci))
+                    self._links[point.name] = (point.sci, self._platform.open_link(point))
                 except LinkError as error:
                     raise LinkError(f"{point.name}: {error}") from error
 
-    def get(self, point: PointConfig) -> Link | None:
-        """None if `apply` has brought the link, and no actor has opened it yet."""
+    def hold(self, point: PointConfig) -> LinkHold:
+        """Give the link to a new incarnation of the point's SCI actor."""
         self._close_unless(point.name, point.sci)
-        return self._links[point.name][1] if point.name in self._links else None
+        hold = self._holds[point.name] = LinkHold()
+        if point.name in self._links:
+            hold.link = self._links[point.name][1]
+        return hold
 
-    def open(self, point: PointConfig, retired: threading.Event) -> Link:
+    def held(self, point: str) -> Link | None:
+        hold = self._holds.get(point)
+        return hold.link if hold else None
+
+    def open(self, point: PointConfig, hold: LinkHold) -> Link:
         """It may wait for a name server, and its actor may be retired meanwhile."""
-        link = point_end(point.sci)
+        link = self._platform.open_link(point)
         with self._lock:
-            if retired.is_set():
+            if hold.is_revoked:
                 link.close()
             else:
                 self._links[point.name] = (point.sci, link)
         return link
 
+    def end(self, point: str) -> None:
+        if (hold := self._holds.get(point)) is not None:
+            hold.end()
+
     def revoke(self, point: str) -> None:
         """Ends the connection, and takes the link away from its retired actor."""
+        self._holds.pop(point).is_revoked = True
         if self._core.groups[point].is_leaving:
             self._close_unless(point, _settings(self._core.station, point))
         with self._lock:
@@ -56,7 +72,7 @@ class Links:
         if core.station is not self._station:
             self._changing |= self._station.points.keys()
             self._station = core.station
-        for point in self._changing - core.successions:
+        for point in sorted(self._changing - core.successions):
             self._changing.remove(point)
             self._close_unless(point, _settings(core.station, point))
 

@@ -86,8 +86,8 @@ class Damper:
 
 
 class LogWriter:
-    def __init__(self, is_node_busy: Callable[[], bool] = lambda: False) -> None:
-        self._is_node_busy = is_node_busy
+    def __init__(self) -> None:
+        self.is_node_busy: Callable[[], bool] = lambda: False
         self._unwritten: deque[Entry] = deque()
         self.listeners: list[Callable[[list[Entry]], None]] = []
         """They hear before the log is written, which may block."""
@@ -155,7 +155,7 @@ class LogWriter:
             if (now := time.monotonic()) >= pause_at and len(unwritten) < _CAPACITY:
                 if now >= until:
                     return
-                if self._is_node_busy():
+                if self.is_node_busy():
                     self._stopping.wait(_PAUSE)
                 pause_at = time.monotonic() + _SLICE
 

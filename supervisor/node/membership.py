@@ -1,14 +1,12 @@
 """Keeps the bus open to the nodes of the installed configuration, and to no others."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 from supervisor.config.model import StationConfig
-from supervisor.node.ports import try_port
-from supervisor.storage.keys import public_keys
+from supervisor.node.platform import NodeNetwork, Platform
 from supervisor.supervision.node_core import NodeCore
-from transport.bus.network import Network, NetworkError
+from transport.bus.network import NetworkError
 from transport.durations import MS, SECOND
 from transport.settings import Address, Port
 from transport.sockets import numeric_address
@@ -26,8 +24,10 @@ class Admission(NamedTuple):
 
 
 class Membership:
-    def __init__(self, core: NodeCore, network: Network) -> None:
-        self._core, self._network = core, network
+    def __init__(self, core: NodeCore, network: NodeNetwork, platform: Platform) -> None:
+        self._core = core
+        self._network = network
+        self._platform = platform
         self._leaving: dict[str, int | None] = {}
         """Removed nodes, this one perhaps among them, and when each is let go."""
         self.has_left = False
@@ -38,16 +38,16 @@ class Membership:
         if core.name not in core.station.nodes:
             self._leaving[core.name] = None
 
-    def prepare(self, station: StationConfig, state: Path) -> Admission:
+    def prepare(self, station: StationConfig) -> Admission:
         """On another thread, as it reads files and may ask a name server."""
         name, listen = self._core.name, None
         address = station.nodes.get(name)
         if address is not None and self._core.station.nodes.get(name) is None:
             listen = numeric_address(address)
             if not self._network.is_bound(listen):
-                try_port(Port("address", "TCP", listen))
+                self._platform.try_port(Port("address", "TCP", listen))
         is_grown = station.nodes.keys() - self._core.station.nodes.keys()
-        return Admission(public_keys(state, station.nodes) if is_grown else {}, listen)
+        return Admission(self._platform.public_keys(station.nodes) if is_grown else {}, listen)
 
     def follow(self, station: StationConfig, admission: Admission) -> None:
         """Before the core installs it. `tend` then takes the new address."""

@@ -1,6 +1,7 @@
 """Finds a port that is taken before `apply` has changed anything."""
 
 import socket
+from collections.abc import Iterator
 
 from supervisor.config.model import StationConfig
 from transport.link import LinkError
@@ -8,7 +9,9 @@ from transport.settings import Port
 from transport.sockets import socket_address
 
 
-def try_new_ports(old: StationConfig, new: StationConfig, node: str) -> None:
+def new_ports(old: StationConfig, new: StationConfig, node: str) -> Iterator[Port]:
+    """Yield the ports that the node would have to take."""
+
     def ports(station: StationConfig) -> dict[tuple[str, int], tuple[str, Port]]:
         points = (point for point in station.points.values() if point.node == node)
         return {
@@ -24,7 +27,7 @@ def try_new_ports(old: StationConfig, new: StationConfig, node: str) -> None:
                 problem = f"port {key[1]} would go from {held[key][0]} to {point}"
                 raise LinkError(f"{problem}. Free it with one apply, and take it with the next")
             continue
-        try_port(port)
+        yield port
 
 
 def try_port(port: Port) -> None:

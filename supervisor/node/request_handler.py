@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from actors.core import Note, Topic
 from actors.drivers.sim.driver import SimulatedMachine
-from actors.messages import NODE, SCI, Envelope, Poison, actor_name, point_of
+from actors.messages import NODE, Envelope, Poison, Wake, point_of
 from supervisor.node.backlog import Backlog
 from supervisor.node.installer import Installer
 from supervisor.node.requests import (
@@ -63,9 +63,9 @@ class RequestHandler:
                 found = self._actors.devices.poison(machine, Poison(hang))
                 return Done() if found else Refusal(f"no owner of {machine} runs on a thread")
             case Stall():
-                return Done()  # the runtime sees to it, once this answer has gone
+                return Done()  # the node sees to it, once this answer has gone
             case Inject():
-                return self._inject(request)
+                return self._inject(request, now)
             case Follow():
                 return replace(
                     self._backlog.page(request),
@@ -80,10 +80,8 @@ class RequestHandler:
         self._core.hand_over(lambda group: self.share(group).moving is None, now)
 
     def share(self, group: ActorGroup) -> Share:
-        running = self._actors.running
-        guards = {name: running[name].guard for name in group.children if name in running}
-        sci = running.get(actor_name(group.point.name, SCI))
-        return share_of(group, guards, sci.link if sci else None, self._actors.devices.errors)
+        link = self._actors.links.held(group.point.name)
+        return share_of(group, self._actors.snapshots, link, self._actors.devices.errors)
 
     def _survey(self, survey: Survey) -> Shares:
         groups = self._core.groups
@@ -123,10 +121,10 @@ class RequestHandler:
             return Refusal("the actor is making way for new data")
         if kill.actor not in self._actors.running:
             return Refusal(f"the actor is not running: {child.absence()}")
-        self._actors.route(Envelope(NODE, kill.actor, 0, 0, 0, now, Poison(kill.hang)))
+        self._actors.send(Envelope(NODE, kill.actor, 0, 0, 0, now, Poison(kill.hang)))
         return Done()
 
-    def _inject(self, inject: Inject) -> Reply:
+    def _inject(self, inject: Inject, now: int) -> Reply:
         machine = self._simulated.get(inject.machine)
         if machine is None or not self._core.is_local(inject.machine):
             return Refusal(f"{inject.machine} is not a simulated machine of this node")
@@ -134,5 +132,5 @@ class RequestHandler:
             inject.machine, Note(Topic.STATE, f"simulating: {inject.fault}")
         )
         machine.inject(inject.fault)
-        self._actors.nudge(inject.machine)
+        self._actors.send(Envelope(NODE, inject.machine, 0, 0, 0, now, Wake()))
         return Done()

@@ -1,15 +1,20 @@
-"""A node's running actors: starts them, delivers their mail, and takes their outputs away."""
+"""A node's running actors: starts them, sends them their mail, and stops them."""
 
-import threading
+import contextlib
+import functools
+from typing import Any
 
-from actors.core import Lease, Note
-from actors.messages import NODE, Envelope, Fault, Wake, Withdraw, point_of
-from actors.runtime.actor import PointActor
-from actors.runtime.dispatcher import Dispatcher
+import pykka
+
+from actors.est import EstCore
+from actors.messages import NODE, SCI, Envelope, Fault, actor_name, point_of
+from actors.runtime.actor import Incarnation, NodeServices
+from actors.runtime.dispatcher import Dispatcher, MailboxFull
+from actors.runtime.est_actor import EstActor
 from actors.runtime.guard import Guard
-from actors.runtime.machine_shell import MachineShell
-from actors.runtime.sci_shell import SciShell
-from actors.runtime.shell import Shell
+from actors.runtime.machine_actor import Grant, MachineActor
+from actors.runtime.sci_actor import SciActor
+from actors.runtime.snapshots import Snapshot
 from actors.sci import PdiCore
 from supervisor.config.model import PointConfig
 from supervisor.node.links import Links
@@ -18,122 +23,81 @@ from supervisor.point_actors import guard_for
 from supervisor.supervision.devices import Devices
 from supervisor.supervision.effects import Retired
 from supervisor.supervision.node_core import NodeCore
-from transport import clock
-from transport.bus.mailbox import Mailbox, MailboxFull
+from supervisor.supervisor_actor import SupervisorActor
 from transport.bus.packing import pack
-from transport.link import Link
 
-
-class RunningActor:
-    """One incarnation of an actor, and the `Host` that it sees."""
-
-    task: PointActor | None = None
-    sci: SciShell | None = None
-
-    def __init__(self, actors: "RunningActors", guard: Guard) -> None:
-        self._actors, self._point = actors, point_of(guard.name)
-        self.guard = guard
-        self.retired = threading.Event()
-        self.link: Link | None = None
-
-    now = staticmethod(clock.now)
-
-    def lease(self) -> Lease:
-        return Lease(0, 0) if self.retired.is_set() else self._actors.core.lease(self._point)
-
-    def post(self, envelope: Envelope) -> None:
-        if not self.retired.is_set():
-            self._actors.route(envelope)
-
-    def note(self, note: Note) -> None:
-        if not self.retired.is_set():
-            self._actors.log_writer.note(self.guard.name, note, self.guard.boot)
-
-    def wake(self) -> None:
-        if self.task is not None:  # or else its first turn is yet to come
-            self._actors.dispatcher.wake(self.task)
-
-    def hold(self, point: PointConfig) -> Link:
-        if self.link is None:
-            self.link = self._actors.links.open(point, self.retired)
-        return self.link
-
-    def retire(self) -> None:
-        self.retired.set()
-        if isinstance(self.guard.core, PdiCore):
-            self._actors.links.revoke(self._point)
+NODE_ADDRESS = b"node"
 
 
 class RunningActors:
-    """Everything but `route`, `end_link` and `nudge` is for the node's own turns."""
+    """`send` is for any thread, and the rest for the node's own turns."""
 
     def __init__(
         self,
         core: NodeCore,
         dispatcher: Dispatcher,
-        inbox: Mailbox,
         log_writer: LogWriter,
         links: Links,
         devices: Devices,
     ) -> None:
-        self.links, self.devices = links, devices
-        self.core, self.log_writer = core, log_writer
-        self.dispatcher, self._inbox = dispatcher, inbox
-        self.running: dict[str, RunningActor] = {}
-        self.busy: dict[tuple[str, int], int] = {}
+        self.core = core
+        self.dispatcher = dispatcher
+        self.log_writer = log_writer
+        self.links = links
+        self.devices = devices
+        self.running: dict[str, pykka.ActorRef[Any]] = {}
+        self.busy: dict[Incarnation, int] = {}
+        self.snapshots: dict[Incarnation, Snapshot] = {}
+        self._services = NodeServices(
+            dispatcher, core.lease, self.send, log_writer.note, self.busy, self.snapshots
+        )
 
     def spawn(self, actor: str, incarnation: int) -> None:
         point = self.core.groups[point_of(actor)].point
-        member = RunningActor(self, guard_for(point, actor, incarnation))
-        member.task = PointActor(
-            self._shell(member, point), self.dispatcher, self.busy, member.retired
-        )
-        self.running[actor] = member
-        member.task.begin()
+        self.running[actor] = self._start(guard_for(point, actor, incarnation), point)
 
     def retire(self, actor: str, now: int, *, for_good: bool) -> None:
-        self.dismiss(actor)
+        self.stop(actor)
         if (machine := self.core.groups[point_of(actor)].point.machine(actor)) is None:
             self.core.retired(Retired(actor), now)
         else:
             self.devices.retire(machine, now, for_good=for_good)
 
-    def dismiss(self, actor: str) -> None:
-        if (member := self.running.pop(actor, None)) is not None:
-            member.retire()
-            member.sci = None  # the cycle would keep both
-            self.busy.pop((actor, member.guard.incarnation), None)
-            member.wake()
+    def stop(self, actor: str) -> None:
+        if (reference := self.running.pop(actor, None)) is not None:
+            reference.stop(block=False)
+            if actor == actor_name(point_of(actor), SCI):
+                self.links.revoke(point_of(actor))
 
-    def end_link(self, actor: str) -> None:
-        if (member := self.running.get(actor)) is not None and (sci := member.sci) is not None:
-            sci.end_link()
-            member.wake()
-
-    def route(self, envelope: Envelope) -> None:
+    def send(self, envelope: Envelope) -> None:
         """Mail for an actor that is down is dropped: its point has fallen back."""
-        member = self.running.get(envelope.receiver)
-        if member is not None and member.task is not None:
-            can_wait = envelope.sender == NODE and not isinstance(envelope.body, Wake | Withdraw)
+        receiver = envelope.receiver
+        if (reference := self.running.get(receiver)) is not None:
             try:
-                self.dispatcher.post(member.task, pack(envelope), can_wait=can_wait)
+                reference.tell(envelope)
+            except pykka.ActorDeadError:
+                pass  # its crash is on the way to the node
             except MailboxFull:
-                fault = Fault(f"the mailbox of {envelope.receiver} is full")
-                self._inbox.post(pack(member.guard.to_node(fault)))
-        elif not self.core.is_local(envelope.receiver):
-            self._inbox.post(pack(envelope))
+                self._report_full(receiver, envelope.born)
+        elif not self.core.is_local(receiver):
+            self.dispatcher.post(NODE_ADDRESS, pack(envelope))
 
-    def nudge(self, actor: str) -> None:
-        if (member := self.running.get(actor)) is not None:
-            member.wake()
+    def _report_full(self, actor: str, now: int) -> None:
+        with contextlib.suppress(KeyError):  # `apply` has removed it meanwhile
+            group = self.core.groups[point_of(actor)]
+            incarnation = group.children[actor].incarnation
+            fault = Fault(f"the mailbox of {actor} is full")
+            self.send(Envelope(actor, NODE, incarnation, group.granted, 0, now, fault))
 
-    def _shell(self, member: RunningActor, point: PointConfig) -> Shell:
-        guard = member.guard
+    def _start(self, guard: Guard, point: PointConfig) -> pykka.ActorRef[Any]:
+        services = self._services
         if point.machine(guard.name) is not None:
-            granted = self.devices.grant(guard.name, member.lease, member.wake, clock.now())
-            return MachineShell(guard, member, *granted)
+            lease = functools.partial(self.core.lease, point.name)
+            granted = self.devices.grant(guard.name, lease, self.dispatcher.threads.now())
+            return MachineActor.start(guard, services, Grant(*granted))
         if isinstance(guard.core, PdiCore):
-            member.link = self.links.get(point)
-            member.sci = SciShell(guard, member, lambda: member.hold(point))
-            return member.sci
-        return Shell(guard, member)
+            hold = self.links.hold(point)
+            open_link = functools.partial(self.links.open, point, hold)
+            return SciActor.start(guard, services, hold, open_link)
+        kind = EstActor if isinstance(guard.core, EstCore) else SupervisorActor
+        return kind.start(guard, services)

@@ -1,7 +1,6 @@
 """The state folder, and the versioned records in it."""
 
 import contextlib
-import errno
 import hashlib
 import json
 import os
@@ -9,6 +8,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from supervisor.storage.disk import HOST_DISK, Disk
 
 VERSION = 1
 """Of every JSON record in the folder."""
@@ -41,46 +42,22 @@ def writing(state: Path) -> Iterator[None]:
         ) from error
 
 
-def private_folder(state: Path, name: str) -> Path:
+def private_folder(state: Path, name: str, disk: Disk = HOST_DISK) -> Path:
     with writing(state):
-        _make_folder(state, 0o700)
-        # A folder that holds other things is not ours to lock up.
-        if state.stat().st_uid == os.geteuid() and not any(state.iterdir()):
-            state.chmod(0o700)
-        _make_folder(state / name, 0o700)
+        disk.make_private_folder(state, name)
     return state / name
 
 
-def write_file(path: Path, data: bytes) -> None:
-    """All or nothing, proof against a power cut, and readable by its owner alone."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    _sync_folder(path.parent)
+def write_record(path: Path, disk: Disk = HOST_DISK, /, **fields: Any) -> None:
+    disk.write(path, json.dumps({"version": VERSION, **fields}).encode() + b"\n")
 
 
-def remove_file(path: Path) -> None:
-    """For good: a power cut does not bring it back."""
-    with contextlib.suppress(FileNotFoundError):
-        path.unlink()
-        _sync_folder(path.parent)
-
-
-def write_record(path: Path, **fields: Any) -> None:
-    write_file(path, json.dumps({"version": VERSION, **fields}).encode() + b"\n")
-
-
-def read_record(path: Path, limit: int = _MAX_RECORD_BYTES) -> dict[str, Any] | None:
+def read_record(
+    path: Path, limit: int = _MAX_RECORD_BYTES, disk: Disk = HOST_DISK
+) -> dict[str, Any] | None:
     """None if there is none. Raises ValueError if it is damaged or from a later release."""
     try:
-        with path.open("rb") as file:
-            record = json.loads(file.read(min(limit, os.fstat(file.fileno()).st_size)))
+        record = json.loads(disk.read(path, limit))
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
@@ -90,24 +67,3 @@ def read_record(path: Path, limit: int = _MAX_RECORD_BYTES) -> dict[str, Any] | 
     if not isinstance(record, dict) or record.get("version") != VERSION:
         raise ValueError(f"it is not in format version {VERSION}")
     return record
-
-
-def _make_folder(path: Path, mode: int) -> None:
-    if not path.is_dir():
-        if not path.parent.exists():
-            _make_folder(path.parent, 0o777)
-        path.mkdir(mode=mode, exist_ok=True)
-        with contextlib.suppress(PermissionError):  # a parent that we may write to, but not read
-            _sync_folder(path.parent)
-
-
-def _sync_folder(path: Path) -> None:
-    """A file's name is part of its folder, and syncing the file does not save it."""
-    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # a file system that cannot sync folders
-            raise
-    finally:
-        os.close(descriptor)

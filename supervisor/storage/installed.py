@@ -13,6 +13,7 @@ from supervisor.config.loading import load, parse, station_text
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
+from supervisor.storage.disk import HOST_DISK, Disk
 from supervisor.storage.folder import StateError, private_folder, read_record, write_record, writing
 from supervisor.storage.node_record import running_at
 
@@ -24,10 +25,10 @@ class Installed(NamedTuple):
     """Of the node's own file, at that time."""
 
 
-def read_installed(state: Path, node: str) -> Installed | None:
+def read_installed(state: Path, node: str, disk: Disk = HOST_DISK) -> Installed | None:
     path = state / "config" / f"{node}.json"
     try:
-        record = read_record(path, limit=16 * MAX_BYTES)
+        record = read_record(path, 16 * MAX_BYTES, disk)
         if record is None:
             return None
         text, previous, digest = (record.get(name) for name in Installed._fields)
@@ -40,21 +41,27 @@ def read_installed(state: Path, node: str) -> Installed | None:
     return Installed(text, previous, digest)
 
 
-def install(state: Path, node: str, station: StationConfig, file: Path | None) -> None:
+def install(
+    state: Path, node: str, station: StationConfig, file: Path | None, disk: Disk = HOST_DISK
+) -> None:
     """Atomically. `file` is the node's own, if its present text is to count as dealt with."""
-    old = read_installed(state, node)
+    old = read_installed(state, node, disk)
     digest = old.file_digest if old else station.digest
     if file is not None:
         with contextlib.suppress(ConfigError):
-            digest = digest_of(station_text(file))
+            digest = digest_of(station_text(file, disk.read))
     previous = old and (old.previous if old.text == station.text else old.text)
     if (new := Installed(station.text, previous or None, digest)) != old:
         with writing(state):
-            write_record(private_folder(state, "config") / f"{node}.json", **new._asdict())
+            write_record(
+                private_folder(state, "config", disk) / f"{node}.json", disk, **new._asdict()
+            )
 
 
-def installed_station(state: Path, node: str, file: Path | None = None) -> StationConfig:
-    if (installed := read_installed(state, node)) is None:
+def installed_station(
+    state: Path, node: str, file: Path | None = None, disk: Disk = HOST_DISK
+) -> StationConfig:
+    if (installed := read_installed(state, node, disk)) is None:
         raise StateError(f"node {node} has never run with the state folder {state}")
     return parse(installed.text, folder_of(file))
 
@@ -82,11 +89,13 @@ def running_station(state: Path, file: Path | None = None) -> tuple[str, Station
     return running[0], station
 
 
-def station_to_run(file: Path, state: Path, node: str | None) -> StationConfig:
+def station_to_run(
+    file: Path, state: Path, node: str | None, disk: Disk = HOST_DISK
+) -> StationConfig:
     """For a node, or else for the first one that has run on this host."""
-    station = load(file)
+    station = load(file, disk.read)
     nodes = [node] if node in station.nodes else list(station.nodes)
-    installed = next(filter(None, (read_installed(state, each) for each in nodes)), None)
+    installed = next(filter(None, (read_installed(state, each, disk) for each in nodes)), None)
     if (
         installed is None
         or installed.file_digest != station.digest

@@ -1,15 +1,13 @@
 """The latches on disk: one record for all stations and nodes of a state folder."""
 
 import contextlib
-import fcntl
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import msgspec
 
+from supervisor.storage.disk import HOST_DISK, Disk
 from supervisor.storage.folder import StateError, private_folder, read_record, write_record, writing
-from supervisor.storage.node_record import host_boot
 from supervisor.supervision.latch import Latch, Scope, is_other_boot
 
 MAX_LATCHES = 20_000
@@ -30,15 +28,16 @@ class Record(msgspec.Struct):
     damage: Damage | None = None
 
 
-def scope_of(file: Path | None) -> Scope:
-    return Scope("" if file is None else str(file.resolve()), host_boot())
+def scope_of(file: Path | None, disk: Disk = HOST_DISK) -> Scope:
+    return Scope("" if file is None else str(file.resolve()), disk.host_boot())
 
 
-def read_latches(state: Path) -> Record:
+def read_latches(state: Path, disk: Disk = HOST_DISK) -> Record:
     """Without what an earlier boot of the host has left."""
-    path, boot = _path(state), host_boot()
+    path = _path(state)
+    boot = disk.host_boot()
     try:
-        found = read_record(path, _MAX_BYTES)
+        found = read_record(path, _MAX_BYTES, disk)
         record = Record([]) if found is None else msgspec.convert(found, Record)
     except (ValueError, msgspec.ValidationError) as error:
         return Record([], Damage(f"a latch may have been lost: {path}: {error}", boot))
@@ -49,16 +48,12 @@ def read_latches(state: Path) -> Record:
 
 
 @contextlib.contextmanager
-def changing_latches(state: Path) -> Iterator[Record]:
+def changing_latches(state: Path, disk: Disk = HOST_DISK) -> Iterator[Record]:
     """What the block makes of the record is written, with no other writer in between."""
     path = _path(state)
-    lock_file = private_folder(state, path.parent.name) / ".lock"
-    with (
-        writing(state),
-        open(lock_file, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as lock,
-    ):
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        record = read_latches(state)
+    lock_file = private_folder(state, path.parent.name, disk) / ".lock"
+    with writing(state), disk.locked(lock_file):
+        record = read_latches(state, disk)
         before = msgspec.to_builtins(record)
         yield record
         if (
@@ -70,7 +65,7 @@ def changing_latches(state: Path) -> Iterator[Record]:
                 "Give each station a state folder of its own"
             )
         if (after := msgspec.to_builtins(record)) != before:
-            write_record(path, **after)
+            write_record(path, disk, **after)
 
 
 def _path(state: Path) -> Path:

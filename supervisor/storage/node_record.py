@@ -3,71 +3,73 @@
 import contextlib
 import fcntl
 import os
-import time
 from pathlib import Path
 from typing import Any
 
+from supervisor.storage.disk import HOST_DISK, Disk
 from supervisor.storage.folder import (
     StateError,
     private_folder,
     read_record,
-    remove_file,
     write_record,
     writing,
 )
 from supervisor.supervision.latch import is_other_boot, unclean_stop
 from transport.settings import Address
 
-_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
-
 
 class NodeRecord:
     """One node's hold on the folder. Its record stands until the node stops cleanly."""
 
-    def __init__(self, state: Path, node: str, file: str = "") -> None:
+    def __init__(self, state: Path, node: str, file: str = "", disk: Disk = HOST_DISK) -> None:
         """`file` is the station file, as the latch record spells it."""
-        self._state, self._node, self._file = state, node, file
+        self._state = state
+        self._node = node
+        self._file = file
+        self._disk = disk
         self._fields: dict[str, Any] = {}
-        self._record = private_folder(state, "nodes") / f"{node}.json"
+        self._record = private_folder(state, "nodes", disk) / f"{node}.json"
         with writing(state):
-            self._lock = os.open(self._record.with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)
-        if not _lock(self._lock):
-            os.close(self._lock)
+            release = disk.claim(self._record.with_suffix(".lock"))
+        if release is None:
             raise StateError(f"node {node} is already running, with the state folder {state}")
+        self._release = release
 
     def latch(self) -> str | None:
         """Why all of the node's points must start in FALLBACK_MODE (S5)."""
         try:
-            record = read_record(self._record)
+            record = read_record(self._record, disk=self._disk)
         except ValueError as error:
             return f"node {self._node} may not have stopped cleanly: {self._record}: {error}"
-        if record is None or is_other_boot(record.get("host_boot"), host_boot()):
+        if record is None or is_other_boot(record.get("host_boot"), self._disk.host_boot()):
             return None
         # Another file's points are in the latch record. An earlier release named no file.
         file = record.get("file")
         return None if isinstance(file, str) and file != self._file else unclean_stop(self._node)
 
     def enter(self, address: Address) -> None:
-        self._fields = {"host_boot": host_boot(), "file": self._file, "address": address}
+        self._fields = {"host_boot": self._disk.host_boot(), "file": self._file, "address": address}
         with writing(self._state):
-            write_record(self._record, pid=os.getpid(), **self._fields)
+            write_record(self._record, self._disk, pid=os.getpid(), **self._fields)
 
     def leave(self, *, clean: bool, outputs_off: bool = False) -> None:
         """`outputs_off` is for a stop that confirmed them, and yet does not count as clean."""
         try:
             with writing(self._state):
                 if clean:
-                    remove_file(self._record)
+                    self._disk.remove(self._record)
                 elif outputs_off:
-                    write_record(self._record, pid=os.getpid(), outputs_off=True, **self._fields)
+                    write_record(
+                        self._record, self._disk, pid=os.getpid(), outputs_off=True, **self._fields
+                    )
         finally:
-            os.close(self._lock)
+            self._release()
 
 
-def outputs_unconfirmed(state: Path, node: str) -> bool:
+def outputs_unconfirmed(state: Path, node: str, disk: Disk = HOST_DISK) -> bool:
     """Whether the node's last run on this folder has yet to confirm that its outputs are off."""
     try:
-        record = read_record(state / "nodes" / f"{node}.json")
+        record = read_record(state / "nodes" / f"{node}.json", disk=disk)
     except (ValueError, StateError):
         return True
     return record is not None and record.get("outputs_off") is not True
@@ -94,19 +96,3 @@ def _live_record(state: Path, node: str) -> dict[str, Any]:
             except BlockingIOError:
                 return record
     return {}
-
-
-def _lock(descriptor: int) -> bool:
-    for _ in range(10):  # `running_at` holds the lock for an instant
-        with contextlib.suppress(BlockingIOError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return True
-        time.sleep(0.02)
-    return False
-
-
-def host_boot() -> str | None:
-    try:
-        return _BOOT_ID.read_text().strip()
-    except OSError:
-        return None

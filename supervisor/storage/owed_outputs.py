@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import threading
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,16 +14,17 @@ from supervisor.config.loading import machine_from, parse
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
+from supervisor.storage.disk import Disk
 from supervisor.storage.folder import (
     StateError,
     private_folder,
     read_record,
-    remove_file,
     write_record,
     writing,
 )
 from supervisor.storage.installed import read_installed
 from supervisor.supervision.outputs import Owed, is_wired_alike
+from transport.threads import Threads
 
 
 class _Entry(msgspec.Struct):
@@ -42,18 +42,19 @@ class _Record(msgspec.Struct):
 class OwedOutputs:
     """One record for each node and station file. It stands until a stop confirms them off."""
 
-    def __init__(self, state: Path, node: str, file: str) -> None:
+    def __init__(self, state: Path, node: str, file: str, disk: Disk, threads: Threads) -> None:
+        self._disk, self._threads = disk, threads
         self._state, self._node = state, node
         digest = hashlib.sha256(os.fsencode(file)).hexdigest()[:12]
         self.path = state / "outputs" / f"{node}-{digest}.json"
         self.names: dict[str, str] = {}
         self.problems: list[str] = []
-        self._lock = threading.Lock()
+        self._lock = threads.lock()
 
     def read(self, station: StationConfig, *, was_unclean: bool) -> list[Owed]:
         """Before the node installs `station`."""
         try:
-            found = read_record(self.path, 16 * MAX_BYTES)
+            found = read_record(self.path, 16 * MAX_BYTES, self._disk)
             record = found and msgspec.convert(found, _Record)
         except (ValueError, msgspec.ValidationError) as error:
             self.problems.append(f"cannot use {self.path}: {error}. See that no motor runs")
@@ -86,25 +87,25 @@ class OwedOutputs:
                 self._lock.release()
 
         if is_free := self._lock.acquire(blocking=False):
-            threading.Thread(target=write, name="owed outputs", daemon=True).start()
+            self._threads.start("owed outputs", write)
         return is_free
 
     def remove(self) -> None:
         with self._lock, writing(self._state):
-            remove_file(self.path)
+            self._disk.remove(self.path)
 
     def _write(self, owed: Iterable[Owed], names: dict[str, str]) -> None:
         entries = [_Entry(m.actor, tomli_w.dumps(m.table), may_be_on) for m, may_be_on in owed]
         with writing(self._state):
             if not entries:
-                remove_file(self.path)
+                self._disk.remove(self.path)
                 return
-            private_folder(self._state, self.path.parent.name)
-            write_record(self.path, **msgspec.to_builtins(_Record(entries, names)))
+            private_folder(self._state, self.path.parent.name, self._disk)
+            write_record(self.path, self._disk, **msgspec.to_builtins(_Record(entries, names)))
 
     def _of_last_run(self, station: StationConfig) -> list[Owed]:
         """An earlier release, or another file, kept no record for us. We take what concerns us."""
-        installed, earlier = read_installed(self._state, self._node), []
+        installed, earlier = read_installed(self._state, self._node, self._disk), []
         for text in (installed.text, installed.previous) if installed else ():
             with contextlib.suppress(ConfigError):
                 earlier += self._own(parse(text)) if text else []

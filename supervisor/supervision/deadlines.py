@@ -6,9 +6,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from actors.messages import point_of
-from actors.runtime.shell import Busy
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.early_warnings import EarlyWarning, EarlyWarnings
+from supervisor.supervision.effects import Busy
 from supervisor.supervision.hang_deadline import HangDeadline
 from supervisor.supervision.node_state import NodeState
 from supervisor.supervision.peer_messages import Heartbeat, Stall

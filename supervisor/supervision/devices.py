@@ -79,12 +79,11 @@ class Devices:
         held.revoke(now)
 
     def grant(
-        self, actor: str, lease: Callable[[], Lease], wake: Callable[[], None], now: int
+        self, actor: str, lease: Callable[[], Lease], now: int
     ) -> tuple[Callable[[], None], Access, Owner | None]:
-        """First comes what wakes the machine's owners."""
+        """Return what wakes the machine's owners, the access, and a simulated machine's owner."""
         held = self._current[actor]
-        told = (lambda: None) if held.simulated else wake
-        access = held.grant(functools.partial(Access, lease, told, now))
+        access = held.grant(functools.partial(Access, lease, lambda: None, now))
         if held.machine.modbus_parts:  # its wiring may have gone wrong while it was down
             access.failure = self._attach(held) or self._clashes.get(actor)
         return held.wake_owners, access, held.simulated

@@ -1,10 +1,15 @@
 """What a node's core asks of its shell."""
 
+from collections.abc import Mapping
+
 from msgspec import Struct
 
 from actors.core import Note
 from actors.messages import Envelope
 from supervisor.supervision.peer_messages import Frame, Plan, Standing
+
+Busy = Mapping[tuple[str, int], int]
+"""When each running handler began, by actor and incarnation. An idle actor costs nothing."""
 
 
 class Spawn(Struct, frozen=True):

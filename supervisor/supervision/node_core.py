@@ -6,11 +6,10 @@ from msgspec.structs import replace
 
 from actors.core import Lease, Topic
 from actors.messages import NODE, SUPERVISOR, Envelope, Order, Report, actor_name, point_of
-from actors.runtime.shell import Busy
 from supervisor.config.model import StationConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.deadlines import BEATS_PER_LEASE, Deadlines
-from supervisor.supervision.effects import DeviceFailed, Dispatch, Inform, NodeEffect, Retired
+from supervisor.supervision.effects import Busy, DeviceFailed, Dispatch, Inform, NodeEffect, Retired
 from supervisor.supervision.node_state import NodeState
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.peer import Verdict

@@ -4,11 +4,16 @@ import gc
 import signal
 import weakref
 
+import pykka
 import pytest
 
 from actors.drivers.interface import DriverError
 from actors.drivers.sim.driver import SimDriver
+from actors.runtime.est_actor import EstActor
+from actors.runtime.machine_actor import MachineActor
+from actors.runtime.sci_actor import SciActor
 from pointsman.errors import OperationError
+from supervisor.supervisor_actor import SupervisorActor
 from tests.live import (
     LEFT,
     MOVE_LEFT,
@@ -185,10 +190,35 @@ def test_a_killed_process_comes_back_in_fallback_and_a_stopped_one_does_not(conf
 @pytest.mark.parametrize("hang", [False, True])
 def test_a_failed_actor_is_freed_without_the_cycle_collector(start, role, hang):
     live = start(station(lease=0.5 if hang else 2))
-    member = weakref.ref(live.node.actors.running[f"W1/{role}"])
+    member = weakref.ref(live.node.parts.actors.running[f"W1/{role}"].actor_inbox.actor)
     gc.disable()
     try:
         live.remote.kill(f"W1/{role}", hang=hang)
         until(lambda: member() is None)
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("role", "kind"),
+    [("PM1", MachineActor), ("sci", SciActor), ("est", EstActor), ("supervisor", SupervisorActor)],
+)
+def test_a_killed_actors_on_failure_runs_and_the_registry_holds_its_successor(
+    start, monkeypatch, role, kind
+):
+    failures, on_failure = [], kind.on_failure
+
+    def noting(actor, *failure):
+        failures.append((actor.actor_ref, str(failure[1])))
+        on_failure(actor, *failure)
+
+    monkeypatch.setattr(kind, "on_failure", noting)
+    live = start(station(machines=1))
+    (killed,) = pykka.ActorRegistry.get_by_class(kind)
+    live.remote.kill(f"W1/{role}")
+    live.wait_restarts(f"W1/{role}", 1)
+    (successor,) = pykka.ActorRegistry.get_by_class(kind)
+    assert failures == [(killed, "killed on request")]
+    assert (killed.is_alive(), successor.is_alive()) == (False, True)
+    live.stop()
+    assert pykka.ActorRegistry.get_by_class(kind) == []

@@ -1,52 +1,68 @@
-"""The bus inside one node: a ZeroMQ mailbox for each thread that takes mail."""
+"""The bus inside one node. Each message is two frames: its receiver's address, and its bytes."""
 
 import itertools
 import threading
+from typing import NamedTuple, Protocol
 
 import zmq
 
-_NOBLOCK = int(zmq.NOBLOCK)
+_MORE = int(zmq.SNDMORE)
 
 
-class MailboxFull(Exception):
-    """The owner has stopped reading."""
+class Mail(NamedTuple):
+    address: bytes
+    data: bytes
 
 
-class Mailbox:
-    """Any thread may post; only the owning thread reads `socket` and closes.
+class Mailbox(Protocol):
+    """Any thread may post, and one reads. Those who post keep the bound."""
 
-    ZeroMQ sockets are not thread-safe, so senders take turns. One pipe per mailbox also keeps
-    messages in the order in which they were posted, whoever posted them.
-    """
+    waiting: int
+    """How many messages have been posted and not yet received."""
+
+    def post(self, address: bytes, data: bytes) -> None:
+        """Send without blocking. After `close` the message is dropped."""
+
+    def receive(self) -> Mail:
+        """Return a waiting message. Those for one address come in the order of posting."""
+
+    def close(self) -> None: ...
+
+
+class ZmqMailbox:
+    """ZeroMQ sockets are not thread-safe, so senders take turns."""
 
     _numbers = itertools.count()
 
-    def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]", capacity: int) -> None:
-        """With a `capacity` of 0, the callers keep the bound."""
+    def __init__(self, context: "zmq.Context[zmq.Socket[bytes]]") -> None:
         endpoint = f"inproc://mailbox-{next(self._numbers)}"
         self._lock = threading.Lock()
-        self.socket = context.socket(zmq.PULL)
+        self._receiver = context.socket(zmq.PULL)
         try:
             self._sender = context.socket(zmq.PUSH)
         except zmq.ZMQError:
-            self.socket.close(linger=0)
+            self._receiver.close(linger=0)
             raise
-        self.socket.rcvhwm = self._sender.sndhwm = capacity // 2  # inproc adds the two
-        self.socket.bind(endpoint)
+        self._receiver.rcvhwm = self._sender.sndhwm = 0
+        self._receiver.bind(endpoint)
         self._sender.connect(endpoint)
-        self.is_open = True
+        self._is_open = True
+        self.waiting = 0
 
-    def post(self, data: bytes) -> None:
-        """Never blocks. Mail for an owner that has gone is dropped: its node knows."""
+    def post(self, address: bytes, data: bytes) -> None:
         with self._lock:
-            if self.is_open:
-                try:
-                    self._sender.send(data, _NOBLOCK)
-                except zmq.Again:
-                    raise MailboxFull from None
+            if self._is_open:
+                self._sender.send(address, _MORE)
+                self._sender.send(data)
+                self.waiting += 1
+
+    def receive(self) -> Mail:
+        with self._lock:
+            self.waiting -= 1
+        return Mail(self._receiver.recv(), self._receiver.recv())
 
     def close(self) -> None:
         with self._lock:
             self._sender.close(linger=0)
-            self.socket.close(linger=0)
-            self.is_open = False
+            self._receiver.close(linger=0)
+            self._is_open = False

@@ -14,6 +14,7 @@ from transport.sockets import numeric_address
 
 MAX_FRAME_BYTES = 64 * 1024
 _QUEUE_FRAMES = 20_000
+_IN = int(zmq.POLLIN)
 _DOMAIN = b"pointsman"
 _ZAP_ENFORCE_DOMAIN = 93  # a draft option, which pyzmq may not name
 
@@ -105,8 +106,15 @@ class Network:
             listen.host, int(router.getsockopt_string(zmq.LAST_ENDPOINT).rsplit(":", 1)[1])
         )
 
+    def descriptors(self) -> list[int]:
+        """Return what to poll. They tell only of what comes after `has_input` has said no."""
+        return [self.router.fileno(), self.authenticator.fileno()]
+
+    def has_input(self) -> bool:
+        return bool(zmq.zmq_poll([(self.router, _IN), (self.authenticator, _IN)], 0))
+
     def listen(self, address: Address) -> None:
-        """There too. It blocks if the address has a name to look up."""
+        """Also listen on `address`. It blocks if the address has a name to look up."""
         if address not in self._bound:
             where = endpoint(address)
             self.router.ipv6 = "[" in where
@@ -140,7 +148,9 @@ class Network:
             dealer.close()
 
     def authenticate(self) -> str | None:
-        """Answer one handshake. Returns the caller's address if it was refused."""
+        """Answer one handshake, if one waits. Return the caller's address if it was refused."""
+        if not zmq.zmq_poll([(self.authenticator, _IN)], 0):
+            return None
         version, number, _, caller, _, mechanism, *keys = self.authenticator.recv_multipart()
         node = self._nodes.get(z85.encode(keys[0]).decode()) if mechanism == b"CURVE" else None
         status, user = (b"400", b"") if node is None else (b"200", self._keys[node].encode())

@@ -5,6 +5,7 @@ from collections.abc import Container
 from actors.drivers.interface import DriverError
 from actors.drivers.sim.driver import SimDriver
 from actors.samples import Inputs
+from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.testbed.machine import FieldMachine
 from transport.sci.telegrams import Side
 
@@ -12,8 +13,11 @@ from transport.sci.telegrams import Side
 class Wiring(SimDriver):
     _machine: FieldMachine
 
-    def __init__(self, machine: FieldMachine, silent: Container[str]) -> None:
+    def __init__(
+        self, machine: FieldMachine, silent: Container[str], threads: VirtualThreads
+    ) -> None:
         super().__init__(machine)
+        self._threads = threads
         self._silent = silent
 
     def drive(self, side: Side | None) -> None:
@@ -25,6 +29,7 @@ class Wiring(SimDriver):
         return super().read()
 
     def _reach(self) -> None:
+        self._threads.require_life()
         if self._machine.name in self._silent:
             raise DriverError("the I/O module does not answer")
 

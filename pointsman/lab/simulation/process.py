@@ -1,331 +1,182 @@
-"""One run of a node in virtual time: `NodeCore` and its actors' shells, with no thread."""
+"""One run of a node in virtual time. It is the platform that the real node runs on."""
 
+import contextlib
 import functools
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Protocol
 
-from actors.core import Lease, Note
-from actors.drivers.interface import Driver, DriverError
+import pykka
+
+from actors.core import Note
+from actors.drivers.interface import Driver
+from actors.drivers.modbus.scheduler import Frame
 from actors.drivers.modbus.signals import Line
-from actors.drivers.owner import NodeView, Owner
-from actors.messages import NODE, SCI, Crashed, Envelope, Poison, Wake, actor_name, point_of
-from actors.runtime.actor import describe
-from actors.runtime.guard import Guard
-from actors.runtime.machine_shell import MachineShell
-from actors.runtime.sci_shell import SciShell
-from actors.runtime.shell import Shell
-from actors.sci import PdiCore
+from actors.drivers.sim.driver import SimulatedMachine
+from actors.runtime.actor import BusInbox
+from pointsman.lab.simulation.bus import VirtualMailbox, VirtualNetwork
+from pointsman.lab.simulation.disk import MemoryDisk, Storage
 from pointsman.lab.simulation.modbus import Connection
-from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
-from supervisor.config.model import MachineConfig, StationConfig
-from supervisor.node.requests import Share
-from supervisor.node.status import share_of
-from supervisor.point_actors import guard_for
-from supervisor.supervision.devices import Devices
-from supervisor.supervision.effects import Dispatch, EndLink, Log, Retire, Retired, Spawn
-from supervisor.supervision.node_core import NodeCore
-from supervisor.supervision.outputs import Owed
-from supervisor.supervision.peer_messages import Frame
-from transport.durations import earliest
+from pointsman.lab.simulation.threads import VirtualThreads
+from pointsman.lab.testbed.timeline import Timeline
+from supervisor.config.model import MachineConfig, PointConfig, StationConfig
+from supervisor.config.reading import ConfigError
+from supervisor.node.log_writer import LogWriter
+from supervisor.node.node import Node
+from supervisor.node.platform import Bus
+from supervisor.node.start import NodeOptions, prepare_node, start_node
+from supervisor.storage.disk import Disk
+from supervisor.storage.folder import StateError
+from supervisor.storage.installed import station_to_run
 from transport.link import Link
-from transport.names import Names
+from transport.settings import Address, Port
+from transport.threads import Threads
 
-
-@dataclass
-class Disk:
-    """What outlasts a run of the node."""
-
-    station: StationConfig
-    owed: list[Owed] = field(default_factory=list)
+STATE = Path("/simulated/state")
+STATION_FILE = Path("/simulated/station.toml")
 
 
 class Surroundings(Protocol):
-    station: StationConfig
     timeline: Timeline
 
-    def open_driver(self, machine: str) -> Driver: ...
+    def open_driver(self, machine: MachineConfig, threads: VirtualThreads) -> Driver: ...
 
     def connection(self, line: Line) -> Connection: ...
 
-    def open_link(self, point: str, wake: Task, owner: "Process") -> Link: ...
+    def open_link(self, point: str, threads: VirtualThreads) -> Link: ...
 
-    def carry(self, sender: str, receiver: str, frame: Frame) -> bool: ...
+    def carry(self, sender: str, receiver: str, data: bytes) -> bool: ...
 
     def log(self, source: str, note: Note) -> None: ...
 
     def bug(self, text: str) -> None:
-        """An actor has raised, and no injected fault explains it."""
+        """Something has raised, and no injected fault explains it."""
+
+    def exited(self, process: "Process") -> None: ...
 
 
 class Process:
-    def __init__(
-        self, name: str, world: Surroundings, disk: Disk, latch: str | None, drift: float
-    ) -> None:
-        self.name, self.world, self.disk = name, world, disk
-        self._timeline = timeline = world.timeline
-        self._rate, self._offset = 1 + drift, timeline.random.getrandbits(40)
-        incarnation = timeline.random.getrandbits(61) + 1
-        latches = dict.fromkeys(world.station.points, latch) if latch else {}
-        self.core = core = NodeCore(disk.station, name, self.now(), incarnation, latches)
-        self.actors: dict[str, Actor] = {}
-        self.busy: dict[tuple[str, int], int] = {}
-        self.running, self.is_up = True, False
-        self.on_resume: list[Task] = []
-        self._inbox: deque[Envelope] = deque()
-        self._frames: deque[tuple[str, Frame]] = deque()
-        self._alarm = Alarm(timeline, self._turn)
-        self._stalled_until, self._recorded, self._is_woken = 0, 0, True
-        self._owners: list[Owner] = []
-        self._dialling: Connection | None = None
-        view = NodeView(self.now, core.span, lambda: core.until, self._wake)
-        self.devices = Devices(name, view, self, Names(), disk.owed)
-        core.watch_outputs(self.devices.may_be_on)
-        self._alarm.soon()
+    def __init__(self, name: str, world: Surroundings, storage: Storage, drift: float) -> None:
+        self.name = name
+        self._world = world
+        self.virtual = VirtualThreads(world.timeline, drift, world.bug)
+        self.threads: Threads = self.virtual
+        self.disk: Disk = MemoryDisk(storage, self.virtual)
+        self.log_writer: LogWriter = _Log(world, self.virtual)
+        self.simulated: dict[str, SimulatedMachine] = {}
+        self.network: VirtualNetwork | None = None
+        self.node: Node | None = None
+        """None until it has started."""
+        self.failure: str | None = None
+        """What `run` would print before it exits with an error."""
+        self._links: list[Link] = []
+        self._connections: list[Connection] = []
+        self.threads.start("main", self._run)
 
-    def now(self) -> int:
-        return self._offset + int(self._timeline.now * self._rate)
+    def kill(self) -> None:
+        """End every thread where it stands, and close what the kernel would."""
+        self.virtual.running = False
+        self.close_bus()
+        for each in (*self._links, *self._connections):
+            assert isinstance(each, Link | Connection)
+            each.close()
+        self.virtual.kill()
+        for actor in pykka.ActorRegistry.get_all():
+            inbox: object = actor.actor_inbox
+            if isinstance(inbox, BusInbox) and inbox.dispatcher.threads is self.threads:
+                pykka.ActorRegistry.unregister(actor)
 
-    def world_time(self, local: int) -> int:
-        return int((local - self._offset) / self._rate) + 2
+    def _run(self) -> None:
+        options = NodeOptions(self.name, STATE, STATION_FILE, chaos=True)
+        try:
+            station = station_to_run(STATION_FILE, STATE, self.name, self.disk)
+            node = prepare_node(station, options, self)
+        except (ConfigError, StateError) as error:
+            self.failure = str(error)
+        else:
+            start_node(node)
+            self.node = node
+            node.stopped.wait()
+            self.failure = node.failure
+        self._world.timeline.at(0, functools.partial(self._world.exited, self))
 
-    def resume(self) -> None:
-        self.running = True
-        self._wake()
-        for actor in self.actors.values():
-            actor.alarm.soon()
-        for owner in self._owners:
-            owner.wake()
-        while self.on_resume:
-            self.on_resume.pop()()
+    # The platform
 
-    def die(self) -> None:
-        self.running = False
-        for actor in self.actors.values():
-            actor.retire()
-        self.devices.close()
+    def random_bits(self, count: int) -> int:
+        return self._world.timeline.random.getrandbits(count)
 
-    def stall(self, duration: int) -> None:
-        self._stalled_until = self._timeline.now + duration
-        self._watch_over()
+    def open_bus(self, station: StationConfig, node: str, points: int) -> Bus:
+        address = station.nodes.get(node) or Address("127.0.0.1", 1)
+        carry = functools.partial(self._world.carry, node)
+        self.network = VirtualNetwork(self.virtual, address, station.nodes, carry)
+        return Bus(VirtualMailbox(self.virtual), self.network)
 
-    def install(self, station: StationConfig) -> None:
-        self.disk.station = station
-        self._wake()
+    def close_bus(self) -> None:
+        if self.network is not None:
+            self.network.close()
 
-    def arrive(self, sender: str, frame: Frame) -> None:
-        self._frames.append((sender, frame))
-        self._alarm.soon()
+    def public_keys(self, nodes: Iterable[str]) -> Mapping[str, str]:
+        return {node: f"the key of {node}" for node in nodes}
 
-    def route(self, envelope: Envelope) -> None:
-        if (actor := self.actors.get(envelope.receiver)) is not None:
-            actor.mailbox.append(envelope)
-            actor.alarm.soon()
-        elif not self.core.is_local(envelope.receiver):
-            self._inbox.append(envelope)
-            self._alarm.soon()
+    def try_port(self, port: Port) -> None:
+        pass
 
-    def tell(self, actor: str, body: Poison | Wake) -> bool:
-        found = actor in self.actors and self.actors[actor].alive
-        if found := found and not self.core.groups[point_of(actor)].is_leaving:
-            self.route(Envelope(NODE, actor, 0, 0, 0, self.now(), body))
-        return found
+    def open_link(self, point: PointConfig) -> Link:
+        self.virtual.require_life()
+        self._links.append(self._world.open_link(point.name, self.virtual))
+        return self._links[-1]
 
-    def share(self, point: str) -> Share:
-        guards = {name: actor.guard for name, actor in self.actors.items()}
-        return share_of(self.core.groups[point], guards, None, self.devices.errors)
-
-    def perform(self) -> None:
-        now = self.now()
-        while effects := self.core.effects(now):
-            for effect in effects:
-                match effect:
-                    case Dispatch(node, frame):
-                        if not self.world.carry(self.name, node, frame):
-                            self.core.unreachable(node)
-                    case Envelope():
-                        self.route(effect)
-                    case Log(source, note):
-                        self.world.log(source, note)
-                    case EndLink(actor) if actor in self.actors:
-                        self.actors[actor].end_link()
-                    case Retire(actor, for_good):
-                        self._retire(actor, now, for_good=for_good)
-                    case Spawn(actor, incarnation):
-                        point = self.core.groups[point_of(actor)].point
-                        self.actors[actor] = Actor(self, guard_for(point, actor, incarnation))
-        self.watch()
-
-    def watch(self) -> None:
-        deadline = earliest(self.core.deadline(self.busy), self.devices.due)
-        self._alarm.set(self.world_time(max(deadline or 0, self.now())))
-
-    # What its devices see of it
-
-    def start_owner(self, owner: Owner) -> None:
-        def turn() -> None:
-            if self.running and owner.is_stepping:
-                owner.step()
-                alarm.set(self.world_time(max(owner.due, self.now())))
-                if owner.failure is not None and owner.poison is None:
-                    self.world.bug(f"the owner of {owner.name} raised {owner.failure.text}")
-
-        alarm, connection, self._dialling = Alarm(self._timeline, turn), self._dialling, None
-        self._owners.append(owner)
-        owner.wake = alarm.soon
-        if connection is not None:
-            connection.wake = alarm.soon
-        alarm.soon()
-
-    def close_owner(self, owner: Owner) -> None:
-        self._owners.remove(owner)
-        owner.close()
-        owner.has_ended = True
-
-    def run_inline(self, owner: Owner) -> None:
-        owner.wake = owner.step
-
-    def connection(self, line: Line) -> Connection:
-        self._dialling = self.world.connection(line)
-        return self._dialling
+    def connection(self, line: Line) -> "_PolledConnection":
+        self._connections.append(self._world.connection(line))
+        return _PolledConnection(self._connections[-1], self.virtual)
 
     def driver(self, machine: MachineConfig) -> Callable[[], Driver]:
-        return functools.partial(self.world.open_driver, machine.actor)
+        return functools.partial(self._world.open_driver, machine, self.virtual)
 
-    def note(self, source: str, note: Note, boot: int) -> None:
-        self.world.log(source, note)
-
-    def _turn(self) -> None:
-        if not self.running:
-            return
-        if self._timeline.now < self._stalled_until:
-            self._alarm.set(self._stalled_until)
-            return
-        now, core = self.now(), self.core
-        if self._frames and (not self._inbox or self._timeline.random.random() < 0.5):
-            core.received(*self._frames.popleft(), now)
-        elif self._inbox:
-            core.heard(self._inbox.popleft(), now)
-        else:
-            self._is_woken, self.is_up = False, True
-            self._tend(now)
-        self.perform()
-        if self._inbox or self._frames or self._is_woken:
-            self._alarm.set(self._timeline.now + 1)
-
-    def _wake(self) -> None:
-        self._is_woken = True
-        self._alarm.soon()
-
-    def _tend(self, now: int) -> None:
-        core, devices = self.core, self.devices
-        news = devices.tend(
-            core.station, (actor for actor, _ in self.busy), now, core.unpaused_at(now)
-        )
-        core.hear_of_devices(news, devices.ageing, now)
-        if devices.revision != self._recorded:
-            self._recorded, self.disk.owed = devices.revision, devices.owed(core.station)
-        core.tick(now, self.busy)
-        if self.disk.station is not core.station:
-            core.install(self.disk.station, now)
-        core.hand_over(lambda group: self.share(group.point.name).moving is None, now)
-
-    def _watch_over(self) -> None:
-        """As the node's second thread does."""
-        if self.running and self._timeline.now < self._stalled_until:
-            for point in self.core.lapsed(self.now()):
-                if (sci := self.actors.get(actor_name(point, SCI))) is not None:
-                    sci.end_link()
-            self._timeline.at(self._timeline.now + self.core.span // 50, self._watch_over)
-
-    def _retire(self, name: str, now: int, *, for_good: bool) -> None:
-        actor = self.actors.pop(name, None)
-        if actor is not None:
-            actor.retire()
-            self.busy.pop((name, actor.guard.incarnation), None)
-        if (machine := self.core.groups[point_of(name)].point.machine(name)) is None:
-            self.core.retired(Retired(name), now)
-        else:
-            self.devices.retire(machine, now, for_good=for_good)
+    def giving_way(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
 
 
-class Actor:
-    """One incarnation, and the `Host` that its shell sees."""
+class _Log(LogWriter):
+    """Hands each note to the world at once."""
 
-    def __init__(self, process: Process, guard: Guard) -> None:
-        self._process, self.guard = process, guard
-        self._point = point_of(guard.name)
-        self.now = process.now
-        self.mailbox: deque[Envelope] = deque()
-        self.alarm = Alarm(process.world.timeline, self._turn)
-        self._link: Link | None = None
-        self._started, self.alive = False, True
-        if process.core.groups[self._point].point.machine(guard.name) is not None:
-            granted = process.devices.grant(guard.name, self.lease, self.alarm.soon, self.now())
-            self._shell: Shell = MachineShell(guard, self, *granted)
-        elif isinstance(guard.core, PdiCore):
-            self._shell = SciShell(guard, self, self._open_link)
-        else:
-            self._shell = Shell(guard, self)
-        self.alarm.soon()
+    def __init__(self, world: Surroundings, threads: VirtualThreads) -> None:
+        super().__init__()
+        self._world = world
+        self._threads = threads
 
-    def lease(self) -> Lease:
-        return self._process.core.lease(self._point)
+    def start(self) -> None:
+        pass
 
-    def post(self, envelope: Envelope) -> None:
-        self._process.route(envelope)
+    def note(self, source: str, note: Note, boot: int = 0) -> None:
+        if not self._threads.is_dead:
+            self._world.log(source, note)
 
-    def note(self, note: Note) -> None:
-        self._process.world.log(self.guard.name, note)
 
-    def retire(self) -> None:
-        self.alive = False
-        if self._link is not None:
-            self._link.close()
+class _PolledConnection:
+    """A connection to a module, with a descriptor that the dispatcher can wait for."""
 
-    def end_link(self) -> None:
-        if isinstance(self._shell, SciShell):
-            self._shell.end_link()
-            self.alarm.soon()
+    def __init__(self, connection: Connection, threads: VirtualThreads) -> None:
+        self._connection = connection
+        self._threads = threads
+        self._descriptor = threads.new_descriptor()
+        connection.wake = functools.partial(threads.signal, self._descriptor)
 
-    def _open_link(self) -> Link:
-        self._link = self._process.world.open_link(self._point, self.alarm.soon, self._process)
-        return self._link
+    def dial(self) -> None:
+        self._threads.require_life()
+        self._connection.dial()
 
-    def _turn(self) -> None:
-        if not self.alive or not self._process.running:
-            return
-        envelope = self.mailbox.popleft() if self.mailbox and self._started else None
-        if envelope is not None and isinstance(envelope.body, Poison):
-            self._poisoned(envelope.born, hang=envelope.body.hang)
-            return
-        try:
-            if self._started:
-                self._shell.handle(envelope)
-            else:
-                self._started = True
-                self._shell.start()
-        except Exception as error:  # noqa: BLE001  # as the live actor does
-            if not isinstance(error, DriverError):
-                self._process.world.bug(f"{self.guard.name} raised {describe(error)}")
-            self._crash(describe(error), self.now())
-            return
-        if self.mailbox:
-            self.alarm.soon()
-        elif (wake_at := self._shell.wake_at()) is not None:
-            soonest = self._process.world.timeline.now + 1
-            self.alarm.set(max(soonest, self._process.world_time(wake_at)))
+    def is_open(self) -> bool:
+        return self._connection.is_open()
 
-    def _poisoned(self, since: int, *, hang: bool) -> None:
-        if not hang:
-            self._crash("killed on request", since)
-            return
-        self.alive = False
-        key = (self.guard.name, self.guard.incarnation)
-        self._process.busy[key] = since
-        self._process.watch()
+    def send(self, frame: Frame) -> None:
+        self._connection.send(frame)
 
-    def _crash(self, cause: str, since: int) -> None:
-        self.alive = False
-        self.post(self.guard.to_node(Crashed(f"{self.guard.name} crashed: {cause}", since)))
+    def receive(self) -> list[Frame]:
+        return self._connection.receive()
+
+    def descriptor(self) -> tuple[int, bool]:
+        return self._descriptor, False
+
+    def close(self) -> None:
+        self._connection.close()

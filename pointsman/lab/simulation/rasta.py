@@ -3,7 +3,7 @@
 import functools
 from collections import deque
 
-from pointsman.lab.simulation.wire import Owner
+from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.testbed.medium import Medium
 from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
 from transport.link import Link
@@ -18,7 +18,7 @@ class RastaWire:
         self.medium, self.timeline, self._settings = medium, timeline, settings
         self.ends: dict[int, _End] = {}
 
-    def point_end(self, wake: Task, owner: Owner) -> Link:
+    def point_end(self, wake: Task, owner: VirtualThreads) -> Link:
         return _End(self, self._settings, wake, owner)
 
     def interlocking_end(self, wake: Task) -> Link:
@@ -32,7 +32,7 @@ class RastaWire:
 
 class _End(RastaLink):
     def __init__(
-        self, wire: RastaWire, settings: RastaSettings, wake: Task, owner: Owner | None
+        self, wire: RastaWire, settings: RastaSettings, wake: Task, owner: VirtualThreads | None
     ) -> None:
         super().__init__(settings, Pace.QUICK if owner is None else Pace.STANDARD)
         self._wire, self._wake, self._owner = wire, wake, owner

@@ -1,33 +1,25 @@
 """The link in virtual time."""
 
 import contextlib
+import functools
 from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
+from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.testbed.monitor import Monitor
-from pointsman.lab.testbed.timeline import Task, Timeline
+from pointsman.lab.testbed.timeline import Task
 from pointsman.lab.testbed.witness import Witness
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
 from transport.sci.codec import Codec
 from transport.sci.telegrams import TelegramError
-
-
-class Owner(Protocol):
-    """The process that the point's end lives in."""
-
-    running: bool
-    on_resume: list[Task]
-
-    def now(self) -> int: ...
-
-    def world_time(self, local: int) -> int: ...
+from transport.threads import READABLE
 
 
 class Wire(Protocol):
     """What joins one point to its interlocking. `wake` is called when an event is waiting."""
 
-    def point_end(self, wake: Task, owner: Owner) -> Link: ...
+    def point_end(self, wake: Task, owner: VirtualThreads) -> Link: ...
 
     def interlocking_end(self, wake: Task) -> Link: ...
 
@@ -38,7 +30,7 @@ class StreamWire:
     def __init__(self) -> None:
         self._server: _End | None = None
 
-    def point_end(self, wake: Task, owner: Owner) -> Link:
+    def point_end(self, wake: Task, owner: VirtualThreads) -> Link:
         self._server = _End(wake, None)
         return self._server
 
@@ -100,12 +92,29 @@ class Tapped(Link):
     """The point's end, with the monitor listening in."""
 
     def __init__(
-        self, link: Link, codecs: tuple[Codec, Codec], monitor: Monitor, timeline: Timeline
+        self, wire: Wire, threads: VirtualThreads, codecs: tuple[Codec, Codec], monitor: Monitor
     ) -> None:
         """`codecs` are the point's and the interlocking's."""
-        self._link, self._monitor, self._timeline = link, monitor, timeline
+        self._wire = wire
+        self._threads = threads
+        self._timeline = threads.timeline
         self._inward, self._outward = codecs
-        self._witness, self._closed = Witness(monitor), False
+        self._monitor = monitor
+        self._descriptor = threads.new_descriptor()
+        self._begin()
+
+    def _begin(self) -> None:
+        wake = functools.partial(self._threads.signal, self._descriptor)
+        self._link = self._wire.point_end(wake, self._threads)
+        self._witness = Witness(self._monitor)
+        self._closed = False
+
+    def successor(self) -> Link:
+        """Its old holder is retired, and no virtual thread is stopped between two calls."""
+        if not self._closed:
+            self.close()
+            self._begin()
+        return self
 
     def open(self) -> None:
         self._link.open()
@@ -124,8 +133,9 @@ class Tapped(Link):
         self._link.close()
 
     def send(self, data: bytes) -> None:
-        self._witness.see(self._outward.decode(data), self._timeline.now)
-        self._link.send(data)
+        if not self._closed:
+            self._witness.see(self._outward.decode(data), self._timeline.now)
+            self._link.send(data)
 
     def receive(self) -> LinkEvent | None:
         event = self._link.receive()
@@ -138,7 +148,7 @@ class Tapped(Link):
         return self._link.has_event()
 
     def descriptors(self) -> list[tuple[int, int]]:
-        return []
+        return [(self._descriptor, READABLE)]
 
     def _ended(self) -> None:
         if not self._closed:

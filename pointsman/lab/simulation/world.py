@@ -2,27 +2,39 @@
 
 import functools
 import itertools
+import re
+import zlib
 from collections import deque
 
-from actors.core import Note
+from actors.core import Note, Topic
 from actors.drivers.interface import Driver
 from actors.drivers.modbus.signals import Line
-from actors.messages import Poison, Wake
+from actors.messages import NODE, Envelope, Wake
 from pointsman.lab.field.module import by_line
+from pointsman.lab.simulation.disk import Storage
 from pointsman.lab.simulation.field import Wiring, switch
 from pointsman.lab.simulation.modbus import Connection, Server
-from pointsman.lab.simulation.process import Disk, Process
+from pointsman.lab.simulation.process import STATION_FILE, Process
 from pointsman.lab.simulation.rasta import RastaWire
+from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.simulation.wire import StreamWire, Tapped, Wire
 from pointsman.lab.testbed.pipe import Pipe
 from pointsman.lab.testbed.rig import Rig
 from pointsman.lab.testbed.signaller import Signaller
-from pointsman.lab.testbed.timeline import Task, Timeline
-from supervisor.config.model import PointConfig, StationConfig
-from supervisor.supervision.own_point import OwnPoint
-from supervisor.supervision.peer_messages import Frame
+from pointsman.lab.testbed.timeline import Timeline
+from supervisor.config.model import MachineConfig, PointConfig, StationConfig
+from supervisor.node import requests
+from supervisor.node.node import Node
+from transport.bus.packing import Unpacker, pack
+from transport.durations import MS, SECOND
 from transport.link import Link
 from transport.rasta.settings import RastaSettings
+
+_PATIENCE = 2 * SECOND
+_START_PATIENCE = 30 * SECOND
+_RAISED = re.compile(r"(crashed|failed to start|failed): \w+(Error|Exception|Iteration): ")
+"""How a node words an exception that is not one of its own errors."""
+_unpack: Unpacker[requests.Reply] = Unpacker(requests.Reply)
 
 
 class World(Rig):
@@ -36,7 +48,9 @@ class World(Rig):
     ) -> None:
         """A thread wakes within `jitter`, and a node's clock runs up to `drift` fast or slow."""
         super().__init__(station, wired or station, Timeline(seed, jitter))
-        self.disks = {node: Disk(wired or station) for node in station.nodes}
+        self.disks = {node: Storage() for node in station.nodes}
+        for node in station.nodes:
+            self.write_file(node, (wired or station).text)
         self._servers = {
             line: Server(line, units, self.timeline)
             for line, units in by_line(self.modules.modules).items()
@@ -59,32 +73,57 @@ class World(Rig):
         }
         self._drift = drift
 
+    def close(self) -> None:
+        """End the nodes' threads, which the garbage collector would never free."""
+        while self.processes:
+            self.processes.popitem()[1].kill()
+
+    def node(self, name: str) -> Node:
+        node = self.processes[name].node
+        assert node is not None
+        return node
+
+    def share(self, node: str, point: str) -> requests.Share:
+        """Return what the node would answer to `status`, without letting time pass."""
+        return self.node(node).parts.requests.share(self.node(node).core.groups[point])
+
+    def write_file(self, node: str, text: str) -> None:
+        """Put this station file on the node's host."""
+        self.disks[node].files[STATION_FILE] = text.encode()
+
     def nudge(self, machine: str) -> None:
         """No owner polls a simulated machine."""
         for process in self.processes.values() if not self._servers else ():
-            process.tell(machine, Wake())
+            if process.node is not None and machine in process.node.parts.actors.running:
+                process.node.parts.actors.send(Envelope(NODE, machine, 0, 0, 0, 0, Wake()))
 
     # What the nodes see of it
 
-    def open_driver(self, machine: str) -> Driver:
-        return Wiring(self.field[machine], self.modules.silent)
+    def open_driver(self, machine: MachineConfig, threads: VirtualThreads) -> Driver:
+        return Wiring(self.field[machine.actor], self.modules.silent, threads)
 
     def connection(self, line: Line) -> Connection:
         return Connection(self._servers[line])
 
-    def open_link(self, point: str, wake: Task, owner: Process) -> Link:
+    def open_link(self, point: str, threads: VirtualThreads) -> Link:
         config = self.station.points[point]
         codecs = (config.codec(), config.codec(of_interlocking=True))
-        link = self.wires[point].point_end(wake, owner)
-        return Tapped(link, codecs, self.monitors[point], self.timeline)
+        return Tapped(self.wires[point], threads, codecs, self.monitors[point])
 
-    def carry(self, sender: str, receiver: str, frame: Frame) -> bool:
+    def carry(self, sender: str, receiver: str, data: bytes) -> bool:
         if receiver in self.processes:
-            self.pipes[sender, receiver].send(frame)
+            self.pipes[sender, receiver].send(data)
         return receiver in self.processes
 
     def log(self, source: str, note: Note) -> None:
         self.notes.append((self.timeline.now, source, note))
+        if note.topic is Topic.FAULT and _RAISED.search(note.text):
+            self.bug(note.text)
+
+    def exited(self, process: Process) -> None:
+        if self.processes.get(process.name) is process:
+            self._kill_node(process.name)
+            self.bug(f"node {process.name} has ended by itself: {process.failure}")
 
     def _recent_log(self) -> tuple[tuple[int, str], ...]:
         return tuple((at, f"{source}: {note.text}") for at, source, note in self.notes)
@@ -92,20 +131,20 @@ class World(Rig):
     # How faults are carried out
 
     def _start(self, node: str, *, crashed: bool) -> None:
-        latch = f"node {node} did not stop cleanly" if crashed else None
         drift = self.timeline.random.uniform(-self._drift, self._drift)
-        self.processes[node] = Process(node, self, self.disks[node], latch, drift)
+        process = self.processes[node] = Process(node, self, self.disks[node], drift)
+        self.timeline.run(_START_PATIENCE, lambda: bool(process.node) or process.virtual.is_dead)
         if crashed:
             self._restore(node)
 
     def _kill_node(self, node: str) -> None:
-        self.processes.pop(node).die()
+        self.processes.pop(node).kill()
 
     def _set_frozen(self, node: str, *, frozen: bool) -> None:
         if frozen:
-            self.processes[node].running = False
+            self.processes[node].virtual.running = False
         else:
-            self.processes[node].resume()
+            self.processes[node].virtual.thaw()
 
     def _cut_off_outputs(self, node: str, machines: list[str]) -> None:
         super()._cut_off_outputs(node, machines)
@@ -129,36 +168,45 @@ class World(Rig):
             self.timeline.at(since + field.monitor.watchdog, expire)
 
     def _stall(self, node: str, duration: int) -> int | None:
-        if not self.processes[node].is_up:  # it has no owners yet, and so counts as dead
-            return None
-        self.processes[node].stall(duration)
-        return self.timeline.now
+        return self._request(node, requests.Stall(duration))
 
     def _kill_actor(self, node: str, actor: str, *, hang: bool) -> int | None:
-        return self.timeline.now if self.processes[node].tell(actor, Poison(hang)) else None
+        return self._request(node, requests.Kill(actor, hang))
 
     def _kill_owner(self, node: str, machine: str, *, hang: bool) -> int | None:
-        found = self.processes[node].devices.poison(machine, Poison(hang))
-        return self.timeline.now if found else None
+        return self._request(node, requests.KillOwner(machine, hang))
 
     def _install(self, node: str, version: StationConfig) -> bool:
-        process = self.processes[node]
-        process.install(version)
-        return process.core.station is version and not process.core.is_installing
+        core = self.node(node).core
+        if core.station.digest != version.digest:
+            stage = requests.Stage(0, zlib.compress(version.text.encode()), last=True)
+            while isinstance(self._ask(node, stage)[0], requests.Working):
+                self.timeline.run(MS)
+        while True:
+            reply, _ = self._ask(node, requests.Commit(version.digest))
+            if not isinstance(reply, requests.Working) or core.station.digest == version.digest:
+                return isinstance(reply, requests.Done)
+            self.timeline.run(MS)
 
     def _order(self, point: PointConfig, supply: bool | None) -> bool:
-        process = self.processes[point.node]
-        if point.name not in process.core.groups:
-            return False
-        own = process.core.group(point.name, process.now())
-        assert isinstance(own, OwnPoint)
-        if supply is None:
-            own.reset(process.now())
-        else:
-            own.switched_on = supply
-        process.perform()
-        return supply is not None or own.powered
+        order = (
+            requests.Reset(point.name) if supply is None else requests.Supply(point.name, supply)
+        )
+        return self._request(point.node, order) is not None
 
-    def _deliver(self, sender: str, receiver: str, frame: Frame) -> None:
-        if (process := self.processes.get(receiver)) is not None:
-            process.arrive(sender, frame)
+    def _request(self, node: str, request: requests.Request) -> int | None:
+        """Return when the request was carried out, if it was."""
+        reply, at = self._ask(node, request)
+        return at if isinstance(reply, requests.Done) else None
+
+    def _ask(self, node: str, request: requests.Request) -> tuple[requests.Reply | None, int]:
+        replies: list[tuple[requests.Reply, int]] = []
+        network = self.processes[node].network
+        assert network is not None
+        network.ask(pack(request), lambda data: replies.append((_unpack(data), self.timeline.now)))
+        self.timeline.run(_PATIENCE, lambda: bool(replies))
+        return replies[0] if replies else (None, self.timeline.now)
+
+    def _deliver(self, sender: str, receiver: str, data: bytes) -> None:
+        if (process := self.processes.get(receiver)) is not None and process.network is not None:
+            process.network.arrive(sender, data)

@@ -31,7 +31,7 @@ class Timeline:
                 return
             self.now, _, task = heapq.heappop(queue)
             task()
-        self.now = end
+        self.now = max(self.now, end)
 
 
 class Alarm:

@@ -2,10 +2,17 @@
 
 import random
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable
+from typing import Any
+
+import tomli_w
 
 from actors.messages import point_of
-from supervisor.config.model import MachineConfig, PointConfig, StationConfig
+from supervisor.config.loading import parse
+from supervisor.config.model import MachineConfig, StationConfig
+from supervisor.config.text import parse_tables
+
+Tables = dict[str, Any]
 
 
 class Versions:
@@ -53,43 +60,53 @@ class Versions:
         )
 
     def edited(self, chance: random.Random) -> StationConfig:
-        points = dict(self.newest.points)
-        for _ in range(chance.choice((1, 1, 2))):
-            name = chance.choice(list(self._whole.points))
-            if name not in points:
-                points[name] = self._whole.points[name]
-            elif len(points) > 1 and chance.random() < 0.25:
-                del points[name]
-            else:
-                points[name] = self._edited(points[name], chance)
-        points = {name: points[name] for name in self._whole.points if name in points}
-        return replace(self.newest, points=points)
+        """Return the newest version with one or two changes."""
+        whole = parse_tables(self._whole.text)["points"]
 
-    def _edited(self, point: PointConfig, chance: random.Random) -> PointConfig:
-        whole = self._whole.points[point.name].machines
-        machines: dict[str, MachineConfig] = {each.actor: each for each in point.machines}
-        chosen, roll = chance.choice(whole), chance.random()
-        if (machine := machines.get(chosen.actor)) is None:
-            machines[chosen.actor] = chosen
+        def edit(tables: Tables) -> None:
+            points = tables["points"]
+            for _ in range(chance.choice((1, 1, 2))):
+                name = chance.choice(list(whole))
+                if name not in points:
+                    points[name] = whole[name]
+                elif len(points) > 1 and chance.random() < 0.25:
+                    del points[name]
+                else:
+                    self._edit_machines(name, points[name], whole[name], chance)
+            tables["points"] = {name: points[name] for name in whole if name in points}
+
+        return rewritten(self.newest, edit)
+
+    def _edit_machines(
+        self, point: str, table: Tables, whole: Tables, chance: random.Random
+    ) -> None:
+        configs = self._whole.points[point].machines
+        machines = dict(table["machines"])
+        chosen = chance.choice(configs)
+        roll = chance.random()
+        present = [each for each in configs if each.name in machines]
+        if chosen.name not in machines:
+            machines[chosen.name] = whole["machines"][chosen.name]
         elif (
             roll < 0.3
-            and _has_other_crucial(chosen, machines)
-            and not _moves_a_detector(chosen, whole)
+            and any(each.motion.crucial for each in present if each is not chosen)
+            and not _moves_a_detector(chosen, configs)
         ):
-            del machines[chosen.actor]
+            del machines[chosen.name]
         elif roll < 0.7 and chosen.actor in self.movable:
-            machines[chosen.actor] = replace(machine, node=chance.choice(list(self._whole.nodes)))
+            machines[chosen.name] |= {"node": chance.choice(list(self._whole.nodes))}
         else:
-            machines[chosen.actor] = replace(machine, id_sub1=f"{chance.getrandbits(16):x}")
-        return replace(
-            point, machines=tuple(machines[m.actor] for m in whole if m.actor in machines)
-        )
+            machines[chosen.name] |= {"id_sub1": f"{chance.getrandbits(16):x}"}
+        table["machines"] = {m.name: machines[m.name] for m in configs if m.name in machines}
+
+
+def rewritten(station: StationConfig, edit: Callable[[Tables], object]) -> StationConfig:
+    """Return the station of a file whose tables `edit` has changed in place."""
+    tables = parse_tables(station.text)
+    edit(tables)
+    return parse(tomli_w.dumps(tables))
 
 
 def _moves_a_detector(machine: MachineConfig, machines: tuple[MachineConfig, ...]) -> bool:
     driving = [each for each in machines if each.drives]
     return machine is driving[0] and len(driving) < len(machines)
-
-
-def _has_other_crucial(machine: MachineConfig, machines: dict[str, MachineConfig]) -> bool:
-    return any(each.motion.crucial for actor, each in machines.items() if actor != machine.actor)

@@ -1,5 +1,6 @@
-"""The pykka actor, around a shell that does as the test says."""
+"""The pykka runtime, with an actor that does as the test says."""
 
+import contextlib
 import inspect
 import queue
 import sys
@@ -11,53 +12,63 @@ import zmq
 
 from actors.est import EstCore
 from actors.messages import NODE, Crashed, Envelope, Poison, Started, Wake
-from actors.runtime.actor import PointActor
-from actors.runtime.dispatcher import Dispatcher
+from actors.runtime.actor import NodeServices
+from actors.runtime.dispatcher import Dispatcher, MailboxFull
+from actors.runtime.est_actor import EstActor
 from actors.runtime.guard import Guard
-from actors.runtime.shell import Shell
 from tests.live import PATIENCE, until
 from transport import clock
-from transport.bus.mailbox import MailboxFull
-from transport.bus.packing import pack
+from transport.bus.mailbox import ZmqMailbox
 from transport.durations import MS, SECOND
+from transport.threads import RealThreads
 
 
-class Probe(Shell):
-    """A shell that is its own host. The function `fail` is called in the method `where`."""
+class ProbedActor(EstActor):
+    def __init__(self, guard, node, probe):
+        super().__init__(guard, node)
+        self._probe = probe
 
-    def __init__(self, dispatcher, name, where=None, fail=None):
-        super().__init__(Guard(name, 1, EstCore("sci", "supervisor"), SECOND), self)
-        self._where, self._fail = where, fail
-        self.posted, self.handled = queue.Queue(), queue.Queue()
-        self.alarm = None
-        self.deaf = False
-        self.busy, self.retired = {}, threading.Event()
-        self.dispatcher = dispatcher
-        self.actor = PointActor(self, dispatcher, self.busy, self.retired)
-        self.ref = self.actor.actor_ref
-        self.actor.begin()
+    def on_start(self):
+        self._probe.reach("start")
+        super().on_start()
 
-    def start(self):
-        self._reach("start")
-        super().start()
+    def on_wake(self):
+        self._probe.alarm = None
 
     def handle(self, envelope):
-        self._reach("handle")
-        self.alarm = None if envelope is None else self.alarm
-        self.handled.put((threading.current_thread().name, envelope and envelope.body))
+        self._probe.reach("handle")
+        self._probe.handled.put((threading.current_thread().name, envelope.body))
 
     def wake_at(self):
-        self._reach("wake_at")
-        return self.alarm
+        self._probe.reach("wake_at")
+        return self._probe.alarm
 
-    def post(self, envelope):
+    def on_stop(self):
+        self._probe.has_stopped = True
+
+
+class Probe:
+    """The node of one actor. The function `fail` is called in the actor's method `where`."""
+
+    def __init__(self, dispatcher, name, where=None, fail=None, incarnation=1):
+        self._name, self._where, self._fail = name, where, fail
+        self.posted, self.handled = queue.Queue(), queue.Queue()
+        self.alarm = None
+        self.deaf = self.has_stopped = False
+        self.busy, self.snapshots = {}, {}
+        self.dispatcher = dispatcher
+        node = NodeServices(dispatcher, None, self._post, None, self.busy, self.snapshots)
+        guard = Guard(name, incarnation, EstCore("sci", "supervisor"), SECOND)
+        self.ref = ProbedActor.start(guard, node, self)
+
+    def _post(self, envelope):
         if self.deaf:
             raise MailboxFull
         self.posted.put(envelope.body)
 
     def send(self, body):
-        envelope = Envelope(NODE, self.guard.name, 0, 0, 0, clock.now(), body)
-        self.dispatcher.post(self.actor, pack(envelope))
+        with contextlib.suppress(pykka.ActorDeadError):
+            self.ref.tell(Envelope(NODE, self._name, 0, 0, 0, clock.now(), body))
 
     def crash(self):
         while not isinstance(body := self.posted.get(timeout=PATIENCE), Crashed):
@@ -65,10 +76,11 @@ class Probe(Shell):
         return body.reason
 
     def wait_ended(self):
-        until(lambda: not self.ref.is_alive())
-        assert self.actor.has_ended
+        until(lambda: self.ref.actor_inbox.actor is None)
+        assert not self.ref.is_alive()
+        assert self.ref not in pykka.ActorRegistry.get_all()
 
-    def _reach(self, method):
+    def reach(self, method):
         if method == self._where:
             self._fail()
 
@@ -77,18 +89,17 @@ class Probe(Shell):
 def spawn():
     probes = []
     with zmq.Context() as context:
-        dispatcher = Dispatcher(context)
+        dispatcher = Dispatcher(RealThreads(), ZmqMailbox(context))
         dispatcher.start()
 
-        def spawn(name="W1/est", where=None, fail=None):
-            probes.append(Probe(dispatcher, name, where, fail))
+        def spawn(name="W1/est", *failure, **options):
+            probes.append(Probe(dispatcher, name, *failure, **options))
             until(lambda: not probes[-1].posted.empty())  # or mail could overtake its first turn
             return probes[-1]
 
         yield spawn
         for probe in probes:
-            probe.retired.set()
-            probe.send(Wake())
+            probe.ref.stop(block=False)
             probe.wait_ended()
         dispatcher.stop()
         assert dispatcher.stopped.wait(PATIENCE)
@@ -97,6 +108,7 @@ def spawn():
 def test_pykka_still_has_the_private_hooks_that_we_use():
     assert "self._create_actor_inbox()" in inspect.getsource(pykka.Actor.__init__)
     assert "._start_actor_loop()" in inspect.getsource(pykka.Actor.start)
+    assert "self.ask(_ActorStop()" in inspect.getsource(pykka.ActorRef.stop)
     assert callable(pykka.Actor._stop)
 
 
@@ -105,12 +117,40 @@ def test_the_dispatcher_gives_the_actor_its_mail(spawn):
     assert probe.posted.get(timeout=PATIENCE) == Started()
     probe.send(Wake())
     assert probe.handled.get(timeout=PATIENCE) == ("dispatcher", Wake())
-    assert probe.ref in pykka.ActorRegistry.get_by_class(PointActor)
+    assert probe.ref in pykka.ActorRegistry.get_by_class(EstActor)
 
 
-def test_an_actor_cannot_be_reached_past_the_bus(spawn):
-    with pytest.raises(TypeError, match="over the bus only"):
-        spawn().ref.tell("move")
+@pytest.mark.parametrize(
+    "reach",
+    [
+        lambda ref: ref.tell("move"),
+        lambda ref: ref.ask(Envelope(NODE, "W1/est", 0, 0, 0, 0, Wake())),
+        lambda ref: ref.proxy().lease(),
+    ],
+    ids=["no envelope", "ask", "proxy"],
+)
+def test_an_actor_cannot_be_reached_past_the_bus(spawn, reach):
+    with pytest.raises(TypeError, match="envelopes by `tell`"):
+        reach(spawn().ref)
+
+
+def test_a_stop_runs_on_stop_and_withdraws_the_snapshot(spawn):
+    probe = spawn()
+    assert until(lambda: probe.snapshots.get(("W1/est", 1))).state == "NO_OPERATING_VOLTAGE"
+    assert probe.ref.stop(block=False).get(timeout=PATIENCE) is True
+    assert (probe.has_stopped, probe.snapshots) == (True, {})
+
+
+def test_mail_for_one_incarnation_never_reaches_the_next(spawn):
+    old = spawn()
+    old.send(Poison(hang=True))
+    old.send(Poison(hang=False))
+    until(lambda: old.busy)
+    new = Probe(old.dispatcher, "W1/est", incarnation=2)
+    new.send(Wake())
+    until(lambda: old.dispatcher.supervise() or not new.handled.empty())
+    assert new.ref.stop(timeout=PATIENCE)
+    assert list(new.posted.queue) == [Started()]
 
 
 def test_a_deadline_wakes_the_actor_without_mail_and_not_early(spawn):
@@ -149,7 +189,7 @@ def test_a_failing_actor_reports_its_crash_and_ends_alone(spawn, where, verb, fa
 
 def test_mail_that_is_no_message_crashes_the_actor(spawn):
     probe = spawn()
-    probe.dispatcher.post(probe.actor, b"\xc1")
+    probe.dispatcher.post(b"W1/est#1", b"\xc1")
     assert probe.crash().startswith("W1/est crashed: DecodeError: MessagePack data is malformed")
 
 
@@ -161,7 +201,7 @@ def test_a_hung_actor_is_seen_to_be_busy_and_handles_nothing_once_retired(spawn)
     probe.send(Poison(hang=True))
     probe.send(Wake())
     until(lambda: ("W1/est", 1) in probe.busy)
-    probe.retired.set()
+    probe.ref.stop(block=False)
     probe.wait_ended()
     assert probe.handled.empty()
 

@@ -1,23 +1,26 @@
 """The dispatcher, with tasks that write down their turns."""
 
+import itertools
+import sys
 import threading
 import time
 
 import pytest
 import zmq
 
-from actors.runtime.dispatcher import MAX_MAIL, Dispatcher, Task
+from actors.runtime.dispatcher import MAX_MAIL, Dispatcher, MailboxFull, Role, Task
 from tests.live import PATIENCE, until
 from transport import clock
-from transport.bus.mailbox import MailboxFull
+from transport.bus.mailbox import ZmqMailbox
 from transport.durations import MS
+from transport.threads import RealThreads
 from transport.wakeup import Wakeup
 
 
 class Recorder(Task):
-    def __init__(self, turns, name, act=lambda mail: None, *, is_urgent=False):
-        super().__init__()
-        self._turns, self._name, self.act, self.is_urgent = turns, name, act, is_urgent
+    def __init__(self, turns, name, act=lambda mail: None, role=Role.ACTOR):
+        super().__init__(name.encode())
+        self._turns, self._name, self.act, self.role = turns, name, act, role
 
     def turn(self, mail):
         self.due = None
@@ -25,32 +28,46 @@ class Recorder(Task):
         self._turns.append((self._name, mail))
 
 
+def receiver(dispatcher, *recorder):
+    """A task that takes mail, and gets no first turn without any."""
+    task = Recorder(*recorder)
+    task.is_woken = True
+    dispatcher.add(task)
+    task.is_woken = False
+    return task
+
+
 @pytest.fixture
 def dispatcher():
     """The test starts it, so that it can queue work beforehand."""
     with zmq.Context() as context:
-        dispatcher = Dispatcher(context)
+        dispatcher = Dispatcher(RealThreads(), ZmqMailbox(context))
         yield dispatcher
         dispatcher.stop()
         assert dispatcher.stopped.wait(PATIENCE)
 
 
-def test_devices_go_first_then_mail_then_timers_and_new_work_last(dispatcher):
+def test_devices_go_first_then_the_node_then_mail_and_then_timers(dispatcher):
     turns = []
-    dispatcher.post(Recorder(turns, "boot"), b"new", can_wait=True)
     dispatcher.wake(Recorder(turns, "timer"))
-    dispatcher.post(Recorder(turns, "machine"), b"stop")
-    dispatcher.wake(Recorder(turns, "device", is_urgent=True))
-    dispatcher.post(Recorder(turns, "supervisor"), b"state")
+    dispatcher.post(receiver(dispatcher, turns, "machine").address, b"stop")
+    dispatcher.wake(Recorder(turns, "node", role=Role.NODE))
+    dispatcher.wake(Recorder(turns, "device", role=Role.DEVICE))
+    dispatcher.post(receiver(dispatcher, turns, "supervisor").address, b"state")
     dispatcher.start()
     until(lambda: len(turns) == 5)
-    assert [name for name, _ in turns if name != "timer"] == [
-        "device",
-        "machine",
-        "supervisor",
-        "boot",
-    ]
-    assert turns.index(("timer", None)) > turns.index(("supervisor", b"state"))
+    assert [name for name, _ in turns] == ["device", "node", "machine", "supervisor", "timer"]
+
+
+def test_mail_is_routed_by_its_address_and_dropped_once_its_receiver_has_ended(dispatcher):
+    turns = []
+    first = receiver(dispatcher, turns, "first", lambda _: setattr(first, "has_ended", True))
+    receiver(dispatcher, turns, "second")
+    for address in (b"first", b"nobody", b"first", b"second"):
+        dispatcher.post(address, b"x")
+    dispatcher.start()
+    until(lambda: ("second", b"x") in turns)
+    assert turns == [("first", b"x"), ("second", b"x")]
 
 
 def test_a_link_is_not_read_while_accepted_mail_waits(dispatcher):
@@ -61,25 +78,25 @@ def test_a_link_is_not_read_while_accepted_mail_waits(dispatcher):
     def work(mail):
         line.set()
         if len(turns) < 5000:
-            dispatcher.post(worker, mail)
+            dispatcher.post(b"worker", mail)
 
-    worker = Recorder(turns, "worker", work)
+    receiver(dispatcher, turns, "worker", work)
     dispatcher.wake(link)
     dispatcher.start()
     until(lambda: turns)
-    dispatcher.post(worker, b"more")
+    dispatcher.post(b"worker", b"more")
     until(lambda: len(turns) > 5001)
     assert [name for name, _ in turns[1:5002]] == ["worker"] * 5000 + ["link"]
     line.close()
 
 
-def test_a_task_that_never_rests_does_not_keep_the_devices_or_new_work_waiting(dispatcher):
+def test_a_task_that_never_rests_does_not_keep_the_devices_or_mail_waiting(dispatcher):
     turns = []
     restless = Recorder([], "restless", lambda _: dispatcher.wake(restless))
     dispatcher.wake(restless)
     dispatcher.start()
-    dispatcher.wake(Recorder(turns, "device", is_urgent=True))
-    dispatcher.post(Recorder(turns, "boot"), b"new", can_wait=True)
+    dispatcher.wake(Recorder(turns, "device", role=Role.DEVICE))
+    dispatcher.post(receiver(dispatcher, turns, "est").address, b"boot")
     until(lambda: len(turns) == 2)
 
 
@@ -96,14 +113,14 @@ def test_it_pauses_for_other_threads_although_its_work_never_ends(dispatcher, mo
 
 def test_a_deadline_that_was_put_off_meanwhile_gives_no_turn_before_its_time(dispatcher):
     turns, times, later = [], [], clock.now() + 60 * MS
-    task = Recorder(turns, "machine")
+    task = receiver(dispatcher, turns, "machine")
 
     def act(mail):
         times.append(clock.now())
         task.due = clock.now() if mail else None
 
     task.act, task.review = act, lambda: setattr(task, "due", later)
-    dispatcher.post(task, b"move")
+    dispatcher.post(task.address, b"move")
     dispatcher.start()
     until(lambda: len(turns) == 2)
     assert times[1] >= later
@@ -112,12 +129,12 @@ def test_a_deadline_that_was_put_off_meanwhile_gives_no_turn_before_its_time(dis
 def test_a_stuck_turn_keeps_its_thread_and_later_gets_its_mail_in_order(dispatcher):
     turns, released = [], threading.Event()
     stuck, neighbour = (
-        Recorder(turns, "stuck", lambda _: released.wait()),
-        Recorder(turns, "neighbour"),
+        receiver(dispatcher, turns, "stuck", lambda _: released.wait()),
+        receiver(dispatcher, turns, "neighbour"),
     )
     for mail in (b"1", b"2", b"3"):
-        dispatcher.post(stuck, mail)
-        dispatcher.post(neighbour, mail)
+        dispatcher.post(stuck.address, mail)
+        dispatcher.post(neighbour.address, mail)
     dispatcher.start()
     try:
         until(lambda: dispatcher.supervise() or len(turns) == 3)
@@ -128,17 +145,59 @@ def test_a_stuck_turn_keeps_its_thread_and_later_gets_its_mail_in_order(dispatch
     until(lambda: sum(each.name == "dispatcher" for each in threading.enumerate()) == 1)
 
 
+def test_a_task_may_begin_its_next_turn_at_any_instruction_of_supervise(dispatcher):
+    """Whoever takes a turn away must start a new thread, or the node stands still for good."""
+    turns, entered, go_on = [], threading.Semaphore(0), threading.Semaphore(0)
+    receiver(dispatcher, [], "slow", lambda _: (entered.release(), go_on.acquire()))
+    receiver(dispatcher, turns, "neighbour")
+    dispatcher.start()
+
+    def supervise_and_switch_at(instruction):
+        counter = itertools.count()
+
+        def trace(frame, event, _):
+            frame.f_trace_opcodes = True
+            if event == "opcode" and next(counter) == instruction:
+                go_on.release()
+                entered.acquire(timeout=0.02)  # it does not come if the first turn was taken away
+            return trace if frame.f_code is Dispatcher.supervise.__code__ else None
+
+        sys.settrace(trace)
+        try:
+            dispatcher.supervise()
+        finally:
+            sys.settrace(None)
+        return next(counter) > instruction
+
+    for instruction in itertools.count():
+        while entered.acquire(blocking=False):
+            pass
+        dispatcher.post(b"slow", b"first")
+        dispatcher.post(b"slow", b"second")
+        assert entered.acquire(timeout=PATIENCE)
+        stuck_at = clock.now() + 5 * MS
+        until(lambda: clock.now() > stuck_at)  # noqa: B023
+        has_switched = supervise_and_switch_at(instruction)
+        go_on.release(1 if has_switched else 2)
+        dispatcher.post(b"neighbour", b"alive?")
+        until(lambda: len(turns) > instruction)  # noqa: B023
+        until(lambda: go_on._value == 0)
+        if not has_switched:
+            break
+    assert instruction > 20
+
+
 def test_each_task_has_its_own_bound_on_mail(dispatcher):
     turns = []
-    full, neighbour = Recorder(turns, "full"), Recorder(turns, "neighbour")
+    full, neighbour = receiver(dispatcher, turns, "full"), receiver(dispatcher, turns, "neighbour")
     for _ in range(MAX_MAIL):
-        dispatcher.post(full, b"x")
+        dispatcher.post(full.address, b"x")
     with pytest.raises(MailboxFull):
-        dispatcher.post(full, b"x")
-    dispatcher.post(neighbour, b"x")
+        dispatcher.post(full.address, b"x")
+    dispatcher.post(neighbour.address, b"x")
     dispatcher.start()
     until(lambda: len(turns) == MAX_MAIL + 1)
-    dispatcher.post(full, b"again")
+    dispatcher.post(full.address, b"again")
     until(lambda: turns[-1] == ("full", b"again"))
 
 

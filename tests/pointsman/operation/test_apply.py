@@ -12,7 +12,6 @@ from pointsman.operation.applying import Application
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
 from supervisor.node.requests import Commit
-from supervisor.node.runtime import Node
 from tests.live import (
     LEFT,
     MOVE_LEFT,
@@ -23,6 +22,7 @@ from tests.live import (
     LiveNode,
     LiveProcess,
     free_port,
+    running_node,
     station,
     until,
 )
@@ -38,8 +38,7 @@ def two_nodes():
 @pytest.fixture
 def live(config, state):
     path = config(two_nodes())
-    io1 = Node(load(path), "io1", state, chaos=True, file=path)
-    io1.start()
+    io1 = running_node(load(path), "io1", state, file=path)
     with LiveNode(path, state) as main:
         main.text = path.read_text()
         main.status = lambda point="W1": main.remote.status()["points"][point]  # of every node

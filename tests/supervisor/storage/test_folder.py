@@ -3,7 +3,7 @@ import stat
 
 import pytest
 
-from supervisor.storage import node_record
+from supervisor.storage import disk
 from supervisor.storage.folder import StateError, state_folder
 from supervisor.storage.node_record import NodeRecord, running_at
 from transport.settings import Address
@@ -43,7 +43,7 @@ def test_an_unclean_stop_latches_that_node_until_it_has_stopped_cleanly(state):
 
 def test_a_reboot_of_the_host_clears_the_latch_only_if_it_is_certain(state, tmp_path, monkeypatch):
     boot_id = tmp_path / "boot_id"
-    monkeypatch.setattr(node_record, "_BOOT_ID", boot_id)
+    monkeypatch.setattr(disk, "_BOOT_ID", boot_id)
     boot_id.write_text("first")
     run_once(state, clean=False)
     boot_id.unlink()

@@ -6,9 +6,11 @@ import threading
 import pytest
 
 from supervisor.config.loading import load
-from supervisor.node.runtime import Node
+from supervisor.node import stop
+from supervisor.node.live_platform import LivePlatform
+from supervisor.node.start import NodeOptions, prepare_node, start_node
+from supervisor.storage import disk
 from supervisor.storage import latch as latch_record
-from supervisor.storage import node_record
 from supervisor.storage.folder import StateError
 from supervisor.storage.latch import changing_latches, read_latches
 from supervisor.supervision.latch import Latch, StopCause
@@ -39,9 +41,9 @@ def latched(state):
     """Starts a node and stops it, leaving the latches alone. Returns its points in fallback."""
 
     def look(path, name="main", cause=StopCause.INTERNAL):
-        node = Node(load(path), name, state, chaos=False, file=path)
+        node = prepare_node(load(path), NodeOptions(name, state, path), LivePlatform(state))
         faults = node.core.faults()
-        node.start()
+        start_node(node)
         node.stop(cause)
         assert (node.stopped.wait(PATIENCE), node.failure) == (True, None)
         return faults
@@ -149,33 +151,33 @@ def test_renaming_a_point_by_apply_clears_no_latch(write, run, cli):
         assert live.node.core.faults() == {"W1": KILLED, "W8": KILLED}
 
 
-def test_a_point_that_is_to_be_kept_is_latched_by_a_clean_stop(write, run, latched):
-    with run(path := write("a.toml", station(["W1", "W2"]))) as live:
-        release = live.node._release_state
-        live.node._release_state = lambda keep: release({"W2"})
+def test_a_point_that_is_to_be_kept_is_latched_by_a_clean_stop(write, run, latched, monkeypatch):
+    release = stop._release_state
+    with monkeypatch.context() as patch, run(path := write("a.toml", station(["W1", "W2"]))):
+        patch.setattr(stop, "_release_state", lambda node, keep: release(node, {"W2"}))
     assert latched(path) == {"W2": UNCLEAN}
 
 
 def test_a_node_knows_whether_its_last_run_confirmed_the_outputs_off(write, run, latched):
     path = write("a.toml", station())
     with run(path) as live:
-        assert not live.node.was_unclean
+        assert not live.node.parts.was_unclean
         live.stop(StopCause.ORPHANED)
     with run(path) as live:
-        assert (live.node.was_unclean, live.node.core.faults()) == (False, {"W1": UNCLEAN})
+        assert (live.node.parts.was_unclean, live.node.core.faults()) == (False, {"W1": UNCLEAN})
         crash(live)
     with run(path) as live:
-        assert live.node.was_unclean
+        assert live.node.parts.was_unclean
         crash(live)
     latched(write("b.toml", station()), cause=StopCause.OPERATOR)
     with run(path) as live:
-        assert live.node.was_unclean
+        assert live.node.parts.was_unclean
     with run(path) as live:
-        assert not live.node.was_unclean
+        assert not live.node.parts.was_unclean
 
 
 def test_a_reboot_of_the_host_clears_every_latch(write, run, latched, monkeypatch):
-    monkeypatch.setattr(node_record, "_BOOT_ID", write("boot_id", "first"))
+    monkeypatch.setattr(disk, "_BOOT_ID", write("boot_id", "first"))
     with run(path := write("a.toml", station())) as live:
         crash(live)
     write("boot_id", "second")

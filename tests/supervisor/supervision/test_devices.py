@@ -1,6 +1,5 @@
 """Points on Modbus modules in virtual time, so with the real deadlines."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +9,8 @@ from actors.drivers.modbus.pdu import Function, Refusal, Request, encode_request
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Poison
 from pointsman.lab.testbed.module_faults import Glitch
+from pointsman.lab.testbed.versions import rewritten
+from supervisor.node.device_host import OwnerRunner
 from supervisor.supervision.owners import OwnerSupervisor
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
@@ -76,8 +77,8 @@ def test_a_reversal_reads_one_direction_back_as_off_before_the_other_goes_on():
 def test_one_request_samples_a_whole_module_and_no_actor_wakes_while_nothing_changes():
     bed = wired(points=("W1", "W2"))
     requests, turns = bed.record(), []
-    for actor in bed.world.processes["main"].actors.values():
-        actor._shell.handle = turns.append
+    for name in bed.world.node("main").parts.actors.running:
+        bed.actor(name).turn = turns.append
     bed.run(1)
     samples = [each for each in requests if each.function is Function.READ_INPUTS]
     assert (set(samples), turns) == ({(Function.READ_INPUTS, 0, 8)}, [])
@@ -307,19 +308,19 @@ def test_a_failed_owner_takes_its_points_into_fallback_and_its_successor_switche
 
 
 @meets("S3", "S4")
-def test_a_successor_that_hangs_before_its_first_step_is_replaced_in_time():
+def test_a_successor_that_hangs_before_its_first_step_is_replaced_in_time(monkeypatch):
     bed = running()
-    process = bed.world.processes["main"]
-    start_owner = process.start_owner
+    start_owner = OwnerRunner.start_owner
 
-    def start_hung(owner):
-        owner.poison, process.start_owner = Poison(hang=True), start_owner
-        start_owner(owner)
+    def start_hung(runner, owner):
+        monkeypatch.undo()
+        owner.poison = Poison(hang=True)
+        start_owner(runner, owner)
 
-    process.start_owner = start_hung
+    monkeypatch.setattr(OwnerRunner, "start_owner", start_hung)
     bed.world.kill_owner("W1/PM1", hang=True)
     bed.run(0.24)
-    assert (process.start_owner, bed.still) == (start_owner, True)
+    assert (OwnerRunner.start_owner, bed.still) == (start_owner, True)
 
 
 @meets("S3")
@@ -400,17 +401,12 @@ def test_a_machine_whose_coils_are_refused_does_not_starve_the_others_on_its_mod
 def test_a_new_watchdog_waits_for_the_motors_of_its_module():
     bed = wired(points=("W1", "W2"), watchdog=UNVERIFIED)
     bed.command("right", then=0.02)
-    old = bed.world.versions.newest
 
-    def changed(point):
-        (machine,) = point.machines
-        watchdog = replace(machine.settings.watchdog, interval=0.05)
-        settings = replace(machine.settings, watchdog=watchdog)
-        return replace(point, machines=(replace(machine, settings=settings),))
+    def edit(tables):
+        for point in tables["points"].values():
+            point["machines"]["PM1"]["watchdog"]["interval"] = 0.05
 
-    bed.world.apply(
-        replace(old, points={n: changed(p) for n, p in old.points.items()}), ["main"], 0
-    )
+    bed.world.apply(rewritten(bed.world.versions.newest, edit), ["main"], 0)
     requests = bed.record()
     bed.run(2)
     assert (bed.state, bed.status().position, requests.count(ARM)) == ("OPERATIONAL", "right", 1)
@@ -444,13 +440,10 @@ def test_a_reversal_on_a_slow_module_does_not_hide_that_the_position_has_gone(af
 def test_a_timer_does_not_hide_a_sample_that_has_come_with_it():
     bed = wired(poll=0.04, start_delay=0.5)
     bed.command("right", then=0.4)
-    actor = bed.world.processes["main"].actors["W1/PM1"]
-    actor.alive = False  # it gets no turn until its timer is due too
-    bed.fault(1, "lose-detection", then=0.09)
-    bed.world.modules.slow_down("W1/PM1", 90 * MS)
-    bed.run(0.02)
-    actor.alive = True
-    actor.alarm.soon()
+    with bed.starving("W1/PM1"):  # until its timer is due too
+        bed.fault(1, "lose-detection", then=0.09)
+        bed.world.modules.slow_down("W1/PM1", 90 * MS)
+        bed.run(0.02)
     bed.run(0.005)
     assert bed.heard() == ["no_end_position"]
 

@@ -1,10 +1,8 @@
 """New data for a running station, in virtual time."""
 
-from dataclasses import replace
-
 import pytest
 
-from actors.drivers.wiring import Outputs
+from pointsman.lab.testbed.versions import rewritten
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
@@ -19,16 +17,14 @@ def wired(**options):
 
 
 def with_machine(bed, index, **changes):
-    version = bed.world.versions.newest
-    machines = list(version.points["W1"].machines)
-    machines[index - 1] = replace(machines[index - 1], **changes)
-    point = replace(version.points["W1"], machines=tuple(machines))
-    return replace(version, points=version.points | {"W1": point})
+    return rewritten(
+        bed.world.versions.newest,
+        lambda tables: tables["points"]["W1"]["machines"][f"PM{index}"].update(changes),
+    )
 
 
 def without_w1(bed):
-    version = bed.world.versions.newest
-    return replace(version, points={"W2": version.points["W2"]})
+    return rewritten(bed.world.versions.newest, lambda tables: tables["points"].pop("W1"))
 
 
 def apply(bed, version, nodes=None, gap=0):
@@ -134,10 +130,7 @@ def test_the_outputs_of_a_removed_point_stay_off():
 @meets("S3")
 def test_a_coil_that_apply_has_freed_stays_off_while_the_other_serves_on():
     bed = wired(n=1)
-    settings = replace(
-        bed.world.versions.newest.machines[0].settings, coils=Outputs(left=9, right=1)
-    )
-    apply(bed, with_machine(bed, 1, settings=settings))
+    apply(bed, with_machine(bed, 1, coils={"left": 9, "right": 1}))
     bed.run(0.5)
     bed.command("right", then=TMAX)
     assert bed.heard()[-1] == "right"

@@ -1,6 +1,6 @@
 """A point across nodes, in virtual time. The monitor checks the deadlines of S1 to S6."""
 
-import dataclasses
+import re
 
 import pytest
 
@@ -36,9 +36,7 @@ def test_a_point_waits_for_its_nodes_and_names_the_missing_one():
 
 def test_nodes_with_different_safety_data_refuse_to_run_the_point():
     bed = spread(nodes=["io2", "main"])
-    ours = bed.world.station
-    edited = {"W1": dataclasses.replace(ours.points["W1"], tmax=2.0)}
-    bed.world.disks["io1"].station = dataclasses.replace(ours, points=edited)
+    bed.world.write_file("io1", bed.world.station.text.replace("tmax = 1.0", "tmax = 2.0"))
     bed.world.start("io1")
     for seconds, complaints in ((0.5, 0), (5, 1)):  # not for the moment that an `apply` takes
         bed.run(seconds)
@@ -171,16 +169,14 @@ def test_an_actors_lease_ends_with_that_of_its_peer_though_its_own_node_does_not
 def test_an_order_keeps_its_age_between_nodes():
     """Neither delay is a lease long, and together they are."""
     bed = spread()
-    supervisor = bed.world.processes["main"].actors["W1/supervisor"]
-    supervisor.alive = False
     bed.world.monitors["W1"].disturb("the supervisor waits for a processor", bed.world.timeline.now)
-    bed.command("right", then=0.15)
-    supervisor.alive = True
-    supervisor.alarm.soon()
+    with bed.starving("W1/supervisor"):
+        bed.command("right", then=0.15)
     bed.world.partition("main", "io1", 80 * MS)
     bed.run(0.3)
     assert (bed.runs(1), bed.state) == ([], "FALLBACK_MODE")
-    assert "from W1/supervisor to W1/PM1 came 23" in bed.status().reason
+    age = re.search(r"from W1/supervisor to W1/PM1 came (\d+) ms late", bed.status().reason)
+    assert int(age[1]) == pytest.approx(230, abs=3)
 
 
 @meets("S5")
@@ -191,6 +187,6 @@ def test_what_an_earlier_incarnation_says_counts_for_nothing(body):
     bed.run(0.2)
     bed.reset()
     bed.heard()
-    bed.world.processes["main"].route(Envelope("W1/PM1", NODE, 1, 0, 0, 0, body))
+    bed.world.node("main").parts.actors.send(Envelope("W1/PM1", NODE, 1, 0, 0, 0, body))
     bed.run(0.3)
     assert (bed.heard(), bed.state) == ([], "OPERATIONAL")

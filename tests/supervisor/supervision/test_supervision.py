@@ -32,8 +32,7 @@ def test_a_failed_actor_leads_to_fallback_until_a_reset(actor, hang, moving, spr
     assert bed.status().reason.startswith(f"{actor} {'hung' if hang else 'crashed'}")
 
     bed.run(5)
-    node = bed.world.processes[bed.point.placement[actor]]
-    assert node.share("W1").actors[actor].restarts == 1
+    assert bed.world.share(bed.point.placement[actor], "W1").actors[actor].restarts == 1
     assert (bed.state, bed.heard()) == ("FALLBACK_MODE", [])
     assert bed.heard("W2") == ["no_end_position", "right"]
     bed.reset()

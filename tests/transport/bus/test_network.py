@@ -10,11 +10,10 @@ import zmq
 from actors.messages import Envelope, Order, Report
 from supervisor.config.loading import load
 from supervisor.node import requests
-from supervisor.node.runtime import Node
 from supervisor.storage import keys
 from supervisor.supervision.peer import Peer
 from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, Standing
-from tests.live import LEFT, MOVE_LEFT, PATIENCE, LiveNode, free_port, until
+from tests.live import LEFT, MOVE_LEFT, PATIENCE, LiveNode, free_port, running_node, until
 from transport import clock
 from transport.bus.network import MAX_FRAME_BYTES, KeyPair, Network, dial, endpoint
 from transport.bus.packing import Unpacker, pack
@@ -37,14 +36,13 @@ class Site:
             + 'points.W1.machines.PM1 = { driver = "sim", node = "io1" }\n'
         )
         self.state, self.config = folder / "state", load(path)
-        self.io1 = Node(self.config, "io1", self.state, chaos=True)
-        self.io1.start()
+        self.io1 = running_node(self.config, "io1", self.state)
         stack.callback(lambda: (self.io1.stop(), self.io1.stopped.wait(PATIENCE)))
         self.main = stack.enter_context(LiveNode(path, self.state))
         self.wire = self.main.connect()
         self.notes = []
         for node in (self.io1, self.main.node):
-            node.log_writer.listeners.append(
+            node.parts.platform.log_writer.listeners.append(
                 lambda batch: self.notes.extend(e.note.text for e in batch)
             )
         self.keys = keys.public_keys(self.state, nodes)
@@ -75,7 +73,7 @@ def site(_site):
     _site.wire.expect(LEFT)
     status = _site.main.status()
     assert (status["state"], status["actors"]["W1/PM1"]["restarts"]) == ("OPERATIONAL", 0)
-    assert _site.io1.simulated["W1/PM1"].blades.place == 0
+    assert _site.io1.parts.platform.simulated["W1/PM1"].blades.place == 0
 
 
 def stranger():

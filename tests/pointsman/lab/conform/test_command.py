@@ -94,7 +94,7 @@ def test_bad_usage_is_refused_before_anything_moves(
 
 def test_ctrl_c_clears_the_faults_and_reports_the_rest_as_not_run(start):
     live = start(station(lease=10))
-    machines = live.node.simulated.values()
+    machines = live.simulated.values()
     command = [*POINTSMAN, "conform", live.path, "W1", "--only", "SD 2.2.4"]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, text=True, **pipes) as process:

@@ -96,7 +96,7 @@ def runs(tmp_path_factory):
     def real(name, text, only=(), *, chaos=True):
         path = written(text)
         node = stack.enter_context(LiveNode(path, path.parent / "state", chaos=chaos))
-        machines = node.node.simulated.values()
+        machines = node.simulated.values()
         job(name, node.remote, only, lambda: [each.blades.faults for each in machines])
         return node
 

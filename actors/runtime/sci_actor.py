@@ -1,12 +1,13 @@
-"""The SCI actor's shell: feeds its core from the link, at a pace that its neighbours can bear."""
+"""The actor that speaks to the interlocking. It reads its link at a pace that others can bear."""
 
 from collections.abc import Callable
 
 from actors.core import Effect, Gate, Transmit
 from actors.messages import Envelope
+from actors.runtime.actor import NodeServices, PointActor
 from actors.runtime.guard import Guard
 from actors.runtime.link_backlog import LinkBacklog
-from actors.runtime.shell import Host, Shell
+from actors.runtime.snapshots import SciSnapshot
 from actors.runtime.throttle import Throttle
 from actors.sci import PdiCore
 from transport.durations import MS, earliest
@@ -17,37 +18,53 @@ _PAUSE = 5 * MS
 """After a batch that has not emptied the link."""
 
 
-class SciShell(Shell):
-    def __init__(self, guard: Guard, host: Host, open_link: Callable[[], Link]) -> None:
-        super().__init__(guard, host)
+class LinkHold:
+    """One incarnation's hold on its point's link. Through it the node can end the connection."""
+
+    def __init__(self) -> None:
+        self.link: Link | None = None
+        """None until the actor has opened it, if `apply` has brought the link."""
+        self.was_ended = False
+        self.is_revoked = False
+        self.wake: Callable[[], None] = lambda: None
+
+    def end(self) -> None:
+        """End the connection, from any thread. The core hears of it in its actor's next turn."""
+        if self.link is not None:
+            self.link.end()
+            self.was_ended = True
+            self.wake()
+
+
+class SciActor(PointActor):
+    def __init__(
+        self, guard: Guard, node: NodeServices, hold: LinkHold, open_link: Callable[[], Link]
+    ) -> None:
+        super().__init__(guard, node)
         assert isinstance(guard.core, PdiCore)
-        self._core, self._open_link = guard.core, open_link
-        self._throttle, self._backlog = Throttle(), LinkBacklog(guard.span)
+        self._core = guard.core
+        self._hold = hold
+        self._open_link = open_link
+        self._throttle = Throttle()
+        self._backlog = LinkBacklog(guard.span)
         self._paused_until = 0
-        self._has_link = self._was_cut = False
+        hold.wake = self._inbox.wake
 
-    def start(self) -> None:
-        self._link = self._open_link()
-        self._has_link = True
-        super().start()
+    def on_start(self) -> None:
+        self._link = self._hold.link = self._hold.link or self._open_link()
+        super().on_start()
 
-    def end_link(self) -> None:
-        """For the node, from any thread. The core hears of it in this actor's next turn."""
-        if self._has_link:
-            self._link.end()
-            self._was_cut = True
-
-    def handle(self, envelope: Envelope | None) -> None:
-        if self._was_cut:
-            self._was_cut = False
-            self._feed(LinkDown("its node ended it"))
-        super().handle(envelope)
-        if envelope is not None:
-            return
+    def on_wake(self) -> None:
+        self._notice_end()
+        super().on_wake()
         if self._backlog.unread_since is None:
             self._take_next()
-        elif self.host.now() >= self._resume_at():
+        elif self.now() >= self._resume_at():
             self._catch_up()
+
+    def handle(self, envelope: Envelope) -> None:
+        self._notice_end()
+        super().handle(envelope)
 
     def wake_at(self) -> int | None:
         if self._backlog.unread_since is not None:
@@ -57,20 +74,29 @@ class SciShell(Shell):
     def descriptors(self) -> list[tuple[int, int]]:
         return self._link.descriptors() if self._backlog.unread_since is None else []
 
+    def snapshot(self) -> SciSnapshot:
+        return SciSnapshot(self.guard.boot, self._core.state, self._core.trouble)
+
+    def _notice_end(self) -> None:
+        if self._hold.was_ended:
+            self._hold.was_ended = False
+            self.feed(LinkDown("its node ended it"))
+
     def _resume_at(self) -> int:
         return max(self._throttle.opens_at, self._paused_until)
 
     def _take_next(self) -> None:
-        now = self.host.now()
+        now = self.now()
         if (event := self._link.receive()) is not None:
             self._deliver(event)
             if self._link.has_event() or now < self._throttle.opens_at:
                 self._backlog.unread_since = now
 
     def _catch_up(self) -> None:
-        backlog, began = self._backlog, self.host.now()
+        backlog = self._backlog
+        began = self.now()
         is_empty = self._read_batch()
-        now = self.host.now()
+        now = self.now()
         if is_empty:
             backlog.unread_since = began
         else:
@@ -92,7 +118,7 @@ class SciShell(Shell):
                 case None:
                     return True
                 case LinkTrouble():
-                    self._feed(event)
+                    self.feed(event)
                 case LinkData(data):
                     self._backlog.add(event, is_command=self._core.is_command(data))
                 case _:
@@ -103,17 +129,17 @@ class SciShell(Shell):
         waited = f"{self.guard.span // MS} ms"
         text = f"commands come faster than they can be read, and some have waited for {waited}"
         self._backlog.clear(now)
-        self._feed(LinkTrouble(f"{text}: the link is ended"))
-        self._feed(LinkDown("it was flooded with commands"))
+        self.feed(LinkTrouble(f"{text}: the link is ended"))
+        self.feed(LinkDown("it was flooded with commands"))
 
     def _deliver(self, event: LinkEvent) -> None:
-        lease = self.host.lease()
-        effects = self.guard.handle(event, now := self.host.now(), lease)
+        lease = self.lease()
+        effects = self.guard.handle(event, now := self.now(), lease)
         if any(isinstance(each, Envelope | Transmit) for each in effects):  # or it was ignored
             self._throttle.taken(now)
-        self._perform(effects)
+        self.perform(effects)
 
-    def _act(self, effect: Effect) -> None:
+    def act(self, effect: Effect) -> None:
         match effect:
             case Transmit(data):
                 self._link.send(data)
@@ -122,9 +148,9 @@ class SciShell(Shell):
                 self._link.open()
             case Gate.END:
                 self._link.end()
-                self._backlog.clear(self.host.now())
+                self._backlog.clear(self.now())
             case Gate.REFUSE:
                 self._link.refuse()
-                self._backlog.clear(self.host.now())
+                self._backlog.clear(self.now())
             case _:
-                super()._act(effect)
+                super().act(effect)

@@ -1,12 +1,10 @@
 """Commands that come faster than they are answered, in virtual time."""
 
-import dataclasses
-
 import pytest
 
 from actors.core import Topic
+from pointsman.lab.testbed.versions import rewritten
 from tests.bed import Bed, station
-from tests.rasta import settings
 from transport.durations import SECOND
 from transport.sci.baseline3 import Baseline3
 from transport.sci.telegrams import CdMovePoint, Side
@@ -19,8 +17,10 @@ LEASE = 0.2
 def bed(request):
     config = station()
     if request.param == "rasta":
-        point = dataclasses.replace(config.points["W1"], link="rasta", sci=settings())
-        config = dataclasses.replace(config, points={"W1": point})
+        ends = [f"127.0.0.1:{port}" for port in range(8000, 8004)]
+        channels = [{"listen": ends[i], "peer": ends[i + 2]} for i in range(2)]
+        sci = {"link": "rasta", "id": 0x61, "peer_id": 0x60, "channels": channels}
+        config = rewritten(config, lambda tables: tables["points"]["W1"].update(sci=sci))
     bed = Bed(config)
     assert bed.state == "OPERATIONAL"
     return bed

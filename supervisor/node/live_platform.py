@@ -1,0 +1,75 @@
+"""The platform of `pointsman run`: this host's clock, disk, sockets and devices."""
+
+import functools
+import secrets
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+import zmq
+
+from actors.drivers import registry
+from actors.drivers.gpio.driver import SpareLinesDriver
+from actors.drivers.gpio.settings import SpareLines
+from actors.drivers.interface import Driver
+from actors.drivers.modbus.connections import connection_for
+from actors.drivers.sim.driver import SimulatedMachine
+from actors.drivers.sim.settings import SimSettings
+from supervisor.config.model import MachineConfig, PointConfig, StationConfig
+from supervisor.node import ports, scheduling
+from supervisor.node.capacity import context_for
+from supervisor.node.log_writer import LogWriter
+from supervisor.node.platform import Bus
+from supervisor.storage import keys
+from supervisor.storage.disk import HOST_DISK
+from transport.bus.mailbox import ZmqMailbox
+from transport.bus.network import Network
+from transport.link import Link
+from transport.links.kinds import point_end
+from transport.settings import Address
+from transport.threads import RealThreads, Threads
+
+
+class LivePlatform:
+    random_bits = staticmethod(secrets.randbits)
+    try_port = staticmethod(ports.try_port)
+    connection = staticmethod(connection_for)
+    giving_way = staticmethod(scheduling.giving_way)
+
+    def __init__(self, state: Path) -> None:
+        self.threads: Threads = RealThreads()
+        self.disk = HOST_DISK
+        self.log_writer = LogWriter()
+        self.simulated: dict[str, SimulatedMachine] = {}
+        self._state = state
+        self._context: zmq.Context[zmq.Socket[bytes]] | None = None
+
+    def open_bus(self, station: StationConfig, node: str, points: int) -> Bus:
+        if station.on_loopback:
+            keys.create_missing(self._state, station.nodes)
+        own = keys.key_pair(self._state, node)
+        known = {**self.public_keys(station.nodes), node: own.public}
+        listen = station.nodes.get(node) or Address("127.0.0.1", 0)
+        peers = {name: at for name, at in station.nodes.items() if at and name != node}
+        context = self._context = context_for(points)
+        return Bus(ZmqMailbox(context), Network(context, own, known, listen, peers))
+
+    def close_bus(self) -> None:
+        if self._context is not None:
+            self._context.destroy()
+
+    def public_keys(self, nodes: Iterable[str]) -> Mapping[str, str]:
+        return keys.public_keys(self._state, nodes)
+
+    def open_link(self, point: PointConfig) -> Link:
+        return point_end(point.sci)
+
+    def driver(self, machine: MachineConfig) -> Callable[[], Driver]:
+        if isinstance(machine.settings, SpareLines):
+            return functools.partial(SpareLinesDriver, machine.settings)
+        if not isinstance(machine.settings, SimSettings):
+            driver: Callable[..., Driver] = registry.find(machine.driver)
+            return functools.partial(driver, machine.settings)
+        old = self.simulated.get(machine.actor)
+        if old is None or old.settings != machine.settings:
+            self.simulated[machine.actor] = SimulatedMachine(machine.settings, succeeding=old)
+        return self.simulated[machine.actor].open
