@@ -74,6 +74,11 @@ class Module:
         """For its oldest sample."""
         return min((read.asked_at for read in self._samplings), default=self._now)
 
+    @property
+    def takes_samples(self) -> bool:
+        """False while its watchdog is not known to be armed and fed."""
+        return self._watchdog is None or self._watchdog.is_sound
+
     def wire(self, wiring: Sequence[tuple[MachineIo, Part]], now: int) -> None:
         """The newest machine's timeout and watchdog count, as `apply` changes them one by one."""
         self._machines = {
@@ -233,7 +238,7 @@ class Module:
             case ReadBack() if not isinstance(answer, int):
                 self._read_back(task, answer, asked_at, now)
             case Sampling() if not isinstance(answer, int):
-                if self._watchdog is None or self._watchdog.is_sound:
+                if self.takes_samples:
                     task.answered(answer, asked_at)
 
     def unanswered(self, problem: str, *, may_have_restarted: bool) -> None:

@@ -114,7 +114,8 @@ class RtuScheduler(Scheduler):
             return need.rank, need.due, 0
         if is_first_retry and self._can_afford(self._modules[unit].timeout):
             return Rank.RECOVER, LONG_AGO, need.rank
-        return Rank.ROUTINE, self._missed_at, 1, self._asked_at.get(unit, LONG_AGO), need.rank
+        asked_at = self._asked_at.get(unit, LONG_AGO)
+        return Rank.ROUTINE, self._missed_at, 1, asked_at, need.rank, need.due
 
     def _can_afford(self, wait: int) -> bool:
         since = max(self._heard_at, self._missed_at) + wait - self._span * 3 // 4
@@ -129,7 +130,9 @@ class RtuScheduler(Scheduler):
         wanted = Module.function_of(need.task)
         doubtful = {each.request.function for each in late}
         is_cut = need.rank is Rank.CUT and wanted not in READS
-        is_first_cut = is_cut and all(each.rank is not Rank.CUT for each in late)
+        is_first_cut = is_cut and all(
+            each.rank is not Rank.CUT or each.task is not need.task for each in late
+        )
         if not late or is_first_cut or (wanted is not None and wanted not in doubtful):
             super()._ask(unit, need, now)
             return

@@ -150,7 +150,9 @@ class Scheduler:
                 self._given_up[other] = None
         self._accept(pending, answer, now)
         if isinstance(pending.task, Read):
-            pending.task.reply = None if isinstance(answer, int) else frame.pdu
+            # S1: a reply whose sample was dropped must not confirm the sample before it.
+            is_taken = not isinstance(answer, int) and pending.module.takes_samples
+            pending.task.reply = frame.pdu if is_taken else None
 
     def effects(self, now: int, *, may_feed: bool) -> list[Frame | Action]:
         """`due` then says when to ask again."""
@@ -249,7 +251,8 @@ class Scheduler:
         _, unit, need = candidate
         if self._modules[unit].is_answering:
             return False, need.rank, need.due
-        return not self._last_was_answering, need.rank, self._asked_at.get(unit, LONG_AGO)
+        asked_at = self._asked_at.get(unit, LONG_AGO)
+        return not self._last_was_answering, need.rank, asked_at, need.due
 
     def _ask(self, unit: int, need: Need, now: int) -> None:
         if (request := self._modules[unit].request(need.task, now)) is not None:
