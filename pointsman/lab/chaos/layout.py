@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from pointsman.lab.testbed.wiring import WIRINGS, wired_tables
+from pointsman.lab.testbed.wiring import FED_BY_ANY_REQUEST, OPERATING_VOLTAGE, wired_tables
 from pointsman.operation.certificates import create_certificates
 from supervisor.config.loading import load, parse, station_text
 from supervisor.config.model import Motion, StationConfig
@@ -19,6 +19,16 @@ MAX_MACHINES = 32
 """Each is polled 100 times a second, from a field that is one thread."""
 
 _LONGEST_THROW = 0.4
+_WIRINGS = (
+    "coils" + FED_BY_ANY_REQUEST,
+    "register bits" + OPERATING_VOLTAGE,
+    "rtu units",
+    "two modules",
+    "coils",
+    "coils",
+    "rtu" + FED_BY_ANY_REQUEST + OPERATING_VOLTAGE,
+)
+"""In this order, the built-in station gets every kind of wiring."""
 
 
 class Span(NamedTuple):
@@ -106,7 +116,7 @@ def lay_out(config: Path | None, folder: Path) -> Layout:
         }
     simulated = parse(tomli_w.dumps(tables))
 
-    tables = wired_tables(tables, simulated, free_address, poll=0.01, wirings=WIRINGS)
+    tables = wired_tables(tables, simulated, free_address, poll=0.01, wirings=_WIRINGS)
     relays = {(one, other): free_address() for one in used for other in used if one != other}
     wired = parse(tomli_w.dumps(tables), folder)
     list(create_certificates(wired))

@@ -7,7 +7,7 @@ from pointsman.lab.chaos.chart import LEGEND, Chart, Lane, lanes_of
 from pointsman.lab.chaos.run import Run
 from pointsman.lab.report_files import escape, facts_html, page_html
 from pointsman.lab.testbed.recording import Event, Topic
-from pointsman.lab.testbed.report import RULES, findings, summary
+from pointsman.lab.testbed.report import RULES, findings, summary, used_allowances
 from transport.durations import MS, SECOND
 
 MOST_EPISODES = 100
@@ -35,6 +35,8 @@ def report_html(run: Run) -> str:
 <h2>Faults</h2>
 <table><tr><th>Fault</th><th>Who was hit</th><th>Count</th><th>What was shown</th></tr>{rows}
 </table>
+<h2>Allowances</h2>
+{_allowances(run)}
 <h2>Episodes</h2>
 <p class="legend">{keys}<span class="none">▼ a command</span></p>
 {"".join(_episodes(run))}
@@ -64,6 +66,16 @@ def _rules(run: Run) -> Iterator[str]:
             tone, verdict = ("fail", "violated") if is_it else ("not-run", "run ended")
         badge = f'<span class="badge">{verdict}</span>'
         yield f'<tr class="{tone}"><td>{rule}</td><td>{text}</td><td>{badge}</td></tr>'
+
+
+def _allowances(run: Run) -> str:
+    rows = "".join(
+        f"<tr><td>{name}</td><td>{count}</td><td>{most}</td></tr>"
+        for name, count, most in used_allowances(run.tally)
+    )
+    if not rows:
+        return "<p>No allowance was needed.</p>"
+    return f"<table><tr><th>Allowance</th><th>Used</th><th>At most</th></tr>{rows}</table>"
 
 
 def _episodes(run: Run) -> Iterator[str]:

@@ -60,6 +60,13 @@ class IoModule:
         """Before it answers, and before its outputs read as they were written."""
         self.busy_for = self.lost_replies = self.lost_requests = 0
         """How many of the next requests it refuses, carries out without a reply, and never gets."""
+        self.has_lost: Callable[[bool], None] = lambda is_refused: None
+        """Told of each of those requests."""
+        self.loses_replies = False
+        """It carries out every request, and none of its replies arrives."""
+        self.refuses_writes: Refusal | None = None
+        self.is_blank = False
+        """Every input reads 0, as for a moment after some modules have restarted."""
         self.hang_up: Callable[[], object] = lambda: None
         self.powered = True
         """What the inputs for the operating voltage see."""
@@ -80,20 +87,30 @@ class IoModule:
         }
 
     def reply(self, pdu: bytes, now: int) -> bytes | None:
-        is_lost, self.lost_requests = self.lost_requests > 0, max(0, self.lost_requests - 1)
-        if self.silent or self.is_down or is_lost or not pdu:
+        if self.lost_requests:
+            self.lost_requests -= 1
+            self.has_lost(False)
+            return None
+        if self.silent or self.is_down or not pdu:
             return None
         if (request := decode_request(pdu)) is None:
             return bytes([pdu[0] | 0x80, Refusal.FUNCTION])
         reply = encode_answer(request, self.answer(request, now))
-        is_lost, self.lost_replies = self.lost_replies > 0, max(0, self.lost_replies - 1)
-        return None if is_lost else reply
+        if self.lost_replies:
+            self.lost_replies -= 1
+            self.has_lost(False)
+            return None
+        return None if self.loses_replies else reply
 
     def answer(self, request: Request, now: int) -> Answer:
         self.tick(now)
         if self.busy_for:
             self.busy_for -= 1
+            self.has_lost(True)
             return Refusal.BUSY
+        if request.is_write and self.refuses_writes is not None:
+            self.watchdog.refused(now)
+            return self.refuses_writes
         if (own := self.watchdog.intercept(request, now)) is not None:
             return own
         function, address, value = request = self.watchdog.alias(request)
@@ -115,13 +132,14 @@ class IoModule:
         self._earlier.clear()
         self.lag = lag
 
-    def go_down(self, now: int) -> None:
-        """It loses its outputs, its watchdog's settings and its connections."""
+    def go_down(self, now: int, *, hangs_up: bool = True) -> None:
+        """It loses its outputs and its watchdog's settings. A gateway keeps its connections."""
         self.is_down = True
         self.watchdog.power_up()
         self._switch(set(), {}, now)
         self._earlier.clear()
-        self.hang_up()
+        if hangs_up:
+            self.hang_up()
 
     def write_coil(self, number: int, on: bool, now: int) -> bool:
         self.tick(now)
@@ -157,7 +175,7 @@ class IoModule:
                 seen = machine.blades.inputs(now)
                 for name, (_, number, bit), is_inverted in block.contacts:
                     closed = self.powered if name == "operating_voltage" else getattr(seen, name)
-                    if closed != is_inverted:
+                    if closed != is_inverted and not self.is_blank:
                         values[number] = values.get(number, 0) | 1 << (bit or 0)
             for track in (each for each in part.tracks if each.read.function is function):
                 began = machine.switched_at

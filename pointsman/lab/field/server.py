@@ -100,7 +100,7 @@ class _Modules:
 
         self._calls[writer] = asyncio.current_task()
         with contextlib.suppress(OSError, asyncio.CancelledError):
-            if not any(module.is_down for module in self._units.values()):
+            if not all(module.is_down for module in self._units.values()):
                 await self.converse(reader, write)
         del self._calls[writer]
         writer.transport.abort()

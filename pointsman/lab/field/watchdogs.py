@@ -27,12 +27,15 @@ class StandIn:
     def alias(self, request: Request) -> Request:
         return request
 
+    def refused(self, now: int) -> None:
+        """The module has refused a write, which did not get as far as `intercept`."""
+
 
 class Described(StandIn):
     """Whatever the machines' `watchdog` keys describe.
 
     Any step of `arm` arms it. If it is then not fed in time, it switches every output off, and
-    refuses to switch one on until it is armed again.
+    refuses to switch one on until it is armed again. Without `feed`, any request feeds it.
     """
 
     def __init__(self, keys: Watchdog, time: int) -> None:
@@ -51,7 +54,15 @@ class Described(StandIn):
         if self.is_expired:
             self._values |= {place: int(not value) for place, value in self._armed_state.items()}
 
+    def refused(self, now: int) -> None:
+        self._hear(now)
+
+    def _hear(self, now: int) -> None:
+        if self.expires_at is not None and not self._feeding:
+            self.expires_at = now + self._time
+
     def intercept(self, request: Request, now: int) -> Answer | None:
+        self._hear(now)
         is_coil = request.function in (Function.READ_COILS, Function.WRITE_COIL)
         table = Function.READ_COILS if is_coil else Function.READ_REGISTERS
         place = Request(table, request.address, 1)
@@ -64,7 +75,7 @@ class Described(StandIn):
             self.is_expired = False
             self._values |= self._armed_state
         if not self.is_expired and (place in self._arming or place in self._feeding):
-            self.expires_at = now + self._time if self._feeding else None
+            self.expires_at = now + self._time
         return ()
 
 

@@ -43,7 +43,7 @@ class Connection:
 
     def dial(self) -> None:
         self.close()
-        if any(module.is_down for module in self._server.units.values()):
+        if all(module.is_down for module in self._server.units.values()):
             raise OSError(errno.ECONNREFUSED, "connection refused")
         self._is_dialled = True
         self._server.callers.append(self)

@@ -8,11 +8,13 @@ import functools
 import random
 from collections.abc import Callable, Sequence
 
+from actors.drivers.modbus.pdu import Refusal
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Detection, point_of
 from pointsman.lab.testbed.aim import CRASH, HANG, actors_by_kind
 from pointsman.lab.testbed.medium import AnyImpairment
 from pointsman.lab.testbed.module_faults import Glitch
+from pointsman.lab.testbed.operating_voltage import CYCLE
 from pointsman.lab.testbed.recording import Topic
 from pointsman.lab.testbed.rig import Rig
 from pointsman.lab.testbed.signaller import Ending
@@ -24,6 +26,7 @@ from transport.sci.telegrams import Position, Side
 _FAULTS_PER_REPAIR = 6
 _MOST_MISSES = 50
 """Episodes in a row without a fault that could be injected."""
+_REFUSALS = (Refusal.FAILURE, Refusal.BUSY, Refusal.ADDRESS)
 _START_PATIENCE = 30 * SECOND
 _RECOVERY_PATIENCE = 8 * SECOND
 """Beyond the throw itself."""
@@ -38,11 +41,13 @@ class Campaign:
         only: Sequence[str] = (),
         victims: Sequence[str] = (),
         *,
+        without: Sequence[str] = (),
         evenly: bool = False,
         opens_with_actors: bool = False,
     ) -> None:
         """`sizes` are the numbers of faults that an episode may have, and `only` their kinds.
 
+        The kinds in `without` are left out.
         Faults hit the actors in `victims`, or else their machines, points and nodes. `evenly`
         has a fault hit every target before it hits any again.
         """
@@ -91,11 +96,19 @@ class Campaign:
                 "module slow": self._slow_module,
                 "module lags": lambda: modules.lag(self._machine(), self._share(0.02, 0.2)),
                 "module glitch": lambda: modules.glitch(self._machine(), chance.choice([*Glitch])),
-                "module restarts": lambda: modules.restart(
-                    self._machine(), self._duration(), chance.choice([None, *Side])
+                "module restarts": self._restart,
+                "replies lost": lambda: modules.lose_replies(self._machine(), self._long_time()),
+                "writes refused": lambda: modules.refuse_writes(
+                    self._machine(), self._long_time(), chance.choice(_REFUSALS)
                 ),
                 "apply": lambda: self._apply(rig.versions.edited(chance)),
                 "rollback": lambda: self._apply(rig.versions.previous),
+            }
+        if rig.modules.measuring:
+            self.kinds |= {
+                "voltage dips": lambda: self._cut_voltage(0.02, 0.8),
+                "voltage cycled": lambda: self._cut_voltage(1.2, 1.5),
+                "module reads 0": self._restart_blank,
             }
         if self._pairs:
             self.kinds |= {
@@ -108,14 +121,12 @@ class Campaign:
         self._keeping_links = [name for name, p in station.points.items() if p.baseline.keeps_link]
         if self._keeping_links:
             self.kinds |= {str(how): functools.partial(self._end_connection, how) for how in Ending}
-        self._drawn = [kind for kind in only if kind in self.kinds] or [
-            *self.kinds,
-            "field fault",
-        ]
+        drawn = [kind for kind in only if kind in self.kinds] or [*self.kinds, "field fault"]
+        self._drawn = [kind for kind in drawn if kind not in without]
 
     def narrow(self, count: int) -> None:
         """From now on it draws only so many kinds, which it chooses by chance."""
-        self._drawn = self._random.sample(self._drawn, count)
+        self._drawn = self._random.sample(self._drawn, min(count, len(self._drawn)))
 
     def run(self, faults: int, progress: Callable[[int], None] = lambda done: None) -> Tally:
         rig, tally = self.rig, self.tally
@@ -130,6 +141,8 @@ class Campaign:
             tally.episodes += 1
             misses = misses + 1 if tally.total == before else 0
             progress(tally.total)
+        for monitor in rig.monitors.values():
+            tally.allowances.add(monitor.usage)
         return tally
 
     def _episode(self, size: int) -> None:
@@ -189,7 +202,6 @@ class Campaign:
         self.rig.finish_apply(_RECOVERY_PATIENCE + self._tmax)
         # Delayed frames are still on their way, and a point must not come back by itself.
         self._wait(self.limit)
-        self.rig.modules.forget()
 
     def _repair_field(self, point: str) -> None:
         for machine in self.rig.station.points[point].machines:
@@ -278,7 +290,16 @@ class Campaign:
     def _duration(self) -> int:
         """Shorter than the lease, about as long, or longer than the watchdog."""
         lease = self.rig.lease
-        duration = self._random.randint(lease // 10, self._random.choice((1, 2, 4)) * lease)
+        longest = self._random.choice((1, 2, 4)) * lease
+        return self._lasting(self._random.randint(lease // 10, longest))
+
+    def _long_time(self) -> int:
+        """From two leases to well beyond tmax and the watchdog's time."""
+        lease = self.rig.lease
+        return self._lasting(self._random.randint(2 * lease, 12 * lease))
+
+    def _lasting(self, duration: int) -> int:
+        """Return `duration`, and put the repair off until that has passed."""
         self._over_at = max(self._over_at, self.rig.timeline.now + duration)
         return duration
 
@@ -347,6 +368,28 @@ class Campaign:
             self._pause(2 * self.rig.lease)
             self.rig.inject(machine, FieldFault.LOSE_DETECTION)
         return True
+
+    def _cut_voltage(self, least: float, most: float) -> bool:
+        """The times are shares of the time that makes a cycle of the supply."""
+        duration = self._lasting(int(CYCLE * self._random.uniform(least, most)))
+        return self.rig.modules.cut_voltage(self._aim_at(self.rig.modules.measuring), duration)
+
+    def _restart(self) -> bool:
+        machine = self._machine()
+        comes_back_on = self._random.choice([None, *Side])
+        return self.rig.modules.restart(machine, self._restart_time(machine), comes_back_on)
+
+    def _restart_time(self, machine: str) -> int:
+        """Behind a gateway that stays up, a restart between two polls could not be noticed."""
+        shortest = self.rig.lease * 3 // 2 if self.rig.modules.other_units(machine) else 0
+        return self._lasting(max(shortest, self._duration()))
+
+    def _restart_blank(self) -> bool:
+        machine = self._aim_at(self.rig.modules.measuring)
+        down_for = self._restart_time(machine)
+        blank_for = self._random.randint(CYCLE // 20, CYCLE * 6 // 10)
+        self._lasting(down_for + blank_for)
+        return self.rig.modules.restart(machine, down_for, blank_for=blank_for)
 
     def _drop_link(self) -> bool:
         self.rig.drop_link(self._aim_at(self._points))

@@ -1,18 +1,27 @@
 """What befalls the I/O modules of a station under test. The monitors are told of each fault."""
 
+import functools
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from enum import StrEnum
 
+from actors.drivers.modbus.pdu import Refusal
 from actors.drivers.modbus.settings import ModbusSettings
-from actors.drivers.modbus.signals import Line
+from actors.drivers.modbus.signals import Line, Unit
 from actors.messages import point_of
 from pointsman.lab.field.module import IoModule, Wired, modules_for
+from pointsman.lab.testbed.delays import Delay
+from pointsman.lab.testbed.findings import NEVER
 from pointsman.lab.testbed.machine import FieldMachine
+from pointsman.lab.testbed.machine_state import MachineState
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.versions import Versions
 from transport.durations import MS, micros
 from transport.sci.telegrams import Side
+
+_REPLIES_PER_SAMPLE = 3
+"""A sample ages by its own reply, by a write, and by the reply that brings the next sample."""
 
 
 class Glitch(StrEnum):
@@ -28,40 +37,58 @@ class ModuleFaults:
     def __init__(
         self, field: Mapping[str, FieldMachine], versions: Versions, timeline: Timeline
     ) -> None:
-        self._field, self._versions, self._timeline = field, versions, timeline
+        self._field = field
+        self._versions = versions
+        self._timeline = timeline
         self._lease = micros(versions.newest.supervision.lease)
+        self._numbers = itertools.count()
         self.silent: dict[str, int] = {}
         """Since when."""
-        self._troubled: set[str] = set()
-        self._sharing: dict[str, list[str]] = {name: [name] for name in field}
+        self._gaps: dict[str, int] = {}
+        """Since when each machine's module has given no sample, for a fault that still lasts."""
+        self._on_line: dict[str, list[str]] = {name: [name] for name in field}
+        self._on_module: dict[str, list[str]] = {name: [name] for name in field}
         self._wiring: dict[str, ModbusSettings] = {}
-        users: dict[Line, list[str]] = defaultdict(list)
+        lines: dict[Line, list[str]] = defaultdict(list)
+        units: dict[Unit, list[str]] = defaultdict(list)
         for machine in versions.newest.machines:
             if isinstance(machine.settings, ModbusSettings):
-                self._wiring[machine.actor] = machine.settings
-                self._sharing[machine.actor] = users[machine.settings.parts[0].unit.line]
-                self._sharing[machine.actor].append(machine.actor)
+                name = machine.actor
+                unit = machine.settings.parts[0].unit
+                self._wiring[name] = machine.settings
+                lines[unit.line].append(name)
+                units[unit].append(name)
+                self._on_line[name] = lines[unit.line]
+                self._on_module[name] = units[unit]
         wired = [
             Wired(keys, field[n].blades, field[n].switched) for n, keys in self._wiring.items()
         ]
         self.modules = modules_for(wired, next(iter(field.values())).monitor.watchdog)
+        for name in self._wiring:
+            driving = [each for each in self._on_line[name] if self._wiring[each].outputs]
+            self._state(name).motors_on_line = len(driving)
+            self.module(name).has_lost = functools.partial(self._lost, name)
 
     def sharing(self, machine: str) -> list[str]:
-        return self._sharing[machine]
+        """Return the machines that have the same connection, and so the same owner."""
+        return self._on_line[machine]
+
+    def other_units(self, machine: str) -> list[str]:
+        """Return the machines on the other units of its line."""
+        return [name for name in self._on_line[machine] if name not in self._on_module[machine]]
 
     def module(self, machine: str) -> IoModule:
         """Of several, the one with its outputs."""
         return self.modules[self._wiring[machine].parts[0].unit]
 
+    @property
+    def measuring(self) -> list[str]:
+        """The machines that have an `operating_voltage` input."""
+        return [n for n, keys in self._wiring.items() if keys.inputs.operating_voltage is not None]
+
     def judge(self, machine: str, what: str, *, certain: bool, since: int | None = None) -> None:
-        """While a point changes over, its actors may not be there to fail."""
-        for name in self._sharing[machine]:
-            monitor, versions = self._field[name].monitor, self._versions
-            if certain and versions.is_fixed(name) and versions.is_steady(point_of(name)):
-                ridden_out = self._lease if name in self._wiring else 0
-                monitor.fail(f"the module of {name} {what}", self._timeline.now, since, ridden_out)
-            elif any(versions.places(name)):
-                monitor.disturb(f"the module of {name} {what}", self._timeline.now)
+        """Tell the monitors of a fault of the machine's whole connection."""
+        self._judge(self._on_line[machine], what, certain=certain, since=since)
 
     def silence(self, machine: str, *, silent: bool) -> bool:
         """A silence must last a lease, or it need not be a failure."""
@@ -69,92 +96,239 @@ class ModuleFaults:
         if silent == (machine in self.silent):
             return False
         if silent:
-            self.judge(machine, "is silent", certain=True)
-        elif machine in self._wiring and now < self.silent[machine] + self._lease * 11 // 10:
+            self._judge(self._on_module[machine], "is silent", certain=True)
+        elif machine in self._wiring and not self._outlasts_lease(now - self.silent[machine]):
             return False
-        for name in self._sharing[machine]:
+        for name in self._on_module[machine]:
             self.silent.update({name: now}) if silent else self.silent.pop(name)
             self._field[name].monitor.unreachable(name, silent, now)
         if machine in self._wiring:
             self.module(machine).silent = silent
+            self._follow_answers(machine)
         return True
 
     def slow_down(self, machine: str, delay: int) -> bool:
-        self._trouble(machine, f"takes {delay // MS} ms to answer", harmless=False)
-        # A cut may find two requests ahead of it, and each machine has two outputs.
-        self._allow(machine, 3 * delay, 2 * len(self._sharing[machine]) * delay)
+        """On an RTU line, the other units wait for its replies too."""
+        self._end_slowness(machine)
+        cause = (self.module(machine), "slow")
+        slow = Delay(cause, _REPLIES_PER_SAMPLE * delay)
+        self._delay(machine, self._on_line[machine], f"takes {delay // MS} ms to answer", slow)
+        for name in self._on_line[machine]:
+            self._state(name).reply_times.begin(cause, delay)
         self.module(machine).delay = delay
         return True
 
     def lag(self, machine: str, lag: int) -> bool:
-        self._trouble(machine, f"shows its coils {lag // MS} ms late", harmless=True)
+        what = f"shows its coils {lag // MS} ms late"
+        self._delay(
+            machine, self._on_module[machine], what, Delay((self.module(machine), "lag"), lag)
+        )
         self.module(machine).begin_to_lag(lag)
         return True
 
     def glitch(self, machine: str, glitch: Glitch) -> bool:
-        self._trouble(machine, glitch, harmless=True)
+        """The monitors are told when it strikes, which is at the module's next request."""
         module = self.module(machine)
-        module.busy_for += glitch is Glitch.BUSY
-        module.lost_replies += glitch is Glitch.LOST
-        module.lost_requests += glitch is Glitch.UNHEARD
-        self._allow_for_losses(machine)
-        if glitch is Glitch.HANGS_UP:
-            module.hang_up()
+        match glitch:
+            case Glitch.BUSY:
+                module.busy_for += 1
+            case Glitch.LOST:
+                module.lost_replies += 1
+            case Glitch.UNHEARD:
+                module.lost_requests += 1
+            case Glitch.HANGS_UP:
+                self._lose(machine, glitch, self._lease // 10)
+                module.hang_up()
         return True
 
-    def restart(self, machine: str, duration: int, comes_back_on: Side | None = None) -> bool:
-        module, timeline = self.module(machine), self._timeline
+    def lose_replies(self, machine: str, duration: int) -> bool:
+        """The module obeys every request meanwhile, so its motors get no allowance."""
+        module = self.module(machine)
+        if module.loses_replies:
+            return False
+        what = f"obeys and does not answer for {duration // MS} ms"
+        self._judge(self._on_module[machine], what, certain=self._outlasts_lease(duration))
+
+        def follow(loses: bool) -> None:
+            module.loses_replies = loses
+            for name in self._on_module[machine]:
+                self._state(name).readable_at = NEVER if loses else self._timeline.now
+            self._follow_answers(machine)
+
+        self._for_a_time(duration, follow)
+        return True
+
+    def refuse_writes(self, machine: str, duration: int, code: Refusal = Refusal.FAILURE) -> bool:
+        """That is a failure only once something has to be written."""
+        module = self.module(machine)
+        if module.refuses_writes is not None:
+            return False
+        what = f"refuses writes for {duration // MS} ms"
+        self._judge(self._on_module[machine], what, certain=False)
+
+        def follow(refuses: bool) -> None:
+            module.refuses_writes = code if refuses else None
+            for name in self._on_module[machine]:
+                self._field[name].monitor.check(self._timeline.now)
+                self._state(name).writable_at = NEVER if refuses else self._timeline.now
+
+        self._for_a_time(duration, follow)
+        return True
+
+    def cut_voltage(self, machine: str, duration: int) -> bool:
+        """The module's `operating_voltage` inputs are low for that long."""
+        module = self.module(machine)
+        if not module.powered:
+            return False
+        measuring = [name for name in self._on_module[machine] if name in self.measuring]
+
+        def follow(is_low: bool) -> None:
+            now = self._timeline.now
+            module.powered = not is_low
+            for name in measuring:
+                monitor = self._field[name].monitor
+                if is_low:
+                    is_seen = self._outlasts_lease(duration) and self._is_settled(name)
+                    monitor.voltage_falls(name, now, is_seen=is_seen)
+                else:
+                    monitor.voltage.was_not_sampled(name, self._gaps.get(name, now), now)
+                    monitor.voltage_rises(name, now)
+
+        self._for_a_time(duration, follow)
+        return True
+
+    def restart(
+        self, machine: str, duration: int, comes_back_on: Side | None = None, blank_for: int = 0
+    ) -> bool:
+        """With `blank_for`, every input reads 0 for that long once the module is back."""
+        module = self.module(machine)
+        timeline = self._timeline
         if module.is_down:
             return False
-        is_long = duration > self._lease * 11 // 10
-        self._troubled.update(self._sharing[machine])
-        self.judge(machine, f"restarts, which takes {duration // MS} ms", certain=is_long)
-        module.go_down(timeline.now)
+        is_long = self._outlasts_lease(duration)
+        what = f"restarts, which takes {duration // MS} ms"
+        self._judge(self._on_module[machine], what, certain=is_long)
+        module.go_down(timeline.now, hangs_up=not self.other_units(machine))
+        self._follow_answers(machine)
 
         def come_back() -> None:
             module.is_down = False
+            self._follow_answers(machine)
+            if blank_for:
+                self._blank(machine, blank_for)
             output = (
                 self._wiring[machine].parts[0].outputs.get(comes_back_on) if comes_back_on else None
             )
             if output is not None and is_long and self._is_looked_after(machine):
                 self._field[machine].monitor.expect_stray(machine, timeline.now)
-                self._allow_for_losses(machine)
                 module.switch_on(output, timeline.now)
 
         timeline.at(timeline.now + duration, come_back)
         return True
 
     def repair(self, machine: str) -> None:
+        """End the faults that do not end by themselves."""
         self.silence(machine, silent=False)
-        if machine in self._wiring:
-            self.module(machine).delay = self.module(machine).lag = 0
-
-    def forget(self) -> None:
-        """Every fault is long over."""
-        self._troubled.clear()
-
-    def _trouble(self, machine: str, what: str, *, harmless: bool) -> None:
-        """S4: one harmless fault must not disturb a point. Two in a row may."""
-        if not harmless or machine in self._troubled:
-            self.judge(machine, what, certain=False)
-            self._allow(machine, self._lease // 2)
-        else:
-            for name in self._sharing[machine]:
-                self._field[name].monitor.remark(f"the module of {name} {what}", self._timeline.now)
-        self._troubled.update(self._sharing[machine])
-
-    def _allow(self, machine: str, slack: int, for_stray: int = 0) -> None:
-        for name in self._sharing[machine]:
-            self._field[name].monitor.allow(name, slack, for_stray)
-
-    def _allow_for_losses(self, machine: str) -> None:
-        """Losses add up while nobody asks. Each one but the first may cost a timeout."""
+        if machine not in self._wiring:
+            return
+        self._end_slowness(machine)
         module = self.module(machine)
-        more = module.lost_requests + module.lost_replies - 1
-        self._allow(machine, 0, more * micros(self._wiring[machine].timeout))
+        for name in self._on_module[machine]:
+            self._field[name].monitor.end_delay((module, "lag"), self._timeline.now)
+        module.delay = module.lag = 0
+        module.busy_for = module.lost_replies = module.lost_requests = 0
+
+    def _blank(self, machine: str, duration: int) -> None:
+        if not self.cut_voltage(machine, duration):
+            return
+        for name in self._on_module[machine]:
+            self._state(name).voltage_since = self._timeline.now + duration
+
+        def follow(is_blank: bool) -> None:
+            self.module(machine).is_blank = is_blank
+
+        self._for_a_time(duration, follow)
+
+    def _for_a_time(self, duration: int, follow: Callable[[bool], None]) -> None:
+        follow(True)
+        self._timeline.at(self._timeline.now + duration, lambda: follow(False))
+
+    def _follow_answers(self, machine: str) -> None:
+        """Tell the monitors that the module may have stopped answering, or begun again."""
+        module = self.module(machine)
+        now = self._timeline.now
+        is_answering = not (module.silent or module.is_down or module.loses_replies)
+        if is_answering == (machine not in self._gaps):
+            return
+        for name in self._on_module[machine]:
+            if is_answering:
+                self._field[name].monitor.voltage.was_not_sampled(name, self._gaps.pop(name), now)
+            else:
+                self._gaps[name] = now
+        # Each try of this unit holds the line for one timeout.
+        cause = (module, "no answer")
+        timeout = micros(self._wiring[machine].timeout)
+        for name in self.other_units(machine):
+            if is_answering:
+                self._field[name].monitor.end_delay(cause, now + timeout)
+                self._state(name).line_waits.end(cause, now + timeout)
+            else:
+                wait = Delay(cause, timeout, micros(self._wiring[name].poll))
+                self._delay(machine, [name], "does not answer", wait)
+                self._state(name).line_waits.begin(cause, timeout)
+
+    def _end_slowness(self, machine: str) -> None:
+        """The reply that is under way is still slow."""
+        module = self.module(machine)
+        over_at = self._timeline.now + module.delay
+        for name in self._on_line[machine]:
+            self._field[name].monitor.end_delay((module, "slow"), over_at)
+            self._state(name).reply_times.end((module, "slow"), over_at)
+
+    def _lost(self, machine: str, is_refused: bool) -> None:
+        if is_refused:
+            self._lose(machine, Glitch.BUSY, self._lease // 10)
+        else:
+            self._lose(machine, "loses one request or reply", micros(self._wiring[machine].timeout))
+
+    def _lose(self, machine: str, what: str, time: int) -> None:
+        """One request has come to nothing, and it takes `time` until it can be repeated."""
+        cause = next(self._numbers)
+        until = self._timeline.now + time
+        delay = Delay((self.module(machine), cause), time, micros(self._wiring[machine].poll))
+        self._delay(machine, self._on_line[machine], what, delay, until)
+        for name in self._on_line[machine]:
+            self._state(name).losses.begin(cause, time, until)
+
+    def _delay(
+        self, machine: str, names: list[str], what: str, delay: Delay, until: int = NEVER
+    ) -> None:
+        for name in names:
+            if any(self._versions.places(name)):
+                subject = name if name in self._on_module[machine] else f"{machine}, on its line,"
+                text = f"the module of {subject} {what}"
+                self._field[name].monitor.delay(text, delay, self._timeline.now, until)
+
+    def _judge(
+        self, names: list[str], what: str, *, certain: bool, since: int | None = None
+    ) -> None:
+        for name in names:
+            monitor = self._field[name].monitor
+            if certain and self._is_settled(name):
+                monitor.fail(f"the module of {name} {what}", self._timeline.now, since)
+            elif any(self._versions.places(name)):
+                monitor.disturb(f"the module of {name} {what}", self._timeline.now)
+
+    def _state(self, machine: str) -> MachineState:
+        return self._field[machine].monitor.machines[machine]
+
+    def _outlasts_lease(self, duration: int) -> bool:
+        return duration >= self._lease * 11 // 10  # clocks drift
+
+    def _is_settled(self, machine: str) -> bool:
+        """False while its point changes over, when its actors may not be there to fail."""
+        return self._versions.is_fixed(machine) and self._versions.is_steady(point_of(machine))
 
     def _is_looked_after(self, machine: str) -> bool:
         """A machine that changes nodes has no owner for a moment, and may never get one."""
-        versions = self._versions
-        is_held = versions.is_fixed(machine) and versions.is_steady(point_of(machine))
-        return is_held or machine not in versions.movable
+        return self._is_settled(machine) or machine not in self._versions.movable

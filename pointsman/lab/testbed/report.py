@@ -6,7 +6,7 @@ from typing import Any
 
 from pointsman.lab.testbed.tally import SEVERAL, Tally
 from pointsman.terminal.listing import columns
-from transport.durations import SECOND
+from transport.durations import MS, SECOND
 
 RULES = {
     "S1": "An end position is reported only while every machine detects it.",
@@ -35,6 +35,10 @@ def describe_tally(tally: Tally, seed: int) -> dict[str, Any]:
                 "recovery_ms": _spread(tally.to_recovery[kind]),
             }
             for kind in kinds
+        },
+        "allowances": {
+            str(name): {"count": use.count, "most_ms": -(-use.most // MS)}
+            for name, use in tally.allowances.uses.items()
         },
         "violations": [
             {
@@ -65,6 +69,13 @@ def findings(tally: Tally) -> Iterator[tuple[str, int, str, str]]:
         yield kind, row["count"], shown, ", ".join(names[:_MOST_NAMES]) + more
 
 
+def used_allowances(tally: Tally) -> Iterator[tuple[str, str, str]]:
+    """For each allowance that was needed: its name, how often, and the most."""
+    for name, use in describe_tally(tally, 0)["allowances"].items():
+        if use["count"]:
+            yield name, str(use["count"]), f"{use['most_ms']} ms"
+
+
 def summary(tally: Tally, seed: int) -> str:
     count = "1 violation" if tally.violation else "0 violations"
     done = f"{tally.total} faults in {tally.episodes} episodes, {tally.commands} commands"
@@ -76,7 +87,11 @@ def tally_text(tally: Tally, seed: int) -> str:
     for kind, count, shown, hit in findings(tally):
         rows += [(kind, str(count), shown), *[("", "", f"hit {hit}")] * bool(hit)]
     held = "\n".join(["These rules held:", *(f"  {rule}  {text}" for rule, text in RULES.items())])
-    return "\n\n".join([columns(rows), str(tally.violation or held), summary(tally, seed)])
+    allowances = "No allowance was needed."
+    if used := list(used_allowances(tally)):
+        allowances = columns([("allowance", "used", "at most"), *used])
+    verdict = str(tally.violation or held)
+    return "\n\n".join([columns(rows), allowances, verdict, summary(tally, seed)])
 
 
 def _time(spread: dict[str, int]) -> str:

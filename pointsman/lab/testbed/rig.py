@@ -1,12 +1,13 @@
 """A station under test, live or simulated. Whatever is done to it, the monitors are told."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from actors.drivers.sim.blades import FieldFault
 from actors.drivers.sim.settings import SimSettings
 from actors.messages import Detection, point_of
+from pointsman.lab.testbed.delays import Delay
 from pointsman.lab.testbed.machine import FieldMachine
 from pointsman.lab.testbed.medium import AnyImpairment, Medium
 from pointsman.lab.testbed.module_faults import ModuleFaults
@@ -19,6 +20,8 @@ from pointsman.lab.testbed.versions import Versions
 from supervisor.config.model import PointConfig, StationConfig
 from transport.durations import MS, micros
 from transport.rasta.settings import RastaSettings
+
+_HEARTBEATS_PER_LEASE = 4
 
 
 class Rig(ABC):
@@ -102,7 +105,7 @@ class Rig(ABC):
             return False
         self._set_frozen(node, frozen=True)
         what = f"node {node} is frozen for {duration // MS} ms"
-        self._judge((node,), what, certain=self._outlasts_lease(duration))
+        self._hold_up((node,), what, duration)
         self._cut_off(node)
         until = self.frozen[node] = self.timeline.now + duration
 
@@ -120,10 +123,14 @@ class Rig(ABC):
         if not self.answers(node):
             return False
         what = f"the thread of node {node} hangs for {duration // MS} ms"
-        self._judge((node,), what, certain=False)
-        if (since := self._stall(node, duration)) is None:
+        delay = self._delay_of(node, duration)
+        self._delay((node,), f"{what} soon", delay)  # live, it may begin before `_stall` returns
+        since = self._stall(node, duration)
+        self._end_delay(node, self.timeline.now + (0 if since is None else duration))
+        if since is None:
             return False
-        self._judge((node,), what, certain=self._outlasts_lease(duration), since=since)
+        if self._outlasts_lease(duration):
+            self._judge((node,), what, certain=True, since=since)
         failed_at, machines = self._failed_owners.get(node, (-NEVER, []))
         if since < failed_at + 2 * self.lease:  # nobody may be left to start its successor
             self._cut_off_outputs(node, machines)
@@ -170,17 +177,22 @@ class Rig(ABC):
     def partition(self, sender: str, receiver: str, duration: int, *, keep: bool = True) -> None:
         """With `keep`, what is held up arrives afterwards."""
         what = f"nothing passes from node {sender} to {receiver} for {duration // MS} ms"
-        certain = self._outlasts_lease(duration)
-        self._judge((sender, receiver), what, certain=certain)
+        self._hold_up((sender, receiver), what, duration)
+        if not keep:
+            self._judge((sender, receiver), "those frames are lost", certain=False)
         pipe = self.pipes[sender, receiver]
         pipe.block()
         self.timeline.at(self.timeline.now + duration, lambda: pipe.unblock(keep=keep))
 
     def delay(self, sender: str, receiver: str, delay: int) -> None:
+        pair = (sender, receiver)
+        pipe = self.pipes[pair]
+        if pipe.delay:
+            self._end_delay(pair, self.timeline.now + pipe.delay)
         if delay:
             what = f"frames from node {sender} to {receiver} take {delay // MS} ms"
-            self._judge((sender, receiver), what, certain=False)
-        self.pipes[sender, receiver].delay = delay
+            self._delay(pair, what, self._delay_of(pair, delay))
+        pipe.delay = delay
 
     def kill(self, actor: str, *, hang: bool = False) -> bool:
         node, monitor = self.versions.places(actor)[-1], self.monitors[point_of(actor)]
@@ -329,16 +341,43 @@ class Rig(ABC):
     ) -> None:
         """For a fault of one node, or of the bus between two."""
         for name, monitor in self.monitors.items():
-            hit = [
-                (point := version.points.get(name)) is not None
-                and set(nodes) <= set(point.placement.values())
-                and (len(nodes) == 1 or point.node in nodes)
-                for version in self.versions.in_use
-            ]
+            hit = self._hits(name, nodes)
             if certain and all(hit):
                 monitor.fail(what, self.timeline.now, since)
             elif any(hit):
                 monitor.disturb(what, self.timeline.now)
+
+    def _hold_up(self, nodes: tuple[str, ...], what: str, duration: int) -> None:
+        """A node or a bus stands still. For less than a lease, that is only a delay."""
+        now = self.timeline.now
+        if self._outlasts_lease(duration):
+            self._judge(nodes, what, certain=True)
+        else:
+            self._delay(nodes, what, self._delay_of((nodes, now), duration), now + duration)
+
+    def _delay_of(self, cause: Hashable, time: int) -> Delay:
+        """The last heartbeat before a delay is some time old, and so are the samples in it."""
+        parts = (part for each in self.versions.newest.machines for part in each.modbus_parts)
+        poll = max((micros(part.settings.poll) for part in parts), default=0)
+        return Delay(cause, time, self.lease // _HEARTBEATS_PER_LEASE + poll, is_on_bus=True)
+
+    def _delay(self, nodes: tuple[str, ...], what: str, delay: Delay, until: int = NEVER) -> None:
+        for name, monitor in self.monitors.items():
+            if any(self._hits(name, nodes)):
+                monitor.delay(what, delay, self.timeline.now, until)
+
+    def _end_delay(self, cause: Hashable, at: int) -> None:
+        for monitor in self.monitors.values():
+            monitor.end_delay(cause, at)
+
+    def _hits(self, name: str, nodes: tuple[str, ...]) -> list[bool]:
+        """Return, for each version in use, whether the point depends on that node or bus."""
+        return [
+            (point := version.points.get(name)) is not None
+            and set(nodes) <= set(point.placement.values())
+            and (len(nodes) == 1 or point.node in nodes)
+            for version in self.versions.in_use
+        ]
 
     def _outlasts_lease(self, duration: int) -> bool:
         return duration > self.lease * 11 // 10  # clocks drift

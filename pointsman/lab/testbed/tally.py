@@ -3,7 +3,8 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from pointsman.lab.testbed.monitor import Violation
+from pointsman.lab.testbed.allowances import Usage
+from pointsman.lab.testbed.findings import Violation
 
 SEVERAL = "several at once"
 
@@ -18,6 +19,7 @@ class Tally:
     targets: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     to_safe_state: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     to_recovery: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+    allowances: Usage = field(default_factory=Usage)
     episodes: int = 0
     commands: int = 0
     violation: Violation | None = None
@@ -29,6 +31,7 @@ class Tally:
     def add(self, other: "Tally") -> None:
         self.faults += other.faults
         self.alone += other.alone
+        self.allowances.add(other.allowances)
         self.episodes += other.episodes
         self.commands += other.commands
         self.violation = self.violation or other.violation

@@ -2,15 +2,21 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from supervisor.config.model import StationConfig
+from actors.messages import point_of
+from supervisor.config.model import MachineConfig, StationConfig
 from transport.settings import Address
 
 _TIME, _FEED, _STATE, _OUTPUTS, _INPUTS = 0, 1, 2, 9000, 8000
+_SIGNALS = 4
+"""Those of one machine. The inputs for the operating voltage follow those of two machines."""
 
-WIRINGS = ("coils", "register bits", "two modules", "rtu")
+WIRINGS = ("coils", "register bits", "two modules", "rtu", "rtu units")
+FED_BY_ANY_REQUEST = " + fed by any request"
+OPERATING_VOLTAGE = " + operating voltage"
+"""Either or both may be appended to a wiring."""
 
 
 def wired_tables(
@@ -22,22 +28,17 @@ def wired_tables(
 ) -> dict[str, Any]:
     """Each machine gets a module. Two machines of different points share one, where they can.
 
-    The modules take the `wirings` in turn. A machine keeps the keys that every driver has.
+    The modules take the `wirings` in turn. With "rtu units", a machine of another point gets the
+    second unit of the line. A machine keeps the keys that every driver has.
     """
-    tables, machines = copy.deepcopy(tables), station.machines
-    addresses = {machine.actor: address() for machine in machines}
-    pairs = (
-        (one.actor, other.actor)
-        for one in machines
-        for other in machines
-        if one.node == other.node and one.actor.rpartition("/")[0] < other.actor.rpartition("/")[0]
-    )
-    first, second = next(pairs, ("", ""))
+    tables = copy.deepcopy(tables)
+    addresses = {machine.actor: address() for machine in station.machines}
     kinds = dict(zip(addresses, itertools.cycle(wirings), strict=False))
+    hosts = _hosts(station.machines, kinds)
     for name, point in station.points.items():
+        own = tables["points"][name]["machines"]
         for machine in point.machines:
-            own, at = tables["points"][name]["machines"], 4 * (machine.actor == second)
-            module = first if at else machine.actor
+            host = hosts.get(machine.actor, machine.actor)
             table = {
                 key: own[machine.name][key]
                 for key in vars(machine.motion) & own[machine.name].keys()
@@ -45,29 +46,55 @@ def wired_tables(
             own[machine.name] = dict(sorted(table.items())) | {
                 "driver": "modbus",
                 "node": machine.node,
-                "address": str(addresses[module]),
+                "address": str(addresses[host]),
                 "poll": poll,
                 "timeout": station.supervision.lease / 2,
-                "watchdog": {
-                    "arm": [{"register": _TIME, "value": 1}],
-                    "verify": [{"register": _STATE, "value": 1}],
-                    "feed": [{"register": _FEED, "value": 1}],
-                },
-                **_signals(kinds[module], at, address),
+                "watchdog": _watchdog(kinds[host]),
+                **_signals(kinds[host], address, is_second=host != machine.actor),
             }
             if not machine.drives:
                 del own[machine.name]["coils"]
     return tables
 
 
-def _signals(wiring: str, at: int, address: Callable[[], Address]) -> dict[str, Any]:
+def _hosts(machines: Sequence[MachineConfig], kinds: dict[str, str]) -> dict[str, str]:
+    """Return, for each machine that uses another one's address, that other machine."""
+    hosts: dict[str, str] = {}
+    for first, second in _pairs(machines):
+        is_free = not {first, second} & {*hosts, *hosts.values()}
+        if not hosts or (is_free and kinds[first].startswith("rtu units")):
+            hosts[second] = first
+    return hosts
+
+
+def _pairs(machines: Sequence[MachineConfig]) -> Iterator[tuple[str, str]]:
+    for one, other in itertools.product(machines, repeat=2):
+        if one.node == other.node and point_of(one.actor) < point_of(other.actor):
+            yield one.actor, other.actor
+
+
+def _watchdog(wiring: str) -> dict[str, Any]:
+    steps = {"arm": [{"register": _TIME, "value": 1}], "verify": [{"register": _STATE, "value": 1}]}
+    if FED_BY_ANY_REQUEST not in wiring:
+        steps["feed"] = [{"register": _FEED, "value": 1}]
+    return steps
+
+
+def _signals(wiring: str, address: Callable[[], Address], *, is_second: bool) -> dict[str, Any]:
+    kind = wiring.partition(" + ")[0]
+    at = _SIGNALS if is_second else 0
     coils: dict[str, Any] = {"left": at, "right": at + 1}
     inputs: dict[str, Any] = coils | {"trailed": at + 2, "drive_voltage": at + 3}
-    if wiring == "register bits":
+    if OPERATING_VOLTAGE in wiring:
+        inputs["operating_voltage"] = 2 * _SIGNALS + at
+    if kind == "register bits":
         coils = {name: {"register": _OUTPUTS, "bit": bit} for name, bit in coils.items()}
         inputs = {name: {"register": _INPUTS, "bit": bit} for name, bit in inputs.items()}
-    elif wiring == "two modules":
+    elif kind == "two modules":
         inputs["right"] = {"coil": 0, "address": str(address())}
-    return {"coils": coils, "inputs": inputs} | (
-        {"protocol": "rtu-over-tcp"} if wiring == "rtu" else {}
-    )
+    keys: dict[str, Any] = {"coils": coils, "inputs": inputs}
+    if kind in ("rtu", "rtu units"):
+        keys["protocol"] = "rtu-over-tcp"
+    if kind == "rtu units" and is_second:
+        keys["unit"] = 2
+    return keys

@@ -5,6 +5,7 @@ from transport.sci.telegrams import (
     CdClosePdi,
     CdMovePoint,
     CdReleaseForMaintenance,
+    MsgAbilityToMove,
     MsgInitialisationCompleted,
     MsgPdiNotAvailable,
     MsgPointPosition,
@@ -28,6 +29,8 @@ class Witness:
                 self._is_closed = False
             case MsgPointPosition(position, degraded) if not self._is_closed:
                 monitor.reported(position, now, degraded)
+            case MsgAbilityToMove(is_able) if not self._is_closed:
+                monitor.reported_ability(is_able, now)
             case MsgInitialisationCompleted() if not self._is_closed:
                 monitor.established(now)
             case MsgPdiNotAvailable() | MsgResetPdi():

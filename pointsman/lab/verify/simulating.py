@@ -9,7 +9,12 @@ import tomli_w
 from pointsman.lab.simulation.world import World
 from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.tally import Tally
-from pointsman.lab.testbed.wiring import WIRINGS, wired_tables
+from pointsman.lab.testbed.wiring import (
+    FED_BY_ANY_REQUEST,
+    OPERATING_VOLTAGE,
+    WIRINGS,
+    wired_tables,
+)
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from supervisor.profiles import PROFILES
@@ -20,6 +25,8 @@ FAULTS_PER_SEED = 250
 
 _POLL = 0.04
 """The longest that is allowed, and so the hardest on every deadline."""
+_SCHEDULING = 20 * MS
+"""What the threads between a sample and a decision take in all, when each wakes 2 ms late."""
 _EPISODES = (1, 2, 3, 4, 6, 30, 120)
 """Faults in one. A long one has hasty repairs and resets, so faults also strike while booting."""
 _FEW_KINDS = 8
@@ -72,22 +79,32 @@ def with_baseline4(text: str, chance: random.Random) -> str:
     return tomli_w.dumps(tables)
 
 
+def _wiring(chance: random.Random) -> str:
+    (wiring,) = chance.choices(WIRINGS, weights=(3, 1, 1, 1, 1))
+    options = (FED_BY_ANY_REQUEST, OPERATING_VOLTAGE)
+    return wiring + "".join(each for each in options if chance.random() < 0.3)
+
+
 def simulate(
     seed: int,
     faults: int = FAULTS_PER_SEED,
     only: Sequence[str] = (),
     sizes: Sequence[int] = _EPISODES,
+    without: Sequence[str] = (),
 ) -> Tally:
+    """Run one seed, with `only` these kinds of fault, or with all but those in `without`."""
     chance = random.Random(seed)
     text = with_baseline4(station_for(chance), random.Random(f"baselines {seed}"))
     station, ports = parse(text), itertools.count(502)
-    wirings = chance.choices(WIRINGS, weights=(3, 1, 1, 1), k=len(station.machines))
+    wirings = [_wiring(chance) for _ in station.machines]
     tables = wired_tables(
         parse_tables(text), station, lambda: Address("127.0.0.2", next(ports)), _POLL, wirings
     )
     jitter = chance.choice((50, 500, 2 * MS))
     world = World(station, seed, jitter, drift=0.001, wired=parse(tomli_w.dumps(tables)))
-    campaign = Campaign(world, seed, sizes, only)
+    for monitor in world.monitors.values():
+        monitor.delays.scheduling = _SCHEDULING
+    campaign = Campaign(world, seed, sizes, only, without=without)
     if not only and seed % 2:
         campaign.narrow(chance.randint(2, _FEW_KINDS))
     return campaign.run(faults)

@@ -3,12 +3,11 @@
 import pytest
 import tomli_w
 
-from actors.drivers.modbus.pdu import Refusal
 from actors.drivers.sim.blades import FieldFault
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from tests.bed import Bed, station
-from transport.durations import SECOND
+from transport.durations import MS, SECOND
 
 
 def on_one_module(config, **keys):
@@ -38,8 +37,8 @@ def test_every_motor_is_switched_off_on_a_module_that_obeys_and_does_not_answer(
 
 
 @pytest.mark.meets("S1")
-@pytest.mark.parametrize("after", range(0, 60, 10))
-def test_a_contact_that_opens_while_a_new_watchdog_is_armed_is_reported(after):
+@pytest.mark.parametrize("phase", range(0, 40, 2))
+def test_a_contact_that_opens_while_a_new_watchdog_is_armed_is_reported(phase):
     config = station(1, points=("W1", "W2"))
     tables = parse_tables(on_one_module(config).text)
     first = tables["points"]["W1"]["machines"]["PM1"]
@@ -51,17 +50,12 @@ def test_a_contact_that_opens_while_a_new_watchdog_is_armed_is_reported(after):
     second["watchdog"] = {"arm": [{"register": 100, "value": 1}]}
     bed = Bed(config, wired=before)
     module = bed.module("W2/PM1")
-    module.answer = slow_to_arm(module.answer)
-    assert bed.world.apply(parse(tomli_w.dumps(tables)), ["main"], 0)
-    bed.run(after / 1000)
+    answer = module.answer
+    module.answer = lambda request, now: () if request.address == 100 else answer(request, now)
+    bed.world.modules.slow_down("W2/PM1", 8 * MS)
+    bed.run(phase / 1000)
     bed.world.inject("W1/PM1", FieldFault.LOSE_DETECTION)
+    bed.run(0.004)  # so that the first sample which shows it may be on its way
+    assert bed.world.apply(parse(tomli_w.dumps(tables)), ["main"], 0)
     bed.run(1)
     assert bed.heard() == ["no_end_position"]
-
-
-def slow_to_arm(answer):
-    """The watchdog's register is busy five times, and the contacts are read in between."""
-    refusals = iter([Refusal.BUSY] * 5)
-    return lambda request, now: (
-        next(refusals, ()) if request.address == 100 else answer(request, now)
-    )

@@ -1,0 +1,36 @@
+"""The first violation at one point, and the events that led to it."""
+
+from collections import deque
+from typing import NamedTuple
+
+from transport.durations import SECOND
+
+NEVER = 1 << 62
+_TIMELINE = 60
+
+
+class Violation(NamedTuple):
+    rule: str
+    point: str
+    at: int
+    text: str
+    timeline: tuple[tuple[int, str], ...]
+
+    def __str__(self) -> str:
+        lines = [f"{(at - self.at) / SECOND:+9.3f} s  {text}" for at, text in self.timeline]
+        return "\n".join([f"{self.rule} is violated at {self.point}: {self.text}", *lines])
+
+
+class Findings:
+    def __init__(self, point: str) -> None:
+        self._point = point
+        self._timeline: deque[tuple[int, str]] = deque(maxlen=_TIMELINE)
+        self.violation: Violation | None = None
+        """The first one. What follows from it says nothing new."""
+
+    def note(self, now: int, text: str) -> None:
+        self._timeline.append((now, text))
+
+    def violate(self, rule: str, at: int, text: str) -> None:
+        if self.violation is None:
+            self.violation = Violation(rule, self._point, at, text, tuple(self._timeline))

@@ -1,0 +1,81 @@
+"""What the monitor knows of one point machine."""
+
+from actors.drivers.modbus.settings import ModbusSettings
+from actors.drivers.sim.settings import SimSettings
+from actors.messages import Detection
+from pointsman.lab.field.watchdogs import OF_PROFILE, StandIn
+from pointsman.lab.testbed.allowances import Spells
+from pointsman.lab.testbed.findings import NEVER
+from supervisor.config.model import MachineConfig
+from transport.durations import micros
+from transport.sci.telegrams import Side
+
+DRIFT = 0.99
+"""A node's clock may be a little fast."""
+
+
+class MachineState:
+    def __init__(self, config: MachineConfig, detection: Detection, now: int) -> None:
+        self.name = config.actor
+        self.dead_time = micros(config.motion.dead_time)
+        self.debounce = micros(config.motion.debounce)
+        self.start_delay = micros(config.motion.start_delay)
+        self.is_crucial = config.motion.crucial
+        self.has_watchdog = _has_watchdog(config)
+        self.measures_voltage = _measures_drive_voltage(config)
+        self.is_counted = True
+        """It surely belongs to the point, whichever version the nodes run."""
+
+        self.detection = detection
+        self.since = now
+        self.lost: dict[Detection, int] = {}
+        """When it last stopped detecting each thing."""
+        self.arrived_at = -NEVER
+        """When it first touched an end position that it had long been away from."""
+        self.no_voltage_since = NEVER
+        self.voltage_since = -NEVER
+        """From when its input has shown the drive voltage."""
+
+        self.motor: Side | None = None
+        self.last_ran: Side | None = None
+        self.on_at = -NEVER
+        self.off_at = -NEVER
+        self.used = 0
+        """Running time of this movement before `on_at`."""
+        self.is_stray = False
+        """Its module has switched it on, or is about to, and nobody asked for that."""
+
+        self.hindrances = 0
+        self.unreachable_since: int | None = None
+        self.excused_until = -NEVER
+        """Software cannot reach its outputs, so the I/O module's watchdog has until then."""
+        self.reachable_at = -NEVER
+        """When the owner that now works its device could first reach it."""
+        self.writable_at = -NEVER
+        """When its module stopped refusing writes. NEVER while it refuses them."""
+        self.readable_at = -NEVER
+        """When its module's replies stopped being lost. NEVER while they are."""
+        self.motors_on_line = 1
+        self.reply_times = Spells()
+        self.losses = Spells()
+        self.line_waits = Spells()
+        """For another unit of its RTU line, which does not answer."""
+
+    def absent_since(self, detection: Detection) -> int:
+        return NEVER if self.detection is detection else self.lost.get(detection, -NEVER)
+
+
+def _has_watchdog(config: MachineConfig) -> bool:
+    """The simulation gives a `sim` machine one. No other driver's keys describe one."""
+    settings = config.settings
+    if not isinstance(settings, ModbusSettings):
+        return isinstance(settings, SimSettings)
+    if settings.profile in OF_PROFILE:
+        return OF_PROFILE[settings.profile] is not StandIn
+    return settings.watchdog is not None and bool(settings.watchdog.steps)
+
+
+def _measures_drive_voltage(config: MachineConfig) -> bool:
+    if isinstance(config.settings, ModbusSettings):
+        return config.drives and config.settings.inputs.drive_voltage is not None
+    return config.drives

@@ -1,0 +1,276 @@
+"""Judges the motors of one point: why each starts, and by when it must be off (S2, S3)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from actors.machine import LONGEST_OVERRUN
+from actors.messages import Detection
+from pointsman.lab.field.watchdogs import WATCHDOG
+from pointsman.lab.testbed.allowances import Allowance, Extension, Usage
+from pointsman.lab.testbed.delays import Delays
+from pointsman.lab.testbed.findings import NEVER, Findings
+from pointsman.lab.testbed.machine_state import DRIFT, MachineState
+from supervisor.config.model import PointConfig
+from transport.durations import MS, micros
+from transport.sci.telegrams import Side
+
+_READ_BACK = 100 * MS
+_REQUESTS_AHEAD = 2
+"""Those that a module may have to work through before a write to switch off."""
+
+
+@dataclass(slots=True)
+class _Command:
+    side: Side
+    due: int
+    """By when it must have started its motors, and ended the other direction."""
+    until: int = NEVER
+    """From when it justifies nothing."""
+    ended_by: str = "S2"
+    """The rule that says so."""
+
+
+class _Deadline(NamedTuple):
+    at: int
+    rule: str
+    text: str
+    is_relayed: bool = False
+    """It follows from news that goes from one machine through the supervisor to another."""
+
+
+class Motors:
+    def __init__(
+        self,
+        point: PointConfig,
+        machines: Sequence[MachineState],
+        limit: int,
+        delays: Delays,
+        usage: Usage,
+        findings: Findings,
+    ) -> None:
+        self._point = point
+        self._machines = machines
+        self._limit = limit
+        self._delays = delays
+        self._usage = usage
+        self._findings = findings
+        self._tmax = micros(point.tmax)
+        self._lease = micros(point.supervision.lease)
+        self._margin = limit // 5
+        self.watchdog = max(WATCHDOG, 2 * limit)
+        self.disturbed_at = -NEVER
+        self._commands: list[_Command] = []
+        self._commanded_since = -NEVER
+        """When the first command came of those that may still be under way."""
+        self._movement_from: int | None = None
+        """Set while every command is surely a repeat of the one sent at that time."""
+
+    # Commands
+
+    def commanded(self, side: Side, now: int, transit: int) -> None:
+        since = now - self._limit
+        latest = max(self._with_requests(state, now, since)[-1].until for state in self._machines)
+        commands = [each for each in self._commands if each.until + (latest - now) > now]
+        command = _Command(side, now + transit + self._limit)
+        if not commands or commands[-1].due + self._tmax < now:
+            self._commanded_since = now
+        if self._unable_since() <= now:
+            self._movement_from = None
+        elif not commands or commands[-1].side is not side:
+            self._movement_from = now if all(each.due <= now for each in commands) else None
+        self._commands = [each for each in commands if each.side is not side or each.due > now]
+        self.end_commands(command.due, "S2")
+        self._commands.append(command)
+
+    def end_commands(self, until: int, rule: str) -> None:
+        for command in self._commands:
+            if until < command.until or (rule != "S2" and command.ended_by == "S2"):
+                command.until = min(until, command.until)
+                command.ended_by = rule
+
+    def link_ended(self, now: int) -> None:
+        """The last command may never have been accepted, so those before it may still stand."""
+        if self._commands and self._commands[-1].due > now:
+            for command in self._commands:
+                if command.ended_by == "S2" and command.until > now:
+                    command.until = NEVER
+
+    def movement_may_end(self) -> None:
+        """A repeated command may now begin a new movement, with a tmax of its own."""
+        self._movement_from = None
+
+    def missed(self, duration: int) -> None:
+        self._commanded_since -= duration
+
+    # Outputs
+
+    def switched(self, state: MachineState, side: Side | None, now: int) -> None:
+        if state.motor is not None:
+            state.used += now - state.on_at
+            if not state.is_stray:
+                state.last_ran = state.motor
+                state.off_at = now
+        state.motor = side
+        if side is None:
+            state.is_stray = False
+        elif state.is_stray:
+            state.on_at = now
+        else:
+            self._started(state, side, now)
+
+    def unreachable(self, state: MachineState, unreachable: bool, now: int) -> None:
+        state.hindrances += 1 if unreachable else -1
+        if not state.hindrances:
+            state.unreachable_since = None
+            state.reachable_at = now
+            state.excused_until = min(state.excused_until, now + self._limit)
+        elif state.unreachable_since is None or (
+            # A motor that has started since was reached after all, by its new node.
+            unreachable and state.on_at > state.unreachable_since
+        ):
+            state.unreachable_since = now
+            expiry = now + self.watchdog + self._margin
+            state.excused_until = expiry if state.has_watchdog else NEVER
+
+    def check(self, now: int) -> None:
+        for state in self._machines:
+            if state.motor is None:
+                continue
+            if state.is_stray:
+                self._check_stray(state, now)
+                continue
+            missed = [each for each in self._deadlines(state, state.motor) if now > each.at]
+            for at, rule, text, is_relayed in sorted(missed):
+                extensions = self._extensions(state, at, is_relayed=is_relayed)
+                end = self._usage.spend(state.name, state.on_at, at, extensions, now)
+                if now > end:
+                    self._findings.violate(rule, end, f"the motor of {state.name} {text}")
+
+    def _deadlines(self, state: MachineState, side: Side) -> Iterator[_Deadline]:
+        if (command := self._standing(side)) is not None:
+            yield _Deadline(command.until, command.ended_by, f"still runs {side}")
+        end = state.on_at - state.used + self._tmax + self._margin
+        yield _Deadline(end, "S3", "has run for longer than tmax")
+        text = "runs on at its end position"
+        if self._point.common_drive:
+            if all(each.detection.at(side) for each in self._machines):
+                arrivals = (each.since + each.debounce for each in self._machines)
+                end = max(state.on_at, *arrivals) + self._limit
+                yield _Deadline(end, "S3", text, is_relayed=True)
+        elif state.detection.at(side):
+            overrun = min(state.debounce, LONGEST_OVERRUN)
+            yield _Deadline(max(state.since, state.on_at) + overrun + self._limit, "S3", text)
+        end = self._unable_since() + self._limit
+        yield _Deadline(end, "S2", "runs, and the point is unable to move", is_relayed=True)
+
+    def _check_stray(self, state: MachineState, now: int) -> None:
+        """The module has restarted, so its watchdog is not armed."""
+        found_by = state.on_at + _READ_BACK + self._margin
+        workable_at = max(state.reachable_at, state.writable_at, state.readable_at)
+        reached_by = NEVER if state.hindrances else workable_at + self._limit
+        requests = _REQUESTS_AHEAD + len(Side) * state.motors_on_line
+        extensions = [
+            Extension(Allowance.STRAY_OUTPUT, found_by),
+            Extension(Allowance.NO_WATCHDOG, reached_by),
+            *self._with_requests(state, max(found_by, reached_by), state.on_at, requests),
+        ]
+        end = self._usage.spend(state.name, state.on_at, state.on_at, extensions, now)
+        if now > end:
+            self._findings.violate("S3", end, f"an output of {state.name} is left on")
+
+    def _started(self, state: MachineState, side: Side, now: int) -> None:
+        began = self._movement_from
+        if began is None or not began <= state.on_at <= now < began + self._tmax:
+            state.used = 0
+        state.on_at = now
+        motor = f"the motor of {state.name}"
+        command = self._standing(side)
+        if command is None or self._starts_late(state, command.until, now):
+            rule = "S2" if command is None or command.ended_by == "S2" else "S5"
+            self._findings.violate(rule, now, f"{motor} starts {side} with no command for it")
+        elif self._starts_long_after(state, command, now):
+            self._findings.violate("S2", now, f"{motor} starts {side} long after the command")
+        elif (
+            now < self._commanded_since + DRIFT * state.start_delay
+            and not self._point.profile.redrives
+        ):
+            self._findings.violate("S2", now, f"{motor} starts before its start_delay is over")
+        if state.last_ran is side.opposite and now < state.off_at + DRIFT * state.dead_time:
+            self._findings.violate("S3", now, f"{motor} reverses within its dead time")
+
+    def _starts_long_after(self, state: MachineState, command: _Command, now: int) -> bool:
+        """True unless the command, or a loss of its end position, came just before."""
+        wait = max(state.dead_time, state.start_delay)
+        wanted = Detection(command.side)
+        if self._point.profile.redrives:
+            cause = max(each.lost.get(wanted, -NEVER) for each in self._machines)
+        else:
+            cause = min(state.lost.get(wanted, -NEVER), command.due + self._tmax)
+        if cause + self._limit <= command.due:
+            return self._starts_late(state, command.due, now - wait)
+        return self._starts_late(state, cause + self._limit, now - wait, is_relayed=True)
+
+    def _starts_late(
+        self, state: MachineState, due: int, now: int, *, is_relayed: bool = False
+    ) -> bool:
+        if now <= due:
+            return False
+        since = due - self._limit
+        news = Extension(Allowance.LATE_NEWS, due + self._news_time(since) if is_relayed else due)
+        extensions = [news, *self._with_requests(state, news.until, since)]
+        return now > self._usage.spend(state.name, state.on_at, due, extensions, now)
+
+    # Allowances
+
+    def _extensions(self, state: MachineState, due: int, *, is_relayed: bool) -> list[Extension]:
+        """Return what may put off a deadline for switching this motor off, in order."""
+        since = due - self._limit
+        end = due + self._news_time(since) if is_relayed else due
+        found = [Extension(Allowance.LATE_NEWS, end)]
+        end = max(end, state.excused_until)
+        found.append(
+            Extension(Allowance.WATCHDOG if state.has_watchdog else Allowance.NO_WATCHDOG, end)
+        )
+        if state.writable_at >= since:
+            # A new owner has to find out for itself that the writes are refused.
+            tried_by = max(end, state.reachable_at + self._limit)
+            expiry = tried_by + self._lease + self.watchdog if state.has_watchdog else NEVER
+            end = max(end, min(expiry, state.writable_at + self._limit))
+            found.append(Extension(Allowance.REFUSED_WRITES, end))
+        return found + self._with_requests(state, end, since)
+
+    def _with_requests(
+        self, state: MachineState, due: int, since: int, requests: int | None = None
+    ) -> list[Extension]:
+        """Return the extensions for slow and lost requests. `requests` is for a stray output."""
+        reply_time = state.reply_times.longest(since)
+        losses = state.losses.times(since)
+        if requests is None:
+            requests = _REQUESTS_AHEAD + state.motors_on_line - 1
+            if not reply_time:
+                losses = losses[1:]  # the rules' own times allow for one
+        slow = due + (requests + len(losses)) * reply_time
+        lost = slow + sum(losses)
+        return [
+            Extension(Allowance.SLOW_MODULE, slow),
+            Extension(Allowance.LOST_REQUEST, lost),
+            Extension(Allowance.SHARED_LINE, lost + state.line_waits.longest(since)),
+        ]
+
+    def _news_time(self, since: int) -> int:
+        """Return how long faults may have held news up. Any longer would end the lease."""
+        if self.disturbed_at >= since - self._limit:
+            return self._lease
+        return min(self._lease, self._delays.total(since))
+
+    def _unable_since(self) -> int:
+        if not self._point.observe_ability:
+            return NEVER
+        counted = (each for each in self._machines if each.is_counted and each.measures_voltage)
+        return min((each.no_voltage_since for each in counted), default=NEVER)
+
+    def _standing(self, side: Side) -> _Command | None:
+        """Return the command that justifies this direction for longest."""
+        matching = (command for command in self._commands if command.side is side)
+        return max(matching, key=lambda command: (command.until, command.due), default=None)
