@@ -13,6 +13,12 @@ _BUILT_IN = {
     "sim": "actors.drivers.sim.driver:SimDriver",
     "gpio": "actors.drivers.gpio.driver:GpioDriver",
 }
+_added: dict[str, type[Driver]] = {}
+
+
+def add(name: str, driver: type[Driver]) -> None:
+    """Make a driver known to this process alone, as a test bed needs."""
+    _added[name] = driver
 
 
 def names() -> list[str]:
@@ -27,6 +33,8 @@ def settings_of(name: str) -> type[Any]:
 @functools.cache
 def find(name: str) -> type[Driver]:
     """Raises KeyError for an unknown name, and whatever importing the driver raises."""
+    if name in _added:
+        return _added[name]
     module, _, attribute = (_BUILT_IN.get(name) or _installed()[name]).partition(":")
     driver = getattr(importlib.import_module(module), attribute)
     if not (isinstance(driver, type) and issubclass(driver, Driver)):

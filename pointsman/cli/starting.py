@@ -89,23 +89,17 @@ def run(
     """Run the station until SIGTERM or Ctrl-C."""
     from pointsman.maintenance.servers import require_extras
     from pointsman.operation.processes import RunOptions, start_logging
-    from supervisor.config.reading import show, suggest
+    from supervisor.node.start import NodeOptions, station_for
+    from supervisor.storage.disk import HOST_DISK
     from supervisor.storage.folder import state_folder
-    from supervisor.storage.installed import installed_station, station_to_run
+    from supervisor.storage.installed import station_to_run
     from supervisor.storage.node_record import outputs_unconfirmed
 
     state = state_folder(config)
-    # A node that `run` restarts takes no edit of the file that has not been applied.
-    station = (
-        installed_station(state, node, config)
-        if node and kept == "again"
-        else station_to_run(config, state, node)
-    )
-    # A removed node that has crashed starts once more, to switch its outputs off.
-    if node is not None and node not in station.nodes and not outputs_unconfirmed(state, node):
-        if node in station_of(config).nodes:
-            raise UsageError(f"`apply` has removed node {node}. Edit {config} to start it again")
-        raise UsageError(f"unknown node {show(node)}. {suggest(node, station.nodes)}")
+    if node is None:
+        station = station_to_run(config, state, None)
+    else:  # one that `run` restarts takes no edit of the file that has not been applied
+        station = station_for(NodeOptions(node, state, config, resumed=kept == "again"), HOST_DISK)
     if node in (None, station.maintenance.node):
         require_extras(station)
     # After a crash a motor may be waiting, so the nodes then compare addresses as they learn them.

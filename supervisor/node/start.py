@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 from actors.drivers.owner import NodeView
 from actors.runtime.dispatcher import Dispatcher
+from supervisor.config.loading import load
 from supervisor.config.model import StationConfig
+from supervisor.config.reading import ConfigError, show, suggest
 from supervisor.node.device_host import OwnerRunner
 from supervisor.node.installer import Installer
 from supervisor.node.latch_writer import LatchWriter
@@ -20,7 +22,8 @@ from supervisor.node.request_handler import RequestHandler
 from supervisor.node.running_actors import RunningActors
 from supervisor.node.stop import shut_down, switch_off
 from supervisor.node.watch import watch
-from supervisor.storage.installed import install
+from supervisor.storage.disk import Disk
+from supervisor.storage.installed import install, installed_station, station_to_run
 from supervisor.storage.latch import scope_of
 from supervisor.storage.node_record import NodeRecord, outputs_unconfirmed
 from supervisor.storage.owed_outputs import OwedOutputs
@@ -37,6 +40,20 @@ class NodeOptions(NamedTuple):
     chaos: bool = False
     resumed: bool = False
     """It runs what was installed, so an edit of the file still counts as not applied."""
+
+
+def station_for(options: NodeOptions, disk: Disk) -> StationConfig:
+    """Return what the node is to run: its file, or what `apply` has installed since."""
+    name, state, file, _, resumed = options
+    assert file is not None
+    read = installed_station(state, name, file, disk) if resumed else None
+    station = read or station_to_run(file, state, name, disk)
+    # A removed node that has crashed starts once more, to switch its outputs off.
+    if name in station.nodes or outputs_unconfirmed(state, name, disk):
+        return station
+    if name in load(file, disk.read).nodes:
+        raise ConfigError(f"`apply` has removed node {name}. Edit {file} to start it again")
+    raise ConfigError(f"unknown node {show(name)}. {suggest(name, station.nodes)}")
 
 
 def prepare_node(station: StationConfig, options: NodeOptions, platform: Platform) -> Node:

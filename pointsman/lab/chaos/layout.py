@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tomli_w
 
@@ -45,29 +45,17 @@ class Layout:
     """With `sim` machines, for the field and the monitors."""
     wired: StationConfig
     """With `modbus` machines, as the nodes run it."""
-    tables: dict[str, Any]
     relays: dict[tuple[str, str], Address]
     spans: dict[str, list[Span]]
     left_out: int
 
     def file(self, node: str, version: StationConfig) -> str:
         """The node reaches the others through relays."""
-        nodes = {
-            other: {"address": str(at)} for (one, other), at in self.relays.items() if one == node
-        }
-        points = {}
-        for name, point in version.points.items():
-            table = self.tables["points"][name]
-            points[name] = table | {
-                "machines": {
-                    each.name: table["machines"][each.name]
-                    | {"node": each.node, "id_sub1": each.id_sub1}
-                    for each in point.machines
-                }
-            }
-        return tomli_w.dumps(
-            self.tables | {"nodes": self.tables["nodes"] | nodes, "points": points}
-        )
+        tables = parse_tables(version.text)
+        for (one, other), relay in self.relays.items():
+            if one == node and other in version.nodes:
+                tables["nodes"][other] = {"address": str(relay)}
+        return tomli_w.dumps(tables)
 
 
 def lay_out(config: Path | None, folder: Path) -> Layout:
@@ -120,4 +108,4 @@ def lay_out(config: Path | None, folder: Path) -> Layout:
     relays = {(one, other): free_address() for one in used for other in used if one != other}
     wired = parse(tomli_w.dumps(tables), folder)
     list(create_certificates(wired))
-    return Layout(simulated, wired, tables, relays, spans, len(station.points) - len(points))
+    return Layout(simulated, wired, relays, spans, len(station.points) - len(points))

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import functools
 import signal
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -22,12 +21,12 @@ from pointsman.lab.chaos.stream_tap import StreamTap
 from pointsman.lab.chaos.tap import Listener, Tap
 from pointsman.lab.field.module import by_line
 from pointsman.lab.field.server import serve
+from pointsman.lab.testbed.operations import Damage
 from pointsman.lab.testbed.recording import Recording, Topic
-from pointsman.lab.testbed.rig import Rig
-from pointsman.operation.applying import stage
+from pointsman.lab.testbed.rig import Answer, Rig
 from pointsman.operation.processes import Child
 from pointsman.operation.remote import Remote
-from supervisor.config.model import PointConfig, StationConfig, digest_of
+from supervisor.config.model import PointConfig, StationConfig
 from supervisor.node import requests
 from supervisor.storage.node_record import running_at
 from transport.durations import MS, SECOND, micros
@@ -116,26 +115,52 @@ class LiveRig(Rig):
         cleanup.callback(signaller.close)
         return signaller
 
-    def _start(self, node: str, *, crashed: bool) -> None:
+    def write_file(self, node: str, text: str) -> None:
+        self._files[node].write_text(text, encoding="utf-8")
+
+    def damage(self, node: str, what: str) -> Callable[[], None]:
+        """The latches are left alone, since the nodes share that record."""
+        folder = self._state / what
+        paths = [*folder.glob(f"{node}.json"), *folder.glob(f"{node}-*.json")]
+        if what == Damage.STATION_FILE:
+            paths = [self._files[node]]
+        intact = {path: path.read_bytes() for path in paths}
+        for path, data in intact.items():
+            path.write_bytes(data[: len(data) // 2] + b"= [")
+
+        def mend() -> None:
+            for path, data in intact.items():
+                path.write_bytes(data)
+
+        return mend
+
+    def ask_to_stop(self, node: str) -> None:
+        self._children[node].ask_to_stop()
+
+    def exit_code(self, node: str) -> int | None:
+        return self._children[node].exit_code()
+
+    def _text_for(self, node: str, version: StationConfig) -> str:
+        return self._layout.file(node, version)
+
+    def _start(self, node: str) -> bool:
         if (self._folder / "log").stat().st_size > _LOG_BYTES:
             self._log.truncate(0)
         arguments = ["run", str(self._files[node]), "--node", node, "--chaos"]
         child = self._children[node] = Child(arguments, self._state, self._log)
-
-        def is_up() -> bool:
-            return running_at(self._state, node) is not None and self._is_answering(node, child)
-
         give_up = self.timeline.now + _START_PATIENCE
-        while not is_up():
-            if child.exit_code() is not None or self.timeline.now > give_up:
+        while running_at(self._state, node) is None or self._request(node, _PING) is None:
+            if child.exit_code() is not None:
+                self._children.pop(node).stop()
+                return False
+            if self.timeline.now > give_up:
                 raise OperationError(f"node {node} did not start: {self.log_tail(1)}")
             self.timeline.run(SECOND // 50)
-        if crashed:
-            self._restore(node)
         if self._records_states:
             self._watches[node] = StateWatch(
                 self._remote, node, functools.partial(self._tell, node)
             )
+        return True
 
     def _tell(self, node: str, states: dict[str, str]) -> None:
         self._loop.call_soon_threadsafe(self._record_states, node, states)
@@ -146,9 +171,6 @@ class LiveRig(Rig):
             if point.node == node and state != self._states.get(name):
                 self._states[name] = state
                 self.record(self.timeline.now, Topic.STATE, name, state)
-
-    def _is_answering(self, node: str, child: Child) -> bool:
-        return self._request(node, _PING) is not None and child.exit_code() is None
 
     def _kill_node(self, node: str) -> None:
         child = self._children.pop(node)
@@ -165,51 +187,15 @@ class LiveRig(Rig):
     def _set_frozen(self, node: str, *, frozen: bool) -> None:
         self._children[node].signal(signal.SIGSTOP if frozen else signal.SIGCONT)
 
-    def _stall(self, node: str, duration: int) -> int | None:
-        return self._request(node, requests.Stall(duration))
-
-    def _kill_actor(self, node: str, actor: str, *, hang: bool) -> int | None:
-        return self._request(node, requests.Kill(actor, hang))
-
-    def _kill_owner(self, node: str, machine: str, *, hang: bool) -> int | None:
-        return self._request(node, requests.KillOwner(machine, hang))
-
-    def _install(self, node: str, version: StationConfig) -> bool:
-        text = self._layout.file(node, version)
-        digest = digest_of(text)
-
-        def install() -> bool:
-            with self._remote.call(node) as call:
-                if call.expect(_PING, requests.Shares).digest != digest:
-                    stage(call, text)
-                while not isinstance(call.ask(requests.Commit(digest)), requests.Done):
-                    if call.expect(_PING, requests.Shares).digest == digest:
-                        return False
-                    time.sleep(0.002)
-                return True
-
-        try:
-            return self._in_thread(install)
-        except OperationError:
-            return False
-
-    def _order(self, point: PointConfig, supply: bool | None) -> bool:
-        order = (
-            requests.Reset(point.name) if supply is None else requests.Supply(point.name, supply)
-        )
-        return self._request(point.node, order) is not None
-
-    def _request(self, node: str, request: requests.Request) -> int | None:
-        """When it was sent, if it was carried out."""
+    def _ask(self, node: str, request: requests.Request) -> Answer | None:
         in_thread = self._in_thread
         try:
             with in_thread(lambda: self._remote.call(node)) as call:
                 in_thread(lambda: call.ask(_PING))  # the handshake is not part of the fault
                 sent = self.timeline.now
-                in_thread(lambda: call.ask(request))
+                return Answer(in_thread(lambda: call.ask(request)), sent)
         except OperationError:
             return None
-        return sent
 
     def _in_thread(self, task: Callable[[], T]) -> T:
         """The field keeps answering meanwhile."""

@@ -38,6 +38,8 @@ class Wired:
     blades: Blades
     switched: Callable[[bool, bool], None]
     """Told the left and the right output after each change."""
+    spares: dict[Side, Bit] = field(default_factory=dict)
+    """A second output for each side, which drives the motor too."""
     on: set[Side] = field(default_factory=set)
     switched_at: int = 0
 
@@ -195,10 +197,15 @@ class IoModule:
         self.coils, self.registers = coils, registers
         for machine, part in self._parts:
             levels = {
-                side: number in coils if bit is None else bool(registers.get(number, 0) >> bit & 1)
-                for side, (_, number, bit) in part.outputs.items()
+                side: self._is_on(output) or self._is_on(machine.spares.get(side, output))
+                for side, output in part.outputs.items()
             }
             machine.switch(levels, now)
+
+    def _is_on(self, output: Bit) -> bool:
+        if output.bit is None:
+            return output.number in self.coils
+        return bool(self.registers.get(output.number, 0) >> output.bit & 1)
 
 
 def modules_for(machines: Iterable[Wired], watchdog_time: int) -> dict[Unit, IoModule]:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import pykka
 
-from actors.core import Note
+from actors.core import Note, Topic
 from actors.drivers.interface import Driver
 from actors.drivers.modbus.scheduler import Frame
 from actors.drivers.modbus.signals import Line
@@ -24,10 +24,9 @@ from supervisor.config.reading import ConfigError
 from supervisor.node.log_writer import LogWriter
 from supervisor.node.node import Node
 from supervisor.node.platform import Bus
-from supervisor.node.start import NodeOptions, prepare_node, start_node
+from supervisor.node.start import NodeOptions, prepare_node, start_node, station_for
 from supervisor.storage.disk import Disk
 from supervisor.storage.folder import StateError
-from supervisor.storage.installed import station_to_run
 from transport.link import Link
 from transport.settings import Address, Port
 from transport.threads import Threads
@@ -52,8 +51,6 @@ class Surroundings(Protocol):
     def bug(self, text: str) -> None:
         """Something has raised, and no injected fault explains it."""
 
-    def exited(self, process: "Process") -> None: ...
-
 
 class Process:
     def __init__(self, name: str, world: Surroundings, storage: Storage, drift: float) -> None:
@@ -67,8 +64,7 @@ class Process:
         self.network: VirtualNetwork | None = None
         self.node: Node | None = None
         """None until it has started."""
-        self.failure: str | None = None
-        """What `run` would print before it exits with an error."""
+        self.exit_code: int | None = None
         self._links: list[Link] = []
         self._connections: list[Connection] = []
         self.threads.start("main", self._run)
@@ -89,16 +85,15 @@ class Process:
     def _run(self) -> None:
         options = NodeOptions(self.name, STATE, STATION_FILE, chaos=True)
         try:
-            station = station_to_run(STATION_FILE, STATE, self.name, self.disk)
-            node = prepare_node(station, options, self)
+            node = prepare_node(station_for(options, self.disk), options, self)
         except (ConfigError, StateError) as error:
-            self.failure = str(error)
+            self._world.log(f"node {self.name}", Note(Topic.FAULT, str(error)))
+            self.exit_code = 1
         else:
             start_node(node)
             self.node = node
             node.stopped.wait()
-            self.failure = node.failure
-        self._world.timeline.at(0, functools.partial(self._world.exited, self))
+            self.exit_code = 0 if node.failure is None else 1
 
     # The platform
 

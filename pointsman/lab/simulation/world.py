@@ -3,8 +3,8 @@
 import functools
 import itertools
 import re
-import zlib
 from collections import deque
+from collections.abc import Callable
 
 from actors.core import Note, Topic
 from actors.drivers.interface import Driver
@@ -14,19 +14,21 @@ from pointsman.lab.field.module import by_line
 from pointsman.lab.simulation.disk import Storage
 from pointsman.lab.simulation.field import Wiring, switch
 from pointsman.lab.simulation.modbus import Connection, Server
-from pointsman.lab.simulation.process import STATION_FILE, Process
+from pointsman.lab.simulation.process import STATE, STATION_FILE, Process
 from pointsman.lab.simulation.rasta import RastaWire
+from pointsman.lab.simulation.relay_driver import DRIVER, Relay, RelayDriver
 from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.simulation.wire import StreamWire, Tapped, Wire
+from pointsman.lab.testbed.operations import Damage
 from pointsman.lab.testbed.pipe import Pipe
-from pointsman.lab.testbed.rig import Rig
+from pointsman.lab.testbed.rig import Answer, Rig
 from pointsman.lab.testbed.signaller import Signaller
 from pointsman.lab.testbed.timeline import Timeline
-from supervisor.config.model import MachineConfig, PointConfig, StationConfig
+from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.node import requests
 from supervisor.node.node import Node
 from transport.bus.packing import Unpacker, pack
-from transport.durations import MS, SECOND
+from transport.durations import SECOND
 from transport.link import Link
 from transport.rasta.settings import RastaSettings
 
@@ -72,6 +74,9 @@ class World(Rig):
             for pair in itertools.permutations(station.nodes, 2)
         }
         self._drift = drift
+        machines = (wired or station).machines
+        self.relays = {each.actor: Relay() for each in machines if each.driver == DRIVER}
+        self._simulated = {each.actor for each in machines if each.driver == "sim"}
 
     def close(self) -> None:
         """End the nodes' threads, which the garbage collector would never free."""
@@ -88,19 +93,23 @@ class World(Rig):
         return self.node(node).parts.requests.share(self.node(node).core.groups[point])
 
     def write_file(self, node: str, text: str) -> None:
-        """Put this station file on the node's host."""
         self.disks[node].files[STATION_FILE] = text.encode()
 
     def nudge(self, machine: str) -> None:
         """No owner polls a simulated machine."""
-        for process in self.processes.values() if not self._servers else ():
+        for process in self.processes.values() if machine in self._simulated else ():
             if process.node is not None and machine in process.node.parts.actors.running:
                 process.node.parts.actors.send(Envelope(NODE, machine, 0, 0, 0, 0, Wake()))
 
     # What the nodes see of it
 
     def open_driver(self, machine: MachineConfig, threads: VirtualThreads) -> Driver:
-        return Wiring(self.field[machine.actor], self.modules.silent, threads)
+        field = self.field[machine.actor]
+        if machine.driver != DRIVER:
+            return Wiring(field, self.modules.silent, threads)
+        driver = RelayDriver(field, self.modules.silent, threads)
+        driver.relay = self.relays[machine.actor]
+        return driver
 
     def connection(self, line: Line) -> Connection:
         return Connection(self._servers[line])
@@ -120,22 +129,38 @@ class World(Rig):
         if note.topic is Topic.FAULT and _RAISED.search(note.text):
             self.bug(note.text)
 
-    def exited(self, process: Process) -> None:
-        if self.processes.get(process.name) is process:
-            self._kill_node(process.name)
-            self.bug(f"node {process.name} has ended by itself: {process.failure}")
-
     def _recent_log(self) -> tuple[tuple[int, str], ...]:
         return tuple((at, f"{source}: {note.text}") for at, source, note in self.notes)
 
     # How faults are carried out
 
-    def _start(self, node: str, *, crashed: bool) -> None:
+    def damage(self, node: str, what: str) -> Callable[[], None]:
+        files = self.disks[node].files
+        folder = STATE / what
+        paths = (
+            [STATION_FILE]
+            if what == Damage.STATION_FILE
+            else [p for p in files if p.parent == folder]
+        )
+        intact = {path: files[path] for path in paths}
+        files |= {path: data[: len(data) // 2] + b"= [" for path, data in intact.items()}
+        return lambda: files.update(intact)
+
+    def ask_to_stop(self, node: str) -> None:
+        self.node(node).stop()
+
+    def exit_code(self, node: str) -> int | None:
+        return self.processes[node].exit_code
+
+    def _start(self, node: str) -> bool:
         drift = self.timeline.random.uniform(-self._drift, self._drift)
         process = self.processes[node] = Process(node, self, self.disks[node], drift)
-        self.timeline.run(_START_PATIENCE, lambda: bool(process.node) or process.virtual.is_dead)
-        if crashed:
-            self._restore(node)
+        self.timeline.run(
+            _START_PATIENCE, lambda: process.node is not None or process.exit_code is not None
+        )
+        if process.node is None:
+            self._kill_node(node)
+        return process.node is not None
 
     def _kill_node(self, node: str) -> None:
         self.processes.pop(node).kill()
@@ -164,48 +189,20 @@ class World(Rig):
             if field.monitor.unreachable_since(machine) == since:
                 switch(field, None)
 
-        if not self._servers:
+        if machine in self._simulated:
             self.timeline.at(since + field.monitor.watchdog, expire)
 
-    def _stall(self, node: str, duration: int) -> int | None:
-        return self._request(node, requests.Stall(duration))
-
-    def _kill_actor(self, node: str, actor: str, *, hang: bool) -> int | None:
-        return self._request(node, requests.Kill(actor, hang))
-
-    def _kill_owner(self, node: str, machine: str, *, hang: bool) -> int | None:
-        return self._request(node, requests.KillOwner(machine, hang))
-
-    def _install(self, node: str, version: StationConfig) -> bool:
-        core = self.node(node).core
-        if core.station.digest != version.digest:
-            stage = requests.Stage(0, zlib.compress(version.text.encode()), last=True)
-            while isinstance(self._ask(node, stage)[0], requests.Working):
-                self.timeline.run(MS)
-        while True:
-            reply, _ = self._ask(node, requests.Commit(version.digest))
-            if not isinstance(reply, requests.Working) or core.station.digest == version.digest:
-                return isinstance(reply, requests.Done)
-            self.timeline.run(MS)
-
-    def _order(self, point: PointConfig, supply: bool | None) -> bool:
-        order = (
-            requests.Reset(point.name) if supply is None else requests.Supply(point.name, supply)
+    def _ask(self, node: str, request: requests.Request) -> Answer | None:
+        answers: list[Answer] = []
+        process = self.processes[node]
+        assert process.network is not None
+        process.network.ask(
+            pack(request), lambda data: answers.append(Answer(_unpack(data), self.timeline.now))
         )
-        return self._request(point.node, order) is not None
-
-    def _request(self, node: str, request: requests.Request) -> int | None:
-        """Return when the request was carried out, if it was."""
-        reply, at = self._ask(node, request)
-        return at if isinstance(reply, requests.Done) else None
-
-    def _ask(self, node: str, request: requests.Request) -> tuple[requests.Reply | None, int]:
-        replies: list[tuple[requests.Reply, int]] = []
-        network = self.processes[node].network
-        assert network is not None
-        network.ask(pack(request), lambda data: replies.append((_unpack(data), self.timeline.now)))
-        self.timeline.run(_PATIENCE, lambda: bool(replies))
-        return replies[0] if replies else (None, self.timeline.now)
+        self.timeline.run(_PATIENCE, lambda: bool(answers) or process.exit_code is not None)
+        return next(
+            (each for each in answers if not isinstance(each.reply, requests.Refusal)), None
+        )
 
     def _deliver(self, sender: str, receiver: str, data: bytes) -> None:
         if (process := self.processes.get(receiver)) is not None and process.network is not None:

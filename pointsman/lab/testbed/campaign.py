@@ -15,6 +15,7 @@ from pointsman.lab.testbed.aim import CRASH, HANG, actors_by_kind
 from pointsman.lab.testbed.medium import AnyImpairment
 from pointsman.lab.testbed.module_faults import Glitch
 from pointsman.lab.testbed.operating_voltage import CYCLE
+from pointsman.lab.testbed.operations import Damage, start_damaged, stop_node
 from pointsman.lab.testbed.recording import Topic
 from pointsman.lab.testbed.rig import Rig
 from pointsman.lab.testbed.signaller import Ending
@@ -31,6 +32,9 @@ _START_PATIENCE = 30 * SECOND
 _RECOVERY_PATIENCE = 8 * SECOND
 """Beyond the throw itself."""
 
+Kinds = dict[str, Callable[[], bool]]
+"""Each injects one fault, and returns False if that cannot be done just now."""
+
 
 class Campaign:
     def __init__(
@@ -42,6 +46,7 @@ class Campaign:
         victims: Sequence[str] = (),
         *,
         without: Sequence[str] = (),
+        more_kinds: Callable[["Campaign"], Kinds] = lambda campaign: {},
         evenly: bool = False,
         opens_with_actors: bool = False,
     ) -> None:
@@ -76,32 +81,40 @@ class Campaign:
         self._unpowered: set[str] = set()
         self._over_at = 0
         self._deck: list[str] = []
-        self.kinds: dict[str, Callable[[], bool]] = {
+        self.kinds: Kinds = {
             CRASH: lambda: rig.kill(self._actor()),
             HANG: lambda: rig.kill(self._actor(), hang=True),
-            "node killed": lambda: rig.kill_node(self._node()),
-            "node frozen": lambda: rig.freeze(self._node(), self._duration()),
+            "node killed": lambda: rig.kill_node(self.node()),
+            "node frozen": lambda: rig.freeze(self.node(), self._duration()),
             "link dropped": self._drop_link,
             "field fault": self._field_fault,
             "module silent": lambda: rig.silence(self._machine(), silent=True),
-            "reset": lambda: rig.reset(self._aim_at(self._points)),
+            "reset": lambda: rig.reset(self.aim_at(self._points)),
             "supply switched": self._switch_supply,
+            "node stopped": lambda: stop_node(rig, self.node()),
+            "damaged start": lambda: start_damaged(
+                rig, self.node(), self._random.choice([*Damage])
+            ),
         }
         if rig.modules.modules:
             modules, chance = rig.modules, self._random
             self.kinds |= {
-                "node hangs": lambda: rig.stall(self._node(), self._duration()),
+                "node hangs": lambda: rig.stall(self.node(), self._duration()),
                 "owner crashes": lambda: rig.kill_owner(self._machine()),
                 "owner hangs": lambda: rig.kill_owner(self._machine(), hang=True),
                 "module slow": self._slow_module,
-                "module lags": lambda: modules.lag(self._machine(), self._share(0.02, 0.2)),
-                "module glitch": lambda: modules.glitch(self._machine(), chance.choice([*Glitch])),
+                "module lags": lambda: modules.lag(self._on_modbus(), self._share(0.02, 0.2)),
+                "module glitch": lambda: modules.glitch(
+                    self._on_modbus(), chance.choice([*Glitch])
+                ),
                 "module restarts": self._restart,
-                "replies lost": lambda: modules.lose_replies(self._machine(), self._long_time()),
+                "replies lost": lambda: modules.lose_replies(self._on_modbus(), self.long_time()),
                 "writes refused": lambda: modules.refuse_writes(
-                    self._machine(), self._long_time(), chance.choice(_REFUSALS)
+                    self._on_modbus(), self.long_time(), chance.choice(_REFUSALS)
                 ),
                 "apply": lambda: self._apply(rig.versions.edited(chance)),
+                "rewiring": lambda: self._apply(rig.versions.rewired(chance)),
+                "nodes change": lambda: self._apply(rig.versions.with_other_nodes(chance)),
                 "rollback": lambda: self._apply(rig.versions.previous),
             }
         if rig.modules.measuring:
@@ -121,6 +134,7 @@ class Campaign:
         self._keeping_links = [name for name, p in station.points.items() if p.baseline.keeps_link]
         if self._keeping_links:
             self.kinds |= {str(how): functools.partial(self._end_connection, how) for how in Ending}
+        self.kinds |= more_kinds(self)
         drawn = [kind for kind in only if kind in self.kinds] or [*self.kinds, "field fault"]
         self._drawn = [kind for kind in drawn if kind not in without]
 
@@ -199,6 +213,8 @@ class Campaign:
         for point in self._points:
             self._repair_field(point)
         self._repair_nodes()
+        if down := [node for node in self.rig.nodes if node not in self.rig.running]:
+            self.rig.bug(f"node {down[0]} does not start")
         self.rig.finish_apply(_RECOVERY_PATIENCE + self._tmax)
         # Delayed frames are still on their way, and a point must not come back by itself.
         self._wait(self.limit)
@@ -223,7 +239,7 @@ class Campaign:
             medium.impairments.clear()
         for sender, receiver in rig.pipes:
             rig.delay(sender, receiver, 0)
-        for node in self._nodes:
+        for node in rig.nodes:
             if node not in rig.running:
                 rig.start(node)
 
@@ -293,7 +309,7 @@ class Campaign:
         longest = self._random.choice((1, 2, 4)) * lease
         return self._lasting(self._random.randint(lease // 10, longest))
 
-    def _long_time(self) -> int:
+    def long_time(self) -> int:
         """From two leases to well beyond tmax and the watchdog's time."""
         lease = self.rig.lease
         return self._lasting(self._random.randint(2 * lease, 12 * lease))
@@ -303,7 +319,7 @@ class Campaign:
         self._over_at = max(self._over_at, self.rig.timeline.now + duration)
         return duration
 
-    def _aim_at(self, targets: Sequence[str]) -> str:
+    def aim_at(self, targets: Sequence[str]) -> str:
         if self._victims:
             near = [each for each in targets if each.partition("/")[0] in self._victims]
             targets = [each for each in targets if each in self._victims] or near or targets
@@ -315,13 +331,16 @@ class Campaign:
         return self._target
 
     def _actor(self) -> str:
-        return self._aim_at(self._opening[0][1] if self._opening else self._actors)
+        return self.aim_at(self._opening[0][1] if self._opening else self._actors)
 
     def _machine(self) -> str:
-        return self._aim_at(list(self.rig.field))
+        return self.aim_at(list(self.rig.field))
 
-    def _node(self) -> str:
-        return self._aim_at([f"node {node}" for node in self._nodes]).removeprefix("node ")
+    def _on_modbus(self) -> str:
+        return self.aim_at(self.rig.modules.wired)
+
+    def node(self) -> str:
+        return self.aim_at([f"node {node}" for node in self._nodes]).removeprefix("node ")
 
     def _direction(self) -> list[str]:
         near = [pair for pair in self._pairs if any(f"node {n}" in self._victims for n in pair)]
@@ -343,7 +362,7 @@ class Campaign:
 
     def _impair(self, impairment: AnyImpairment) -> bool:
         media = self.rig.media
-        point = self._aim_at([name for name in media if impairment in media[name].kinds])
+        point = self.aim_at([name for name in media if impairment in media[name].kinds])
         self.rig.impair(point, impairment)
         self._command(point)
         self._duration()
@@ -362,7 +381,7 @@ class Campaign:
 
     def _slow_module(self) -> bool:
         """The hardest replies come just within the timeout, and hide a change of the contacts."""
-        machine, is_hard = self._machine(), self._random.random() < 0.5
+        machine, is_hard = self._on_modbus(), self._random.random() < 0.5
         self.rig.modules.slow_down(machine, self._share(*(0.4, 0.5) if is_hard else (0.02, 0.6)))
         if is_hard:
             self._pause(2 * self.rig.lease)
@@ -372,10 +391,10 @@ class Campaign:
     def _cut_voltage(self, least: float, most: float) -> bool:
         """The times are shares of the time that makes a cycle of the supply."""
         duration = self._lasting(int(CYCLE * self._random.uniform(least, most)))
-        return self.rig.modules.cut_voltage(self._aim_at(self.rig.modules.measuring), duration)
+        return self.rig.modules.cut_voltage(self.aim_at(self.rig.modules.measuring), duration)
 
     def _restart(self) -> bool:
-        machine = self._machine()
+        machine = self._on_modbus()
         comes_back_on = self._random.choice([None, *Side])
         return self.rig.modules.restart(machine, self._restart_time(machine), comes_back_on)
 
@@ -385,18 +404,18 @@ class Campaign:
         return self._lasting(max(shortest, self._duration()))
 
     def _restart_blank(self) -> bool:
-        machine = self._aim_at(self.rig.modules.measuring)
+        machine = self.aim_at(self.rig.modules.measuring)
         down_for = self._restart_time(machine)
         blank_for = self._random.randint(CYCLE // 20, CYCLE * 6 // 10)
         self._lasting(down_for + blank_for)
         return self.rig.modules.restart(machine, down_for, blank_for=blank_for)
 
     def _drop_link(self) -> bool:
-        self.rig.drop_link(self._aim_at(self._points))
+        self.rig.drop_link(self.aim_at(self._points))
         return True
 
     def _end_connection(self, how: Ending) -> bool:
-        point, timeline = self._aim_at(self._keeping_links), self.rig.timeline
+        point, timeline = self.aim_at(self._keeping_links), self.rig.timeline
         if done := self.rig.end_connection(point, how):
             timeline.at(timeline.now + self._duration(), self.rig.signallers[point].resume)
         return done
@@ -409,7 +428,7 @@ class Campaign:
         return True
 
     def _switch_supply(self) -> bool:
-        point = self._aim_at(self._points)
+        point = self.aim_at(self._points)
         if done := self.rig.supply(point, on=point in self._unpowered):
             self._unpowered ^= {point}
         return done

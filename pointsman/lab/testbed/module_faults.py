@@ -17,6 +17,7 @@ from pointsman.lab.testbed.machine import FieldMachine
 from pointsman.lab.testbed.machine_state import MachineState
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.versions import Versions
+from pointsman.lab.testbed.wiring import spare_outputs
 from transport.durations import MS, micros
 from transport.sci.telegrams import Side
 
@@ -61,7 +62,8 @@ class ModuleFaults:
                 self._on_line[name] = lines[unit.line]
                 self._on_module[name] = units[unit]
         wired = [
-            Wired(keys, field[n].blades, field[n].switched) for n, keys in self._wiring.items()
+            Wired(keys, field[n].blades, field[n].switched, spare_outputs(keys))
+            for n, keys in self._wiring.items()
         ]
         self.modules = modules_for(wired, next(iter(field.values())).monitor.watchdog)
         for name in self._wiring:
@@ -85,6 +87,18 @@ class ModuleFaults:
     def measuring(self) -> list[str]:
         """The machines that have an `operating_voltage` input."""
         return [n for n, keys in self._wiring.items() if keys.inputs.operating_voltage is not None]
+
+    @property
+    def wired(self) -> list[str]:
+        """The machines that are on Modbus."""
+        return list(self._wiring)
+
+    def is_sound(self, machine: str) -> bool:
+        """True if no fault of its device stands."""
+        if self._state(machine).hindrances > 1 or machine in self.silent:
+            return False
+        modules = [self.module(name) for name in self._on_line[machine] if name in self._wiring]
+        return not any(each.is_down or each.silent or each.refuses_writes for each in modules)
 
     def judge(self, machine: str, what: str, *, certain: bool, since: int | None = None) -> None:
         """Tell the monitors of a fault of the machine's whole connection."""

@@ -202,6 +202,17 @@ class Monitor:
         self._failed_at = None
         self._in_service = False
 
+    def stopping(self, now: int) -> None:
+        """The operator stops the point's node, which ends every command."""
+        self.disturb("its node is asked to stop", now)
+        self._motors.end_commands(now + self.limit, "S5")
+
+    def require_off(self, machine: str, occasion: str, now: int) -> None:
+        """Nobody is going to look after the machine's outputs, so its motor must be off by now."""
+        state = self.machines[machine]
+        if state.motor is not None and not state.is_stray:
+            self._findings.violate("S3", now, f"{occasion}, and the motor of {machine} runs")
+
     def voltage_falls(self, machine: str, now: int, *, is_seen: bool) -> None:
         """Its `operating_voltage` input goes low. If that must be seen, the point must stop."""
         self.disturb(f"{machine}: operating voltage low", now)

@@ -1,8 +1,9 @@
 """A station under test, live or simulated. Whatever is done to it, the monitors are told."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from actors.drivers.sim.blades import FieldFault
 from actors.drivers.sim.settings import SimSettings
@@ -17,11 +18,18 @@ from pointsman.lab.testbed.recording import Recording, Topic
 from pointsman.lab.testbed.signaller import Ending, Signaller
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.versions import Versions
-from supervisor.config.model import PointConfig, StationConfig
+from supervisor.config.model import StationConfig, digest_of
+from supervisor.node import requests
 from transport.durations import MS, micros
 from transport.rasta.settings import RastaSettings
 
 _HEARTBEATS_PER_LEASE = 4
+
+
+class Answer(NamedTuple):
+    reply: requests.Reply
+    at: int
+    """The earliest time at which the node can have acted."""
 
 
 class Rig(ABC):
@@ -52,7 +60,8 @@ class Rig(ABC):
             if isinstance(point.sci, RastaSettings)
         }
         self.record: Callable[[int, Topic, str, str], None] = lambda *_: None
-        self._killed: set[str] = set()
+        self._dead: set[str] = set()
+        self._departed: set[str] = set()
         self._bug: Violation | None = None
         for name, point in station.points.items():
             settings: dict[str, SimSettings] = {m.actor: m.settings for m in point.machines}
@@ -84,21 +93,38 @@ class Rig(ABC):
         found = [each.violation for each in self.monitors.values() if each.violation]
         return self._bug or min(found, key=lambda violation: violation.at, default=None)
 
+    @property
+    def nodes(self) -> list[str]:
+        """The nodes that should be running: all but those that `apply` has removed."""
+        self._follow_exits()
+        return [node for node in self.station.nodes if node not in self._departed]
+
     def start(self, node: str) -> None:
-        self.running.add(node)
-        self._start(node, crashed=node in self._killed)
+        """Start the node, and wait until it runs or has given up."""
+        if self._start(node):
+            self.running.add(node)
+            if node in self._dead:
+                self._dead.remove(node)
+                self._restore(node)
+        elif node not in self.versions.newest.nodes:
+            self._depart(node)
 
     def kill_node(self, node: str) -> bool:
+        self._follow_exits()
         if node not in self.running:
             return False
-        self._judge((node,), f"node {node} is killed", certain=True)
+        self.judge((node,), f"node {node} is killed", certain=True)
+        self.bury(node)
+        return True
+
+    def bury(self, node: str) -> None:
+        """Kill the node if it still runs, and take it for dead until its next start."""
         self._stalled.pop(node, None)
         if self.frozen.pop(node, None) is None:
             self._cut_off(node)
         self.running.remove(node)
-        self._killed.add(node)
+        self._dead.add(node)
         self._kill_node(node)
-        return True
 
     def freeze(self, node: str, duration: int) -> bool:
         if not self.answers(node):
@@ -124,13 +150,13 @@ class Rig(ABC):
             return False
         what = f"the thread of node {node} hangs for {duration // MS} ms"
         delay = self._delay_of(node, duration)
-        self._delay((node,), f"{what} soon", delay)  # live, it may begin before `_stall` returns
-        since = self._stall(node, duration)
+        self._delay((node,), f"{what} soon", delay)  # live, it may begin before the answer
+        since = self._request(node, requests.Stall(duration))
         self._end_delay(node, self.timeline.now + (0 if since is None else duration))
         if since is None:
             return False
         if self._outlasts_lease(duration):
-            self._judge((node,), what, certain=True, since=since)
+            self.judge((node,), what, certain=True, since=since)
         failed_at, machines = self._failed_owners.get(node, (-NEVER, []))
         if since < failed_at + 2 * self.lease:  # nobody may be left to start its successor
             self._cut_off_outputs(node, machines)
@@ -146,20 +172,27 @@ class Rig(ABC):
 
     def apply(self, version: StationConfig, nodes: Sequence[str], gap: int) -> bool:
         """Installs it on these nodes, one after the other. `finish_apply` does the rest."""
-        if not all(map(self.answers, self.station.nodes)):
+        if not all(map(self.answers, self.nodes)):
             return False
         self.versions.begin(version)
         self._follow_versions()
+        for node in [node for node in version.nodes if node in self._departed]:
+            self._departed.remove(node)
+            self.write_file(node, self._text_for(node, version) + f"# {self.timeline.now}\n")
+            self.start(node)
         for node in nodes:
             self._install(node, version)
             self.timeline.run(gap)
         return True
 
     def finish_apply(self, patience: int) -> None:
-        """Every node must be running."""
-        give_up, version = self.timeline.now + patience, self.versions.newest
+        """Every node must be running. One that is removed must stop by itself."""
+        give_up = self.timeline.now + patience
+        version = self.versions.newest
         while len(self.versions.in_use) > 1:
-            if all([self._install(node, version) for node in self.station.nodes]):  # noqa: C419
+            nodes = self.nodes
+            is_done = all([self._install(node, version) for node in nodes])  # noqa: C419
+            if is_done and set(nodes) == set(version.nodes):
                 self.versions.settle()
                 self._follow_versions()
             elif self.timeline.now > give_up:
@@ -179,7 +212,7 @@ class Rig(ABC):
         what = f"nothing passes from node {sender} to {receiver} for {duration // MS} ms"
         self._hold_up((sender, receiver), what, duration)
         if not keep:
-            self._judge((sender, receiver), "those frames are lost", certain=False)
+            self.judge((sender, receiver), "those frames are lost", certain=False)
         pipe = self.pipes[sender, receiver]
         pipe.block()
         self.timeline.at(self.timeline.now + duration, lambda: pipe.unblock(keep=keep))
@@ -199,7 +232,7 @@ class Rig(ABC):
         if node is None or not self.answers(node):
             return False
         monitor.disturb(f"{actor} is to {'hang' if hang else 'crash'}", self.timeline.now)
-        since = self._kill_actor(node, actor, hang=hang)
+        since = self._request(node, requests.Kill(actor, hang))
         if since is not None and self.versions.is_fixed(actor):
             monitor.fail(f"{actor} has {'hung' if hang else 'crashed'}", self.timeline.now, since)
         return since is not None
@@ -209,7 +242,7 @@ class Rig(ABC):
         if node is None or not self.answers(node):
             return False
         self.modules.judge(machine, "is to lose its owner", certain=False)
-        if (since := self._kill_owner(node, machine, hang=hang)) is not None:
+        if (since := self._request(node, requests.KillOwner(machine, hang))) is not None:
             what = f"has lost its owner to a {'hang' if hang else 'crash'}"
             self.modules.judge(machine, what, certain=True, since=since)
             for name in self.modules.sharing(machine):
@@ -253,17 +286,32 @@ class Rig(ABC):
             self.monitors[point].disturb(f"the {impairment}", self.timeline.now)
 
     def reset(self, point: str) -> bool:
-        return self._reboot(point, "reset", None)
+        return self._reboot(point, "reset", requests.Reset(point))
 
     def supply(self, point: str, *, on: bool) -> bool:
-        return self._reboot(point, f"power {'on' if on else 'off'}", on)
+        return self._reboot(point, f"power {'on' if on else 'off'}", requests.Supply(point, on))
 
     def nudge(self, machine: str) -> None:  # noqa: B027
         """The machine's inputs have changed. A driver that polls needs no telling."""
 
     @abstractmethod
-    def _start(self, node: str, *, crashed: bool) -> None:
-        """Calls `_restore` once a node that had crashed is running."""
+    def write_file(self, node: str, text: str) -> None:
+        """Put this station file on the node's host."""
+
+    @abstractmethod
+    def damage(self, node: str, what: str) -> Callable[[], None]:
+        """Spoil the station file, or the records in a folder. Return what undoes that."""
+
+    @abstractmethod
+    def ask_to_stop(self, node: str) -> None: ...
+
+    @abstractmethod
+    def exit_code(self, node: str) -> int | None:
+        """Return None while the node's process runs."""
+
+    @abstractmethod
+    def _start(self, node: str) -> bool:
+        """Return whether the node has come up."""
 
     @abstractmethod
     def _kill_node(self, node: str) -> None: ...
@@ -272,37 +320,69 @@ class Rig(ABC):
     def _set_frozen(self, node: str, *, frozen: bool) -> None: ...
 
     @abstractmethod
-    def _stall(self, node: str, duration: int) -> int | None:
-        """The earliest that it can have happened, if it did. So for the next two."""
+    def _ask(self, node: str, request: requests.Request) -> Answer | None:
+        """Send a tool's request. Return None if it is refused, or gets no answer."""
 
-    @abstractmethod
-    def _kill_actor(self, node: str, actor: str, *, hang: bool) -> int | None: ...
-
-    @abstractmethod
-    def _kill_owner(self, node: str, machine: str, *, hang: bool) -> int | None: ...
-
-    @abstractmethod
-    def _install(self, node: str, version: StationConfig) -> bool:
-        """It does not wait for the points. True if the node has finished with this version."""
+    def _text_for(self, node: str, version: StationConfig) -> str:
+        return version.text
 
     def _recent_log(self) -> tuple[tuple[int, str], ...]:
         """What the nodes have logged lately."""
         return ()
 
-    @abstractmethod
-    def _order(self, point: PointConfig, supply: bool | None) -> bool:
-        """A reset, or else a change of the supply."""
+    def _request(self, node: str, request: requests.Request) -> int | None:
+        """Return the earliest time at which the request was carried out, or None if it was not."""
+        answer = self._ask(node, request)
+        return None if answer is None else answer.at
 
-    def _reboot(self, point: str, what: str, supply: bool | None) -> bool:
+    def _install(self, node: str, version: StationConfig) -> bool:
+        """Have the node take this version. Return True if its points have all changed over."""
+        text = self._text_for(node, version)
+        digest = digest_of(text)
+
+        def reply_to(request: requests.Request) -> requests.Reply | None:
+            answer = self._ask(node, request) if self.answers(node) else None
+            return answer and answer.reply
+
+        def runs_it() -> bool:
+            shares = reply_to(requests.Survey(points=()))
+            return isinstance(shares, requests.Shares) and shares.digest == digest
+
+        if not runs_it():
+            stage = requests.Stage(0, zlib.compress(text.encode()), last=True)
+            while isinstance(reply_to(stage), requests.Working):
+                self.timeline.run(2 * MS)
+        while isinstance(reply := reply_to(requests.Commit(digest)), requests.Working):
+            if runs_it():
+                return False
+            self.timeline.run(2 * MS)
+        return isinstance(reply, requests.Done)
+
+    def _follow_exits(self) -> None:
+        """Only a node that `apply` has removed may end by itself."""
+        for node in [node for node in self.running if self.exit_code(node) is not None]:
+            if self.exit_code(node) or all(node in each.nodes for each in self.versions.in_use):
+                self.bug(f"node {node} has ended by itself, with {self.exit_code(node)}")
+            self.bury(node)
+            if node not in self.versions.newest.nodes:
+                self._depart(node)
+
+    def _depart(self, node: str) -> None:
+        self._departed.add(node)
+        self._dead.discard(node)
+        self._restore(node)
+
+    def _reboot(self, point: str, what: str, request: requests.Request) -> bool:
         config, monitor = self.station.points[point], self.monitors[point]
         if not self.answers(config.node):
             return False
         monitor.reset(what, self.timeline.now)
-        done = self._order(config, supply)
+        done = self._request(config.node, request) is not None
         monitor.reset(f"{what}: {'done' if done else 'refused'}", self.timeline.now)
         return done
 
     def answers(self, node: str) -> bool:
+        self._follow_exits()
         return node in self.running and node not in self.frozen and node not in self._stalled
 
     def _follow_versions(self) -> None:
@@ -336,7 +416,7 @@ class Rig(ABC):
             if point.node == node:
                 self.monitors[point.name].mute(mute, self.timeline.now)
 
-    def _judge(
+    def judge(
         self, nodes: tuple[str, ...], what: str, *, certain: bool, since: int | None = None
     ) -> None:
         """For a fault of one node, or of the bus between two."""
@@ -351,7 +431,7 @@ class Rig(ABC):
         """A node or a bus stands still. For less than a lease, that is only a delay."""
         now = self.timeline.now
         if self._outlasts_lease(duration):
-            self._judge(nodes, what, certain=True)
+            self.judge(nodes, what, certain=True)
         else:
             self._delay(nodes, what, self._delay_of((nodes, now), duration), now + duration)
 

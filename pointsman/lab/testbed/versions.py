@@ -8,6 +8,7 @@ from typing import Any
 import tomli_w
 
 from actors.messages import point_of
+from pointsman.lab.testbed.wiring import rewire
 from supervisor.config.loading import parse
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.config.text import parse_tables
@@ -75,6 +76,39 @@ class Versions:
                     self._edit_machines(name, points[name], whole[name], chance)
             tables["points"] = {name: points[name] for name in whole if name in points}
 
+            _leave_no_machine_on_absent_nodes(tables)
+
+        return rewritten(self.newest, edit)
+
+    def rewired(self, chance: random.Random) -> StationConfig:
+        """Return the newest version with one machine on its other pair of outputs."""
+        machines = [each for each in self.newest.machines if each.modbus_parts and each.drives]
+        if not machines:
+            return self.newest
+        point, _, name = chance.choice(machines).actor.rpartition("/")
+        return rewritten(
+            self.newest, lambda tables: rewire(tables["points"][point]["machines"][name])
+        )
+
+    def with_other_nodes(self, chance: random.Random) -> StationConfig:
+        """Return the newest version with a node removed, or with a removed one added again."""
+        whole = self._whole
+        needed = {whole.maintenance.node, *(point.node for point in whole.points.values())}
+        needed |= {each.node for each in whole.machines if each.actor not in self.movable}
+        if not (nodes := [node for node in whole.nodes if node not in needed]):
+            return self.newest
+        node = chance.choice(nodes)
+
+        def edit(tables: Tables) -> None:
+            if tables["nodes"].pop(node, None) is None:
+                tables["nodes"][node] = {"address": str(whole.nodes[node])}
+                for machine in self.newest.machines:
+                    if machine.actor in self.movable and chance.random() < 0.4:
+                        tables["points"][point_of(machine.actor)]["machines"][machine.name][
+                            "node"
+                        ] = node
+            _leave_no_machine_on_absent_nodes(tables)
+
         return rewritten(self.newest, edit)
 
     def _edit_machines(
@@ -94,7 +128,7 @@ class Versions:
         ):
             del machines[chosen.name]
         elif roll < 0.7 and chosen.actor in self.movable:
-            machines[chosen.name] |= {"node": chance.choice(list(self._whole.nodes))}
+            machines[chosen.name] |= {"node": chance.choice(list(self.newest.nodes))}
         else:
             machines[chosen.name] |= {"id_sub1": f"{chance.getrandbits(16):x}"}
         table["machines"] = {m.name: machines[m.name] for m in configs if m.name in machines}
@@ -105,6 +139,13 @@ def rewritten(station: StationConfig, edit: Callable[[Tables], object]) -> Stati
     tables = parse_tables(station.text)
     edit(tables)
     return parse(tomli_w.dumps(tables))
+
+
+def _leave_no_machine_on_absent_nodes(tables: Tables) -> None:
+    for point in tables["points"].values():
+        for machine in point["machines"].values():
+            if "node" in machine and machine["node"] not in tables["nodes"]:
+                del machine["node"]
 
 
 def _moves_a_detector(machine: MachineConfig, machines: tuple[MachineConfig, ...]) -> bool:

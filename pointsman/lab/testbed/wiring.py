@@ -5,13 +5,19 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+from actors.drivers.modbus.keys import Step
+from actors.drivers.modbus.settings import ModbusSettings
+from actors.drivers.modbus.signals import Bit
 from actors.messages import point_of
 from supervisor.config.model import MachineConfig, StationConfig
+from transport.sci.telegrams import Side
 from transport.settings import Address
 
 _TIME, _FEED, _STATE, _OUTPUTS, _INPUTS = 0, 1, 2, 9000, 8000
 _SIGNALS = 4
 """Those of one machine. The inputs for the operating voltage follow those of two machines."""
+_SPARE = 2
+_VERIFY = (Step(register=_STATE, value=1),)
 
 WIRINGS = ("coils", "register bits", "two modules", "rtu", "rtu units")
 FED_BY_ANY_REQUEST = " + fed by any request"
@@ -55,6 +61,28 @@ def wired_tables(
             if not machine.drives:
                 del own[machine.name]["coils"]
     return tables
+
+
+def spare_outputs(settings: ModbusSettings) -> dict[Side, Bit]:
+    """Return the outputs that `rewire` moves a machine of `wired_tables` to."""
+    if settings.watchdog is None or settings.watchdog.verify != _VERIFY:
+        return {}
+    return {
+        side: bit._replace(number=bit.number ^ _SPARE)
+        if bit.bit is None
+        else bit._replace(bit=bit.bit ^ _SPARE)
+        for side, bit in settings.parts[0].outputs.items()
+    }
+
+
+def rewire(table: dict[str, Any]) -> None:
+    """Move a machine to its spare outputs, or back."""
+    table["coils"] = {
+        side: signal ^ _SPARE
+        if isinstance(signal, int)
+        else signal | {"bit": signal["bit"] ^ _SPARE}
+        for side, signal in table["coils"].items()
+    }
 
 
 def _hosts(machines: Sequence[MachineConfig], kinds: dict[str, str]) -> dict[str, str]:

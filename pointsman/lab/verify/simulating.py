@@ -1,11 +1,16 @@
 """One seeded run of a whole station in virtual time. The seed also chooses the station."""
 
+import contextlib
+import functools
 import itertools
 import random
 from collections.abc import Sequence
+from typing import Any
 
 import tomli_w
 
+from pointsman.lab.simulation.host_faults import host_faults
+from pointsman.lab.simulation.relay_driver import DRIVER
 from pointsman.lab.simulation.world import World
 from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.tally import Tally
@@ -16,6 +21,8 @@ from pointsman.lab.testbed.wiring import (
     wired_tables,
 )
 from supervisor.config.loading import parse
+from supervisor.config.model import Motion
+from supervisor.config.reading import keys_of
 from supervisor.config.text import parse_tables
 from supervisor.profiles import PROFILES
 from transport.durations import MS
@@ -100,11 +107,24 @@ def simulate(
     tables = wired_tables(
         parse_tables(text), station, lambda: Address("127.0.0.2", next(ports)), _POLL, wirings
     )
+    if chance.random() < 0.4:
+        _give_a_machine_a_driver(tables, chance)
     jitter = chance.choice((50, 500, 2 * MS))
     world = World(station, seed, jitter, drift=0.001, wired=parse(tomli_w.dumps(tables)))
     for monitor in world.monitors.values():
         monitor.delays.scheduling = _SCHEDULING
-    campaign = Campaign(world, seed, sizes, only, without=without)
+    more_kinds = functools.partial(host_faults, world)
+    campaign = Campaign(world, seed, sizes, only, without=without, more_kinds=more_kinds)
     if not only and seed % 2:
         campaign.narrow(chance.randint(2, _FEW_KINDS))
-    return campaign.run(faults)
+    with contextlib.closing(world):
+        return campaign.run(faults)
+
+
+def _give_a_machine_a_driver(tables: dict[str, Any], chance: random.Random) -> None:
+    """Take one machine off Modbus, and give it a user's driver."""
+    point = chance.choice(list(tables["points"].values()))
+    name, table = chance.choice(list(point["machines"].items()))
+    if table.get("drives", True):
+        kept = {key: table[key] for key in ("node", *keys_of(Motion)) if key in table}
+        point["machines"][name] = kept | {"driver": DRIVER, "name": table["address"]}
