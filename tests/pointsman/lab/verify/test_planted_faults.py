@@ -11,10 +11,14 @@ from actors.drivers.modbus.module import Module
 from actors.machine import MachineCore
 from actors.pdi_baseline3 import Baseline3Pdi
 from actors.pdi_baseline4 import Baseline4Pdi
+from actors.runtime.dispatcher import Dispatcher
 from actors.runtime.guard import Guard
 from pointsman.lab.verify.search import Bound, Search
 from pointsman.lab.verify.simulating import simulate
 from supervisor import point
+from supervisor.node import stop
+from supervisor.node.latch_writer import LatchWriter
+from supervisor.node.node import Node
 from supervisor.point import SupervisorCore
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.deadlines import Deadlines
@@ -209,6 +213,26 @@ FAULTS = {
         (NodeCore, "lapsed", "found.append(point)", "pass"),
         simulation("node hangs"),
         "S[14]",
+    ),
+    "the latch record is not read at a start": (
+        (LatchWriter, "find", "    points = self._own", "    return {}\n    points = self._own"),
+        simulation("node killed"),
+        "S5",
+    ),
+    "a stop that cannot confirm its outputs clears the latch": (
+        (stop, "_release_state", "node.failure is None", "True"),
+        simulation("module silent", "node stopped", sizes=[2]),
+        "S5",
+    ),
+    "the node's turn does not look at running handlers": (
+        (Node, "_work", "parts.actors.busy.copy()", "{}"),
+        simulation("actor hangs"),
+        "S[14]",
+    ),
+    "the dispatcher waits for a stuck turn": (
+        (Dispatcher, "supervise", "self._current.pop(turn, False)", "False"),
+        simulation("actor hangs"),
+        "S[1-6]",
     ),
     "a hung owner is not replaced": (
         (OwnerSupervisor, "tend", " and (now <= began or owner.gets_turns()):", ":"),
