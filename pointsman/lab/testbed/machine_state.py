@@ -23,6 +23,8 @@ class MachineState:
         self.is_crucial = config.motion.crucial
         self.has_watchdog = _has_watchdog(config)
         self.measures_voltage = _measures_drive_voltage(config)
+        outputs = (bit for part in config.modbus_parts for bit in part.outputs.values())
+        self.is_in_register = any(output.bit is not None for output in outputs)
         self.is_counted = True
         """It surely belongs to the point, whichever version the nodes run."""
 

@@ -232,12 +232,18 @@ class Motors:
         found.append(
             Extension(Allowance.WATCHDOG if state.has_watchdog else Allowance.NO_WATCHDOG, end)
         )
-        if state.writable_at >= since:
+        writable_at = state.writable_at
+        if state.is_in_register and state.reachable_at > state.on_at:
+            # A new owner has to read the register before it can write it.
+            writable_at = max(writable_at, state.readable_at)
+        if writable_at >= since:
             # A new owner has to find out for itself that the writes are refused.
             tried_by = max(end, state.reachable_at + self._limit)
             expiry = tried_by + self._lease + self.watchdog if state.has_watchdog else NEVER
-            end = max(end, min(expiry, state.writable_at + self._limit))
+            end = max(end, min(expiry, writable_at + self._limit))
             found.append(Extension(Allowance.REFUSED_WRITES, end))
+        if state.reply_times.longest(since):  # a new owner begins the work again
+            end = max(end, state.reachable_at + self._limit)
         return found + self._with_requests(state, end, since)
 
     def _with_requests(

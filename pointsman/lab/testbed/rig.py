@@ -21,7 +21,7 @@ from supervisor.config.model import PointConfig, StationConfig
 from transport.durations import MS, micros
 from transport.rasta.settings import RastaSettings
 
-_HEARTBEATS_PER_LEASE = 4
+_HEARTBEATS_PER_LEASE = 10
 
 
 class Rig(ABC):

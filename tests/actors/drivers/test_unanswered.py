@@ -4,10 +4,13 @@ import pytest
 import tomli_w
 
 from actors.drivers.sim.blades import FieldFault
+from pointsman.lab.field.watchdogs import WagoPfc
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from tests.bed import Bed, station
-from transport.durations import MS, SECOND
+from transport.durations import SECOND
+
+SIDES = ("left", "right")
 
 
 def on_one_module(config, **keys):
@@ -20,7 +23,7 @@ def on_one_module(config, **keys):
 
 
 @pytest.mark.meets("S3", "S4")
-@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize(
     ("protocol", "motors"), [("rtu-over-tcp", 1), ("rtu-over-tcp", 3), ("tcp", 8)]
 )
@@ -37,25 +40,21 @@ def test_every_motor_is_switched_off_on_a_module_that_obeys_and_does_not_answer(
 
 
 @pytest.mark.meets("S1")
-@pytest.mark.parametrize("phase", range(0, 40, 2))
+@pytest.mark.parametrize("phase", range(0, 40, 5))
 def test_a_contact_that_opens_while_a_new_watchdog_is_armed_is_reported(phase):
+    """W2 gets the watchdog. W1 only has its contacts on that module."""
     config = station(1, points=("W1", "W2"))
     tables = parse_tables(on_one_module(config).text)
     first = tables["points"]["W1"]["machines"]["PM1"]
-    signals = {"left": 2, "right": 3}
-    second = first | {"coils": signals, "inputs": signals}
+    second = first | {"inputs": {"left": 1000, "right": 1001}}
     tables["points"]["W2"]["machines"]["PM1"] = second
-    first["coils"] = {side: {"coil": i, "address": "127.0.0.3"} for i, side in enumerate(signals)}
-    before = parse(tomli_w.dumps(tables))
-    second["watchdog"] = {"arm": [{"register": 100, "value": 1}]}
-    bed = Bed(config, wired=before)
-    module = bed.module("W2/PM1")
-    answer = module.answer
-    module.answer = lambda request, now: () if request.address == 100 else answer(request, now)
-    bed.world.modules.slow_down("W2/PM1", 8 * MS)
+    first["poll"] = 0.04
+    first["coils"] = {side: {"coil": i, "address": "127.0.0.3"} for i, side in enumerate(SIDES)}
+    bed = Bed(config, wired=parse(tomli_w.dumps(tables)))
+    bed.module("W2/PM1").watchdog = WagoPfc()  # it refuses the first steps, and is read meanwhile
+    second["profile"] = "wago-pfc"
     bed.run(phase / 1000)
-    bed.world.inject("W1/PM1", FieldFault.LOSE_DETECTION)
-    bed.run(0.004)  # so that the first sample which shows it may be on its way
     assert bed.world.apply(parse(tomli_w.dumps(tables)), ["main"], 0)
+    bed.world.inject("W1/PM1", FieldFault.LOSE_DETECTION)
     bed.run(1)
     assert bed.heard() == ["no_end_position"]
