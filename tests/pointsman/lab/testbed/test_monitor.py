@@ -101,15 +101,15 @@ def test_an_end_position_may_stand_for_250_ms_and_no_longer(after, violated):
     assert (monitor.violation is not None) is violated
 
 
-@pytest.mark.parametrize(("changed_at", "rule"), [(100_000, None), (210_000, "S5")])
-def test_new_data_excuse_only_a_fault_that_was_not_yet_a_failure(changed_at, rule):
+@pytest.mark.parametrize("changed_at", [100_000, 210_000])
+def test_new_data_excuse_no_failure(changed_at):
     watch = Monitor(station(1).points["W1"], {"W1/PM1": Detection.LEFT}, 0)
     watch.established(0)
-    watch.fail("its module is silent", 0, ridden_out=200_000)
+    watch.fail("its module is silent", 0)
     watch.change(changed_at)
     watch.link_ended(changed_at)
     watch.established(900_000)
-    assert (watch.violation and watch.violation.rule) == rule
+    assert watch.violation.rule == "S5"
 
 
 @pytest.mark.parametrize(("missed", "rule"), [(0, "S3"), (10_000, "S3"), (25_000, None)])

@@ -245,6 +245,11 @@ FAULTS = {
         search4(1, 2, "observe_ability"),
         "S2",
     ),
+    "an inability is not reported": (
+        (SupervisorCore, "_follow_ability", "Send(self._sci, AbilityReport(is_able)), ", ""),
+        simulation("field fault", sizes=[4]),
+        "S1",
+    ),
     "a common drive runs on after the arrival": (
         (SupervisorCore, "_arrive", "if self._rules.has_common_drive", "if False"),
         search4(1, 1, "common_drive"),

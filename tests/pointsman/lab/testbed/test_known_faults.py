@@ -1,0 +1,118 @@
+"""Faults of the product that the test beds find. Each test passes once its fault is mended."""
+
+from dataclasses import replace
+
+import pytest
+import tomli_w
+
+from supervisor.config.loading import parse
+from supervisor.config.text import parse_tables
+from tests.actors.drivers.test_unanswered import on_one_module
+from tests.bed import Bed, baseline4, on_modbus, station
+from transport.durations import MS, SECOND
+
+
+def known(reason):
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
+
+
+def wired(config, wiring="coils", **keys):
+    return Bed(config, wired=on_modbus(config, wiring=wiring, **keys))
+
+
+@known("the node's polls feed the watchdog of a module that refuses to switch a motor off")
+def test_the_watchdog_ends_a_motor_whose_module_refuses_writes():
+    bed = wired(station(1), "coils + fed by any request")
+    bed.command("right", then=0.1)
+    bed.world.modules.refuse_writes("W1/PM1", 5 * SECOND)
+    bed.run(2)
+    assert bed.still
+
+
+@known("each write to a module that does not answer waits for the one before it")
+@pytest.mark.parametrize(("protocol", "motors"), [("rtu-over-tcp", 3), ("tcp", 8)])
+def test_every_motor_is_off_in_time_on_a_module_whose_replies_are_lost(protocol, motors):
+    config = station(motors)
+    bed = Bed(config, wired=on_one_module(config, protocol=protocol))
+    bed.command("right", then=0.02)
+    bed.world.modules.lose_replies("W1/PM1", 2 * SECOND)
+    bed.run(0.25)
+    assert bed.still
+
+
+@known("any dip of the operating voltage clears the latch")
+def test_a_short_dip_of_the_operating_voltage_leaves_a_point_in_fallback():
+    bed = wired(station(1), "coils + operating voltage")
+    bed.world.kill("W1/PM1")
+    bed.run(0.5)
+    bed.world.modules.cut_voltage("W1/PM1", 500 * MS)
+    bed.run(2)
+    assert bed.state == "FALLBACK_MODE"
+
+
+@known("a module that reads all 0 after its restart passes for a cycle of the supply")
+def test_a_module_that_restarts_and_reads_0_leaves_its_point_in_fallback():
+    bed = wired(station(1), "coils + operating voltage")
+    bed.world.modules.restart("W1/PM1", 500 * MS, blank_for=400 * MS)
+    bed.run(2)
+    assert bed.state == "FALLBACK_MODE"
+
+
+@known("a low operating voltage clears the latch although it was not sampled throughout")
+def test_a_low_operating_voltage_with_a_gap_in_its_samples_leaves_a_point_in_fallback():
+    bed = wired(station(1), "coils + operating voltage")
+    bed.world.kill("W1/PM1")
+    bed.run(0.5)
+    bed.world.modules.cut_voltage("W1/PM1", 1300 * MS)
+    bed.run(0.2)
+    bed.world.modules.lose_replies("W1/PM1", 700 * MS)
+    bed.run(3)
+    assert bed.state == "FALLBACK_MODE"
+
+
+@known("apply forgets that a detector's module has just gone silent")
+def test_a_detector_whose_module_goes_silent_just_before_apply_puts_its_point_in_fallback():
+    bed = wired(baseline4(2, detectors=[2]))
+    version = bed.world.versions.newest
+    point = version.points["W1"]
+    machines = (replace(point.machines[0], id_sub1="new"), point.machines[1])
+    bed.world.silence("W1/PM2", silent=True)
+    bed.run(0.02)
+    bed.world.apply(replace(version, points={"W1": replace(point, machines=machines)}), ["main"], 0)
+    bed.run(1)
+    bed.world.silence("W1/PM2", silent=False)
+    bed.run(2)
+    assert bed.state == "FALLBACK_MODE"
+
+
+@known("a degraded position stands until the contact that contradicts it has been debounced")
+def test_a_degraded_position_is_withdrawn_in_time_whatever_the_debounce():
+    tables = parse_tables(baseline4(2, non_crucial=[2]).text)
+    machines = tables["points"]["W1"]["machines"]
+    machines["PM2"] |= {"start": "right", "debounce": 0.6}
+    bed = Bed(parse(tomli_w.dumps(tables)))
+    bed.run(1)
+    bed.fault(2, "lose-detection", then=0.5)
+    assert "degraded" in bed.heard()[-1]
+    bed.fault(2, "clear", then=0.25)
+    assert bed.heard() == ["no_end_position"]
+
+
+@known("a module that takes 40 ms to answer puts a point in fallback needlessly")
+def test_a_point_reverses_on_a_module_whose_replies_take_a_fifth_of_the_lease():
+    bed = wired(station(1), poll=0.04, dead_time=0)
+    bed.command("right", then=0.015)
+    bed.world.modules.slow_down("W1/PM1", 41 * MS)
+    bed.command("left", then=1)
+    assert bed.heard()[-1] == "left"
+
+
+@known("the tries of a silent RTU unit keep the line from the other unit for too long")
+def test_a_point_carries_on_while_another_unit_of_its_rtu_line_is_silent():
+    for phase in range(0, 400, 10):
+        bed = wired(station(1, points=("W1", "W2")), "rtu units", poll=0.04)
+        bed.command("right", then=phase / 1000, point="W2")
+        bed.world.silence("W2/PM1", silent=True)
+        for side in ("right", "left"):
+            bed.command(side, then=0.9)
+            assert bed.heard()[-1] == side
