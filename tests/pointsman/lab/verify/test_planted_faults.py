@@ -197,7 +197,7 @@ FAULTS = {
     ),
     "a sample never grows too old": (
         (Devices, "_judge_ages", "if now >=", "if not held.trouble: continue\n        if now >="),
-        simulation("module slow"),
+        simulation("module slow", sizes=[1]),
         "S[13]",
     ),
     "a node that holds new data swallows a failure": (
