@@ -138,6 +138,7 @@ class ModuleFaults:
                 module.lost_requests += 1
             case Glitch.HANGS_UP:
                 self._lose(machine, glitch, self._lease // 10)
+                self._may_stop_registers(machine)
                 module.hang_up()
         return True
 
@@ -288,8 +289,16 @@ class ModuleFaults:
     def _lost(self, machine: str, is_refused: bool) -> None:
         if is_refused:
             self._lose(machine, Glitch.BUSY, self._lease // 10)
-        else:
-            self._lose(machine, "loses one request or reply", micros(self._wiring[machine].timeout))
+            return
+        self._lose(machine, "loses one request or reply", micros(self._wiring[machine].timeout))
+        if self._state(machine).motors_on_line > 1:  # the node hangs up on a neighbour's lost "on"
+            self._may_stop_registers(machine)
+
+    def _may_stop_registers(self, machine: str) -> None:
+        """The manual admits that a lost connection may stop a motor that runs on a register bit."""
+        states = map(self._state, self._on_line[machine])
+        running = [state.name for state in states if state.is_in_register and state.motor]
+        self._judge(running, "may lose its connection in mid-throw", certain=False)
 
     def _lose(self, machine: str, what: str, time: int) -> None:
         """One request has come to nothing, and it takes `time` until it can be repeated."""

@@ -185,6 +185,8 @@ class Monitor:
     def change(self, now: int) -> None:
         """New data boot the point. They clear no failure, not even one that is yet to be found."""
         self.disturb("its data change", now)
+        if not self.voltage.low <= self.counted:  # the input may go with its machine
+            self._unsupplied_at = None
 
     def fail(self, what: str, now: int, since: int | None = None) -> None:
         """Something that must lead to fallback, if the point is in service."""

@@ -10,29 +10,30 @@ CYCLE = 1 * SECOND
 class OperatingVoltage:
     def __init__(self, lease: int) -> None:
         self._lease = lease
-        self._low: set[str] = set()
+        self.low: set[str] = set()
+        """The machines whose input is low."""
         self._low_since = NEVER
         self._has_gap = False
         self.high_since = -NEVER
         """NEVER while any input is low."""
 
     def falls(self, machine: str, now: int) -> None:
-        if not self._low:
+        if not self.low:
             self._low_since = now
             self._has_gap = False
-        self._low.add(machine)
+        self.low.add(machine)
         self.high_since = NEVER
 
     def was_not_sampled(self, machine: str, since: int, until: int) -> None:
         """A gap spoils the cycle if it takes more than a lease of the time that must be seen."""
         overlap = min(until, self._low_since + CYCLE) - max(since, self._low_since)
-        if self._low == {machine} and overlap > self._lease * 11 // 10:
+        if self.low == {machine} and overlap > self._lease * 11 // 10:
             self._has_gap = True
 
     def rises(self, machine: str, now: int) -> bool:
         """Return True if this ends a cycle of the supply."""
-        self._low.discard(machine)
-        if self._low:
+        self.low.discard(machine)
+        if self.low:
             return False
         self.high_since = now
         # A sample is dated by its request, which may have waited in the module.

@@ -10,6 +10,7 @@ from supervisor.config.text import parse_tables
 from tests.actors.drivers.test_unanswered import on_one_module
 from tests.bed import Bed, baseline4, on_modbus, station
 from transport.durations import MS, SECOND
+from transport.sci.telegrams import Side
 
 
 def known(reason):
@@ -116,3 +117,16 @@ def test_a_point_carries_on_while_another_unit_of_its_rtu_line_is_silent():
         for side in ("right", "left"):
             bed.command(side, then=0.9)
             assert bed.heard()[-1] == side
+
+
+@known("an RTU unit that has missed replies gets too few turns beside a slow unit")
+def test_a_stray_output_is_switched_off_while_another_unit_of_the_line_is_slow():
+    for delay in range(90, 100, 3):
+        bed = wired(station(1, points=("W1", "W2")), "rtu units", poll=0.04)
+        bed.world.modules.slow_down("W1/PM1", delay * MS)
+        bed.world.modules.restart("W2/PM1", 400 * MS, comes_back_on=Side.RIGHT)
+        bed.world.modules.lose_replies("W2/PM1", 1200 * MS)
+        bed.run(0.3)
+        bed.world.kill_owner("W2/PM1")
+        bed.run(4)
+        assert bed.world.field["W2/PM1"].blades.motor is None
