@@ -119,7 +119,7 @@ def test_a_point_carries_on_while_another_unit_of_its_rtu_line_is_silent():
             assert bed.heard()[-1] == side
 
 
-@known("an RTU unit that has missed replies gets too few turns beside a slow unit")
+@known("an RTU unit that has missed replies gets no turn beside a slow unit")
 def test_a_stray_output_is_switched_off_while_another_unit_of_the_line_is_slow():
     for delay in range(90, 100, 3):
         bed = wired(station(1, points=("W1", "W2")), "rtu units", poll=0.04)
