@@ -23,7 +23,7 @@ from supervisor.node import requests
 from transport.durations import MS, micros
 from transport.rasta.settings import RastaSettings
 
-_HEARTBEATS_PER_LEASE = 4
+_HEARTBEATS_PER_LEASE = 10
 
 
 class Answer(NamedTuple):

@@ -201,7 +201,7 @@ FAULTS = {
     ),
     "a sample never grows too old": (
         (Devices, "_judge_ages", "if now >=", "if not held.trouble: continue\n        if now >="),
-        simulation("module slow"),
+        simulation("module slow", sizes=[1]),
         "S[13]",
     ),
     "a node that holds new data swallows a failure": (
@@ -268,6 +268,11 @@ FAULTS = {
         (SupervisorCore, "_follow_ability", "[] if is_able else", "[] if True else"),
         search4(1, 2, "observe_ability"),
         "S2",
+    ),
+    "an inability is not reported": (
+        (SupervisorCore, "_follow_ability", "Send(self._sci, AbilityReport(is_able)), ", ""),
+        simulation("field fault", sizes=[4]),
+        "S1",
     ),
     "a common drive runs on after the arrival": (
         (SupervisorCore, "_arrive", "if self._rules.has_common_drive", "if False"),
