@@ -1,10 +1,9 @@
 """Faults of the product that the test beds find. Each test passes once its fault is mended."""
 
-from dataclasses import replace
-
 import pytest
 import tomli_w
 
+from pointsman.lab.testbed.versions import rewritten
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from tests.actors.drivers.test_unanswered import on_one_module
@@ -74,12 +73,13 @@ def test_a_low_operating_voltage_with_a_gap_in_its_samples_leaves_a_point_in_fal
 @known("apply forgets that a detector's module has just gone silent")
 def test_a_detector_whose_module_goes_silent_just_before_apply_puts_its_point_in_fallback():
     bed = wired(baseline4(2, detectors=[2]))
-    version = bed.world.versions.newest
-    point = version.points["W1"]
-    machines = (replace(point.machines[0], id_sub1="new"), point.machines[1])
+    version = rewritten(
+        bed.world.versions.newest,
+        lambda tables: tables["points"]["W1"]["machines"]["PM1"].update(id_sub1="new"),
+    )
     bed.world.silence("W1/PM2", silent=True)
     bed.run(0.02)
-    bed.world.apply(replace(version, points={"W1": replace(point, machines=machines)}), ["main"], 0)
+    bed.world.apply(version, ["main"], 0)
     bed.run(1)
     bed.world.silence("W1/PM2", silent=False)
     bed.run(2)
