@@ -10,6 +10,9 @@ NODE = ""
 
 SCI, EST, SUPERVISOR = "sci", "est", "supervisor"
 
+Incarnation = tuple[str, int]
+"""An actor's name, and how often it has been started."""
+
 
 def actor_name(point: str, role: str) -> str:
     return f"{point}/{role}"

@@ -5,13 +5,11 @@ from collections.abc import Callable
 
 from actors.drivers.interface import Driver
 from actors.drivers.owner import MAX_STUCK, NodeView, Owner, trouble_of
-from actors.drivers.permits import LONG_AGO, MachineIo, Permit, Trouble
+from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, OutputState, Permit, Trouble
 from transport.durations import MS, SECOND, earliest, micros
-from transport.sci.telegrams import Side
 
 _REOPEN = 50 * MS
 _OPENING_TAKES = 1 * SECOND
-NEVER = 1 << 62
 
 
 class DriverOwner(Owner):
@@ -31,17 +29,27 @@ class DriverOwner(Owner):
     ) -> None:
         """A simulated machine's sample does not age, since its driver knows every change ahead."""
         super().__init__(name, node)
-        self._io, self._open_driver = io, open_driver
-        self._longest_wait = NEVER if is_simulated else node.span // 4
+        self._io = io
+        self._outputs = list(dict.fromkeys(io.outputs.values()))
+        self._slots = range(len(io.sampled_at))
+        self._open_driver = open_driver
+        self._longest_wait = NEVER if is_simulated else node.timing.longest_poll
         self._driver: Driver | None = None
+        self._is_known = False
+        """This driver has switched the outputs off once."""
+        self._running: Permit | None = None
         self._open_at = self._failed_at = self._read_at = LONG_AGO
 
     @property
     def machines(self) -> tuple[MachineIo, ...]:
         return (self._io,)
 
+    def outputs(self) -> list[tuple[MachineIo, Output]]:
+        return [(self._io, output) for output in self._outputs]
+
     def close(self) -> None:
-        driver, self._driver = self._driver, None
+        driver = self._driver
+        self._driver = None
         if driver is not None:
             with contextlib.suppress(Exception):  # the switching off that follows is what counts
                 driver.close()
@@ -54,48 +62,59 @@ class DriverOwner(Owner):
         except BaseException as error:  # noqa: BLE001  # a third party's code may raise anything
             if self.is_abandoned:
                 return now
-            trouble, self.is_switching_on = trouble_of(error), False
-        self._io.err(trouble)
+            trouble = trouble_of(error)
+        self.is_switching_on = False
+        self._io.err(trouble, self._slots, now)
         self._io.fail(trouble.text)
         self.close()
         now = self.node.now()
-        self._open_at, self._failed_at = max(now, self._failed_at + _REOPEN), now
+        self._open_at = max(now, self._failed_at + _REOPEN)
+        self._failed_at = now
         return self._open_at
 
     def _open(self, now: int) -> Driver:
         self.due = now + _OPENING_TAKES
-        self._io.off_since, self._io.running = dict.fromkeys(Side), None
+        self._is_known = False
         driver = self._driver = self._open_driver()
         driver.permitted = self._may_switch_on
+        if self.is_abandoned and any(each.state.may_be_on for each in self._outputs):
+            driver.drive(None)  # its successors may open no sooner
         return driver
 
     def _serve(self, driver: Driver) -> int:
-        io, clock = self._io, self.node.now
+        io = self._io
+        clock = self.node.now
         if self.predecessors and self._holds_off(driver):
-            return clock() + self.node.span // 4
+            return clock() + self.node.timing.longest_poll
         permit = io.permit(clock())
-        is_unknown = io.running is None and None in io.off_since.values()
-        if is_unknown or io.running not in (None, permit) or io.checked_at < io.check_after:
+        if not self._is_known or self._running not in (None, permit):
             self._switch_off(driver)
-        if permit is not None and io.running is None:
+        if permit is not None and self._running is None:
             self._switch_on(driver, permit)
         now = clock()
-        if now >= self.node.sound_until():  # a read may feed a watchdog
-            return now + self.node.span // 20
+        if not self._slots:
+            return now + self.node.timing.longest_poll
+        if not self.node.is_sound(now):  # a read may feed a watchdog
+            return now + self.node.timing.watch
         if now >= self._read_at or io.wants_sample() or self._longest_wait == NEVER:
-            inputs, wait = driver.read(), driver.next_read()
-            self._require_place()
-            io.offer(now, inputs)
-            soonest = NEVER if wait is None else clock() + micros(wait)
-            self._read_at = min(soonest, now + self._longest_wait)
-        running, recorder, access = io.running, io.recorder, io.access
-        if running is None or access is None:
-            return self._read_at if running is None else now
-        dues = recorder.dues if recorder else []
-        if recorder and dues and (now := clock()) >= (dues[0] or now):
-            recorder.add(driver.measure(), now)
+            self._sample(driver, now)
+        if self._running is None:
+            return self._read_at
+        if (access := io.access) is None:
+            return now
+        dues = io.recorder.dues if io.recorder else []
+        if io.recorder and dues and (now := clock()) >= (dues[0] or now):
+            io.recorder.add(driver.measure(), now)
         lease_end = None if self._longest_wait == NEVER else access.lease().until  # or its actor's
-        return earliest(self._read_at, *dues, running.until, lease_end) or now
+        return earliest(self._read_at, *dues, self._running.until, lease_end) or now
+
+    def _sample(self, driver: Driver, now: int) -> None:
+        inputs = driver.read()
+        wait = driver.next_read()
+        self._require_place()
+        self._io.offer(now, inputs)
+        soonest = NEVER if wait is None else self.node.now() + micros(wait)
+        self._read_at = min(soonest, now + self._longest_wait)
 
     def _holds_off(self, driver: Driver) -> bool:
         """It serves nobody while a stuck call may still switch on, or one more must not hang."""
@@ -103,28 +122,29 @@ class DriverOwner(Owner):
         may_switch_on = any(each.is_switching_on for each in stuck)
         if not may_switch_on and len(stuck) < MAX_STUCK:
             return False
-        io, asked_at = self._io, self.node.now()
-        driver.drive(None)
-        self._require_place()
-        io.stopped(self.node.now())
-        io.trouble, io.off_since = Trouble("its driver does not return"), dict.fromkeys(Side)
-        if not may_switch_on:
-            io.confirmed_off(asked_at)
+        self._switch_off(driver, is_final=not may_switch_on)
+        self._is_known = False
+        self._io.troubles[0] = Trouble("its driver does not return")
         return True
 
-    def _switch_off(self, driver: Driver) -> None:
+    def _switch_off(self, driver: Driver, *, is_final: bool = True) -> None:
         self._require_place()
-        io, asked_at = self._io, self.node.now()
         driver.drive(None)
         self._require_place()
         now = self.node.now()
-        io.off_since, io.sampled_at = dict.fromkeys(Side, now), asked_at
-        io.confirmed_off(asked_at)
-        io.stopped(now, driver.curve() if io.running else ())
+        curve = driver.curve() if self._running else ()
+        for output in self._outputs:
+            self._io.written_off(output, now, curve)
+            if is_final:
+                output.state = OutputState(off_since=now)
+        self._is_known = True
+        self._running = None
 
     def _switch_on(self, driver: Driver, permit: Permit) -> None:
         self._require_place()
-        if self._io.start(permit, self.node.now(), tracks=int(driver.measures)):
+        output = self._io.outputs[permit.side]
+        if self._io.start(output, permit, self.node.now(), tracks=int(driver.measures)):
+            self._running = permit
             self.is_switching_on = True
             driver.drive(permit.side)
             self.is_switching_on = False
@@ -138,7 +158,7 @@ class DriverOwner(Owner):
         if permit is not None and now >= permit.start_by:
             self._io.fail("the motor could not be started in time")
             return False
-        return permit is not None and permit is self._io.running
+        return permit is not None and permit is self._running
 
     def _require_place(self) -> None:
         """A step that was stuck must not speak for the machine once a successor does."""

@@ -4,32 +4,39 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from actors.drivers.failures import Killed, describe
 from actors.drivers.interface import DriverError
-from actors.drivers.permits import MachineIo, Trouble
+from actors.drivers.permits import MachineIo, Output, Trouble
 from actors.messages import Poison
+from actors.timing import Timing
 
 MAX_STUCK = 3
-"""Threads that one device may keep. A Python thread cannot be killed."""
+"""Threads that one device may keep while it serves. A Python thread cannot be killed."""
 
 
 class NodeView(NamedTuple):
     """What an owner sees of its node."""
 
     now: Callable[[], int]
-    span: int
-    """The length of a lease."""
-    sound_until: Callable[[], int]
-    """The node's own lease. No watchdog is fed beyond it."""
+    timing: Timing
+    turned_at: Callable[[], int]
     wake: Callable[[], None]
+
+    def is_sound(self, now: int) -> bool:
+        """Whether the node's turns go on. No watchdog is fed otherwise."""
+        return now < self.turned_at() + self.timing.lease
 
 
 class Owner(ABC):
     """Whoever runs it calls `step` at `due`, after `wake`, and when its connection has input."""
 
     def __init__(self, name: str, node: NodeView) -> None:
-        self.name, self.node = name, node
-        self.due = self.oldest = node.now()
-        """When the next step begins, or the present one began; and the oldest sample in use."""
+        self.name = name
+        self.node = node
+        self.due = node.now()
+        """When the next step begins, or the present one began."""
+        self.oldest = self.due
+        """The oldest sample that an actor relies on, as of the last step."""
         self.wake: Callable[[], None] = lambda: None
         self.gets_turns: Callable[[], bool] = lambda: False
         """It shares a thread that is known to be going round, so being late is not hanging."""
@@ -41,13 +48,15 @@ class Owner(ABC):
         """It is in a call that may yet switch a motor on, however late."""
         self.predecessors: Sequence[Owner] = ()
         """Those that are stuck. The node replaces it as a whole."""
-        self.takes_over = False
-        """The device's last owner has failed, so nobody has watched its outputs for a while."""
         self._is_stuck = False
 
     @property
     @abstractmethod
-    def machines(self) -> tuple[MachineIo, ...]: ...
+    def machines(self) -> Sequence[MachineIo]: ...
+
+    @abstractmethod
+    def outputs(self) -> Sequence[tuple[MachineIo, Output]]:
+        """Return the outputs on this device, each with its machine."""
 
     @property
     def is_stepping(self) -> bool:
@@ -63,22 +72,19 @@ class Owner(ABC):
                 self._is_stuck = self.poison.hang
                 if self._is_stuck:
                     return
-                raise DriverError("killed on request")
+                raise Killed("killed on request")
             self.due = self._step(now)
         except BaseException as error:  # noqa: BLE001  # the node decides what follows
             self.failure = trouble_of(error)
         is_awaited = self.failure is not None
         for io in self.machines:
             if (access := io.access) is None:
-                is_awaited |= io.is_awaited
-            elif (known_at := access.known_at) < now:
+                is_awaited |= io.awaited_since is not None
+            elif (known_at := min(access.known)) < now:
                 now = known_at
         self.oldest = now
         if is_awaited:
             self.node.wake()
-
-    def stir(self) -> None:  # noqa: B027
-        """Before `wake`, by anybody who has changed something."""
 
     @abstractmethod
     def close(self) -> None:
@@ -86,10 +92,8 @@ class Owner(ABC):
 
     @abstractmethod
     def _step(self, now: int) -> int:
-        """Returns when the next step is due."""
+        """Return when the next step is due."""
 
 
 def trouble_of(error: BaseException) -> Trouble:
-    if isinstance(error, DriverError):  # worded for people already
-        return Trouble(str(error)[:300])
-    return Trouble(f"{type(error).__name__}: {error}"[:300], broken=not isinstance(error, OSError))
+    return Trouble(describe(error), broken=not isinstance(error, DriverError | OSError | Killed))

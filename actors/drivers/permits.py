@@ -1,10 +1,10 @@
-"""What a machine's actor, its node and its device's owner share.
+"""What a machine's actor, its node and its devices' owners share.
 
 They may be on different threads, and none may wait for another, so there is no lock. They pass
 immutable values, and each attribute says who writes it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from actors.core import Lease, Note, Topic
@@ -13,6 +13,7 @@ from actors.turns import Recorder
 from transport.sci.telegrams import Side
 
 LONG_AGO = -(1 << 62)
+NEVER = 1 << 62
 
 
 class Permit(NamedTuple):
@@ -36,15 +37,34 @@ class Trouble(NamedTuple):
     """The driver itself is at fault, rather than its device."""
 
 
+class OutputState(NamedTuple):
+    """What an owner knows of one output. By default, it has never been reached."""
+
+    may_be_on: bool = False
+    running: Permit | None = None
+    """What it was switched on under, until it has been written off."""
+    off_since: int | None = None
+    """Since when it is confirmed to be off."""
+
+
+class Output:
+    """One row of the node's table of outputs. It outlives machines and owners."""
+
+    def __init__(self, *, may_be_on: bool = False, is_recorded: bool = False) -> None:
+        self.state = OutputState(may_be_on)
+        """The owner writes this."""
+        self.is_recorded = is_recorded
+        """The node writes this. Only an output that is on disk may be switched on."""
+
+
 class Access:
     """One incarnation's hold on its machine. Once the node has revoked it, nobody looks at it."""
 
-    def __init__(
-        self, lease: Callable[[], Lease], wake: Callable[[], None], now: int, slots: int = 1
-    ) -> None:
+    def __init__(self, lease: Callable[[], Lease], now: int, slots: int = 1) -> None:
         """Each request that samples some of the machine's contacts has a slot."""
-        self.lease, self.wake = lease, wake
+        self.lease = lease
         # The actor writes these.
+        self.wake: Callable[[], None] = lambda: None
         self.permit: Permit | None = None
         self.cut_by: int | None = None
         """When the motor of the last permit that it withdrew must be off (S2)."""
@@ -52,19 +72,22 @@ class Access:
         self.taken: Sequence[Sample | None] = [None] * slots
         # The owners write these, each in its own slots.
         self.samples: list[Sample | None] = [None] * slots
-        self.known = [now] * slots
-        """The last time at which each sample is known to have been true (S1).
-
-        A change counts only once the actor can take it, so `take` may raise this too.
-        """
         self.failure: str | None = None
+        self.known = [now] * slots
+        """When each sample that the actor has taken was last seen to be true. See `renew`."""
 
-    @property
-    def known_at(self) -> int:
-        return min(self.known)
+    def renew(self, slot: int, asked_at: int, inputs: Inputs) -> None:
+        """Make the actor's sample as new as this one, if it shows the same (S1).
+
+        Nothing else renews an age. So a change counts only once the actor has taken it.
+        """
+        taken = self.taken[slot]
+        is_same = taken is not None and (taken.inputs is inputs or taken.inputs == inputs)
+        if is_same and asked_at > self.known[slot]:
+            self.known[slot] = asked_at
 
     def inputs(self) -> Inputs | None:
-        """None until there is a sample that is newer than `sample_after`, in every slot."""
+        """Return None until there is a sample that is newer than `sample_after`, in every slot."""
         return self._merged(self.samples)
 
     def take(self) -> Inputs | None:
@@ -73,14 +96,9 @@ class Access:
         if (found := self._merged(samples)) is not None:
             self.taken = samples
             for slot, sample in enumerate(samples):
-                if sample is not None and sample.asked_at > self.known[slot]:
-                    self.known[slot] = sample.asked_at
+                assert sample is not None
+                self.renew(slot, *sample)
         return found
-
-    def is_withheld(self, slot: int) -> bool:
-        """Its sample shows a change, and the actor cannot take that before the other slots'."""
-        sample, taken = self.samples[slot], self.taken[slot]
-        return bool(sample and taken and sample.inputs != taken.inputs) and self.inputs() is None
 
     def _merged(self, samples: Sequence[Sample | None]) -> Inputs | None:
         found = None
@@ -103,44 +121,49 @@ def _joined(one: Inputs, other: Inputs) -> Inputs:
 
 
 class MachineIo:
-    """One machine's outputs and inputs on one device. It outlives actors and owners."""
+    """One machine's outputs and inputs, on however many devices. It outlives actors and owners."""
 
     def __init__(
-        self, note: Callable[[Note, int], None], slots: Sequence[int], *, is_motor: bool = True
+        self,
+        note: Callable[[Note, int], None],
+        slots: int,
+        tracks: int = 0,
+        *,
+        is_motor: bool = True,
     ) -> None:
-        self.slots, self._is_motor = slots, is_motor
-        self._siblings: Sequence[MachineIo] = ()
+        """Each request that measures the motor has a track."""
+        self.tracks = tracks
         self._note = note
+        self._is_motor = is_motor
         # The node writes these.
+        self.outputs: dict[Side, Output] = {}
+        """A user's driver has one output for both sides, and a detector has none."""
         self.access: Access | None = None
-        self.check_after = LONG_AGO
-        """The node waits to hear that the outputs were off at some time after this."""
-        self.is_awaited = False
-        self.is_former = False
-        """The machine has left the node, and only its outputs are still looked after."""
-        self.wake_owner: Callable[[], None] = lambda: None
-        # The owner writes these.
-        self.checked_at = self.sampled_at = LONG_AGO
-        """When the outputs were last seen to be off, and when all was last well."""
-        self._sampled = dict.fromkeys(slots, LONG_AGO)
-        self._unsampled: set[int] = set()
-        self.may_be_on = False
-        self.off_since: dict[Side, int | None] = dict.fromkeys(Side)
-        self.running: Permit | None = None
-        """What the motor was switched on under, until it is switched off."""
-        self.recorder: Recorder | None = None
-        self.trouble: Trouble | None = None
+        self.awaited_since: int | None = None
+        """The node waits for a sample from this time or later, with the outputs off."""
+        self.wake_owners: Callable[[], None] = lambda: None
+        # The owners write these.
+        self.sampled_at = [LONG_AGO] * slots
+        self.troubles: list[Trouble | None] = [None] * (slots + 1)
+        """For each slot, until its next sample. The last is for a device that has none."""
         self.errors = 0
+        self.erred_at = LONG_AGO
+        self.recorder: Recorder | None = None
 
-    @staticmethod
-    def join(parts: Sequence["MachineIo"]) -> None:
-        """They are one machine's, on different modules. Each side has one owner that writes it."""
-        for io in parts:
-            io.off_since, io._siblings = parts[0].off_since, [each for each in parts if each != io]
+    @property
+    def trouble(self) -> Trouble | None:
+        return next(filter(None, self.troubles[: len(self.sampled_at) or None]), None)
 
-    def wake_siblings(self) -> None:
-        for io in self._siblings:
-            io.wake_owner()
+    def is_active(self) -> bool:
+        """Whether it may have a permit, or somebody may be waiting for a sample of it."""
+        if (access := self.access) is None:
+            return self.awaited_since is not None
+        if access.permit is not None:
+            return True
+        for sample in access.samples:
+            if sample is None or sample.asked_at < access.sample_after:
+                return True
+        return False
 
     def permit(self, now: int) -> Permit | None:
         """S3: an output is off unless this says otherwise."""
@@ -152,63 +175,70 @@ class MachineIo:
             permit if lease.boot == permit.boot and now < min(lease.until, permit.until) else None
         )
 
-    def start(self, permit: Permit, now: int, *, takes: int = 0, tracks: int = 0) -> bool:
-        """Whether to switch on, which `takes` so long. A late start is a failure (S2)."""
-        if now + takes >= permit.start_by:
-            cause = f": {self.trouble.text}" if self.trouble else ""
+    def start(
+        self, output: Output, permit: Permit, now: int, *, takes: int = 0, tracks: int = 0
+    ) -> bool:
+        """Return whether to switch on, which `takes` so long. A late start is a failure (S2)."""
+        if now + takes >= permit.start_by or not output.is_recorded:
+            cause = f": {trouble.text}" if (trouble := self.trouble) else ""
             self.fail(f"the motor could not be started in time{cause}")
             return False
-        self.off_since[permit.side], self.may_be_on, self.running = None, True, permit
+        # The node revokes and then reads the state, so one of us sees what the other has done.
+        before = output.state
+        output.state = OutputState(may_be_on=True, running=permit)
+        if self.permit(now) is not permit:
+            output.state = before
+            return False
         if self._is_motor:
-            self._record(Recorder(permit.boot, permit.order, now, tracks))
-            self.wake_siblings()
+            self.recorder = Recorder(permit.boot, permit.order, now, tracks)
         return True
 
-    def stopped(self, now: int, curve: Sequence[Load] = ()) -> None:
-        recorder, self.running = self.recorder, None
-        self._record(None)
+    def written_off(self, output: Output, now: int, curve: Sequence[Load] = ()) -> None:
+        """The device has taken the "off", which is yet to be confirmed."""
+        if output.state.running is None:
+            return
+        output.state = OutputState(may_be_on=True)
+        recorder = self.recorder
+        self.recorder = None
         if recorder is not None:
             stroke = recorder.finish(now, curve)
             self._note(Note(Topic.MOVEMENT, "", stroke), stroke.boot)
 
-    def confirmed_off(self, asked_at: int) -> None:
-        self.may_be_on, self.checked_at = False, asked_at
-        if self.is_former:
-            self.trouble = None
-
     def wants_sample(self, slot: int = 0) -> bool:
+        """Whether somebody waits for a sample that could be taken now."""
         if (access := self.access) is None:
-            return False
+            since = self.awaited_since
+            return since is not None and self.sampled_at[slot] < since
         sample = access.samples[slot]
         is_old = sample is None or sample.asked_at < access.sample_after
-        return is_old and self._settled(access) is not None
+        return is_old and self._settled_at(access) < NEVER
 
     def offer(self, asked_at: int, inputs: Inputs, slot: int = 0) -> None:
-        """A sample is as old as the request that fetched it. The actor wakes only for news."""
-        self._sampled[slot] = asked_at
-        self.sampled_at = min(self._sampled.values())
-        self._unsampled.discard(slot)
-        if not self._unsampled:
-            self.trouble = None
+        """Hand over a sample, which is as old as its request. The actor wakes only for news."""
+        self.sampled_at[slot] = asked_at
+        self.troubles[slot] = None
         if (access := self.access) is None:
             return
-        before, settled = access.samples[slot], self._settled(access)
-        is_same = before is not None and before.inputs == inputs
-        if settled is not None and asked_at >= settled:
+        access.renew(slot, asked_at, inputs)
+        before = access.samples[slot]
+        is_known = (
+            before is not None
+            and (before.inputs is inputs or before.inputs == inputs)
+            and before.asked_at >= access.sample_after
+        )
+        if not is_known and asked_at >= self._settled_at(access):
             access.samples[slot] = Sample(asked_at, inputs)
-            if not access.is_withheld(slot):
-                access.known[slot] = asked_at
-            if before is None or not is_same or before.asked_at < access.sample_after:
-                access.wake()
-        elif (taken := access.taken[slot]) is not None and taken.inputs == inputs:
-            access.known[slot] = asked_at
+            access.wake()
 
-    def err(self, trouble: Trouble, *, log: bool = True) -> None:
-        """An error, which is no failure if it is over before the last sample is too old (S4)."""
-        if log and self.trouble is None:
+    def err(self, trouble: Trouble, slots: Iterable[int], now: int, *, log: bool = True) -> None:
+        """Count an error. It is no failure if it is over before a sample is too old (S4)."""
+        slots = list(slots) or [-1]
+        if log and not any(self.troubles[slot] for slot in slots):
             self.note_fault(trouble.text)
-        self.trouble, self._unsampled = trouble, set(self.slots)
+        for slot in slots:
+            self.troubles[slot] = trouble
         self.errors += 1
+        self.erred_at = now
 
     def note_fault(self, text: str) -> None:
         self._note(Note(Topic.FAULT, text), 0)
@@ -219,16 +249,13 @@ class MachineIo:
             access.failure = text
             access.wake()
 
-    def _record(self, recorder: Recorder | None) -> None:
-        for io in (self, *self._siblings):
-            io.recorder = recorder
-
-    def _settled(self, access: Access) -> int | None:
-        """From when a sample counts: the outputs that the newest order ended were off (R6)."""
-        permit, since = access.permit, access.sample_after
-        for side, off_since in self.off_since.items():
-            if permit is None or side is not permit.side:
-                if off_since is None:
-                    return None
-                since = max(since, off_since)
+    def _settled_at(self, access: Access) -> int:
+        """Return from when a sample counts: what the newest order ended is off (R6)."""
+        since = access.sample_after
+        for output in self.outputs.values():
+            state = output.state
+            if state.off_since is not None:
+                since = max(since, state.off_since)
+            elif state.running is None or state.running is not access.permit:
+                return NEVER
         return since

@@ -15,18 +15,15 @@ import pykka
 from pykka.messages import _ActorStop
 
 from actors.core import Effect, Event, Expired, Lease, Note, unexpected
-from actors.drivers.interface import DriverError
-from actors.messages import Crashed, Envelope, Poison, Started, point_of
+from actors.drivers.failures import Killed, describe
+from actors.messages import Crashed, Envelope, Incarnation, Poison, Started, point_of
 from actors.runtime.dispatcher import Dispatcher, MailboxFull, Task, Watched
 from actors.runtime.guard import Guard
 from actors.runtime.snapshots import Snapshot
+from actors.runtime.workload import Workload
 from transport.bus.packing import own_unpacker, pack
-from transport.link import LinkError
 
 _unpack = own_unpacker(Envelope)
-
-Incarnation = tuple[str, int]
-"""An actor's name, and how often it has been started."""
 
 
 class NodeServices(NamedTuple):
@@ -37,20 +34,8 @@ class NodeServices(NamedTuple):
     """Of the point with this name."""
     send: Callable[[Envelope], None]
     note: Callable[[str, Note, int], None]
-    busy: dict[Incarnation, int]
-    """When each running handler began."""
+    workload: Workload
     snapshots: dict[Incarnation, Snapshot]
-
-
-class Killed(Exception):
-    pass
-
-
-def describe(error: BaseException) -> str:
-    """Put a failure into words for `status`. Our own errors are worded for people already."""
-    if isinstance(error, DriverError | LinkError | Killed):
-        return str(error)[:300]
-    return f"{type(error).__name__}: {error}"[:300]
 
 
 class BusInbox:
@@ -61,15 +46,25 @@ class BusInbox:
         """None once it has ended, so that no cycle keeps it in memory."""
         self.dispatcher = actor.node.dispatcher
         self._address = actor.address
+        self._workload = actor.node.workload
+        self._key = (actor.guard.name, actor.guard.incarnation)
 
     def put(self, letter: Any, /) -> None:
         if isinstance(letter.message, _ActorStop):
             if (actor := self.actor) is not None:
                 actor.retire(letter.reply_to)
         elif letter.reply_to is None and isinstance(letter.message, Envelope):
-            self.dispatcher.post(self._address, pack(letter.message))
+            self._post(pack(letter.message))
         else:  # pykka would give an exception to the asker, and let the actor live on
             raise TypeError("an actor of a point takes envelopes by `tell`, and nothing else")
+
+    def _post(self, data: bytes) -> None:
+        self._workload.add_mail(self._key)
+        try:
+            self.dispatcher.post(self._address, data)
+        except MailboxFull:
+            self._workload.finish_mail(self._key)
+            raise
 
     def wake(self) -> None:
         """Give the actor a turn without a message."""
@@ -116,7 +111,7 @@ class PointActor(pykka.Actor, Task):
         """
         self._stop_reply = reply
         self._retired.set()
-        self.node.busy.pop(self._key, None)
+        self.node.workload.forget(self._key)
         self.node.snapshots.pop(self._key, None)
         self._inbox.wake()
 
@@ -125,7 +120,7 @@ class PointActor(pykka.Actor, Task):
             self._stop()
             self._end()
             return
-        self.node.busy[self._key] = self.now()
+        self.node.workload.busy[self._key] = self.now()
         try:
             self._handle(mail)
         except BaseException as error:  # noqa: BLE001  # even SystemExit concerns this actor alone
@@ -134,7 +129,9 @@ class PointActor(pykka.Actor, Task):
             self.on_failure(type(error), error, error.__traceback__)
             self._end()
         else:
-            self.node.busy.pop(self._key, None)
+            self.node.workload.busy.pop(self._key, None)
+            if mail is not None:
+                self.node.workload.finish_mail(self._key)
 
     def _handle(self, mail: bytes | None) -> None:
         if not self._has_started:
@@ -153,6 +150,7 @@ class PointActor(pykka.Actor, Task):
         self.watched = ()
         self.has_ended = True
         self._inbox.actor = None
+        self.node.workload.mail.pop(self._key, None)
         self.node.snapshots.pop(self._key, None)
         if self._stop_reply is not None:
             self._stop_reply.set(None)
@@ -164,7 +162,7 @@ class PointActor(pykka.Actor, Task):
 
     def on_receive(self, message: Envelope) -> None:
         if isinstance(message.body, Poison):
-            self.node.busy[self._key] = message.born
+            self.node.workload.busy[self._key] = message.born
             if message.body.hang:
                 self._retired.wait()
             raise Killed("killed on request")
@@ -181,8 +179,10 @@ class PointActor(pykka.Actor, Task):
         verb = "crashed" if self._has_started else "failed to start"
         reason = f"{self.guard.name} {verb}: {describe(exception_value)}"
         with contextlib.suppress(MailboxFull):
-            self.send(self.guard.to_node(Crashed(reason, self.node.busy.get(self._key, 0))))
-            self.node.busy.pop(self._key, None)
+            self.send(
+                self.guard.to_node(Crashed(reason, self.node.workload.busy.get(self._key, 0)))
+            )
+            self.node.workload.busy.pop(self._key, None)
 
     # What each kind of actor may add to
 

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from actors.core import Drive, Effect, Read
-from actors.drivers.driver_owner import NEVER
 from actors.drivers.interface import DriverError
 from actors.drivers.owner import Owner
-from actors.drivers.permits import Access, Permit
+from actors.drivers.permits import NEVER, Access, Permit
 from actors.machine import MachineCore
 from actors.messages import Envelope, Order, Wake
 from actors.runtime.actor import NodeServices, PointActor

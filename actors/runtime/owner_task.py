@@ -13,9 +13,6 @@ class OwnerTask(Task):
 
     def turn(self, mail: bytes | None) -> None:
         owner = self._owner
-        if owner.follow_routine():
-            self.due = owner.due
-            return
         owner.step()
         if owner.is_stepping:
             self.due = owner.due

@@ -21,12 +21,13 @@ from pointsman.errors import OperationError
 def status(
     config: Config,
     check: Annotated[
-        bool, typer.Option("--check", help="Exit 1 if a point is out of service.")
+        bool,
+        typer.Option("--check", help="Exit 1 if a point is out of service, or a motor may be on."),
     ] = False,
     as_json: Json = False,
 ) -> None:
     """Show each point's state and position."""
-    from pointsman.terminal.listing import status_text
+    from pointsman.terminal.listing import status_text, unconfirmed_lines
     from supervisor.storage.folder import StateError
     from supervisor.storage.installed import has_unapplied_edits
 
@@ -40,6 +41,8 @@ def status(
     down = [name for name, point in found["points"].items() if not point["in_service"]]
     if check and down:
         raise OperationError(f"out of service: {', '.join(down[:20])}" + ", ..." * (len(down) > 20))
+    if check and (unconfirmed := unconfirmed_lines(found)):
+        raise OperationError(unconfirmed[0])
 
 
 def move(

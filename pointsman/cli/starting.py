@@ -88,14 +88,17 @@ def run(
 ) -> None:
     """Run the station until SIGTERM or Ctrl-C."""
     from pointsman.maintenance.servers import require_extras
+    from pointsman.operation.first_switch_off import switch_off_first
     from pointsman.operation.processes import RunOptions, start_logging
     from supervisor.node.start import NodeOptions, station_for
     from supervisor.storage.disk import HOST_DISK
     from supervisor.storage.folder import state_folder
     from supervisor.storage.installed import station_to_run
-    from supervisor.storage.node_record import outputs_unconfirmed
+    from supervisor.storage.output_record import outputs_unconfirmed
 
     state = state_folder(config)
+    start_logging(quiet=quiet)
+    switch_off_first(state, node)
     if node is None:
         station = station_to_run(config, state, None)
     else:  # one that `run` restarts takes no edit of the file that has not been applied
@@ -105,7 +108,6 @@ def run(
     # After a crash a motor may be waiting, so the nodes then compare addresses as they learn them.
     if kept is None and not any(outputs_unconfirmed(state, each) for each in station.nodes):
         look_modules_up(config, station)
-    start_logging(quiet=quiet)
     options = RunOptions(config, state, chaos, quiet, capture, kept)
     if node is None:
         from pointsman.operation.launcher import run_all

@@ -14,7 +14,8 @@ from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
 from supervisor.storage.folder import StateError
 from supervisor.storage.installed import installed_station
-from supervisor.storage.node_record import outputs_unconfirmed, running_at, running_pid
+from supervisor.storage.node_record import running_at, running_pid
+from supervisor.storage.output_record import outputs_unconfirmed
 from supervisor.supervision.latch import StopCause
 
 

@@ -31,8 +31,20 @@ def merge(
 
 def describe_node(answer: Shares | Exception) -> dict[str, Any]:
     if isinstance(answer, Shares):
-        return {"running": True, "pid": answer.pid, "chaos": answer.chaos, "reason": None}
-    return {"running": False, "pid": None, "chaos": False, "reason": str(answer)}
+        return {
+            "running": True,
+            "pid": answer.pid,
+            "chaos": answer.chaos,
+            "reason": None,
+            "unconfirmed_outputs": answer.unconfirmed,
+        }
+    return {
+        "running": False,
+        "pid": None,
+        "chaos": False,
+        "reason": str(answer),
+        "unconfirmed_outputs": {},
+    }
 
 
 def describe_point(

@@ -12,9 +12,8 @@ from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.interface import DriverError
 from actors.drivers.modbus.connections import connection_for
 from actors.drivers.modbus.owner import Connection, cause_of
-from actors.drivers.modbus.pdu import Request, decode_answer, encode_request
-from actors.drivers.modbus.rtu_scheduler import silence, transfer_time
-from actors.drivers.modbus.scheduler import Frame
+from actors.drivers.modbus.pdu import Frame, Request, decode_answer, encode_request
+from actors.drivers.modbus.rtu_line import silence, transfer_time
 from actors.drivers.modbus.settings import Part
 from actors.drivers.modbus.signals import Bit, Framing, Line, grouped
 from actors.drivers.modbus.watchdog import refusal_text

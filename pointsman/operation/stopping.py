@@ -10,7 +10,8 @@ from supervisor.config.reading import ConfigError
 from supervisor.storage.folder import StateError
 from supervisor.storage.installed import installed_station
 from supervisor.storage.latch import changing_latches, scope_of
-from supervisor.storage.node_record import outputs_unconfirmed, running_pid
+from supervisor.storage.node_record import running_pid
+from supervisor.storage.output_record import outputs_unconfirmed
 from supervisor.supervision.latch import StopCause, concluded
 
 _PATIENCE = 10.0

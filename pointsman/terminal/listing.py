@@ -148,7 +148,15 @@ def status_text(status: dict[str, Any]) -> str:
         position += "  (waiting for an interlocking)" * point["waiting_for_interlocking"]
         blocks.append(f"{name}  {point['state']}  {position}\n{columns(rows, '  ')}")
     down = [node["reason"] for node in status["nodes"].values() if not node["running"]]
-    return "\n".join([*blocks, *down])
+    return "\n".join([*blocks, *down, *unconfirmed_lines(status)])
+
+
+def unconfirmed_lines(status: dict[str, Any]) -> list[str]:
+    return [
+        f"the outputs of {name} are not confirmed to be off: {cause}"
+        for node in status["nodes"].values()
+        for name, cause in node["unconfirmed_outputs"].items()
+    ]
 
 
 def columns(rows: Iterable[Sequence[str]], indent: str = "") -> str:

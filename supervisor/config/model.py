@@ -149,6 +149,11 @@ class StationConfig:
     def has_tls(self) -> bool:
         return any(getattr(point.sci, "tls", None) for point in self.points.values())
 
+    def nodes_serving(self, node: str) -> set[str]:
+        """Return the other nodes that carry machines of this node's points."""
+        own = (point for point in self.points.values() if point.node == node)
+        return {other for point in own for other in point.remote_nodes}
+
     @cached_property
     def machines(self) -> tuple[MachineConfig, ...]:
         return tuple(machine for point in self.points.values() for machine in point.machines)

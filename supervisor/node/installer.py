@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from actors.runtime.actor import describe
+from actors.drivers.failures import describe
 from supervisor.config.changes import needing_restart
 from supervisor.config.clashes import module_addresses, refuse_wiring_clashes
 from supervisor.config.loading import parse

@@ -8,8 +8,6 @@ from pathlib import Path
 import zmq
 
 from actors.drivers import registry
-from actors.drivers.gpio.driver import SpareLinesDriver
-from actors.drivers.gpio.settings import SpareLines
 from actors.drivers.interface import Driver
 from actors.drivers.modbus.connections import connection_for
 from actors.drivers.sim.driver import SimulatedMachine
@@ -64,8 +62,6 @@ class LivePlatform:
         return point_end(point.sci)
 
     def driver(self, machine: MachineConfig) -> Callable[[], Driver]:
-        if isinstance(machine.settings, SpareLines):
-            return functools.partial(SpareLinesDriver, machine.settings)
         if not isinstance(machine.settings, SimSettings):
             driver: Callable[..., Driver] = registry.find(machine.driver)
             return functools.partial(driver, machine.settings)

@@ -3,34 +3,31 @@
 from dataclasses import dataclass
 
 from actors.core import Note, Topic
+from actors.drivers.failures import describe
 from actors.messages import Envelope, point_of
-from actors.runtime.actor import describe
 from actors.runtime.dispatcher import Dispatcher, Role, Task
+from supervisor.devices.machines import Machines
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.links import Links
 from supervisor.node.membership import Membership
+from supervisor.node.output_writer import OutputWriter
 from supervisor.node.platform import NodeNetwork, Platform
 from supervisor.node.request_handler import RequestHandler
 from supervisor.node.requests import Done, Refusal, Request, Stall
 from supervisor.node.running_actors import NODE_ADDRESS, RunningActors
 from supervisor.storage.node_record import NodeRecord
-from supervisor.storage.owed_outputs import OwedOutputs
-from supervisor.supervision.devices import Devices
-from supervisor.supervision.effects import Busy, Dispatch, EndLink, Log, Retire, Spawn
+from supervisor.supervision.effects import Dispatch, EndLink, Log, Retire, Spawn
 from supervisor.supervision.latch import StopCause
 from supervisor.supervision.node_core import NodeCore
-from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.peer_messages import Frame
 from transport.bus.network import Arrival
 from transport.bus.packing import Malformed, Unpacker, own_unpacker, pack
-from transport.durations import MS, SECOND, earliest
-from transport.names import Names
+from transport.durations import MS, SECOND
 from transport.threads import READABLE
 
 _SLICE = 2 * MS
 """The longest that the network is served before the timers get their turn."""
 _LONGEST_REST = 50 * MS
-_REDIAL = 1 * SECOND
 _STOP_PATIENCE = 2 * SECOND
 _LONGEST_STALL = 300 * SECOND
 
@@ -47,14 +44,12 @@ class Parts:
     network: NodeNetwork
     membership: Membership
     links: Links
-    names: Names
-    devices: Devices
+    machines: Machines
     actors: RunningActors
     requests: RequestHandler
     record: NodeRecord
     latches: LatchWriter
-    owed: OwedOutputs
-    was_unclean: bool
+    outputs: OutputWriter
 
 
 class Node(Task):
@@ -71,14 +66,16 @@ class Node(Task):
         self.stop_cause: StopCause | None = None
         self.last_turn_over = threads.flag()
         self.stopped = threads.flag()
-        self.turned_at = threads.now()
+        self.stopping_since: int | None = None
         self.watched = [(descriptor, READABLE) for descriptor in parts.network.descriptors()]
         self._now = threads.now
         self._redial_at: dict[str, int] = {}
-        self._recorded = 0
         self._stays_for: list[str] = []
-        self._halting: list[OwnPoint] = []
-        self._halt_by: int | None = None
+
+    @property
+    def awaits_other_nodes(self) -> bool:
+        """Whether its stop needs their word that they are off. Otherwise `run` asks them itself."""
+        return self.stop_cause is StopCause.OPERATOR
 
     def stop(self, cause: StopCause = StopCause.OPERATOR) -> None:
         """Stop motors and end links. Safe in a signal handler; `stopped` says when it is done."""
@@ -100,10 +97,8 @@ class Node(Task):
         try:
             if mail is not None:
                 self._hear(_unpack_local(mail))
-            elif self.stop_cause is None or self._awaits_remote_machines():
-                self._work()
             else:
-                self.last_turn_over.set()
+                self._work()
         except BaseException as error:  # noqa: BLE001
             self.fail(error)
         if self.last_turn_over.is_set():
@@ -113,61 +108,57 @@ class Node(Task):
 
     def _hear(self, envelope: Envelope) -> None:
         now = self._now()
-        self.core.heard(envelope, now)
+        self.core.heard(envelope, self.parts.machines.erred_at(envelope.sender), now)
         self._perform(now)
+        self.parts.actors.workload.finish_mail((envelope.sender, envelope.incarnation))
         self.wake()
 
     def _work(self) -> None:
+        core = self.core
         parts = self.parts
         self._serve_network()
-        now = self.turned_at = self._now()  # before the copy, or a delay here looks like a hang
-        busy = parts.actors.busy.copy()
-        self._tend_devices(busy, now)
-        self.core.tick(now, busy)
+        now = self._now()  # before the copies, or a delay here looks like a hang
+        core.notice_time(now)
+        workload = parts.actors.workload
+        in_handlers = (actor for actor, _ in workload.busy.copy())
+        news = parts.machines.tend(core.station, in_handlers, now, core.resumed_at)
+        # In the order in which news travels, so that none is missed between two looks.
+        busy = workload.busy.copy()
+        core.tick(now, busy, workload.mail.copy(), news)
         parts.requests.tend(now)
-        self._perform(now)
-        self._redial(now)
+        if (problem := parts.outputs.tend(core, now)) is not None:
+            self.note(Topic.FAULT, problem)
         if parts.membership.has_left and self.stop_cause is None:
             self._leave_station()
-        self.due = earliest(self.core.deadline(busy), parts.devices.due, now + _LONGEST_REST)
+        if self.stop_cause is not None:
+            self._stop(now)
+        self._perform(now)
+        self._redial(now)
+        self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
         if parts.network.has_input():
             self.due = now
 
-    def _awaits_remote_machines(self) -> bool:
-        """Before an operator's stop, other nodes get a moment to confirm their outputs off."""
-        now = self._now()
-        if self._halt_by is None:
-            self._halt_by = now + _STOP_PATIENCE
-            groups = self.core.groups.values() if self.stop_cause is StopCause.OPERATOR else ()
-            self._halting = [own for own in groups if isinstance(own, OwnPoint) and own.peers]
-            for own in self._halting:
-                self.core.group(own.point.name, now)
-                own.prepare_to_stop()
-        return now < self._halt_by and any(own.has_unconfirmed_remotes for own in self._halting)
+    def _stop(self, now: int) -> None:
+        """Halt every point, and go on taking turns until the outputs are off or time is up."""
+        if self.stopping_since is None:
+            self.stopping_since = now
+            self.core.stop(now)
+            self.parts.machines.revoke_all(now)
+        is_waiting = self.parts.machines.not_shown_off(self.stopping_since) or (
+            self.awaits_other_nodes and self.core.unconfirmed_nodes
+        )
+        if not is_waiting or now >= self.stopping_since + _STOP_PATIENCE:
+            self.last_turn_over.set()
 
     def _leave_station(self) -> None:
         """S3: once this node has gone, nobody looks after its outputs."""
-        if not (unconfirmed := self.parts.devices.unconfirmed()):
+        if not (unconfirmed := sorted(set(self.parts.machines.may_be_on()))):
             self.note(Topic.STATE, "`apply` has removed this node, so it stops")
             self.stop(StopCause.INTERNAL)
         elif unconfirmed != self._stays_for:
             text = "`apply` has removed this node, but it stays until the outputs of"
             self.note(Topic.FAULT, f"{text} {', '.join(unconfirmed[:20])} are known to be off")
         self._stays_for = unconfirmed
-
-    def _tend_devices(self, busy: Busy, now: int) -> None:
-        devices = self.parts.devices
-        station = self.core.station
-        owed = self.parts.owed
-        news = devices.tend(station, (actor for actor, _ in busy), now, self.core.unpaused_at(now))
-        self.core.hear_of_devices(news, devices.ageing, now)
-        revision = devices.revision
-        if revision != self._recorded and owed.write_aside(
-            devices.owed(station), self.parts.names.answers
-        ):
-            self._recorded = revision
-        while owed.problems:
-            self.note(Topic.FAULT, owed.problems.pop(0))
 
     def _serve_network(self) -> None:
         network = self.parts.network
@@ -221,7 +212,7 @@ class Node(Task):
 
     def _redial(self, now: int) -> None:
         for node, peer in self.core.peers.items():
-            patience = max(_REDIAL, 2 * self.core.span)
+            patience = self.core.timing.redial
             if peer.up:
                 self._redial_at.pop(node, None)
             elif now >= self._redial_at.setdefault(node, now + patience):

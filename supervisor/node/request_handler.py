@@ -31,7 +31,7 @@ from supervisor.node.requests import (
 from supervisor.node.running_actors import RunningActors
 from supervisor.node.status import share_of
 from supervisor.supervision.actor_group import ActorGroup
-from supervisor.supervision.own_point import OwnPoint
+from supervisor.supervision.own_point import OwnPoint, Phase
 
 
 class RequestHandler:
@@ -60,7 +60,7 @@ class RequestHandler:
             case Kill():
                 return self._kill(request, now)
             case KillOwner(machine, hang):
-                found = self._actors.devices.poison(machine, Poison(hang))
+                found = self._actors.machines.poison(machine, Poison(hang))
                 return Done() if found else Refusal(f"no owner of {machine} runs on a thread")
             case Stall():
                 return Done()  # the node sees to it, once this answer has gone
@@ -81,7 +81,7 @@ class RequestHandler:
 
     def share(self, group: ActorGroup) -> Share:
         link = self._actors.links.held(group.point.name)
-        return share_of(group, self._actors.snapshots, link, self._actors.devices.errors)
+        return share_of(group, self._actors.snapshots, link, self._actors.machines.errors)
 
     def _survey(self, survey: Survey) -> Shares:
         groups = self._core.groups
@@ -97,7 +97,17 @@ class RequestHandler:
             more,
             self._core.station.digest,
             self._chaos,
+            self._unconfirmed(),
         )
+
+    def _unconfirmed(self) -> dict[str, str]:
+        """Return whose outputs should be off and are not known to be, each with the cause."""
+        core = self._core
+        found = self._actors.machines.unconfirmed()
+        for node in sorted(core.unconfirmed_nodes):
+            if not core.peers[node].up or node not in core.station.nodes:
+                found[f"node {node}"] = f"it has not told node {core.name} that its outputs are off"
+        return dict(itertools.islice(found.items(), PAGE))
 
     def _command(self, request: Reset | Supply, now: int) -> Reply:
         own = self._core.groups.get(request.point)
@@ -105,10 +115,10 @@ class RequestHandler:
             return Refusal(f"node {self._core.name} is not running the point {request.point}")
         self._core.group(request.point, now)
         if isinstance(request, Supply):
-            own.switched_on = request.on
+            own.switch_supply(request.on)
             return Done()
         own.reset(now)
-        if not own.powered:
+        if own.phase is Phase.UNSUPPLIED:
             return Refusal(f"{request.point} has no operating voltage, and boots when it returns")
         return Done()
 

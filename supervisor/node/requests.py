@@ -1,6 +1,6 @@
 """What tools ask a node, and what it answers."""
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from actors.core import Topic
 from actors.drivers.sim.blades import FieldFault
@@ -124,6 +124,8 @@ class Shares(Message, frozen=True):
     digest: str = ""
     """Of the configuration that the node runs."""
     chaos: bool = False
+    unconfirmed: dict[str, str] = field(default_factory=dict)
+    """The machines and nodes whose outputs should be off and may not be, each with the cause."""
 
 
 class Event(Struct, frozen=True, array_like=True, gc=False):

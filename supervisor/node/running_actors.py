@@ -7,20 +7,21 @@ from typing import Any
 import pykka
 
 from actors.est import EstCore
-from actors.messages import NODE, SCI, Envelope, Fault, actor_name, point_of
-from actors.runtime.actor import Incarnation, NodeServices
+from actors.messages import NODE, SCI, Envelope, Fault, Incarnation, actor_name, point_of
+from actors.runtime.actor import NodeServices
 from actors.runtime.dispatcher import Dispatcher, MailboxFull
 from actors.runtime.est_actor import EstActor
 from actors.runtime.guard import Guard
 from actors.runtime.machine_actor import Grant, MachineActor
 from actors.runtime.sci_actor import SciActor
 from actors.runtime.snapshots import Snapshot
+from actors.runtime.workload import Workload
 from actors.sci import PdiCore
 from supervisor.config.model import PointConfig
+from supervisor.devices.machines import Machines
 from supervisor.node.links import Links
 from supervisor.node.log_writer import LogWriter
 from supervisor.point_actors import guard_for
-from supervisor.supervision.devices import Devices
 from supervisor.supervision.effects import Retired
 from supervisor.supervision.node_core import NodeCore
 from supervisor.supervisor_actor import SupervisorActor
@@ -38,18 +39,18 @@ class RunningActors:
         dispatcher: Dispatcher,
         log_writer: LogWriter,
         links: Links,
-        devices: Devices,
+        machines: Machines,
     ) -> None:
         self.core = core
         self.dispatcher = dispatcher
         self.log_writer = log_writer
         self.links = links
-        self.devices = devices
+        self.machines = machines
         self.running: dict[str, pykka.ActorRef[Any]] = {}
-        self.busy: dict[Incarnation, int] = {}
+        self.workload = Workload()
         self.snapshots: dict[Incarnation, Snapshot] = {}
         self._services = NodeServices(
-            dispatcher, core.lease, self.send, log_writer.note, self.busy, self.snapshots
+            dispatcher, core.lease, self.send, log_writer.note, self.workload, self.snapshots
         )
 
     def spawn(self, actor: str, incarnation: int) -> None:
@@ -61,7 +62,7 @@ class RunningActors:
         if (machine := self.core.groups[point_of(actor)].point.machine(actor)) is None:
             self.core.retired(Retired(actor), now)
         else:
-            self.devices.retire(machine, now, for_good=for_good)
+            self.machines.retire(machine, now, for_good=for_good)
 
     def stop(self, actor: str) -> None:
         if (reference := self.running.pop(actor, None)) is not None:
@@ -80,6 +81,7 @@ class RunningActors:
             except MailboxFull:
                 self._report_full(receiver, envelope.born)
         elif not self.core.is_local(receiver):
+            self.workload.add_mail((envelope.sender, envelope.incarnation))
             self.dispatcher.post(NODE_ADDRESS, pack(envelope))
 
     def _report_full(self, actor: str, now: int) -> None:
@@ -93,7 +95,7 @@ class RunningActors:
         services = self._services
         if point.machine(guard.name) is not None:
             lease = functools.partial(self.core.lease, point.name)
-            granted = self.devices.grant(guard.name, lease, self.dispatcher.threads.now())
+            granted = self.machines.grant(guard.name, lease, self.dispatcher.threads.now())
             return MachineActor.start(guard, services, Grant(*granted))
         if isinstance(guard.core, PdiCore):
             hold = self.links.hold(point)

@@ -6,31 +6,41 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from actors.core import Topic
 from actors.drivers.owner import NodeView
 from actors.runtime.dispatcher import Dispatcher
 from supervisor.config.loading import load
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError, show, suggest
+from supervisor.devices.lines import LineResolver
+from supervisor.devices.machines import Machines
+from supervisor.devices.switch_off import switch_off
 from supervisor.node.device_host import OwnerRunner
 from supervisor.node.installer import Installer
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.links import Links
 from supervisor.node.membership import Membership
 from supervisor.node.node import Node, Parts
+from supervisor.node.output_writer import OutputWriter
 from supervisor.node.platform import Platform
 from supervisor.node.request_handler import RequestHandler
 from supervisor.node.running_actors import RunningActors
-from supervisor.node.stop import shut_down, switch_off
+from supervisor.node.stop import reach_of, shut_down
 from supervisor.node.watch import watch
 from supervisor.storage.disk import Disk
+from supervisor.storage.folder import StateError
 from supervisor.storage.installed import install, installed_station, station_to_run
 from supervisor.storage.latch import scope_of
-from supervisor.storage.node_record import NodeRecord, outputs_unconfirmed
-from supervisor.storage.owed_outputs import OwedOutputs
-from supervisor.supervision.devices import Devices
+from supervisor.storage.node_record import NodeRecord, first_release_crash
+from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
 from supervisor.supervision.latch import StopCause
 from supervisor.supervision.node_core import NodeCore
-from transport.names import Names
+from transport.durations import SECOND
+
+_FIRST_TRY = 1 * SECOND
+"""The running node goes on trying what is not confirmed by then."""
 
 
 class NodeOptions(NamedTuple):
@@ -42,13 +52,29 @@ class NodeOptions(NamedTuple):
     """It runs what was installed, so an edit of the file still counts as not applied."""
 
 
+def switch_off_recorded(state: Path, name: str, platform: Platform) -> None:
+    """Switch off what the node's last run may have left on. It comes first at every start (S3)."""
+    record = OutputRecord(state, name, platform.disk)
+    if not record.exists():
+        return
+    hold = NodeRecord(state, name, disk=platform.disk)  # the outputs of a running node are its own
+    try:
+        recorded = record.read()
+        left = switch_off(recorded.outputs, recorded.names, reach_of(platform), _FIRST_TRY)
+        with contextlib.suppress(StateError):  # then they are switched off once more next time
+            if not record.problems:
+                record.write(replace(recorded, outputs=left))
+    finally:
+        hold.leave()
+
+
 def station_for(options: NodeOptions, disk: Disk) -> StationConfig:
     """Return what the node is to run: its file, or what `apply` has installed since."""
     name, state, file, _, resumed = options
     assert file is not None
     read = installed_station(state, name, file, disk) if resumed else None
     station = read or station_to_run(file, state, name, disk)
-    # A removed node that has crashed starts once more, to switch its outputs off.
+    # A removed node runs for as long as its outputs are not confirmed to be off.
     if name in station.nodes or outputs_unconfirmed(state, name, disk):
         return station
     if name in load(file, disk.read).nodes:
@@ -64,41 +90,37 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
     with contextlib.ExitStack() as undo:
         scope = scope_of(file, disk)
         record = NodeRecord(state, name, scope.file, disk)
-        undo.callback(record.leave, clean=False)
+        undo.callback(record.leave)
         latch_writer = LatchWriter(state, name, scope, disk, threads)
-        unclean = record.latch()
-        latches = latch_writer.find(station, unclean)
-        was_unclean = outputs_unconfirmed(state, name, disk) or (
-            unclean is None and latch_writer.found_unfinished_run  # another file ran since
-        )
-        owed_outputs = OwedOutputs(state, name, scope.file, disk, threads)
-        owed = owed_outputs.read(station, was_unclean=was_unclean)
-        if any(each.may_be_on for each in owed):
-            undo.callback(switch_off, station, name, owed, owed_outputs.names, platform)
+        latches = latch_writer.find(station, first_release_crash(state, name, disk))
         core = NodeCore(station, name, threads.now(), platform.random_bits(61) + 1, latches)
         undo.callback(platform.close_bus)
         mailbox, network = platform.open_bus(station, name, len(core.groups))
         links = Links(core, platform)
         undo.callback(links.close)
         links.open_all()
-        dispatcher = Dispatcher(threads, mailbox)
-
-        def wake() -> None:
-            node.wake()
-
-        names = Names(owed_outputs.names, wake)
-        view = NodeView(threads.now, core.span, lambda: core.until, wake)
-        devices = Devices(name, view, OwnerRunner(platform, dispatcher), names, owed)
-        core.watch_outputs(devices.may_be_on)
-        owed_outputs.write(devices.owed(station), names.answers)
-        if not owed:
-            undo.callback(owed_outputs.remove)
+        output_record = OutputRecord(state, name, disk)
+        recorded = output_record.read()
+        output_record.write(recorded)  # before `install` replaces what a lost one is made from
         install(state, name, station, None if resumed else file, disk)
         latch_writer.enter(station, latches)
         undo.callback(latch_writer.leave, StopCause.INTERNAL, core)
         record.enter(network.address)
         undo.pop_all()
-    actors = RunningActors(core, dispatcher, platform.log_writer, links, devices)
+
+    def wake() -> None:
+        node.wake()
+
+    dispatcher = Dispatcher(threads, mailbox)
+    view = NodeView(threads.now, core.timing, core.turned_at, wake)
+    resolver = LineResolver(recorded.names, wake)
+    machines = Machines(
+        station, name, view, OwnerRunner(platform, dispatcher), resolver, recorded.outputs
+    )
+    core.may_be_on = machines.may_be_on
+    for other in sorted(station.nodes.keys() & recorded.nodes):
+        core.await_confirmation(other)
+    actors = RunningActors(core, dispatcher, platform.log_writer, links, machines)
     membership = Membership(core, network, platform)
     installer = Installer(core, state, file, latch_writer, membership, platform)
     parts = Parts(
@@ -107,16 +129,16 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         network=network,
         membership=membership,
         links=links,
-        names=names,
-        devices=devices,
+        machines=machines,
         actors=actors,
         requests=RequestHandler(actors, installer, platform.simulated, chaos=chaos),
         record=record,
         latches=latch_writer,
-        owed=owed_outputs,
-        was_unclean=was_unclean,
+        outputs=OutputWriter(output_record, machines, threads, wake),
     )
     node = Node(core, parts)
+    for problem in output_record.problems:
+        node.note(Topic.FAULT, problem)
     return node
 
 
@@ -126,7 +148,6 @@ def start_node(node: Node, alive: Callable[[], None] = lambda: None) -> None:
     dispatcher = node.parts.dispatcher
     platform.log_writer.is_node_busy = lambda: not dispatcher.is_asleep
     platform.log_writer.start()
-    node.turned_at = platform.threads.now()
     dispatcher.add(node)
     dispatcher.start()
     # This one exists from the start, since there may be no more threads to be had at the end.

@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping
 
 from msgspec.structs import replace
 
-from actors.messages import State, Substate
-from actors.runtime.actor import Incarnation
+from actors.messages import Incarnation, State, Substate
 from actors.runtime.snapshots import (
     EstSnapshot,
     MachineSnapshot,

@@ -1,27 +1,21 @@
-"""Ends a node: stops its actors, switches its outputs off, and settles its records."""
+"""Ends a node after its last turn: switches off what is left, and settles its records."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable
 
 from actors.core import Topic
-from actors.drivers.owner import NodeView
 from actors.runtime.dispatcher import Dispatcher
-from supervisor.config.model import StationConfig
-from supervisor.node.device_host import OwnerRunner
+from supervisor.devices.places import Entry
+from supervisor.devices.switch_off import Reach, switch_off
 from supervisor.node.node import Node
 from supervisor.node.platform import Platform
 from supervisor.storage.folder import StateError
-from supervisor.supervision.devices import Devices
 from supervisor.supervision.effects import Dispatch
 from supervisor.supervision.latch import StopCause
-from supervisor.supervision.outputs import Owed
-from supervisor.supervision.own_point import OwnPoint
-from transport.bus.mailbox import Mail
 from transport.bus.packing import pack
-from transport.durations import MS, SECOND, micros
-from transport.names import Names
-from transport.threads import Threads
+from transport.durations import MS, SECOND
 
-_PATIENCE = 2 * SECOND
+_PATIENCE = 1 * SECOND
+_LAST_TRY = 500 * MS
 _LOOK_EVERY = 2 * MS
 
 
@@ -34,101 +28,65 @@ def shut_down(node: Node) -> None:
         node.stopped.set()
 
 
-def switch_off(
-    station: StationConfig,
-    node: str,
-    owed: list[Owed],
-    names: Mapping[str, str],
-    platform: Platform,
-) -> None:
-    """For a node that cannot start: switch off what its last run may have left on (S3)."""
-    threads = platform.threads
-    view = NodeView(threads.now, micros(station.supervision.lease), lambda: 0, lambda: None)
-    dispatcher = Dispatcher(threads, _NoMail())
-    devices = Devices(node, view, OwnerRunner(platform, dispatcher), Names(names), owed)
-    dispatcher.start()
-    try:
-        _await_outputs_off(devices, station, threads)
-    finally:
-        owners = devices.close()
-        _stop_dispatcher(dispatcher, lambda: all(owner.has_ended for owner in owners))
-
-
-class _NoMail:
-    """The mailbox of a dispatcher that serves only devices."""
-
-    waiting = 0
-
-    def post(self, address: bytes, data: bytes) -> None:
-        raise NotImplementedError
-
-    def receive(self) -> Mail:
-        raise NotImplementedError
-
-    def close(self) -> None:
-        pass
+def reach_of(platform: Platform) -> Reach:
+    return Reach(platform.threads, platform.connection, platform.driver, platform.log_writer.note)
 
 
 def _shut_down(node: Node) -> None:
     parts = node.parts
-    threads = parts.platform.threads
+    now = parts.platform.threads.now()
+    since = now if node.stopping_since is None else node.stopping_since
+    parts.machines.revoke_all(since)
+    unconfirmed = parts.machines.not_shown_off(since)
+    try:
+        _stop_tasks(node)
+    finally:
+        names = parts.machines.resolver.names.answers
+        switch_off(unconfirmed, names, reach_of(parts.platform), _LAST_TRY)
+    if unconfirmed:
+        node.failure = node.failure or _unconfirmed_text(node, unconfirmed)
+    parts.links.close()
+    _release_state(node, unconfirmed)
+    node.note(Topic.FAULT if node.failure else Topic.STATE, node.failure or "stopped")
+    parts.platform.log_writer.stop()
+
+
+def _stop_tasks(node: Node) -> None:
+    parts = node.parts
     actors = list(parts.actors.running.values())
     for actor in list(parts.actors.running):
         parts.actors.stop(actor)
-    parts.devices.switch_all_off(threads.now())
-    keep = _points_to_keep(node)
-    _leave_peers(node)
-    if unconfirmed := _await_outputs_off(parts.devices, node.core.station, threads):
-        node.failure = node.failure or _unconfirmed_text(node, unconfirmed)
-    owners = parts.devices.close()
-    node.note(Topic.FAULT if node.failure else Topic.STATE, node.failure or "stopped")
-    parts.network.close()
+    owners = parts.machines.close()
 
     def have_ended() -> bool:
         return all(each.has_ended for each in owners) and not any(a.is_alive() for a in actors)
 
-    _stop_dispatcher(parts.dispatcher, have_ended)
+    try:
+        _leave_peers(node)
+        parts.network.close()
+    finally:
+        _stop_dispatcher(parts.dispatcher, have_ended)
+        for owner in owners if parts.dispatcher.failure else ():
+            parts.platform.threads.start(f"closing {owner.name}", owner.close)
     parts.platform.close_bus()
-    parts.platform.log_writer.stop()
-    parts.links.close()
-    _release_state(node, keep)
-    if keep:
-        problem = f"another node has not confirmed that the outputs of {keep[0]} are off"
-        node.failure = node.failure or problem
-
-
-def _points_to_keep(node: Node) -> list[str]:
-    """Return the points that stay latched, as another node may still have a motor of theirs on."""
-    if node.stop_cause is not StopCause.OPERATOR:  # `run` asks the other nodes itself
-        return []
-    groups = node.core.groups.items()
-    return [n for n, own in groups if isinstance(own, OwnPoint) and own.has_unconfirmed_remotes]
 
 
 def _leave_peers(node: Node) -> None:
+    """The last heartbeat says whether the outputs here are off."""
     for group in node.core.groups.values():
         group.granted = 0
     now = node.parts.platform.threads.now()
+    node.core.beat(now)
     node.core.leave(now)
     for effect in node.core.effects(now):
         if isinstance(effect, Dispatch):
             node.parts.network.send(effect.node, pack(effect.frame))
 
 
-def _await_outputs_off(devices: Devices, station: StationConfig, threads: Threads) -> list[str]:
-    """Return the machines that are still not confirmed."""
-    give_up = threads.now() + _PATIENCE
-    while True:
-        devices.tend(station, (), now := threads.now())
-        if not (unconfirmed := devices.unconfirmed()) or now >= give_up:
-            return unconfirmed
-        threads.sleep(_LOOK_EVERY)
-
-
 def _stop_dispatcher(dispatcher: Dispatcher, have_ended: Callable[[], bool]) -> None:
     threads = dispatcher.threads
     give_up = threads.now() + _PATIENCE
-    while not have_ended() and threads.now() < give_up:
+    while not (have_ended() or dispatcher.failure) and threads.now() < give_up:
         dispatcher.supervise()
         threads.sleep(_LOOK_EVERY)
     dispatcher.stop()
@@ -136,26 +94,43 @@ def _stop_dispatcher(dispatcher: Dispatcher, have_ended: Callable[[], bool]) -> 
         dispatcher.supervise()
 
 
-def _release_state(node: Node, keep: Collection[str]) -> None:
-    """The points in `keep` are latched, however clean the stop."""
+def _release_state(node: Node, unconfirmed: list[Entry]) -> None:
+    """Only a stop that has confirmed its outputs off may take latches out (S5)."""
     parts = node.parts
-    cause = node.stop_cause or StopCause.INTERNAL
-    is_confirmed = node.failure is None
-    is_clean = False
+    keep = _points_to_keep(node)
     try:
-        try:
-            if is_confirmed:
-                parts.owed.remove()
-                parts.latches.leave(cause, node.core, keep)
-                is_clean = cause is not StopCause.ORPHANED
-        finally:
-            parts.record.leave(clean=is_clean, outputs_off=is_confirmed)
+        parts.outputs.finish(unconfirmed, node.core.unconfirmed_nodes)
+        if node.failure is None:
+            parts.latches.leave(node.stop_cause or StopCause.INTERNAL, node.core, keep)
     except StateError as error:
-        node.failure = str(error)
+        node.failure = node.failure or str(error)
+    finally:
+        parts.record.leave()
+    if keep:
+        nodes = ", ".join(sorted(node.core.unconfirmed_nodes))
+        problem = f"another node has not confirmed that the outputs of {keep[0]} are off: {nodes}"
+        node.failure = node.failure or problem
 
 
-def _unconfirmed_text(node: Node, machines: list[str]) -> str:
+def _points_to_keep(node: Node) -> list[str]:
+    """Return the points that stay latched, as another node may still have a motor of theirs on."""
+    core = node.core
+    if not node.awaits_other_nodes or not core.unconfirmed_nodes:
+        return []
+    own = [point for point in core.station.points.values() if point.node == node.name]
+    served = [each.name for each in own if not core.unconfirmed_nodes.isdisjoint(each.remote_nodes)]
+    # A node that serves no point any more may hold a former machine of any.
+    return (
+        served
+        if core.unconfirmed_nodes <= core.station.nodes_serving(node.name)
+        else [each.name for each in own]
+    )
+
+
+def _unconfirmed_text(node: Node, unconfirmed: list[Entry]) -> str:
+    machines = sorted({entry.machine for entry in unconfirmed})
     text = f"could not confirm that the outputs of {', '.join(machines[:20])} are off"
-    if all(map(node.core.is_local, machines)):
+    if not node.parts.machines.table.unused:
         return text
-    return f"{text}. If a former machine's device is gone for good, delete {node.parts.owed.path}"
+    path = node.parts.outputs.record.path
+    return f"{text}. If a former machine's device is gone for good, delete {path}"

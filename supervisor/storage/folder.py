@@ -12,7 +12,7 @@ from typing import Any
 from supervisor.storage.disk import HOST_DISK, Disk
 
 VERSION = 1
-"""Of every JSON record in the folder."""
+"""Of every JSON record in the folder that names no other."""
 
 _MAX_RECORD_BYTES = 32 * 1024
 """Room for the longest path, however it is escaped."""
@@ -53,7 +53,10 @@ def write_record(path: Path, disk: Disk = HOST_DISK, /, **fields: Any) -> None:
 
 
 def read_record(
-    path: Path, limit: int = _MAX_RECORD_BYTES, disk: Disk = HOST_DISK
+    path: Path,
+    limit: int = _MAX_RECORD_BYTES,
+    disk: Disk = HOST_DISK,
+    versions: tuple[int, ...] = (VERSION,),
 ) -> dict[str, Any] | None:
     """None if there is none. Raises ValueError if it is damaged or from a later release."""
     try:
@@ -64,6 +67,6 @@ def read_record(
         raise StateError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, RecursionError):
         raise ValueError("it is damaged") from None
-    if not isinstance(record, dict) or record.get("version") != VERSION:
-        raise ValueError(f"it is not in format version {VERSION}")
+    if not isinstance(record, dict) or record.get("version") not in versions:
+        raise ValueError(f"it is not in format version {versions[-1]}")
     return record

@@ -1,4 +1,4 @@
-"""Which nodes are running on a state folder, and which did not stop cleanly."""
+"""Which nodes are running on a state folder, and where they listen."""
 
 import contextlib
 import fcntl
@@ -19,60 +19,48 @@ from transport.settings import Address
 
 
 class NodeRecord:
-    """One node's hold on the folder. Its record stands until the node stops cleanly."""
+    """One node's hold on the folder."""
 
     def __init__(self, state: Path, node: str, file: str = "", disk: Disk = HOST_DISK) -> None:
         """`file` is the station file, as the latch record spells it."""
         self._state = state
-        self._node = node
         self._file = file
         self._disk = disk
-        self._fields: dict[str, Any] = {}
         self._record = private_folder(state, "nodes", disk) / f"{node}.json"
         with writing(state):
             release = disk.claim(self._record.with_suffix(".lock"))
         if release is None:
             raise StateError(f"node {node} is already running, with the state folder {state}")
         self._release = release
-
-    def latch(self) -> str | None:
-        """Why all of the node's points must start in FALLBACK_MODE (S5)."""
-        try:
-            record = read_record(self._record, disk=self._disk)
-        except ValueError as error:
-            return f"node {self._node} may not have stopped cleanly: {self._record}: {error}"
-        if record is None or is_other_boot(record.get("host_boot"), self._disk.host_boot()):
-            return None
-        # Another file's points are in the latch record. An earlier release named no file.
-        file = record.get("file")
-        return None if isinstance(file, str) and file != self._file else unclean_stop(self._node)
+        self._has_entered = False
 
     def enter(self, address: Address) -> None:
-        self._fields = {"host_boot": self._disk.host_boot(), "file": self._file, "address": address}
+        """Only once the latch record and the output record say all that an older record did."""
+        fields = {"host_boot": self._disk.host_boot(), "file": self._file, "address": address}
         with writing(self._state):
-            write_record(self._record, self._disk, pid=os.getpid(), **self._fields)
+            write_record(self._record, self._disk, pid=os.getpid(), **fields)
+        self._has_entered = True
 
-    def leave(self, *, clean: bool, outputs_off: bool = False) -> None:
-        """`outputs_off` is for a stop that confirmed them, and yet does not count as clean."""
-        try:
-            with writing(self._state):
-                if clean:
-                    self._disk.remove(self._record)
-                elif outputs_off:
-                    write_record(
-                        self._record, self._disk, pid=os.getpid(), outputs_off=True, **self._fields
-                    )
-        finally:
-            self._release()
+    def leave(self) -> None:
+        with contextlib.suppress(OSError):  # without the lock, it means nothing
+            if self._has_entered:
+                self._disk.remove(self._record)
+        self._release()
 
 
-def outputs_unconfirmed(state: Path, node: str, disk: Disk = HOST_DISK) -> bool:
-    """Whether the node's last run on this folder has yet to confirm that its outputs are off."""
+def first_release_crash(state: Path, node: str, disk: Disk = HOST_DISK) -> str | None:
+    """Say why the node's last run may have been one of the first release that did not end cleanly.
+
+    That release had neither a latch record nor an output record, and named no file in this one.
+    """
+    path = state / "nodes" / f"{node}.json"
     try:
-        record = read_record(state / "nodes" / f"{node}.json", disk=disk)
-    except (ValueError, StateError):
-        return True
-    return record is not None and record.get("outputs_off") is not True
+        record = read_record(path, disk=disk)
+    except (ValueError, StateError) as error:
+        return f"node {node} may not have stopped cleanly: {path}: {error}"
+    if record is None or isinstance(record.get("file"), str):
+        return None
+    return None if is_other_boot(record.get("host_boot"), disk.host_boot()) else unclean_stop(node)
 
 
 def running_at(state: Path, node: str) -> Address | None:

@@ -20,6 +20,7 @@ from supervisor.config.checksums import css, machine_data
 from supervisor.config.model import PointConfig
 from supervisor.supervision.effects import Log, NodeEffect, Retire, Retired
 from supervisor.supervision.restarts import Child, Life
+from supervisor.supervision.supply import Conditions
 from transport.durations import earliest
 
 
@@ -41,12 +42,11 @@ class ActorGroup(ABC):
         """The boot that is being prepared or is running."""
         self.granted = 0
         """The boot that the actors may work in."""
+        self.granted_at = now
         self.fault: str | None = None
         self.reset_at = now
         """A failure that began before this is covered by the reset."""
-        self._conditions: dict[str, Condition | None] = {
-            machine.actor: None for machine in point.machines if machine.node == node
-        }
+        self._conditions = Conditions([m.actor for m in point.machines if m.node == node])
         self._effects: list[NodeEffect] = [Retire(actor) for actor in self.children]
         self.is_leaving = False
         self._staying: frozenset[str] = frozenset()
@@ -74,7 +74,7 @@ class ActorGroup(ABC):
         """Whether the loss of any part is a failure, rather than something to wait out."""
         return bool(self.granted)
 
-    def heard(self, envelope: Envelope, now: int) -> None:
+    def heard(self, envelope: Envelope, now: int, sampled_since: int = 0) -> None:
         child = self.children.get(envelope.sender)
         if child is None or not child.is_current(envelope.incarnation):
             return
@@ -92,11 +92,12 @@ class ActorGroup(ABC):
                 if envelope.boot == self.granted != 0:
                     self.fail(reason)
             case Condition() as condition:
-                self._conditions[child.name] = condition
+                self._conditions.hear(child.name, condition, sampled_since, now)
             case other:
                 raise unexpected(other)
 
     def actor_failed(self, actor: str, reason: str, since: int, now: int) -> None:
+        self._conditions.interrupt(actor)
         covered = since < self.reset_at
         self._effects += self.children[actor].fail(reason, now, counts=not covered)
         if covered:
@@ -134,6 +135,10 @@ class ActorGroup(ABC):
         """The one place that decides what a failure leads to (S4)."""
 
     @abstractmethod
+    def stop(self) -> None:
+        """Halt for good, since the node is stopping."""
+
+    @abstractmethod
     def peer_joined(self, node: str, now: int) -> None: ...
 
     @abstractmethod
@@ -160,12 +165,9 @@ class ActorGroup(ABC):
             return None
         return max(absent, key=lambda child: child.life is Life.DOWN or bool(child.uncut)).absence()
 
-    def _supplied(self) -> bool | None:
-        known = [each.operating_voltage for each in self._conditions.values() if each is not None]
-        return all(known) if False in known or len(known) == len(self._conditions) else None
-
-    def _contradictory(self) -> bool:
-        return any(each is not None and each.contradictory for each in self._conditions.values())
+    def _grant(self, now: int) -> None:
+        self.granted_at = now  # first, since another thread may be reading the lease
+        self.granted = self.boot
 
     def _withdraw(self) -> None:
         if self.granted:

@@ -1,15 +1,13 @@
 """What a node's core asks of its shell."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from actors.core import Note
 from actors.messages import Envelope
 from supervisor.supervision.peer_messages import Frame, Plan, Standing
-
-Busy = Mapping[tuple[str, int], int]
-"""When each running handler began, by actor and incarnation. An idle actor costs nothing."""
 
 
 class Spawn(Struct, frozen=True):
@@ -48,6 +46,23 @@ class DeviceFailed(Struct, frozen=True):
     actor: str
     reason: str
     since: int
+
+
+class Confirmed(NamedTuple):
+    """When a point was last known to be well."""
+
+    at: int
+    reason: str
+    """What it fails for, should that time grow a lease old."""
+
+
+class DeviceNews(NamedTuple):
+    """What a node's devices tell its core in each turn."""
+
+    events: list[Retired | DeviceFailed]
+    samples_at: int
+    """No sample is older, but for those of the lagging machines."""
+    lagging: Mapping[str, Confirmed]
 
 
 class Inform(Struct, frozen=True):

@@ -1,20 +1,36 @@
 """A node's decisions, as one pure state machine. It keeps the leases, and routes each event."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from msgspec.structs import replace
 
 from actors.core import Lease, Topic
-from actors.messages import NODE, SUPERVISOR, Envelope, Order, Report, actor_name, point_of
+from actors.messages import (
+    NODE,
+    SUPERVISOR,
+    Envelope,
+    Incarnation,
+    Order,
+    Report,
+    actor_name,
+    point_of,
+)
 from supervisor.config.model import StationConfig
 from supervisor.supervision.actor_group import ActorGroup
-from supervisor.supervision.deadlines import BEATS_PER_LEASE, Deadlines
-from supervisor.supervision.effects import Busy, DeviceFailed, Dispatch, Inform, NodeEffect, Retired
+from supervisor.supervision.effects import (
+    Confirmed,
+    DeviceFailed,
+    DeviceNews,
+    Dispatch,
+    Inform,
+    NodeEffect,
+    Retired,
+)
+from supervisor.supervision.freshness import Freshness
 from supervisor.supervision.node_state import NodeState
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.peer import Verdict
 from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, Standing
-from supervisor.supervision.remote_point import RemotePoint
 from supervisor.supervision.succession import Succession
 from transport.durations import MS
 
@@ -31,59 +47,55 @@ class NodeCore:
         latches: Mapping[str, str],
     ) -> None:
         """`incarnation` is random. `latches` says why a point must start in fallback (S5)."""
-        self._node = node = NodeState(station, name, incarnation)
-        self.name, self.span, self.groups, self.peers = name, node.span, node.groups, node.peers
-        self.until = now + self.span
-        """The node's own lease: it has shown that it runs, up to this time."""
-        self._beat_at = self._unpaused_at = now
-        self._deadlines, self._succession = Deadlines(node), Succession(node, latches, now)
-        self.successions, self.is_local = self._succession.pending, node.is_local
-        self.fault, self.faults = self._succession.fault, self._succession.faults
+        self._node = NodeState(station, name, incarnation)
+        self.name = name
+        self.timing = self._node.timing
+        self.groups = self._node.groups
+        self.peers = self._node.peers
+        self.is_local = self._node.is_local
+        self.resumed_at = now
+        """When the last pause of this node ended."""
+        self.unconfirmed_nodes: set[str] = set()
+        """Other nodes on which a motor of one of this node's points may be on."""
+        self.may_be_on: Callable[[], Iterable[str]] = tuple
+        """Gives the machines here whose outputs are not confirmed to be off."""
+        self._beat_at = now
+        self._freshness = Freshness(name, self.timing, now)
+        self._succession = Succession(self._node, latches, now)
+        self.successions = self._succession.pending
+        self.fault = self._succession.fault
+        self.faults = self._succession.faults
 
     @property
     def station(self) -> StationConfig:
         return self._node.station
 
-    def watch_outputs(self, may_be_on: Callable[[str], bool]) -> None:
-        """A point's own node is told whether its machines here are known to be off."""
-        self._node.outputs = may_be_on
-
-    def install(
-        self, station: StationConfig, now: int, latches: Mapping[str, str] | None = None
-    ) -> None:
-        self._wake(now)
-        self._succession.install(station, now, latches or {})
-
-    def hand_over(self, is_still: Callable[[ActorGroup], bool], now: int) -> None:
-        if self.successions:
-            self._wake(now)
-            self._succession.hand_over(is_still)
-
     @property
     def is_installing(self) -> bool:
         return bool(self.successions)
 
-    def lease(self, point: str) -> Lease:
-        """Any thread may ask.
+    # For any thread
 
-        It reads the times before the boot, and the node withdraws boots before it renews times,
-        so no thread ever pairs an old boot with a time from after a pause.
+    def lease(self, point: str) -> Lease:
+        """Return the boot that the point's actors may work in, and until when.
+
+        It reads the time before the boot, and the node withdraws boots before it renews times,
+        so no thread ever pairs an old boot with a time from after a pause. Nor does it pair a new
+        boot with an old time, since it reads both again if the boot has changed meanwhile.
         """
         if (group := self.groups.get(point)) is None:
             return Lease(0, 0)
-        until = self.until
-        for node in group.peers:
-            until = min(until, self.peers[node].until)
-        if (limit := self._deadlines.limits.get(point)) is not None and limit.boot == group.granted:
-            until = min(until, limit.until)
-        return Lease(group.granted, until)
+        while True:
+            boot = group.granted
+            until = self._freshness.confirmed_at(group) + self.timing.lease
+            if group.granted == boot:
+                return Lease(boot, until)
 
-    def unpaused_at(self, now: int) -> int:
-        """When the last pause ended that outlasted the node's own lease."""
-        return now if now >= self.until else self._unpaused_at
+    def turned_at(self) -> int:
+        return self._freshness.turned_at
 
     def lapsed(self, now: int) -> list[str]:
-        """For another thread, while this one is held up: the points whose links must end."""
+        """Return the points whose links must end, although the node's turns have stopped."""
         found = []
         for point, group in list(self.groups.items()):
             lease = self.lease(point)
@@ -91,6 +103,53 @@ class NodeCore:
             if (lease.boot and now >= lease.until) or (due is not None and now >= due):
                 found.append(point)
         return found
+
+    # For the node's turns
+
+    def notice_time(self, now: int) -> None:
+        """End the leases that have run out. This comes before any input is looked at."""
+        pause = now - max(self._freshness.turned_at, self.resumed_at)
+        if pause > self.timing.pause:
+            self.resumed_at = now
+        if pause >= self.timing.lease:  # also between two boots, as during `apply`
+            for name, group in self.groups.items():
+                if group.is_serving:
+                    self._node.touch(name).fail(f"node {self.name} was paused for {pause // MS} ms")
+        for node, peer in self.peers.items():
+            if peer.up and now >= peer.until:
+                self._lose(node, f"no fresh answer for {self.timing.lease // MS} ms")
+        if now >= self._freshness.due:
+            for name, group in self.groups.items():
+                if group.granted and now >= self.lease(name).until:
+                    self._node.touch(name).fail(self._freshness.reason(group, now))
+
+    def tick(
+        self,
+        now: int,
+        busy: Mapping[Incarnation, int],
+        with_mail: Collection[Incarnation],
+        devices: DeviceNews,
+    ) -> None:
+        """Renew the leases, and serve the timers. `busy` says when each running handler began."""
+        self.notice_time(now)
+        handlers = {key[0]: since for key, since in busy.items() if self._is_current(key)}
+        self._hear_of_devices(devices.events, now)
+        self._restart_hung(handlers, now)
+        lagging: dict[str, Confirmed] = {}
+        for machine, sample in devices.lagging.items():
+            lagging[point_of(machine)] = min(sample, lagging.get(point_of(machine), sample))
+        occupied = self._occupied(handlers, with_mail)
+        self._freshness.renew(self.groups, occupied, devices.samples_at, lagging, now)
+        for point in [point for point, due in self._node.timers.items() if now >= due]:
+            self._node.touch(point).tick(now)
+        if now >= self._beat_at:
+            self.beat(now)
+
+    def deadline(self, busy: Mapping[Incarnation, int]) -> int:
+        instants = [self._beat_at, self._freshness.due, *self._node.timers.values()]
+        instants += [peer.until for peer in self.peers.values() if peer.up]
+        instants += [at + self.timing.lease for key, at in busy.items() if self._is_current(key)]
+        return min(instants)
 
     def effects(self, now: int) -> list[NodeEffect]:
         if self.successions:
@@ -109,69 +168,58 @@ class NodeCore:
                 self._node.timers[name] = due
         return effects
 
-    def deadline(self, busy: Busy) -> int:
-        instants = [self._beat_at, self.until, *self._node.timers.values()]
-        instants += [peer.until for peer in self.peers.values() if peer.up]
-        return min(instants + self._deadlines.instants(busy))
-
-    def tick(self, now: int, busy: Busy) -> None:
-        self._wake(now)
-        handlers = self._deadlines.handlers(busy)
-        self._deadlines.fail_overdue(handlers, now)
-        for point in [point for point, due in self._node.timers.items() if now >= due]:
-            self.group(point, now).tick(now)
-        self._deadlines.set_limits(handlers, now)
-        if now >= self._beat_at:
-            self._beat_at = now + self.span // BEATS_PER_LEASE
-            for name, group in self.groups.items() if self.peers else ():
-                if isinstance(group, RemotePoint) and group.has_news:
-                    self._node.touch(name)
-            for node in self.peers:
-                self._node.send(node, self._deadlines.heartbeat(node, handlers, now), now)
+    def beat(self, now: int) -> None:
+        self._beat_at = now + self.timing.heartbeat
+        for node in self.peers:
+            heartbeat = self._freshness.heartbeat(node, self.groups, now)
+            self._node.send(node, replace(heartbeat, may_be_on=self._may_be_on_for(node)), now)
 
     def group(self, point: str, now: int) -> ActorGroup:
-        """The group, for a caller that is about to change it."""
-        self._wake(now)
+        """Return the group, for a caller that is about to change it."""
+        self.notice_time(now)
         return self._node.touch(point)
 
-    def heard(self, envelope: Envelope, now: int) -> None:
-        """An actor of this node has a message for the node, or for an actor elsewhere."""
-        if point_of(envelope.sender) not in self.groups:
+    def install(
+        self, station: StationConfig, now: int, latches: Mapping[str, str] | None = None
+    ) -> None:
+        self.notice_time(now)
+        self._succession.install(station, now, latches or {})
+
+    def hand_over(self, is_still: Callable[[ActorGroup], bool], now: int) -> None:
+        if self.successions:
+            self.notice_time(now)
+            self._succession.hand_over(is_still)
+
+    def stop(self, now: int) -> None:
+        """Halt every point for good."""
+        self.notice_time(now)
+        self._succession.stop()
+
+    def heard(self, envelope: Envelope, sampled_since: int, now: int) -> None:
+        """Take an actor's message for the node, or for an actor elsewhere.
+
+        If the actor is a machine's, that has been sampled without a gap since `sampled_since`.
+        """
+        self.notice_time(now)
+        if (group := self.groups.get(point_of(envelope.sender))) is None:
             return
         if envelope.receiver == NODE:
-            self.group(point_of(envelope.sender), now).heard(envelope, now)
-            return
-        self._wake(now)
-        group = self.groups[point_of(envelope.sender)]
-        if isinstance(group, RemotePoint) and group.has_news:
             self._node.touch(group.point.name)
-        if envelope.boot == group.granted:
+            group.heard(envelope, now, max(sampled_since, self.resumed_at))
+        elif envelope.boot == group.granted:
             aged = replace(envelope, born=now - envelope.born)
             self._node.send(group.point.placement[envelope.receiver], aged, now)
 
     def retired(self, result: Retired, now: int) -> None:
         self.group(point_of(result.actor), now).retired(result, now)
 
-    def hear_of_devices(
-        self, news: Iterable[Retired | DeviceFailed], ageing: Mapping[str, int], now: int
-    ) -> None:
-        """`ageing` has the machines whose last sample is no longer new, each with its time."""
-        self._deadlines.ageing = ageing
-        for each in news:
-            group = self.group(point_of(each.actor), now)
-            if isinstance(each, Retired):
-                group.retired(each, now)
-            elif (child := group.children[each.actor]).is_current(child.incarnation):
-                group.actor_failed(each.actor, each.reason, each.since, now)
-            elif group.is_leaving and each.since >= group.reset_at:
-                group.fail(each.reason)
-
     def received(self, node: str, frame: Frame, now: int) -> None:
         """`node` is known from the key that the frame came under."""
-        self._wake(now)
+        self.notice_time(now)
         verdict = self._node.peer(node).judge(frame, now)
         if verdict is Verdict.JOINED:
             self._node.log(Topic.STATE, f"node {node} has joined")
+            self._freshness.joined(node, now)
             for group in self._node.touch_shared_with(node):
                 group.peer_joined(node, now)
         if verdict in (Verdict.ACCEPT, Verdict.JOINED):
@@ -181,16 +229,23 @@ class NodeCore:
         elif verdict is Verdict.GAP:
             self._lose(node, "a message from it was lost or late")
 
+    def await_confirmation(self, node: str) -> None:
+        """An earlier run has left that node unconfirmed. It is asked even if no point needs it."""
+        self.unconfirmed_nodes.add(node)
+        self._node.peer(node)
+
     def unreachable(self, node: str) -> None:
         if node in self.peers and self.peers[node].up:
             self._lose(node, "its connection broke")
 
     def shares_with(self, node: str) -> bool:
-        return any(node in group.peers for group in self.groups.values())
+        """Whether a point still needs that node, or it still tells of a motor that may be on."""
+        is_telling = node in self.unconfirmed_nodes and self.peers[node].up
+        return is_telling or any(node in group.peers for group in self.groups.values())
 
     def part_from(self, node: str) -> None:
         """It has been removed from the station, and no group has to do with it any more."""
-        self._deadlines.warnings.forget(node)
+        self.unconfirmed_nodes.discard(node)
         self._node.drop_peer(node)
 
     def leave(self, now: int) -> None:
@@ -199,34 +254,65 @@ class NodeCore:
             peer.lose()
             self._node.send(node, Heartbeat(), now)
 
-    def _wake(self, now: int) -> None:
-        """Before any input is looked at: has this node been paused, or a peer been lost?"""
-        if now >= self.until:
-            self._unpaused_at = now
-            pause = (now - self.until + self.span) // MS
-            for name, group in self.groups.items():
-                if group.is_serving:
-                    self._node.touch(name).fail(f"node {self.name} was paused for {pause} ms")
-        self._deadlines.enforce_limits(now)
-        for node, peer in self.peers.items():
-            if peer.up and now >= peer.until:
-                self._lose(node, f"no fresh answer for {self.span // MS} ms")
-        self.until = now + self.span
-        self._deadlines.note_leases(now)
+    def _is_current(self, key: Incarnation) -> bool:
+        actor, incarnation = key
+        return self.is_local(actor) and self._node.child(actor).is_current(incarnation)
+
+    def _hear_of_devices(self, events: Iterable[Retired | DeviceFailed], now: int) -> None:
+        for event in events:
+            group = self._node.touch(point_of(event.actor))
+            if isinstance(event, Retired):
+                group.retired(event, now)
+            elif (child := group.children[event.actor]).is_current(child.incarnation):
+                group.actor_failed(event.actor, event.reason, event.since, now)
+            elif group.is_leaving and event.since >= group.reset_at:
+                group.fail(event.reason)
+
+    def _restart_hung(self, handlers: Mapping[str, int], now: int) -> None:
+        for actor, since in handlers.items():
+            child = self._node.child(actor)
+            if now >= since + self.timing.lease and child.is_current(child.incarnation):
+                reason = f"{actor} hung: a handler ran for {(now - since) // MS} ms"
+                self._node.touch(point_of(actor)).actor_failed(actor, reason, since, now)
+
+    def _occupied(
+        self, handlers: Mapping[str, int], with_mail: Collection[Incarnation]
+    ) -> dict[str, str]:
+        """Return the points that have an actor in a handler or with mail, each with a reason.
+
+        A reset covers a handler that began before it. Should that one hang, the boot begins again.
+        """
+        reasons = {
+            key[0]: "could not keep up with its mail" for key in with_mail if self._is_current(key)
+        }
+        for actor, since in handlers.items():
+            reasons.pop(actor, None)
+            if since >= self.groups[point_of(actor)].reset_at:
+                reasons[actor] = "hung: a handler used up the lease"
+        return {point_of(actor): f"{actor} {reason}" for actor, reason in reasons.items()}
+
+    def _may_be_on_for(self, node: str) -> bool:
+        """Whether a motor here may be on that belongs to a point of that node, or to none."""
+        groups = self.groups.values()
+        if any(each.granted and each.point.node == node for each in groups):
+            return True
+        points = map(self.station.points.get, map(point_of, self.may_be_on()))
+        return any(point is None or point.node == node for point in points)
 
     def _lose(self, node: str, why: str) -> None:
         reason = f"node {node} was lost: {why}"
         self._node.log(Topic.FAULT if node in self.station.nodes else Topic.STATE, reason)
         for group in self._node.touch_shared_with(node):
             group.peer_lost(node, reason)
-        self._deadlines.warnings.forget(node)
         self.peers[node].lose()
 
     def _accept(self, node: str, frame: Frame, now: int) -> None:
         sent = self.peers[node].sent_at(frame, now)
         match frame.payload:
             case Heartbeat() as heartbeat:
-                self._deadlines.warnings.hear(node, heartbeat, sent)
+                self._freshness.hear(node, heartbeat, sent, frame.echo)
+                if not heartbeat.may_be_on:
+                    self.unconfirmed_nodes.discard(node)
             case Envelope() as envelope if self._may_send(node, envelope):
                 self._node.effects.append(replace(envelope, born=sent - envelope.born))
             case Plan() as plan:
@@ -234,6 +320,8 @@ class NodeCore:
             case Standing() as standing:
                 group = self.groups.get(standing.point)
                 if isinstance(group, OwnPoint) and node in group.peers:
+                    if standing.boot and standing.missing is None:  # it takes orders from now on
+                        self.unconfirmed_nodes.add(node)
                     self._node.touch(standing.point)
                     group.standing(node, standing, now)
             case _:

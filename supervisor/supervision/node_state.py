@@ -1,21 +1,21 @@
 """What the parts of a node's core share: its groups, its peers, and the effects gathered so far."""
 
-from collections.abc import Callable
-
 from actors.core import Note, Topic
 from actors.messages import point_of
+from actors.timing import Timing
 from supervisor.config.model import StationConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.effects import Dispatch, Log, NodeEffect
 from supervisor.supervision.peer import Peer
 from supervisor.supervision.peer_messages import Payload
+from supervisor.supervision.restarts import Child
 from transport.durations import micros
 
 
 class NodeState:
     def __init__(self, station: StationConfig, name: str, incarnation: int) -> None:
         self.station, self.name, self.incarnation = station, name, incarnation
-        self.span = micros(station.supervision.lease)
+        self.timing = Timing(micros(station.supervision.lease))
         self.groups: dict[str, ActorGroup] = {}
         self.peers: dict[str, Peer] = {}
         self._next_session = incarnation
@@ -23,10 +23,6 @@ class NodeState:
         """The groups that have yet to settle."""
         self.timers: dict[str, int] = {}
         self.effects: list[NodeEffect] = []
-        self.outputs: Callable[[str], bool] = lambda machine: False
-
-    def may_be_on(self, machine: str) -> bool:
-        return self.outputs(machine)
 
     def touch(self, point: str) -> ActorGroup:
         """The group, for a caller that is about to change it."""
@@ -37,13 +33,12 @@ class NodeState:
         group = self.groups.get(point_of(actor))
         return group is not None and actor in group.children
 
+    def child(self, actor: str) -> Child:
+        return self.groups[point_of(actor)].children[actor]
+
     def node_of(self, actor: str) -> str | None:
         group = self.groups.get(point_of(actor))
         return None if group is None else group.point.placement.get(actor)
-
-    def shares(self, actor: str, node: str) -> bool:
-        group = self.groups.get(point_of(actor))
-        return group is not None and node in group.peers
 
     def touch_shared_with(self, node: str) -> list[ActorGroup]:
         groups = {name: group for name, group in self.groups.items() if node in group.peers}
@@ -52,7 +47,7 @@ class NodeState:
 
     def peer(self, node: str) -> Peer:
         if node not in self.peers:
-            self.peers[node] = Peer(self._next_session, self.span)
+            self.peers[node] = Peer(self._next_session, self.timing.lease)
         return self.peers[node]
 
     def drop_peer(self, node: str) -> None:

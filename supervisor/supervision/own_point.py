@@ -1,5 +1,7 @@
 """The group on a point's own node. It grants boots, holds the fallback latch and handles reset."""
 
+from enum import Enum, auto
+
 from actors.core import Topic
 from actors.messages import (
     EST,
@@ -12,130 +14,128 @@ from actors.messages import (
     Withdraw,
     actor_name,
 )
+from actors.timing import Timing
 from supervisor.config.model import PointConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.effects import EndLink, Inform
 from supervisor.supervision.peer_messages import Plan, Standing
 from supervisor.supervision.restarts import Child, Life
+from supervisor.supervision.standings import Standings
 from transport.durations import SECOND, earliest, micros
 
 HEALTHY_FOR = 1 * SECOND
 
-_GRACES, _GRACES_PER_LEASE = 2, 50
+_GRACES = 2
 """What the SCI actor gets to withdraw in. In two parts, so that one stall cannot use it all up."""
+
+
+class Phase(Enum):
+    UNSUPPLIED = auto()
+    """The operating voltage is off. A fault stays latched until that has been a whole cycle."""
+    WAITING = auto()
+    """A part is missing, and the point has not been in service since its last reset."""
+    SERVING = auto()
+    """It has been in service since its last reset, so the loss of any part is a failure."""
+    FALLBACK = auto()
+    STOPPING = auto()
+
+
+_STATES = {Phase.UNSUPPLIED: State.NO_OPERATING_VOLTAGE, Phase.FALLBACK: State.FALLBACK_MODE}
+_BOOTS = (Phase.WAITING, Phase.SERVING)
 
 
 class OwnPoint(ActorGroup):
     def __init__(self, point: PointConfig, now: int, first_boot: int) -> None:
         super().__init__(point, point.node, now)
         self.peers = point.remote_nodes
+        self.phase = Phase.WAITING
         self.boot = self._resets = self._epoch = first_boot
-        self._has_served = False
-        """Since the last reset, under these data or earlier ones."""
-        self._next_data = self.data
-        self.powered = True
         self.switched_on = True
         """The supply as `pointsman fault` leaves it."""
-        self._est, self._sci = actor_name(point.name, EST), actor_name(point.name, SCI)
+        self.withdraw_by: int | None = None
         self._graces = 0
         """Above 0 while the interlocking may not know that the last boot is over."""
-        self.withdraw_by: int | None = None
-        self._standings: dict[str, Standing | None] = dict.fromkeys(self.peers)
-        self._unsupplied: frozenset[str] = frozenset()
-        """Remote nodes that last said they had no operating voltage."""
+        self._standings = Standings(self.peers)
+        self._next_data = self.data
         self._recover_at: int | None = None
-        self._suspended_fault: str | None = None
-        """From before the supply went. New wiring must not pass for the end of that cycle (S5)."""
-        self._has_seen_no_supply = self._is_stopping = False
-        self._unconfirmed: frozenset[str] = frozenset()
-        """Remote nodes that were lost while a motor of theirs may have been on."""
+        self._cycles = 0
+        """Those of the supply that have been acted on."""
 
     @property
     def state(self) -> State | None:
         """The state, unless a boot is running and EST is the one who knows."""
-        if not self.powered:
-            return State.NO_OPERATING_VOLTAGE
-        if self.fault is not None:
-            return State.FALLBACK_MODE
-        return None if self.granted else State.BOOTING
+        return _STATES.get(self.phase, None if self.granted else State.BOOTING)
 
-    def reason(self) -> str | None:
-        """Why the point is out of service."""
-        if not self.powered:
-            return "the operating voltage is off"
-        if self.granted:
-            return None
-        missing = self._staying_remote() or self._missing() or self._missing_remote()
-        if self.fault is None:
-            return missing and f"waiting: {missing}"
-        return self.fault if missing in (None, self.fault) else f"{self.fault}; now {missing}"
-
-    def reset(self, now: int) -> None:
-        """T3_Reset (SD 2.2.11, S6)."""
-        self._clear_limits()
-        self._suspended_fault = None
-        if self.powered:
-            self._reboot(Trigger.RESET, "reset", now)
-        else:  # the actor that would see the voltage return may be down
-            self._plan()
-
-    def leave_for(self, data: bytes) -> None:
-        """It comes again if the next data change meanwhile."""
-        self._next_data = data
-        if not self.is_leaving:
-            self._end_connection()
-            self.leave()
-        self._plan()
+    @property
+    def is_serving(self) -> bool:
+        return self.phase is Phase.SERVING
 
     @property
     def has_left(self) -> bool:
         """The other nodes go first: they may know of a failure, or hold a machine that moves."""
         return super().has_left and self._staying_remote() is None
 
-    @property
-    def is_serving(self) -> bool:
-        return self._has_served
+    def reason(self) -> str | None:
+        """Say why the point is out of service."""
+        if self.phase is Phase.UNSUPPLIED:
+            return "the operating voltage is off"
+        if self.phase is Phase.STOPPING:
+            return "its node is stopping"
+        if self.granted:
+            return None
+        missing = self._staying_remote() or self._missing() or self._standings.missing()
+        if self.fault is None:
+            return missing and f"waiting: {missing}"
+        return self.fault if missing in (None, self.fault) else f"{self.fault}; now {missing}"
 
-    @property
-    def has_unconfirmed_remotes(self) -> bool:
-        standings = [each for each in self._standings.values() if each is not None]
-        is_awaited = self._is_stopping and any(each.boot for each in standings)
-        return is_awaited or bool(self._unconfirmed) or any(each.may_be_on for each in standings)
+    def reset(self, now: int) -> None:
+        """T3_Reset (SD 2.2.11, S6)."""
+        if self.phase is Phase.STOPPING:
+            return
+        self._clear_limits()
+        self.fault = None
+        if self.phase is Phase.UNSUPPLIED:  # the actor that would see the voltage may be down
+            self._new_epoch(now)
+            self._plan()
+        else:
+            self._reboot(Trigger.RESET, "reset", now)
 
-    @property
-    def latch(self) -> str | None:
-        return self.fault or self._suspended_fault
-
-    def prepare_to_stop(self) -> None:
-        """Halts the remote machines, whose nodes then say when their outputs are off."""
-        self._is_stopping = True
-        self._halt(Trigger.RESET)
-
-    def succeed(self, old: "OwnPoint") -> None:
-        self.switched_on, self.powered, self.fault = old.switched_on, old.powered, old.fault  # S5
-        self._suspended_fault, self._unconfirmed = (
-            old._suspended_fault,
-            old._unconfirmed & {*self.peers},
-        )
-        self._epoch, self._has_served = old._epoch, old._has_served
-        self._log(Topic.STATE, f"{self.state}: new data installed")
+    def switch_supply(self, on: bool) -> None:
+        """Follow `pointsman fault`, whose supply makes a cycle however soon it returns."""
+        if on and not self.switched_on:
+            self._cycles -= 1
+        self.switched_on = on
 
     def fail(self, reason: str) -> None:
         self._recover_at = None
-        if self.powered and self.fault is None:  # SD 2.2.1
+        if self.fault is None and self.phase is not Phase.STOPPING:
             self.fault = reason
-            self._halt(Trigger.SIL_NOT_FULFILLED)
-            self._admit_callers()
-            self._log(Topic.FAULT, f"{State.FALLBACK_MODE}: {reason}")
+            if self.phase in _BOOTS:
+                self._fall_back()
+
+    def stop(self) -> None:
+        self.phase = Phase.STOPPING
+        self._halt(Trigger.RESET)
+
+    def leave_for(self, data: bytes) -> None:
+        """Make way for these data. It comes again if the next data change meanwhile."""
+        self._next_data = data
+        if not self.is_leaving:
+            self._end_connection()
+            self.leave()
+        self._plan()
+
+    def succeed(self, old: "OwnPoint") -> None:
+        """Take over from the group that had the point's previous data (S5)."""
+        self.phase = old.phase
+        self.fault = old.fault
+        self.switched_on = old.switched_on
+        self._epoch = old._epoch
+        self._log(Topic.STATE, f"{self.state}: new data installed")
 
     def standing(self, node: str, standing: Standing, now: int) -> None:
         was_ready = self._is_ready(node)
-        self._standings[node] = standing
-        if standing.missing is None:  # it has started its machines, so it has switched them off
-            self._unconfirmed -= {node}
-        if standing.supplied is not None:
-            others = self._unsupplied - {node}
-            self._unsupplied = others if standing.supplied else others | {node}
+        self._standings.hear(node, standing)
         if standing.is_new:
             self.peer_joined(node, now)
         elif standing.epoch == self._epoch and standing.fault is not None:
@@ -144,7 +144,7 @@ class OwnPoint(ActorGroup):
             self._begin_again(now)
 
     def peer_joined(self, node: str, now: int) -> None:
-        if self.state in (State.BOOTING, None):
+        if self.phase in _BOOTS:
             self._begin_again(now)  # that node may have been in this boot before
         else:
             self._plan()
@@ -152,9 +152,7 @@ class OwnPoint(ActorGroup):
     def peer_lost(self, node: str, reason: str) -> None:
         if self.is_serving or self._is_ready(node):
             self.fail(reason)
-        if (standing := self._standings[node]) is not None and standing.may_be_on:
-            self._unconfirmed |= {node}
-        self._standings[node] = None
+        self._standings.forget(node)
 
     def due(self) -> int | None:
         return earliest(super().due(), self._recover_at, self.withdraw_by)
@@ -162,85 +160,92 @@ class OwnPoint(ActorGroup):
     def tick(self, now: int) -> None:
         super().tick(now)
         if self.withdraw_by is not None and now >= self.withdraw_by:
-            self._graces, self.withdraw_by = self._graces - 1, None
+            self._graces -= 1
+            self.withdraw_by = None
             if not self._graces:  # Eu.Gen-SCI.271
                 self._effects.append(EndLink(self._sci))
 
-    def _conclude(self, now: int) -> None:
-        self._advance(now)
-        if self._graces and self.withdraw_by is None:
-            self.withdraw_by = now + micros(self.point.supervision.lease) // _GRACES_PER_LEASE
+    @property
+    def _sci(self) -> str:
+        return actor_name(self.point.name, SCI)
 
-    def _advance(self, now: int) -> None:
-        if self._is_stopping:
-            return
-        self._follow_supply(now)
-        if self.state is State.FALLBACK_MODE and self._may_recover():
-            if self._recover_at is None:
-                self._recover_at = now + HEALTHY_FOR
-            elif now >= self._recover_at:
-                self._reboot(Trigger.RESET, "automatic recovery", now)
-        else:
-            self._recover_at = None
-        if self.state is State.BOOTING and not self._missing() and not self._graces:
-            ready = all(map(self._is_ready, self.peers))
-            self.granted = self.boot if ready else 0
-            if ready:
-                self._has_served = True
-                self._tell(self._est, Begin(), self.boot)
+    @property
+    def _est(self) -> str:
+        return actor_name(self.point.name, EST)
+
+    def _conclude(self, now: int) -> None:
+        if self.phase is not Phase.STOPPING:
+            self._follow_supply(now)
+            self._recover(now)
+            self._boot_if_ready(now)
+        if self._graces and self.withdraw_by is None:
+            self.withdraw_by = now + Timing(micros(self.point.supervision.lease)).withdrawal
 
     def _follow_supply(self, now: int) -> None:
-        supplied = self.switched_on and self._supplied() is not False and not self._unsupplied
-        is_cycle, self._has_seen_no_supply = self._has_seen_no_supply, not supplied
-        if supplied == self.powered:
-            return
-        latch, self._suspended_fault = self._suspended_fault, self.fault
-        self.powered, self.fault = supplied, None
-        if supplied:
-            self._clear_limits()
-            self._reboot(Trigger.POWER_ON, "power on", now)
-            if latch is not None and not is_cycle:
-                self.fail(latch)
-        else:  # SD 2.2.10
+        is_supplied = (
+            self.switched_on
+            and self._conditions.is_supplied is not False
+            and self._standings.is_supplied
+        )
+        if self.phase is not Phase.UNSUPPLIED and not is_supplied:  # SD 2.2.10
+            self.phase = Phase.UNSUPPLIED
             self._halt(Trigger.POWER_OFF)
             self._log(Topic.STATE, f"{State.NO_OPERATING_VOLTAGE}: power off")
+        if (cycles := self._conditions.cycles + self._standings.cycles) != self._cycles:
+            self._cycles = cycles
+            if self.phase is Phase.UNSUPPLIED:
+                self.fault = None
+                self._clear_limits()
+                self._new_epoch(now)
+        if self.phase is Phase.UNSUPPLIED and is_supplied:
+            self.phase = Phase.WAITING
+            self.boot += 1
+            self._halt(Trigger.POWER_ON)
+            self._log(Topic.STATE, f"{State.BOOTING}: power on")
+            if self.fault is not None:
+                self._fall_back()
+
+    def _recover(self, now: int) -> None:
+        if self.phase is not Phase.FALLBACK or not self._may_recover():
+            self._recover_at = None
+        elif self._recover_at is None:
+            self._recover_at = now + HEALTHY_FOR
+        elif now >= self._recover_at:
+            self._reboot(Trigger.RESET, "automatic recovery", now)
+
+    def _boot_if_ready(self, now: int) -> None:
+        is_free = self.phase in _BOOTS and not self.granted and not self._graces
+        if is_free and not self._missing() and all(map(self._is_ready, self.peers)):
+            self._grant(now)
+            self.phase = Phase.SERVING
+            self._tell(self._est, Begin(), self.boot)
 
     def _may_recover(self) -> bool:
         return (
             self.point.supervision.recovery == "auto"
-            and not (self._missing() or self._missing_remote() or self._contradictory())
-            and not any(each and each.contradictory for each in self._standings.values())
+            and not (self._missing() or self._standings.missing())
+            and not (self._conditions.is_contradictory or self._standings.is_contradictory)
         )
 
     def _is_ready(self, node: str) -> bool:
-        return (
-            (standing := self._standings[node]) is not None
-            and standing.boot == self.boot
-            and standing.missing is None
-            and standing.fault is None
-        )
+        return self._standings.is_ready(node, self.boot)
 
     def _staying_remote(self) -> str | None:
-        for node, standing in self._standings.items() if self.is_leaving else ():
-            if standing is not None and standing.left_for != self._next_data:
-                return standing.missing or f"node {node} is making way for new data"
-        return None
-
-    def _missing_remote(self) -> str | None:
-        for node, standing in self._standings.items():
-            if standing is None:
-                return f"node {node} is missing"
-            if standing.missing is not None:
-                return standing.missing
-        return None
+        return self._standings.staying(self._next_data) if self.is_leaving else None
 
     def _started(self, child: Child) -> None:
-        if child.name == self._est and self.powered:  # a new EST knows nothing
+        if child.name == self._est and self.phase is not Phase.UNSUPPLIED:  # it knows nothing
             self._tell(self._est, Happened(Trigger.POWER_ON))
-            if self.fault is not None:
+            if self.phase is Phase.FALLBACK:
                 self._tell(self._est, Happened(Trigger.SIL_NOT_FULFILLED))
-        elif child.name == self._sci and self.fault is not None:
+        elif child.name == self._sci and self.phase is Phase.FALLBACK:
             self._admit_callers()
+
+    def _fall_back(self) -> None:  # SD 2.2.1
+        self.phase = Phase.FALLBACK
+        self._halt(Trigger.SIL_NOT_FULFILLED)
+        self._admit_callers()
+        self._log(Topic.FAULT, f"{State.FALLBACK_MODE}: {self.fault}")
 
     def _admit_callers(self) -> None:
         """So that they can be told that the point is not available."""
@@ -248,22 +253,29 @@ class OwnPoint(ActorGroup):
             self._tell(self._sci, Lifecycle(State.FALLBACK_MODE))
 
     def _withdrawn(self) -> None:
-        self._graces, self.withdraw_by = 0, None
+        self._graces = 0
+        self.withdraw_by = None
 
     def _clear_limits(self) -> None:
         self._resets += 1
         self._forgive()
 
-    def _reboot(self, trigger: Trigger, cause: str, now: int) -> None:
-        self.fault = self._recover_at = None
-        self.boot += 1
+    def _new_epoch(self, now: int) -> None:
+        """From now on, no failure counts that began before."""
         self._epoch += 1
-        self.reset_at, self._has_served = now, False
+        self.reset_at = now
+
+    def _reboot(self, trigger: Trigger, cause: str, now: int) -> None:
+        self.phase = Phase.WAITING
+        self.fault = None
+        self._recover_at = None
+        self.boot += 1
+        self._new_epoch(now)
         self._halt(trigger)
         self._log(Topic.STATE, f"{State.BOOTING}: {cause}")
 
     def _begin_again(self, now: int) -> None:
-        if self.powered and self.fault is None:
+        if self.phase in _BOOTS:
             self.boot += 1
             self._halt(Trigger.RESET)
 
@@ -283,8 +295,7 @@ class OwnPoint(ActorGroup):
             self._effects.append(EndLink(self._sci))
 
     def _plan(self) -> None:
-        is_halted = self.fault is not None or self.is_leaving or self._is_stopping
-        boot = self.boot if self.powered and not is_halted else 0
+        boot = self.boot if self.phase in _BOOTS and not self.is_leaving else 0
         plan = Plan(
             self.point.name,
             boot,

@@ -14,13 +14,13 @@ class Verdict(Enum):
 
 
 class Peer:
-    def __init__(self, session: int, span: int) -> None:
-        self._span = span
+    def __init__(self, session: int, lease: int) -> None:
+        self._lease = lease
         self.session = session
         self.up = False
         self.until = 0
         """The lease: when the newest token that the peer has echoed runs out."""
-        self._peer_session = self._joined_at = 0
+        self._peer_session = 0
         self._token = 0
         self._best = (0, 0)
         """The token that reached us quickest of late, and when."""
@@ -37,19 +37,14 @@ class Peer:
         """On our clock, erring on the old side. The lease itself rests on the echo alone."""
         return min(max(frame.left_after, frame.echo), now)
 
-    def silence(self, now: int) -> int:
-        """The echo that it joins with may be old, but no boot begins until a fresh one has come."""
-        return now - max(self.until - self._span, self._joined_at)
-
     def judge(self, frame: Frame, now: int) -> Verdict:
-        fresh = frame.peer_session == self.session and 0 <= now - frame.echo < self._span
+        fresh = frame.peer_session == self.session and 0 <= now - frame.echo < self._lease
         if not self.up:
             self._peer_session, self._token = frame.session, frame.token
             self._best = (frame.token, now)
             if not fresh:
                 return Verdict.DROP
-            self.up, self.until, self._received = True, frame.echo + self._span, frame.sequence
-            self._joined_at = now
+            self.up, self.until, self._received = True, frame.echo + self._lease, frame.sequence
             return Verdict.JOINED if frame.sequence <= 1 else Verdict.GAP
         if not fresh:
             return Verdict.DROP  # if it was numbered, the next frame shows the gap
@@ -60,9 +55,9 @@ class Peer:
         if frame.sequence != self._received + 1:
             return Verdict.GAP
         self._received, self._token = frame.sequence, frame.token
-        if not frame.token < self._moved_on(now) < frame.token + self._span:
+        if not frame.token < self._moved_on(now) < frame.token + self._lease:
             self._best = (frame.token, now)
-        self.until = max(self.until, frame.echo + self._span)
+        self.until = max(self.until, frame.echo + self._lease)
         return Verdict.ACCEPT
 
     def lose(self) -> None:

@@ -32,27 +32,28 @@ class Standing(Message, frozen=True):
     epoch: int | None = None
     supplied: bool | None = None
     contradictory: bool = False
-    may_be_on: bool = False
-    """The outputs of a machine are not confirmed to be off."""
+    cycles: int = 0
+    """How many cycles of the supply its machines have seen."""
     is_new: bool = False
     """The node has taken new data or given up the old, and has had no plan since."""
     left_for: bytes | None = None
     """It holds nothing of the point any more, and has installed these data."""
 
 
-class Stall(Message, frozen=True):
-    """A handler that has been running for a while, or a sample that is growing old."""
+class Lag(Message, frozen=True):
+    """A point that the sender has not confirmed to be well for some time."""
 
-    actor: str
-    boot: int
+    point: str
     age: int
-    is_sample: bool = False
+    reason: str
 
 
 class Heartbeat(Message, frozen=True):
-    stalls: tuple[Stall, ...] = ()
-    silences: tuple[tuple[str, int], ...] = ()
-    """For each other node that the sender leases from, the age of its lease."""
+    age: int = 0
+    """How long ago the sender last found all points well, but for those that lag."""
+    lags: tuple[Lag, ...] = ()
+    may_be_on: bool = True
+    """False once every output that it has for the receiver's points is halted and off."""
 
 
 Payload = Plan | Standing | Heartbeat | Envelope

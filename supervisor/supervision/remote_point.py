@@ -1,7 +1,5 @@
 """The group on a node that carries machines of another node's point."""
 
-from collections.abc import Callable
-
 from actors.core import Topic
 from supervisor.config.model import PointConfig
 from supervisor.supervision.actor_group import ActorGroup
@@ -14,11 +12,8 @@ _INSTALLING_TAKES = 1 * SECOND
 
 
 class RemotePoint(ActorGroup):
-    def __init__(
-        self, point: PointConfig, node: str, now: int, may_be_on: Callable[[str], bool]
-    ) -> None:
+    def __init__(self, point: PointConfig, node: str, now: int) -> None:
         super().__init__(point, node, now)
-        self._is_on = may_be_on
         self.peers = (point.node,)
         self._node = node
         self.planned_data: bytes | None = None
@@ -49,13 +44,6 @@ class RemotePoint(ActorGroup):
                 self._complain_at = now + _INSTALLING_TAKES
         self._refusal = refusal
 
-    @property
-    def has_news(self) -> bool:
-        return self._told is not None and self._told.may_be_on != self._may_be_on()
-
-    def _may_be_on(self) -> bool:
-        return any(map(self._is_on, self.children))
-
     def due(self) -> int | None:
         complains = self._refusal is not None and not self.is_leaving
         return earliest(super().due(), self._complain_at if complains else None)
@@ -66,6 +54,10 @@ class RemotePoint(ActorGroup):
             self.fault = reason
             if self.boot:
                 self._log(Topic.FAULT, f"machines halted: {reason}")
+
+    def stop(self) -> None:
+        self.fail(f"node {self._node} was stopped")
+        self._refusal = f"node {self._node} is stopping"
 
     def peer_joined(self, node: str, now: int) -> None:
         self._told = None
@@ -83,12 +75,12 @@ class RemotePoint(ActorGroup):
         if self._refusal and self._complain_at is not None and now >= self._complain_at:
             self._complain_at = None
             self._log(Topic.FAULT, f"{self._refusal}: give both the same file")
-        missing, supplied = self._refusal or self._missing(), self._supplied()
+        missing, supplied = self._refusal or self._missing(), self._conditions.is_supplied
         if supplied is False:
             self._withdraw()
             self.boot = 0
-        if missing is None and self.fault is None:
-            self.granted = self.boot
+        if missing is None and self.fault is None and self.granted != self.boot:
+            self._grant(now)
         standing = Standing(
             self.point.name,
             self.boot,
@@ -96,8 +88,8 @@ class RemotePoint(ActorGroup):
             self.fault,
             self._epoch,
             supplied,
-            self._contradictory(),
-            self._may_be_on(),
+            self._conditions.is_contradictory,
+            self._conditions.cycles,
         )
         if standing != self._told:
             self._told = standing

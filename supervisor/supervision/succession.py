@@ -18,6 +18,7 @@ class Succession:
         self._node, self._latches = node, dict(latches)
         self._incarnations: dict[str, int] = {}
         """Of actors under earlier configurations."""
+        self._is_stopping = False
         self.pending: set[str] = set()
         """Points whose groups still have the previous configuration."""
         for point in node.station.points:
@@ -54,16 +55,22 @@ class Succession:
 
     def hand_over(self, is_still: Callable[[ActorGroup], bool]) -> None:
         """A point takes its new data once it stands still."""
-        for name in list(self.pending):
+        for name in [] if self._is_stopping else sorted(self.pending):
             group = self._node.groups[name]
             if isinstance(group, OwnPoint) and not group.is_leaving and is_still(group):
                 self._node.touch(name)
                 group.leave_for(machine_data(self._node.station.points.get(name)))
 
+    def stop(self) -> None:
+        """Halt every group. None takes new data or a plan from now on."""
+        self._is_stopping = True
+        for name in self._node.groups:
+            self._node.touch(name).stop()
+
     def fault(self, point: str) -> str | None:
         """Why a point of this node is in fallback, or was when it was removed."""
         group = self._node.groups.get(point)
-        return (group.latch if isinstance(group, OwnPoint) else None) or self._latches.get(point)
+        return (group.fault if isinstance(group, OwnPoint) else None) or self._latches.get(point)
 
     def faults(self) -> dict[str, str]:
         return {
@@ -73,7 +80,7 @@ class Succession:
     def advance(self, now: int) -> None:
         """Replaces each group that has left by its successor."""
         node = self._node
-        for point in sorted(self.pending):
+        for point in [] if self._is_stopping else sorted(self.pending):
             group = node.groups[point]
             if isinstance(group, RemotePoint) and not group.is_leaving and self._is_outdated(group):
                 node.touch(point)
@@ -82,6 +89,8 @@ class Succession:
                 self._succeed(point, now)
 
     def planned(self, node: str, plan: Plan, now: int) -> None:
+        if self._is_stopping:
+            return
         point = self._node.station.points.get(plan.point)
         is_ours = point is not None and point.node == node and self._node.name in point.remote_nodes
         if plan.point not in self._node.groups and is_ours and not plan.is_leaving:
@@ -112,7 +121,7 @@ class Succession:
         group = (
             OwnPoint(point, now, self._node.incarnation + now)
             if is_own
-            else RemotePoint(point, self._node.name, now, self._node.may_be_on)
+            else RemotePoint(point, self._node.name, now)
         )
         for actor, child in group.children.items():
             child.incarnation = child.inherited = self._incarnations.pop(actor, 0)
@@ -147,8 +156,8 @@ class Succession:
             del self._node.groups[point]
             if not isinstance(old, OwnPoint):
                 self._ask_for_plan(point, old.point.node, now)
-            elif old.latch is not None:
-                self._latches[point] = old.latch  # S5, should it come back
+            elif old.fault is not None:
+                self._latches[point] = old.fault  # S5, should it come back
 
     def _ask_for_plan(self, point: str, own: str, now: int) -> None:
         if self._node.peer(own).up:

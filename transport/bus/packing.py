@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import msgpack
 import msgspec
 
-VERSION = 2
+VERSION = 3
 """The bus protocol's version. Nodes and tools talk only to their own."""
 
 MAX_BYTES = 1 << 20

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any
 
-from actors.drivers.gpio.settings import GpioSettings, SpareLines
+from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.interface import Driver, DriverError
 from actors.drivers.wiring import sample
 from actors.samples import Inputs
@@ -105,13 +105,8 @@ class GpioDriver(_Lines):
         return lines
 
 
-class SpareLinesDriver(_Lines):
-    """Holds them inactive, since the level of a line that nobody holds is undefined."""
-
-    Settings = SpareLines
-
-    def __init__(self, settings: SpareLines) -> None:
-        super().__init__(settings.chip, settings.lines, active_low=settings.active_low)
+class OffLineDriver(_Lines):
+    """Switches off one line that no machine uses any more."""
 
     def drive(self, side: Side | None) -> None:
         self._switch()
@@ -119,9 +114,6 @@ class SpareLinesDriver(_Lines):
     def read(self) -> Inputs:
         self._get(())
         return Inputs(left=False, right=False)
-
-    def next_read(self) -> None:
-        return None
 
 
 def request_inputs(settings: GpioSettings) -> Any:

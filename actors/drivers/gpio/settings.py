@@ -61,12 +61,3 @@ class GpioSettings:
             *([] if self.pulse is None else [("pulse", self.pulse)]),
             *(("inputs", line) for line in self.inputs.wired().values()),
         ]
-
-
-@dataclass(frozen=True)
-class SpareLines:
-    """Outputs that a machine no longer uses, while its other lines serve on."""
-
-    chip: str
-    lines: tuple[int, ...]
-    active_low: bool

@@ -96,6 +96,23 @@ class Registers:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LifeSignKeys:
+    coil: Number | None = None
+    input: Number | None = None
+    register: Number | None = None
+    input_register: Number | None = None
+    within: Annotated[float, Seconds(0.05, 60)] = 2.5
+    """The value must change at least this often."""
+
+    def __post_init__(self) -> None:
+        table_of(self)
+
+    @property
+    def read(self) -> Request:
+        return Request(*table_of(self), 1)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Step:
     register: Number | None = None
     coil: Number | None = None

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from actors.drivers.modbus.pdu import Function, Request
-from actors.drivers.modbus.rtu_scheduler import transfer_time
+from actors.drivers.modbus.rtu_line import transfer_time
 from actors.drivers.modbus.settings import Part
 from actors.drivers.modbus.signals import Line, grouped
 from transport.durations import MS, SECOND, micros

@@ -1,72 +1,47 @@
-"""A machine's state on one module, and the reads that a module's machines share. Pure."""
+"""A machine's share of one module, and the reads that the module's machines have in common."""
 
 from collections.abc import Sequence
-from enum import IntEnum, auto
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
-from actors.drivers.modbus.outputs import Output
+from actors.drivers.modbus.output import ModuleOutput
 from actors.drivers.modbus.pdu import Request
 from actors.drivers.modbus.settings import Part, Track
-from actors.drivers.modbus.signals import Block
-from actors.drivers.permits import LONG_AGO, MachineIo, Permit
+from actors.drivers.modbus.signals import Bit, Block
+from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output
 from actors.samples import Inputs, Load
+from transport.durations import MS, micros
 from transport.sci.telegrams import Side
 
-T = TypeVar("T")
+READ_BACK_EVERY = 100 * MS
 
 
-class Rank(IntEnum):
-    CUT = auto()
-    """An output that may be on must go off. It waits for no unanswered request."""
-    RECOVER = auto()
-    KEEP_FRESH = auto()
-    SWITCH = auto()
-    CONFIRM = auto()
-    ROUTINE = auto()
+class Attachment(NamedTuple):
+    """What the node gives an owner for one machine on one module."""
+
+    io: MachineIo
+    unit: int
+    outputs: dict[Side, tuple[Output, Bit]]
+    timeout: float
+    watchdog_time: float | None
+    part: Part | None
+    """None for an output that no machine uses any more."""
 
 
 class Machine:
-    def __init__(self, io: MachineIo, part: Part, module: str, span: int, now: int) -> None:
-        self.io, self.part = io, part
-        self.outputs = {
-            side: Output(io, side, bit, f"{bit} of {module}", span, now)
-            for side, bit in part.outputs.items()
-        }
-        self.measures = [Measure(io, track) for track in part.tracks]
-        self.permit: Permit | None = None
-        self.unread: set[Side] = set(self.outputs)
-        """The outputs that have not been read back since the last error."""
+    def __init__(self, attachment: Attachment, outputs: dict[Side, ModuleOutput]) -> None:
+        part = attachment.part
+        self.io = attachment.io
+        self.part = part
+        self.outputs = outputs
+        self.slots = [block.slot for block in part.blocks] if part else []
+        self.has_watchdog = part is not None and part.watchdog is not None
+        self.measures = [Measure(self.io, track) for track in part.tracks] if part else []
+        self.life_sign = LifeSign(part) if part and part.life_sign else None
+        self.is_unread = bool(outputs)
+        """Its outputs have not been read back since the last error, so no sample counts (S4)."""
+        self.unread_since = LONG_AGO
         self.start_at = LONG_AGO
         """After a refusal, when to try again."""
-
-    def is_at_rest(self) -> bool:
-        """Its outputs are known to be off, and nobody asks for more."""
-        access = self.io.access
-        if self.permit is not None or self.io.recorder is not None:
-            return False
-        if access is not None and access.permit is not None:
-            return False
-        for each in self.outputs.values():
-            if not each.is_confirmed or (each.is_suspect and access is None):
-                return False
-        return True
-
-    def is_steady(self) -> bool:
-        """Its outputs are known to be as its permit wants them."""
-        permit = self.permit
-        for side, each in self.outputs.items():
-            wanted = permit if permit is not None and permit.side is side else None
-            if each.permit is not wanted or not each.is_confirmed:
-                return False
-        return True
-
-    def is_suspect(self) -> bool:
-        return any(each.is_suspect for each in self.outputs.values())
-
-    def awaits_read_back(self, output: Output) -> bool:
-        if output.is_confirmed and output.read_at >= self.io.check_after:
-            return False
-        return not any(each.must_write_off for each in self.outputs.values())
 
 
 class Sampled(NamedTuple):
@@ -80,88 +55,69 @@ class Sampled(NamedTuple):
 
 class Switched(NamedTuple):
     machine: Machine
-    output: Output
+    output: ModuleOutput
 
     @property
     def read(self) -> Request:
         return self.output.bit.read
 
 
-class Read(Generic[T]):
-    def __init__(self, request: Request, members: list[T], interval: int) -> None:
-        self.request, self.members, self.interval = request, members, interval
-        self.asked_at = self.retry_at = LONG_AGO
-        self.reply: bytes | None = None
-        """The last one, if that was taken in full."""
+class Read:
+    def __init__(self, request: Request, interval: int) -> None:
+        self.request = request
+        self.asked_at = LONG_AGO
+        self.retry_at = LONG_AGO
+        self.due = LONG_AGO
+        self._interval = interval
 
-    @property
-    def due(self) -> int:
-        """On a grid, so that one wake-up serves all of a node's modules."""
-        due = self.asked_at - self.asked_at % self.interval + self.interval
-        return max(self.retry_at, due)
+    def asking(self, now: int) -> None:
+        """The next is due on a grid, so that one wake-up serves all of a node's modules."""
+        self.asked_at = now
+        self.due = now - now % self._interval + self._interval
+
+    def pause(self, until: int) -> None:
+        self.retry_at = self.due = until
 
 
-class Sampling(Read[Sampled]):
-    _values: Sequence[int] = ()
-    _inputs: Sequence[Inputs] = ()
+class Sampling(Read):
+    def __init__(self, request: Request, members: list[Sampled], interval: int) -> None:
+        super().__init__(request, interval)
+        self.members = members
+        self._values: Sequence[int] = ()
+        self._inputs: list[Inputs] = []
 
-    def is_of_use(self) -> bool:
-        return not all(machine.unread for machine, _ in self.members)
-
-    def urgency(self) -> tuple[Rank, int]:
-        for machine, block in self.members:
-            if not machine.unread and machine.io.wants_sample(block.slot):
-                return Rank.CONFIRM, self.retry_at
-        return Rank.ROUTINE, self.due
-
-    def answered(self, values: Sequence[int], asked_at: int) -> None:
-        if values != self._values:
+    def inputs(self, values: Sequence[int]) -> list[Inputs]:
+        """Return what these values show of each member. The same values give the same objects."""
+        if values is not self._values:
             first = self.request.address
-            self._values, self._inputs = values, [b.sample(values, first) for _, b in self.members]
-        for (machine, block), inputs in zip(self.members, self._inputs, strict=True):
-            if not machine.unread:
-                machine.io.offer(asked_at, inputs, block.slot)
-
-    def slots(self) -> list[tuple[list[int], int]] | None:
-        """Where its samples' ages are kept. None unless each actor has been offered the last."""
-        found = []
-        for (machine, block), inputs in zip(self.members, self._inputs, strict=False):
-            if (access := machine.io.access) is not None:
-                sample = access.samples[block.slot]
-                if (
-                    sample is None
-                    or sample.inputs is not inputs
-                    or sample.asked_at < access.sample_after
-                    or access.is_withheld(block.slot)
-                ):
-                    return None
-                found.append((access.known, block.slot))
-        return found
+            self._inputs = [block.sample(values, first) for _, block in self.members]
+            self._values = values
+        return self._inputs
 
 
-class ReadBack(Read[Switched]):
-    def urgency(self) -> tuple[Rank, int]:
-        rank = Rank.ROUTINE
-        for machine, output in self.members:
-            if output.side in machine.unread and all(
-                each.is_tried or not each.must_write_off for each in machine.outputs.values()
-            ):
-                return Rank.RECOVER, self.retry_at
-            if machine.awaits_read_back(output):
-                rank = Rank.CONFIRM
-        return rank, self.due if rank is Rank.ROUTINE else self.retry_at
+class ReadBack(Read):
+    def __init__(self, request: Request, members: list[Switched]) -> None:
+        super().__init__(request, READ_BACK_EVERY)
+        self.members = members
+        self.is_owed = True
+        """Something has been written, or has gone wrong, since it was last asked for."""
+        self.answered_for = LONG_AGO
+        """When the last request that was answered had been sent."""
 
 
 class Measure:
     """Analogue values are for diagnostics, so a wrong register is no reason to fall back."""
 
     def __init__(self, io: MachineIo, track: Track) -> None:
-        self.io, self.track = io, track
+        self.io = io
+        self.track = track
         self.is_refused = False
 
-    def due(self) -> int | None:
+    @property
+    def due(self) -> int:
         recorder = self.io.recorder
-        return None if recorder is None else recorder.dues[self.track.number]
+        due = None if recorder is None else recorder.dues[self.track.number]
+        return NEVER if due is None else due
 
     def answered(self, words: Sequence[int] | None, asked_at: int) -> None:
         number, read, meters = self.track
@@ -173,3 +129,25 @@ class Measure:
         """For the rest of this run, since each try would hold the line up."""
         if (recorder := self.io.recorder) is not None:
             recorder.dues[self.track.number] = None
+
+
+class LifeSign(Read):
+    """A value that must keep changing. A gateway may repeat a dead unit's last readings."""
+
+    def __init__(self, part: Part) -> None:
+        assert part.life_sign is not None
+        self.keys = part.life_sign
+        self._within = micros(self.keys.within)
+        super().__init__(self.keys.read, min(self._within // 8, READ_BACK_EVERY))
+        self._value: int | None = None
+        self._unchanged_at = LONG_AGO
+        self._alive_until = LONG_AGO
+
+    def answered(self, value: int, asked_at: int) -> None:
+        if self._value not in (None, value):
+            self._alive_until = self._unchanged_at + self._within
+        self._value = value
+        self._unchanged_at = asked_at
+
+    def is_alive(self, now: int) -> bool:
+        return now < self._alive_until

@@ -8,7 +8,7 @@ import serial
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
-from actors.drivers.modbus.scheduler import Frame
+from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.signals import Line
 
 _MAX_BUFFER = 512

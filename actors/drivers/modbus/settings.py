@@ -10,6 +10,7 @@ from actors.drivers.modbus.keys import (
     Analogue,
     Coils,
     Contacts,
+    LifeSignKeys,
     ModuleAddress,
     Registers,
     Signal,
@@ -22,6 +23,9 @@ from actors.drivers.modbus.signals import Bit, Block, Contact, Framing, Line, Me
 from actors.drivers.wiring import InputName, check_wiring
 from transport.sci.telegrams import Side
 from transport.settings import NOT_SAFETY, Range, Resolve, Seconds, SettingError, as_written
+
+USUAL_WATCHDOG_TIME = 1.0
+"""Seconds. No built-in profile has a longer one."""
 
 _PARITIES = {"N": "none", "E": "even", "O": "odd"}
 _PRINTED_AS = {1: "input", 3: "input_register", 4: "register"}
@@ -49,6 +53,19 @@ class Part(NamedTuple):
     def watchdog(self) -> Watchdog | None:
         return self.settings.watchdog if self.outputs else None
 
+    @property
+    def life_sign(self) -> LifeSignKeys | None:
+        """It is read on the module that has the contact for the left end position."""
+        is_there = self.unit == self.settings.contacts["left"][0]
+        return self.settings.life_sign if is_there else None
+
+    @property
+    def watchdog_time(self) -> float | None:
+        """None if the module is not known to have a watchdog."""
+        is_described = self.watchdog is not None and self.watchdog.steps
+        time = self.settings.watchdog_time or (USUAL_WATCHDOG_TIME if is_described else None)
+        return time if self.outputs else None
+
 
 @dataclass(frozen=True, kw_only=True)
 class ModbusSettings:
@@ -67,6 +84,8 @@ class ModbusSettings:
     poll: Annotated[float, Seconds(0.001, 0.04)] = 0.01
     timeout: Annotated[float, Seconds(0.01, 60)] = 0.1
     watchdog: Watchdog | None = None
+    watchdog_time: Annotated[float | None, Seconds(0.01, 60), NOT_SAFETY] = None
+    life_sign: LifeSignKeys | None = None
     registers: Annotated[Registers | None, NOT_SAFETY] = None
 
     def __post_init__(self) -> None:

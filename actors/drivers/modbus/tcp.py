@@ -6,7 +6,7 @@ import socket
 import struct
 from typing import Any, Protocol
 
-from actors.drivers.modbus.scheduler import Frame
+from actors.drivers.modbus.pdu import Frame
 from transport.settings import Address
 
 _HEADER = struct.Struct(">HHHB")

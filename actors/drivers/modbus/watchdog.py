@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from actors.drivers.modbus.keys import Step, Watchdog
-from actors.drivers.modbus.pdu import PASSING, Answer, Function, Refusal, Request
-from actors.drivers.permits import LONG_AGO
+from actors.drivers.modbus.pdu import PASSING, Answer, AnyRequest, Function, Refusal, Request
+from actors.drivers.permits import LONG_AGO, NEVER
 from transport.durations import MS, SECOND, earliest, micros
 
 _VERIFY_EVERY = 1 * SECOND
@@ -15,8 +15,8 @@ IsOff = Callable[[], bool]
 
 
 class WatchdogTender:
-    def __init__(self, settings: Watchdog, module: str, span: int, now: int) -> None:
-        self.settings, self._module, self._span = settings, module, span
+    def __init__(self, settings: Watchdog, module: str, lease: int, now: int) -> None:
+        self.settings, self._module, self._lease = settings, module, lease
         self._interval = micros(settings.interval)
         self._verify = [each.read for each in settings.verify]
         self._steps = list(self._verify)
@@ -50,7 +50,7 @@ class WatchdogTender:
         """The module acts as if the watchdog had expired."""
         self._must_arm |= bool(self.settings.arm) and not self._is_arming
 
-    def due(self, is_off: IsOff, *, may_feed: bool) -> int | None:
+    def due(self, is_off: IsOff, *, may_feed: bool) -> int:
         if self._steps:
             return self._retry_at
         due = earliest(
@@ -58,7 +58,7 @@ class WatchdogTender:
             self._verify_at if self._verify else None,
             self._feed_at if self.settings.feed and self.is_armed and may_feed else None,
         )
-        return None if due is None else max(due, self._retry_at)
+        return NEVER if due is None else max(due, self._retry_at)
 
     def request(self, is_off: IsOff, now: int) -> Request:
         if not self._steps:
@@ -67,7 +67,7 @@ class WatchdogTender:
             elif self._verify and now >= self._verify_at:
                 self._steps = list(self._verify)
             else:
-                if now > self._feed_at + self._span:
+                if now > self._feed_at + self._lease:
                     self.doubt()
                 return self._write(self.settings.feed[self._feeds % len(self.settings.feed)])
         return self._steps[0]
@@ -137,5 +137,5 @@ class WatchdogTender:
         return f"the watchdog of {self._module} is not armed: {self._refusal or problem}"
 
 
-def refusal_text(module: str, request: Request, code: int) -> str:
+def refusal_text(module: str, request: AnyRequest, code: int) -> str:
     return f"{module} refuses function {request.function} at {request.address} (exception {code})"

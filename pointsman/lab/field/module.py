@@ -10,9 +10,11 @@ from actors.drivers.modbus.pdu import (
     MAX_BITS,
     MAX_WORDS,
     Answer,
+    AnyRequest,
     Function,
     Refusal,
     Request,
+    WriteCoils,
     decode_request,
     encode_answer,
 )
@@ -21,6 +23,7 @@ from actors.drivers.modbus.signals import Bit, Line, Readable, Unit
 from actors.drivers.sim.blades import Blades
 from actors.drivers.sim.currents import load_of
 from pointsman.lab.field.watchdogs import OF_PROFILE, Described, StandIn
+from transport.durations import micros
 from transport.sci.telegrams import Side
 
 _READ_BY = {
@@ -67,6 +70,10 @@ class IoModule:
         self.loses_replies = False
         """It carries out every request, and none of its replies arrives."""
         self.refuses_writes: Refusal | None = None
+        self.takes_runs = True
+        """It has function 15."""
+        self.is_frozen = False
+        """Its life sign stands still."""
         self.is_blank = False
         """Every input reads 0, as for a moment after some modules have restarted."""
         self.hang_up: Callable[[], object] = lambda: None
@@ -79,6 +86,7 @@ class IoModule:
         used: dict[Function, list[int]] = defaultdict(list)
         for _, part in parts:
             reads: list[Readable] = [*part.outputs.values(), *part.blocks, *part.tracks]
+            reads += [part.life_sign] if part.life_sign else []
             for function, first, count in (each.read for each in reads):
                 used[function] += [first, first + count - 1]
         self._addresses = {
@@ -104,7 +112,7 @@ class IoModule:
             return None
         return None if self.loses_replies else reply
 
-    def answer(self, request: Request, now: int) -> Answer:
+    def answer(self, request: AnyRequest, now: int) -> Answer:
         self.tick(now)
         if self.busy_for:
             self.busy_for -= 1
@@ -113,6 +121,22 @@ class IoModule:
         if request.is_write and self.refuses_writes is not None:
             self.watchdog.refused(now)
             return self.refuses_writes
+        if isinstance(request, WriteCoils):
+            return self._write_coils(request, now)
+        return self._answer_plain(request, now)
+
+    def _write_coils(self, request: WriteCoils, now: int) -> Answer:
+        """Coils go off first, so that no machine passes through a state that was not asked for."""
+        if not self.takes_runs:
+            return Refusal.FUNCTION
+        for number, on in sorted(enumerate(request.value, request.address), key=lambda c: c[1]):
+            if isinstance(
+                code := self._answer_plain(Request(Function.WRITE_COIL, number, on), now), int
+            ):
+                return code
+        return ()
+
+    def _answer_plain(self, request: Request, now: int) -> Answer:
         if (own := self.watchdog.intercept(request, now)) is not None:
             return own
         function, address, value = request = self.watchdog.alias(request)
@@ -179,6 +203,9 @@ class IoModule:
                     closed = self.powered if name == "operating_voltage" else getattr(seen, name)
                     if closed != is_inverted and not self.is_blank:
                         values[number] = values.get(number, 0) | 1 << (bit or 0)
+            if (sign := part.life_sign) and sign.read.function is function and not self.is_frozen:
+                count = now // micros(sign.within / 4)
+                values[sign.read.address] = count % (2 if function in BITS else 0x10000)
             for track in (each for each in part.tracks if each.read.function is function):
                 began = machine.switched_at
                 load = load_of(machine.blades.course(began, now), now - began)

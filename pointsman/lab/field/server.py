@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
 from actors.drivers.modbus.pdu import decode_request
-from actors.drivers.modbus.rtu_scheduler import transfer_time
+from actors.drivers.modbus.rtu_line import transfer_time
 from actors.drivers.modbus.signals import Framing, Line
 from actors.drivers.modbus.tcp import Framer, TcpFramer
 from pointsman.errors import OperationError

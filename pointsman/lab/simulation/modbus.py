@@ -4,9 +4,8 @@ import errno
 import functools
 from collections import deque
 
-from actors.drivers.modbus.pdu import decode_request
-from actors.drivers.modbus.rtu_scheduler import silence, transfer_time
-from actors.drivers.modbus.scheduler import Frame
+from actors.drivers.modbus.pdu import Frame, decode_request
+from actors.drivers.modbus.rtu_line import silence, transfer_time
 from actors.drivers.modbus.signals import Line
 from pointsman.lab.field.module import IoModule
 from pointsman.lab.testbed.timeline import Alarm, Task, Timeline

@@ -10,7 +10,7 @@ import pykka
 
 from actors.core import Note, Topic
 from actors.drivers.interface import Driver
-from actors.drivers.modbus.scheduler import Frame
+from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.signals import Line
 from actors.drivers.sim.driver import SimulatedMachine
 from actors.runtime.actor import BusInbox
@@ -24,7 +24,13 @@ from supervisor.config.reading import ConfigError
 from supervisor.node.log_writer import LogWriter
 from supervisor.node.node import Node
 from supervisor.node.platform import Bus
-from supervisor.node.start import NodeOptions, prepare_node, start_node, station_for
+from supervisor.node.start import (
+    NodeOptions,
+    prepare_node,
+    start_node,
+    station_for,
+    switch_off_recorded,
+)
 from supervisor.storage.disk import Disk
 from supervisor.storage.folder import StateError
 from transport.link import Link
@@ -85,6 +91,7 @@ class Process:
     def _run(self) -> None:
         options = NodeOptions(self.name, STATE, STATION_FILE, chaos=True)
         try:
+            switch_off_recorded(STATE, self.name, self)
             node = prepare_node(station_for(options, self.disk), options, self)
         except (ConfigError, StateError) as error:
             self._world.log(f"node {self.name}", Note(Topic.FAULT, str(error)))

@@ -22,6 +22,8 @@ from supervisor.point_actors import guard_for
 from supervisor.supervision.effects import EndLink, Retire, Retired, Spawn
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
+from supervisor.supervision.standings import Standings
+from supervisor.supervision.supply import Conditions
 from transport.sci.telegrams import Telegram
 
 T = TypeVar("T")
@@ -160,7 +162,7 @@ def _essence(value: Any) -> Hashable:
         return tuple(map(_essence, value))
     if hasattr(value, "__dataclass_fields__") and hasattr(value, "__dict__"):
         return None  # configuration
-    if isinstance(value, Guard | Core | OwnPoint | Child):
+    if isinstance(value, Guard | Core | OwnPoint | Child | Conditions | Standings):
         return _essence(vars(value))
     key: Hashable = value
     return key

@@ -441,7 +441,9 @@ def moving_name(start, name_server, monkeypatch):
 
         def move():
             name_server.answer = "127.0.0.2"
-            live.node.parts.names.look_up(live.config.machines[0].settings.address)
+            live.node.parts.machines.resolver.names.look_up(
+                live.config.machines[0].settings.address
+            )
 
         yield live, old, new, move
 

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import pytest
 
+from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.rtu import RtuFramer
-from actors.drivers.modbus.scheduler import Frame
 from supervisor.config.loading import parse
 from tests.live import MOVE_LEFT, MOVE_RIGHT, PATIENCE, POINTSMAN, free_port
 from tests.modules import serving

@@ -16,6 +16,7 @@ from actors.runtime.actor import NodeServices
 from actors.runtime.dispatcher import Dispatcher, MailboxFull
 from actors.runtime.est_actor import EstActor
 from actors.runtime.guard import Guard
+from actors.runtime.workload import Workload
 from tests.live import PATIENCE, until
 from transport import clock
 from transport.bus.mailbox import ZmqMailbox
@@ -55,9 +56,10 @@ class Probe:
         self.posted, self.handled = queue.Queue(), queue.Queue()
         self.alarm = None
         self.deaf = self.has_stopped = False
-        self.busy, self.snapshots = {}, {}
+        workload = Workload()
+        self.busy, self.snapshots = workload.busy, {}
         self.dispatcher = dispatcher
-        node = NodeServices(dispatcher, None, self._post, None, self.busy, self.snapshots)
+        node = NodeServices(dispatcher, None, self._post, None, workload, self.snapshots)
         guard = Guard(name, incarnation, EstCore("sci", "supervisor"), SECOND)
         self.ref = ProbedActor.start(guard, node, self)
 

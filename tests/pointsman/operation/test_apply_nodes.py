@@ -17,7 +17,8 @@ from supervisor.node.requests import Commit
 from supervisor.storage import keys
 from supervisor.storage.installed import installed_station
 from supervisor.storage.latch import read_latches
-from supervisor.storage.node_record import outputs_unconfirmed, running_pid
+from supervisor.storage.node_record import running_pid
+from supervisor.storage.output_record import outputs_unconfirmed
 from tests.live import (
     LEFT,
     MOVE_LEFT,

@@ -9,7 +9,8 @@ import pytest
 
 from supervisor.config.loading import load
 from supervisor.storage.latch import read_latches
-from supervisor.storage.node_record import outputs_unconfirmed, running_pid
+from supervisor.storage.node_record import running_pid
+from supervisor.storage.output_record import outputs_unconfirmed
 from tests.live import POINTSMAN, LiveProcess, free_port, until
 
 pytestmark = pytest.mark.meets("S5")

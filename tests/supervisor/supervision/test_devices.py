@@ -6,12 +6,14 @@ import pytest
 
 from actors.core import Lease
 from actors.drivers.modbus.pdu import Function, Refusal, Request, encode_request
+from actors.drivers.permits import Output, OutputState
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Poison
+from actors.timing import Timing
 from pointsman.lab.testbed.module_faults import Glitch
 from pointsman.lab.testbed.versions import rewritten
+from supervisor.devices.owners import OwnerSupervisor
 from supervisor.node.device_host import OwnerRunner
-from supervisor.supervision.owners import OwnerSupervisor
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
@@ -179,10 +181,13 @@ def test_a_stall_just_short_of_a_lease_does_not_make_an_old_sample_new(phase):
 @meets("S3", "S4")
 def test_a_hung_owners_grace_counts_from_the_end_of_the_lease_and_not_from_its_withdrawal():
     access = SimpleNamespace(lease=lambda: Lease(1, 150 * MS), permit=None, cut_by=None)
-    machine = SimpleNamespace(running=SimpleNamespace(boot=1, until=SECOND), access=access)
-    supervisor = OwnerSupervisor(None, SimpleNamespace(close_owner=lambda _: None), 200 * MS)
+    output = Output()
+    output.state = OutputState(True, SimpleNamespace(boot=1, until=SECOND))
+    outputs = [(SimpleNamespace(access=access), output)]
+    host = SimpleNamespace(close_owner=lambda _: None)
+    supervisor = OwnerSupervisor(None, host, Timing(200 * MS))
     supervisor.owner = SimpleNamespace(
-        name="it", due=100 * MS, failure=None, gets_turns=lambda: False, machines=[machine]
+        name="it", due=100 * MS, failure=None, gets_turns=lambda: False, outputs=lambda: outputs
     )
     assert supervisor.tend(150 * MS, 0) is None
     access.lease = lambda: Lease(0, 0)

@@ -12,7 +12,7 @@ from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.monitor import Monitor
 from supervisor import point
 from supervisor.config.loading import parse
-from supervisor.supervision.deadlines import Deadlines
+from supervisor.supervision.node_core import NodeCore
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
 from tests.bed import Bed, on_modbus, station
@@ -44,7 +44,7 @@ def runs_on_at_the_end_position(patch):
 
 
 def overlooks_hung_actors(patch):
-    patch.setattr(Deadlines, "handlers", lambda *_: [])
+    patch.setattr(NodeCore, "_is_current", lambda *_: False)
 
 
 def recovers_unasked(patch):

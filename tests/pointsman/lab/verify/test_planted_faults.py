@@ -6,8 +6,11 @@ import sys
 import textwrap
 
 import pytest
-
 from actors.drivers.modbus.module import Module
+from supervisor.supervision.deadlines import Deadlines
+from supervisor.supervision.devices import Devices
+from supervisor.supervision.owners import OwnerSupervisor
+
 from actors.machine import MachineCore
 from actors.pdi_baseline3 import Baseline3Pdi
 from actors.pdi_baseline4 import Baseline4Pdi
@@ -21,11 +24,8 @@ from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.node import Node
 from supervisor.point import SupervisorCore
 from supervisor.supervision.actor_group import ActorGroup
-from supervisor.supervision.deadlines import Deadlines
-from supervisor.supervision.devices import Devices
 from supervisor.supervision.node_core import NodeCore
 from supervisor.supervision.own_point import OwnPoint
-from supervisor.supervision.owners import OwnerSupervisor
 from supervisor.supervision.restarts import Child
 
 

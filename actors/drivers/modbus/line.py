@@ -1,0 +1,225 @@
+"""One connection and its units: whose request goes next, how long to wait, when to dial again.
+
+An "off" goes first. Otherwise the units take turns, each with the next request of its cycle.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from actors.drivers.interface import DriverError
+from actors.drivers.modbus.pdu import Answer, Frame, decode_answer, encode_request
+from actors.drivers.modbus.reads import Attachment
+from actors.drivers.modbus.scan import Exchange, Module
+from actors.drivers.modbus.signals import Line
+from actors.drivers.permits import LONG_AGO, NEVER
+from actors.timing import Timing
+from transport.durations import MS, SECOND
+
+_DIAL_TIMEOUT = 100 * MS
+_FIRST_REDIAL = 5 * MS
+_LONGEST_REDIAL = 50 * MS
+_WARMING_UP = 1 * SECOND
+"""Some modules ignore a new connection at first, and would ignore the next one too."""
+
+
+class Action(Enum):
+    DIAL = auto()
+    HANG_UP = auto()
+
+
+class Pending(NamedTuple):
+    unit: int
+    module: Module
+    exchange: Exchange
+    asked_at: int
+    timeout: int
+
+
+class LineCore(ABC):
+    def __init__(self, line: Line, timing: Timing) -> None:
+        self._line = line
+        self._timing = timing
+        self._modules: dict[int, Module] = {}
+        """In the order of their next turns."""
+        self._pending: dict[int, Pending] = {}
+        self._number = 0
+        self._misses = 0
+        self._dialled_at: int | None = None
+        self._is_open = False
+        self._dial_at = LONG_AGO
+        self._redial = 0
+        self._heard_at = LONG_AGO
+        self._effects: list[Frame | Action] = []
+        self.due = 0
+
+    def wire(self, attachments: Sequence[Attachment], now: int) -> None:
+        units = defaultdict(list)
+        for attachment in attachments:
+            units[attachment.unit].append(attachment)
+        self._modules = {
+            unit: self._modules.get(unit) or Module(f"unit {unit} at {self._line}", self._timing)
+            for unit in units
+        }
+        for unit, module in self._modules.items():
+            module.wire(units[unit], now)
+
+    def opened(self) -> None:
+        self._is_open = True
+
+    def broken(self, problem: str, now: int) -> None:
+        """Hang up, which discards what is unsent: an "on" must not arrive after a partition."""
+        self._effects.append(Action.HANG_UP)
+        for pending in self._pending.values():
+            pending.exchange.missed()
+        self._pending.clear()
+        self._dialled_at = None
+        self._is_open = False
+        self._misses = 0
+        self._dial_at = now + self._redial
+        self._redial = min(max(2 * self._redial, _FIRST_REDIAL), _LONGEST_REDIAL)
+        for module in self._modules.values():
+            module.unanswered(problem, now, is_disconnected=True)
+
+    @abstractmethod
+    def received(self, frame: Frame, now: int) -> None: ...
+
+    def effects(self, now: int, *, may_feed: bool) -> list[Frame | Action]:
+        """Return what is to be done now. `due` then says when to ask again."""
+        if self._pending or not self._is_open:
+            self._time_out(now)
+        due = now + self._timing.longest_poll
+        for module in self._modules.values():
+            due = min(due, module.follow(now, may_feed=may_feed))
+        if self._is_open:
+            due = min(due, self._send_offs(now), self._send_in_turn(now))
+            for pending in self._pending.values():
+                due = min(due, self._expiry(pending))
+        else:
+            due = min(due, self._dial(now))
+        effects = self._effects
+        self._effects = []
+        self.due = due
+        return effects
+
+    @abstractmethod
+    def _free_for_off(self, module: Module) -> int:
+        """Return from when an "off" for this module may be sent."""
+
+    @abstractmethod
+    def _free_for_cycle(self, module: Module) -> int:
+        """Return from when the next request of this module's cycle may be sent."""
+
+    def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
+        return self._modules[unit].next_in_cycle()
+
+    def _send_offs(self, now: int) -> int:
+        """Return when the next one can go. Units that answer come first."""
+        while True:
+            due = [
+                (max(at, self._free_for_off(module), now), bool(module.misses), at, unit)
+                for unit, module in self._modules.items()
+                if (at := module.off_due()) < NEVER
+            ]
+            if not due or (first := min(due))[0] > now:
+                return first[0] if due else NEVER
+            self._send(first[-1], self._modules[first[-1]].next_off(), now)
+
+    def _send_in_turn(self, now: int) -> int:
+        """Return when the next request of a cycle can go."""
+        due = NEVER
+        for unit, module in list(self._modules.items()):
+            if (free_at := self._free_for_cycle(module)) > now:
+                due = min(due, free_at)
+            elif (exchange := self._next_in_cycle(unit, now)) is None:
+                due = min(due, module.due)
+            else:
+                self._send(unit, exchange, now)
+                if len(self._modules) > 1:
+                    self._modules[unit] = self._modules.pop(unit)
+                    return min(map(self._free_for_cycle, self._modules.values()))
+        return due
+
+    def _send(self, unit: int, exchange: Exchange, now: int) -> None:
+        module = self._modules[unit]
+        self._number = self._number % 0xFFFF + 1
+        timeout = self._timeout(module, exchange)
+        self._pending[self._number] = Pending(unit, module, exchange, now, timeout)
+        self._effects.append(Frame(self._number, unit, encode_request(exchange.request)))
+
+    def _timeout(self, module: Module, exchange: Exchange) -> int:
+        """A module whose last reply was late gets as long again, or requests would pile up."""
+        timeout = min(max(module.timeout, module.reply_time * 5 // 4), self._timing.lease)
+        return min(timeout, self._timing.start_timeout) if exchange.may_switch_on else timeout
+
+    def _expiry(self, pending: Pending) -> int:
+        return pending.asked_at + pending.timeout
+
+    @staticmethod
+    def _decode(pending: Pending, frame: Frame) -> Answer:
+        if frame.unit != pending.unit:
+            raise DriverError(f"unit {frame.unit}, expected {pending.unit}")
+        return decode_answer(pending.exchange.request, frame.pdu)
+
+    def _accept(self, pending: Pending, answer: Answer, now: int) -> None:
+        self._time_reply(pending, now)
+        if self._modules.get(pending.unit) is pending.module:
+            pending.module.answered(pending.exchange, answer, pending.asked_at, now)
+
+    def _time_reply(self, pending: Pending, now: int) -> None:
+        module = pending.module
+        module.reply_time = module.turn_time = now - max(pending.asked_at, self._heard_at)
+        if len(self._modules) > 1:
+            module.turn_time = self._round_time()
+        self._heard_at = now
+        self._misses = 0
+        self._redial = 0
+
+    def _round_time(self) -> int:
+        """Return how long one request to each unit that answers takes."""
+        return sum(each.reply_time for each in self._modules.values() if not each.misses)
+
+    def _may_arrive_late(self, pending: Pending) -> bool:
+        """S2: an "on" that is held up in the network must be discarded with its connection."""
+        return pending.exchange.may_switch_on and not isinstance(self._line.place, str)
+
+    def _time_out(self, now: int) -> None:
+        if self._dialled_at is None:
+            return
+        if not self._is_open and now >= self._dial_by():
+            self.broken("cannot be reached: timed out", now)
+            return
+        for number, pending in list(self._pending.items()):
+            if now < self._expiry(pending):
+                continue
+            problem = f"gave no valid answer within {pending.timeout / SECOND:.3g} s"
+            if self._heard_at < pending.asked_at and not pending.exchange.is_off:
+                self._misses += 1
+            is_warm = self._heard_at >= self._dialled_at or now >= self._dialled_at + _WARMING_UP
+            if self._may_arrive_late(pending) or (is_warm and self._misses > len(self._modules)):
+                self.broken(problem, now)
+                return
+            self._give_up(number, problem, now)
+
+    def _give_up(self, number: int, problem: str, now: int) -> None:
+        pending = self._pending.pop(number)
+        pending.exchange.missed()
+        pending.module.unanswered(problem, now)
+
+    def _dial(self, now: int) -> int:
+        """Return when to look again. Even a call can feed a watchdog, so a silence has none."""
+        if self._dialled_at is not None:
+            return self._dial_by()
+        dial_at = max(self._dial_at, min(each.silent_until for each in self._modules.values()))
+        if now < dial_at:
+            return dial_at
+        self._dialled_at = now
+        self._effects.append(Action.DIAL)
+        return self._dial_by()
+
+    def _dial_by(self) -> int:
+        assert self._dialled_at is not None
+        timeouts = (module.timeout for module in self._modules.values())
+        return self._dialled_at + min(max(_DIAL_TIMEOUT, *timeouts), _WARMING_UP)

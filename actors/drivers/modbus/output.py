@@ -1,0 +1,123 @@
+"""One output on a module: what it must be, and how far the module has shown that it is."""
+
+from enum import Enum, auto
+
+from actors.drivers.modbus.signals import Bit
+from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, OutputState, Permit
+from transport.sci.telegrams import Side
+
+
+class Level(Enum):
+    UNKNOWN = auto()
+    """Nobody has switched it on, but the module may have. A reading could lag, so it is written."""
+    OFF_DUE = auto()
+    """It may be on, and must go off."""
+    OFF_WRITTEN = auto()
+    OFF = auto()
+    ON_SENT = auto()
+    ON_WRITTEN = auto()
+    ON = auto()
+
+
+class Event(Enum):
+    ON_SENT = auto()
+    ON_ANSWERED = auto()
+    OFF_ANSWERED = auto()
+    MUST_END = auto()
+    READS_ON = auto()
+    READS_OFF = auto()
+    MAY_HAVE_RESTARTED = auto()
+
+
+_NEXT = {
+    Level.UNKNOWN: {Event.OFF_ANSWERED: Level.OFF_WRITTEN, Event.READS_ON: Level.OFF_DUE},
+    Level.OFF_DUE: {Event.OFF_ANSWERED: Level.OFF_WRITTEN},
+    Level.OFF_WRITTEN: {Event.READS_OFF: Level.OFF, Event.READS_ON: Level.OFF_DUE},
+    Level.OFF: {
+        Event.ON_SENT: Level.ON_SENT,
+        Event.READS_ON: Level.OFF_DUE,
+        Event.MAY_HAVE_RESTARTED: Level.UNKNOWN,
+    },
+    Level.ON_SENT: {
+        Event.ON_ANSWERED: Level.ON_WRITTEN,
+        Event.READS_ON: Level.ON,
+        Event.READS_OFF: Level.OFF_DUE,  # the "on" was lost, and a new one begins from "off"
+        Event.MUST_END: Level.OFF_DUE,
+    },
+    Level.ON_WRITTEN: {Event.READS_ON: Level.ON, Event.MUST_END: Level.OFF_DUE},
+    Level.ON: {Event.READS_OFF: Level.OFF_DUE, Event.MUST_END: Level.OFF_DUE},
+}
+"""An event that is not listed changes nothing."""
+
+WRITTEN = (Level.OFF_WRITTEN, Level.ON_WRITTEN)
+_AT_REST = (Level.OFF, Level.ON, Level.UNKNOWN)
+
+
+class ModuleOutput:
+    def __init__(self, row: Output, bit: Bit, io: MachineIo, side: Side, lease: int) -> None:
+        self.row = row
+        self.bit = bit
+        self.io = io
+        self.side = side
+        self.level = Level.OFF_DUE if row.state.may_be_on else Level.UNKNOWN
+        self.permit: Permit | None = None
+        """What it is on under."""
+        self.reads_on = False
+        self.changed_at = LONG_AGO
+        """When its level last changed. A reading that was asked for earlier says nothing."""
+        self.first_write_at = NEVER
+        """The first write of the change that is yet to be confirmed."""
+        self.last_write_at = LONG_AGO
+        self.retry_at = LONG_AGO
+        self.reads_tried = 0
+        """For a register's bit, how often the register has been asked for since the last write."""
+        self.had_silence = False
+        self._lease = lease
+        self._lags_until = LONG_AGO
+
+    def is_overdue(self, now: int) -> bool:
+        return now >= self.first_write_at + self._lease
+
+    def writing(self, now: int) -> None:
+        self.first_write_at = min(self.first_write_at, now)
+        self.last_write_at = now
+        self.reads_tried = 0
+
+    def read_back(self, on: bool, asked_at: int, now: int) -> bool:
+        """Take a reading. Return True if it shows a change that nobody has asked for."""
+        if asked_at < self.changed_at:
+            return False
+        self.reads_on = on
+        before = self.level
+        if now < self._lags_until and before is Level.ON and not on:
+            self.level = Level.ON_WRITTEN
+            self.first_write_at = now
+            return False
+        self.take(Event.READS_ON if on else Event.READS_OFF, now)
+        return before in _AT_REST and self.level is not before and now >= self._lags_until
+
+    def take(self, event: Event, now: int) -> None:
+        before = self.level
+        self.level = _NEXT[before].get(event, before)
+        if self.level is before:
+            return
+        self.changed_at = now
+        match self.level:
+            case Level.OFF_DUE if before is not Level.OFF_WRITTEN:
+                if before not in _AT_REST:  # a module that lags may yet show the overtaken write
+                    self._lags_until = now + self._lease
+                self.permit = None
+                self.first_write_at = NEVER
+                self.retry_at = LONG_AGO
+                self.reads_tried = 0
+                self.row.state = OutputState(True, self.row.state.running)
+            case Level.OFF_DUE:
+                self.row.state = OutputState(may_be_on=True)
+            case Level.OFF_WRITTEN:
+                self.io.written_off(self.row, now)
+            case Level.OFF | Level.ON:
+                self.first_write_at = NEVER
+                self.had_silence = False
+                if self.level is Level.OFF and self.row.state.off_since is None:
+                    self.row.state = OutputState(off_since=now)
+                    self.io.wake_owners()  # the machine's other module may be waiting for this

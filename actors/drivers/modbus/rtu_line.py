@@ -1,0 +1,177 @@
+"""An RTU line, which carries one request at a time and does not number them.
+
+A late reply could be taken for the answer to the next request, and so for a fresh sample, or for
+other contacts (S1). A unit answers in order, so after an unanswered request its cycle goes on only
+once it has answered a *marker*: a read with another function, made only for that purpose.
+"""
+
+from collections import defaultdict, deque
+
+from actors.drivers.interface import DriverError
+from actors.drivers.modbus.line import LineCore, Pending
+from actors.drivers.modbus.pdu import (
+    READS,
+    Answer,
+    AnyRequest,
+    Frame,
+    Function,
+    Request,
+    decode_answer,
+    encode_request,
+    reply_size,
+)
+from actors.drivers.modbus.scan import Exchange, Module
+from actors.drivers.modbus.signals import Line
+from actors.drivers.permits import LONG_AGO, NEVER
+from actors.timing import Timing
+from transport.durations import MS, SECOND
+
+_REPLY_WAIT = 30 * MS
+"""Until then a reply may be on its way, and an "off" would collide with it."""
+_BLIND_WAIT = 5 * MS
+"""For a unit that does not answer."""
+_LATEST_REPLY = 2 * SECOND
+_FRAME_BYTES = 3
+"""The unit's number and the checksum."""
+
+
+def silence(line: Line) -> int:
+    """Return the gap between two frames: 3.5 characters, and a fixed time above 19,200 baud."""
+    return max(line.character_time * 7 // 2, 1750) if line.baud else 0
+
+
+def transfer_time(line: Line, request: AnyRequest) -> int:
+    """Return the time for a request and its reply, with the silence after each."""
+    size = len(encode_request(request)) + reply_size(request) + 2 * _FRAME_BYTES
+    return size * line.character_time + 2 * silence(line)
+
+
+class RtuLine(LineCore):
+    def __init__(self, line: Line, timing: Timing) -> None:
+        super().__init__(line, timing)
+        self._unanswered: dict[int, deque[Pending]] = defaultdict(lambda: deque(maxlen=256))
+        self._answered: dict[int, dict[Function, AnyRequest]] = defaultdict(dict)
+        """For each unit, a read of each function that it is known to answer."""
+        self._quiet_at = LONG_AGO
+        self._missed_at = LONG_AGO
+
+    def received(self, frame: Frame, now: int) -> None:
+        """A frame with no PDU is one that was damaged."""
+        self._quiet_at = now + silence(self._line)
+        number, pending = next(iter(self._pending.items()), (0, None))
+        late = self._unanswered.get(frame.unit, ())
+        if any(_fits(each, frame) for each in late):
+            self._take_late_reply(frame, now)
+        elif pending is None or (frame.pdu and frame.unit != pending.unit):
+            pass  # the timeout keeps running (Modbus over serial line, 2.4.1)
+        else:
+            self._take_reply(number, frame, now)
+
+    def broken(self, problem: str, now: int) -> None:
+        for pending in self._pending.values():  # a gateway may yet pass the reply on
+            self._unanswered[pending.unit].append(pending)
+        super().broken(problem, now)
+
+    def _take_reply(self, number: int, frame: Frame, now: int) -> None:
+        pending = self._pending[number]
+        try:
+            if not frame.pdu:
+                raise DriverError("its checksum does not match")
+            answer = self._decode(pending, frame)
+        except DriverError as error:
+            self._give_up(number, f"gave a wrong reply: {error}", now)
+            return
+        self._unanswered[pending.unit].clear()
+        request = pending.exchange.request
+        if request.function in READS and not isinstance(answer, int):
+            self._answered[pending.unit][request.function] = request
+        self._accept(self._pending.pop(number), answer, now)
+
+    def _take_late_reply(self, frame: Frame, now: int) -> None:
+        """It may belong to any unanswered request that it fits, so the oldest is taken as done."""
+        late = self._unanswered[frame.unit]
+        while not _fits(oldest := late.popleft(), frame):
+            pass
+        number, pending = next(iter(self._pending.items()), (0, None))
+        request = oldest.exchange.request
+        if pending is not None and _fits(pending, frame):
+            # One marker is as good as another, and so is one "off", since a reading follows.
+            if pending.exchange.request == request and (request.is_write or _is_marker(pending)):
+                late.append(self._pending.pop(number))
+                self._accept(pending, decode_answer(request, frame.pdu), now)
+        elif not any(_fits(each, frame) for each in late):
+            if oldest.exchange.is_off and request.is_write:
+                self._accept(oldest, decode_answer(request, frame.pdu), now)
+            else:
+                self._time_reply(oldest, now)
+
+    def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
+        module = self._modules[unit]
+        late = self._unanswered[unit]
+        while late and now >= late[0].asked_at + _LATEST_REPLY + self._timing.lease:
+            late.popleft()
+        if not late or now < module.silent_until:
+            return module.next_in_cycle()
+        markers = [*self._answered[unit].values(), *(Request(each, 0, 1) for each in READS)]
+        # A silent unit gets the same marker each time, which leaves another for when it is back.
+        doubtful = {
+            e.exchange.request.function for e in late if not (module.misses and _is_marker(e))
+        }
+        marker = next((each for each in markers if each.function not in doubtful), markers[-1])
+        return Exchange(marker, _ignore)
+
+    def _free_for_off(self, module: Module) -> int:
+        for pending in self._pending.values():
+            return max(
+                self._quiet_at, pending.asked_at + self._patience(pending.module, pending.exchange)
+            )
+        return self._quiet_at
+
+    def _free_for_cycle(self, module: Module) -> int:
+        """Each try of a silent unit holds the line up, so the others get their time between two."""
+        if self._pending:
+            return NEVER
+        if module.misses > 1 and any(not each.misses for each in self._modules.values()):
+            return max(self._quiet_at, self._missed_at + module.timeout + 3 * self._round_time())
+        return self._quiet_at
+
+    def _patience(self, module: Module, exchange: Exchange) -> int:
+        """Return how long a request keeps the line from an "off"."""
+        transfer = transfer_time(self._line, exchange.request)
+        if module.misses:
+            return max(transfer + _BLIND_WAIT, module.reply_time * 5 // 4)
+        return transfer + max(_REPLY_WAIT, 2 * module.reply_time)
+
+    def _send(self, unit: int, exchange: Exchange, now: int) -> None:
+        for number in list(self._pending):
+            self._give_up(number, "had not answered when a motor had to be switched off", now)
+        super()._send(unit, exchange, now)
+
+    def _timeout(self, module: Module, exchange: Exchange) -> int:
+        timeout = super()._timeout(module, exchange)
+        if len(self._modules) > 1 and module.misses and (exchange.is_off or module.misses == 1):
+            timeout = min(timeout, max(_REPLY_WAIT, 2 * module.reply_time))  # others are waiting
+        return timeout + transfer_time(self._line, exchange.request)
+
+    def _give_up(self, number: int, problem: str, now: int) -> None:
+        pending = self._pending[number]
+        self._unanswered[pending.unit].append(pending)
+        if not pending.exchange.is_off:
+            self._missed_at = now
+        super()._give_up(number, problem, now)
+
+
+def _ignore(answer: Answer, asked_at: int) -> None:
+    """Take the answer to a marker."""
+
+
+def _is_marker(pending: Pending) -> bool:
+    return pending.exchange.take is _ignore
+
+
+def _fits(pending: Pending, frame: Frame) -> bool:
+    try:
+        decode_answer(pending.exchange.request, frame.pdu)
+    except DriverError:
+        return False
+    return frame.unit == pending.unit

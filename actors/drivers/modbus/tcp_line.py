@@ -1,0 +1,86 @@
+"""A Modbus TCP connection. Its requests are numbered, so one may follow another that is slow."""
+
+from actors.drivers.interface import DriverError
+from actors.drivers.modbus.line import LineCore, Pending
+from actors.drivers.modbus.pdu import Frame
+from actors.drivers.modbus.scan import Module
+from actors.drivers.modbus.signals import Line
+from actors.drivers.permits import LONG_AGO, NEVER
+from actors.timing import Timing
+from transport.durations import MS
+
+_OVERTAKE_AFTER = 15 * MS
+_BETWEEN_OFFS = 2 * MS
+"""Some modules take only the first request of a packet."""
+_REMEMBERED = 64
+
+
+class TcpLine(LineCore):
+    def __init__(self, line: Line, timing: Timing) -> None:
+        super().__init__(line, timing)
+        self._given_up: dict[int, Pending] = {}
+
+    def received(self, frame: Frame, now: int) -> None:
+        if not self._is_open:
+            return
+        try:
+            if frame.number in self._pending:
+                self._take_reply(frame, now)
+            elif (late := self._given_up.pop(frame.number, None)) is not None:
+                self._take_late_reply(late, frame, now)
+            elif not (frame.number and (self._number - frame.number) % 0xFFFF < _REMEMBERED):
+                raise DriverError(f"transaction id {frame.number}, expected {self._number}")
+            # Any other is a repeat of a reply that has been taken.
+        except DriverError as error:
+            self.broken(f"gave a wrong reply: {error}", now)
+
+    def _take_reply(self, frame: Frame, now: int) -> None:
+        pending = self._pending[frame.number]
+        answer = self._decode(pending, frame)
+        for number, earlier in list(self._pending.items()):
+            if number == frame.number:
+                break
+            if earlier.module is pending.module:  # a unit answers in order
+                self._give_up(number, "left a request unanswered", now)
+        del self._pending[frame.number]
+        self._accept(pending, answer, now)
+
+    def _take_late_reply(self, late: Pending, frame: Frame, now: int) -> None:
+        """It shows how slow the module is. Only that of an "off" still counts."""
+        answer = self._decode(late, frame)
+        if late.exchange.is_off and late.exchange.request.is_write:
+            self._accept(late, answer, now)
+        else:
+            self._time_reply(late, now)
+
+    def _free_for_off(self, module: Module) -> int:
+        if not self._pending:
+            return LONG_AGO
+        pending = list(self._pending.values())
+        overtake_at = LONG_AGO if module.misses else pending[0].asked_at + _OVERTAKE_AFTER
+        return max(overtake_at, pending[-1].asked_at + _BETWEEN_OFFS)
+
+    def _free_for_cycle(self, module: Module) -> int:
+        """A unit that is slow to answer holds up no other."""
+        free_at = LONG_AGO
+        for pending in self._pending.values():
+            if pending.module is module:
+                return NEVER
+            patience = max(_OVERTAKE_AFTER, 3 * pending.module.reply_time)
+            free_at = max(free_at, pending.asked_at + patience)
+        return free_at
+
+    def _expiry(self, pending: Pending) -> int:
+        """A request that has overtaken another waits for its turn in the module."""
+        if pending.exchange.is_off and not pending.exchange.may_switch_on:
+            return (
+                max(pending.asked_at, min(self._heard_at, pending.asked_at + pending.timeout))
+                + pending.timeout
+            )
+        return super()._expiry(pending)
+
+    def _give_up(self, number: int, problem: str, now: int) -> None:
+        self._given_up[number] = self._pending[number]
+        if len(self._given_up) > _REMEMBERED:
+            del self._given_up[next(iter(self._given_up))]
+        super()._give_up(number, problem, now)

@@ -1,0 +1,84 @@
+"""Makes one request of as many of a module's outputs as it can carry."""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from actors.drivers.modbus.output import Level, ModuleOutput
+from actors.drivers.modbus.pdu import AnyRequest, Function, Request, WriteCoils
+from actors.drivers.permits import LONG_AGO
+
+_LONGEST_RUN = 128
+
+
+class Word(NamedTuple):
+    """A register that holds outputs, as last read."""
+
+    value: int
+    asked_at: int = LONG_AGO
+
+
+class Write(NamedTuple):
+    request: AnyRequest
+    outputs: list[ModuleOutput]
+    """Those of the wanted ones that it switches."""
+
+
+class Writes:
+    def __init__(self) -> None:
+        self.words: dict[int, Word] = {}
+        self.takes_runs: bool | None = None
+        """Whether the module obeys function 15. None until it has been tried."""
+        self._coils: dict[int, ModuleOutput] = {}
+        self._registers: dict[int, list[ModuleOutput]] = {}
+
+    def wire(self, outputs: Iterable[ModuleOutput]) -> None:
+        self._coils = {}
+        self._registers = {}
+        for output in outputs:
+            if output.bit.bit is None:
+                self._coils[output.bit.number] = output
+            else:
+                self._registers.setdefault(output.bit.number, []).append(output)
+
+    def running_beside(self, output: ModuleOutput) -> list[ModuleOutput]:
+        """Return the outputs that are on in the same register. A write would set them anew."""
+        if output.bit.bit is None:
+            return []
+        return [each for each in self._registers[output.bit.number] if each.permit is not None]
+
+    def together(
+        self, first: ModuleOutput, wanted: Collection[ModuleOutput], *, as_run: bool
+    ) -> list[ModuleOutput]:
+        """Return `first`, and the wanted outputs that the same request can carry."""
+        if first.bit.bit is not None:
+            return [each for each in self._registers[first.bit.number] if each in wanted]
+        if not as_run or len(wanted) == 1:
+            return [first]
+        found = [first]
+        for step in (-1, 1):
+            for distance in range(1, _LONGEST_RUN // 2):
+                output = self._coils.get(first.bit.number + step * distance)
+                # An "on" is never written twice, since the module may have restarted meanwhile.
+                if output is None or not (output in wanted or output.level is Level.OFF):
+                    break
+                if output in wanted:
+                    found.append(output)
+        return found
+
+    def write(self, outputs: list[ModuleOutput]) -> Write:
+        """Our own bits come from the permits, never from a reading, which may lag (S3)."""
+        _, number, bit = outputs[0].bit
+        if bit is not None:
+            word = self.words[number].value
+            for each in self._registers[number]:
+                assert each.bit.bit is not None
+                mask = 1 << each.bit.bit
+                word = word | mask if each.permit is not None else word & ~mask
+            return Write(Request(Function.WRITE_REGISTERS, number, word), outputs)
+        if len(outputs) == 1:
+            is_on = outputs[0].permit is not None
+            return Write(Request(Function.WRITE_COIL, number, is_on), outputs)
+        numbers = [each.bit.number for each in outputs]
+        run = range(min(numbers), max(numbers) + 1)
+        levels = tuple(self._coils[each].permit is not None for each in run)
+        return Write(WriteCoils(Function.WRITE_COILS, run.start, levels), outputs)

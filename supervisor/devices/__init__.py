@@ -1,0 +1,1 @@
+"""A node's outputs, its machines, and the owners of their devices."""

@@ -1,0 +1,438 @@
+"""A node's machines: gives each its outputs and owners, and says when it is ready or has failed.
+
+It runs in the node's turns, and waits for nothing.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from actors.core import Lease
+from actors.drivers.driver_owner import DriverOwner
+from actors.drivers.modbus.signals import Line
+from actors.drivers.owner import NodeView, Owner
+from actors.drivers.permits import LONG_AGO, NEVER, Access, MachineIo, Output, Trouble
+from actors.messages import Poison
+from supervisor.config.clashes import wiring_clashes
+from supervisor.config.model import MachineConfig, StationConfig
+from supervisor.devices.lines import LineResolver
+from supervisor.devices.output_table import OutputTable, Row
+from supervisor.devices.places import Entry, ModbusPlace, places_of
+from supervisor.devices.wiring import Device, DeviceHost, Wiring
+from supervisor.supervision.effects import Confirmed, DeviceFailed, DeviceNews, Retired
+from transport.durations import MS, SECOND
+from transport.sci.telegrams import Side
+
+_LOOK_UP_EVERY = 1 * SECOND
+
+
+class MachineHost(DeviceHost, Protocol):
+    def run_inline(self, owner: Owner) -> None:
+        """Set its `wake` to take a step at once."""
+
+
+@dataclass(eq=False)
+class HeldMachine:
+    config: MachineConfig
+    io: MachineIo
+    simulated: Owner | None = None
+    rows: dict[Side, Row] = field(default_factory=dict)
+    lines: list[Line | None] | None = None
+    """Where its modules were when it was attached. None until it is."""
+    has_left: bool = False
+    """No group has it. It is kept, with its connection, for its point's new data."""
+
+    @property
+    def may_be_on(self) -> bool:
+        return any(output.state.may_be_on for output in self.io.outputs.values())
+
+    def is_off_since(self, since: int) -> bool:
+        """Whether its devices have all answered since then, and its outputs are off."""
+        outputs = self.io.outputs.values()
+        is_off = all(output.state.off_since is not None for output in outputs)
+        return is_off and min(self.io.sampled_at) >= since
+
+    def lost(self, cause: str, since: int) -> DeviceFailed:
+        actor = self.config.actor
+        return DeviceFailed(actor, f"{actor} lost its device: {cause}", since)
+
+
+@dataclass
+class _Retirement:
+    """A machine whose actor has gone, and whose group waits to hear that it is off."""
+
+    since: int
+    for_good: bool
+    told: Retired | None = None
+
+
+class Machines:
+    def __init__(
+        self,
+        station: StationConfig,
+        node: str,
+        view: NodeView,
+        host: MachineHost,
+        resolver: LineResolver,
+        recorded: Iterable[Entry],
+    ) -> None:
+        self.table = OutputTable(recorded, resolver)
+        self.resolver = resolver
+        self.record_problem: str | None = None
+        """Why the outputs cannot be put on disk just now."""
+        self.due = NEVER
+        self._station = station
+        self._node = node
+        self._view = view
+        self._host = host
+        self._wiring = Wiring(view, host, resolver)
+        self._held: dict[str, HeldMachine] = {}
+        self._holders: dict[MachineIo, HeldMachine] = {}
+        self._retiring: dict[str, _Retirement] = {}
+        self._unattached: dict[str, str | None] = {}
+        """Each with what stands in the way, once that is known."""
+        self._unrecorded: set[HeldMachine] = set()
+        self._clashes: dict[str, str] = {}
+        self._events: list[Retired | DeviceFailed] = []
+        self._is_rewired = True
+        self._look_up_at = LONG_AGO
+
+    def retire(self, config: MachineConfig, now: int, *, for_good: bool) -> None:
+        """Revoke the permit of the machine's actor. `tend` tells how switching off goes."""
+        held = self._hold(config)
+        retirement = self._retiring.setdefault(config.actor, _Retirement(now, for_good))
+        retirement.for_good = for_good
+        retirement.told = None
+        if for_good and (access := held.io.access) is not None and held.simulated is None:
+            retirement.since = min(access.known)  # S4: new data give a silence no fresh start
+            if access.failure is not None:
+                self._events.append(held.lost(access.failure, now))
+        self._revoke(held, now)
+        self.due = now
+
+    def grant(
+        self, actor: str, lease: Callable[[], Lease], now: int
+    ) -> tuple[Callable[[], None], Access, Owner | None]:
+        """Return what wakes the machine's owners, its actor's access, and a simulated owner."""
+        held = self._held[actor]
+        io = held.io
+        access = Access(lease, now, len(io.sampled_at))
+        access.failure = self._clashes.get(actor)  # it may have shown while the actor was down
+        io.access = access
+        return lambda: io.wake_owners(), access, held.simulated
+
+    def tend(
+        self, station: StationConfig, busy: Iterable[str], now: int, resumed_at: int
+    ) -> DeviceNews:
+        """`busy` are the actors in a handler. The node's last pause ended at `resumed_at`."""
+        self.due = NEVER
+        events = self._events
+        self._events = []
+        events += self._follow(station, now)
+        for actor in busy:  # a simulated machine's owner runs in its actor's turns
+            if (held := self._held.get(actor)) and held.simulated and held.may_be_on:
+                held.io.wake_owners()
+        events += self._follow_retirements(now, resumed_at)
+        self._rewire()
+        lagging: dict[str, Confirmed] = {}
+        samples_at = now
+        for device in self._wiring.devices.values():
+            events += self._supervise(device, now, resumed_at)
+            owner = device.supervisor.owner
+            if owner is not None and owner.oldest >= now - self._view.timing.lag:
+                samples_at = min(samples_at, owner.oldest)
+            else:
+                samples_at = min(samples_at, self._judge_ages(device, lagging, now))
+        events += self._too_old(lagging, now, resumed_at)
+        return DeviceNews(events, samples_at, lagging)
+
+    def may_be_on(self) -> Iterator[str]:
+        """Yield the machines, present or former, that have an output which may be on."""
+        yield from (row.entry.machine for row in self.table.unused)
+        yield from (actor for actor, held in self._held.items() if held.may_be_on)
+
+    def unconfirmed(self) -> dict[str, str]:
+        """Return the machines whose outputs should be off and may not be, each with the cause."""
+        found = {
+            row.entry.machine: self._wiring.trouble_of(row) or "its device has not answered yet"
+            for row in self.table.unused
+        }
+        for actor, retirement in self._retiring.items():
+            if self._held[actor].may_be_on and retirement.told and retirement.told.problem:
+                found[actor] = retirement.told.problem
+        return found
+
+    def revoke_all(self, now: int) -> None:
+        """Have every owner show that its outputs are off, since the node is stopping."""
+        for held in self._held.values():
+            self._revoke(held, now)
+
+    def not_shown_off(self, since: int) -> list[Entry]:
+        """Return the outputs that we have reached or inherited, and not seen off since then."""
+        rows = list(self.table.unused)
+        for held in self._held.values():
+            if held.rows and not held.is_off_since(since):
+                states = ((row, row.output.state) for row in dict.fromkeys(held.rows.values()))
+                rows += [row for row, it in states if it.may_be_on or it.off_since is not None]
+        return [row.entry for row in rows]
+
+    def close(self) -> list[Owner]:
+        return self._wiring.close()
+
+    def errors(self, actor: str) -> int:
+        held = self._held.get(actor)
+        return held.io.errors if held else 0
+
+    def erred_at(self, actor: str) -> int:
+        held = self._held.get(actor)
+        return held.io.erred_at if held else LONG_AGO
+
+    def poison(self, actor: str, poison: Poison) -> bool:
+        """Make the owner of this machine's device fail. Return False if it has none."""
+        held = self._held.get(actor)
+        for device in self._wiring.devices.values():
+            owner = device.supervisor.owner
+            if held and 0 in device.slots.get(held.io, ()) and owner and owner.poison is None:
+                owner.poison = poison
+                owner.wake()
+                return True
+        return False
+
+    # Machines come and go
+
+    def _hold(self, config: MachineConfig) -> HeldMachine:
+        held = self._held.get(config.actor)
+        if held is not None and held.has_left and not _is_wired_alike(held.config, config):
+            self._let_go(held)
+        elif held is not None:
+            held.config = config
+            held.has_left = False
+            return held
+        parts = config.modbus_parts
+        slots = sum(len(part.blocks) for part in parts) or 1
+        tracks = sum(len(part.tracks) for part in parts)
+        note = functools.partial(self._host.note, config.actor)
+        io = MachineIo(note, slots, tracks, is_motor=config.drives)
+        held = self._held[config.actor] = self._holders[io] = HeldMachine(config, io)
+        if config.driver == "sim":
+            io.outputs = dict.fromkeys(Side, Output(is_recorded=True))
+            open_driver = self._host.driver(config)
+            held.simulated = DriverOwner(
+                config.actor, self._view, io, open_driver, is_simulated=True
+            )
+            self._host.run_inline(held.simulated)
+            io.wake_owners = held.simulated.wake
+        else:
+            self._unattached[config.actor] = None
+        return held
+
+    def _let_go(self, held: HeldMachine) -> None:
+        self._detach(held)
+        self._unattached.pop(held.config.actor, None)
+        del self._held[held.config.actor]
+        del self._holders[held.io]
+
+    def _revoke(self, held: HeldMachine, now: int) -> None:
+        held.io.access = None
+        held.io.awaited_since = now
+        held.io.wake_owners()
+
+    def _attach(self, held: HeldMachine) -> str | None:
+        """Give the machine its outputs, or say what stands in the way."""
+        config = held.config
+        lines = self._lines_of(held)
+        for part, line in zip(config.modbus_parts, lines, strict=True):
+            if line is None and part.blocks:
+                return f"cannot look up {part.unit.line}"
+        if config.actor in self._clashes:
+            return self._clashes[config.actor]
+        places = places_of(config, self.resolver, self._twin_number(config))
+        if (holder := self.table.holder(places.values())) is not None:
+            return f"its outputs are still held for {holder}"
+        held.rows = self.table.take(config.actor, places)
+        held.io.outputs = {side: row.output for side, row in held.rows.items()}
+        held.lines = lines
+        self._unrecorded.add(held)
+        self._is_rewired = True
+        return None
+
+    def _detach(self, held: HeldMachine) -> None:
+        if held.lines is not None:
+            self.table.release(held.rows.values())
+            held.rows = {}
+            held.lines = None
+            held.io.sampled_at = [LONG_AGO] * len(held.io.sampled_at)
+            self._unrecorded.discard(held)
+            self._unattached[held.config.actor] = None
+            self._is_rewired = True
+
+    def _twin_number(self, config: MachineConfig) -> int:
+        if config.driver in ("modbus", "gpio"):
+            return 0
+        own = (each for each in self._station.machines if each.node == self._node)
+        twins = [each.actor for each in own if _is_wired_alike(each, config)]
+        return twins.index(config.actor) if config.actor in twins else 0
+
+    def _lines_of(self, held: HeldMachine) -> list[Line | None]:
+        return [self.resolver.line(part.unit.line) for part in held.config.modbus_parts]
+
+    def _rewire(self) -> None:
+        for actor in list(self._unattached):
+            self._unattached[actor] = self._attach(self._held[actor])
+            if self._unattached[actor] is None:
+                del self._unattached[actor]
+        if (self.table.unused and self.table.drop_confirmed()) or self._is_rewired:
+            self._is_rewired = False
+            attached = (each for each in self._held.values() if each.lines is not None)
+            self._wiring.rewire(((each.config, each.io) for each in attached), self.table.unused)
+        for held in list(self._unrecorded):
+            if held.is_off_since(LONG_AGO):
+                self._unrecorded.remove(held)
+                if not all(output.is_recorded for output in held.io.outputs.values()):
+                    self.table.revision += 1
+
+    def _follow_retirements(self, now: int, resumed_at: int) -> Iterator[Retired]:
+        for actor, retirement in list(self._retiring.items()):
+            held = self._held[actor]
+            if held.simulated is not None and held.simulated.due <= now:
+                held.io.wake_owners()  # it has no actor to do that
+            is_overdue = now >= max(retirement.since, resumed_at) + self._view.timing.lease
+            is_done, trouble = self._progress(held, for_good=retirement.for_good)
+            if is_done:
+                result = Retired(actor)
+            elif trouble is not None or is_overdue:
+                text, broken = trouble or Trouble("its device does not answer")
+                result = Retired(actor, text, broken, is_overdue, held.may_be_on)
+            else:
+                continue
+            if is_done or (retirement.for_good and is_overdue):
+                del self._retiring[actor]
+                held.io.awaited_since = None
+                held.has_left = retirement.for_good
+                if held.has_left and not self._is_still_wanted(held):
+                    self._let_go(held)
+            if result != retirement.told:
+                retirement.told = result
+                yield result
+
+    def _progress(self, held: HeldMachine, *, for_good: bool) -> tuple[bool, Trouble | None]:
+        """Return whether the machine may leave, or get a new actor, and if not then why."""
+        actor = held.config.actor
+        if actor in self._unattached:
+            obstacle = self._unattached[actor]
+            return for_good, Trouble(obstacle) if obstacle else None
+        assert held.io.awaited_since is not None
+        if not held.is_off_since(held.io.awaited_since):
+            return False, held.io.trouble
+        if for_good:
+            return True, None
+        if actor in self._clashes:
+            return False, Trouble(self._clashes[actor])
+        is_recorded = all(output.is_recorded for output in held.io.outputs.values())
+        return is_recorded, Trouble(self.record_problem) if self.record_problem else None
+
+    def _is_still_wanted(self, held: HeldMachine) -> bool:
+        point = self._station.points.get(held.config.actor.rpartition("/")[0])
+        new = point.machine(held.config.actor) if point else None
+        return new is not None and new.node == self._node and _is_wired_alike(held.config, new)
+
+    # Names
+
+    def _follow(self, station: StationConfig, now: int) -> Iterator[DeviceFailed]:
+        """Take in a new configuration, and new answers from the name server."""
+        is_new = station is not self._station or self._look_up_at == LONG_AGO
+        self._station = station
+        if is_new:
+            for held in list(self._held.values()):
+                if held.has_left and not self._is_still_wanted(held):
+                    self._let_go(held)
+        if is_new or now >= self._look_up_at:
+            self._look_up_at = now + _LOOK_UP_EVERY
+            self._look_up(is_new=is_new)
+        if self.resolver.take_news():
+            yield from self._follow_moves(now)
+        elif not is_new:
+            return
+        names = self.resolver.names
+        self._clashes = {}
+        for clash in wiring_clashes(station, names.resolve) if names.answers else ():
+            problem = f"{clash.actor}: {clash.problem}"
+            self._clashes |= dict.fromkeys((clash.actor, clash.other), problem)
+        for actor, problem in self._clashes.items():
+            if (clashing := self._held.get(actor)) and clashing.io.access is not None:
+                yield clashing.lost(problem, now)
+
+    def _look_up(self, *, is_new: bool) -> None:
+        """Ask for every host that is unknown, and again for each device that is in trouble."""
+        lines = {part.unit.line for each in self._station.machines for part in each.modbus_parts}
+        for line in lines:
+            if not isinstance(line.place, str) and (is_new or self.resolver.line(line) is None):
+                self.resolver.ask(line)
+        for held in self._held.values():
+            for part in held.config.modbus_parts if held.io.trouble else ():
+                self.resolver.ask(part.unit.line)
+        for row in self.table.unused:
+            if isinstance(place := row.entry.place, ModbusPlace):
+                self.resolver.ask(place.line)
+
+    def _follow_moves(self, now: int) -> Iterator[DeviceFailed]:
+        """The module at an old address may be another, so its outputs stay in the table."""
+        for held in self._held.values():
+            if held.lines is None or held.lines == (lines := self._lines_of(held)):
+                continue
+            for part, old, new in zip(held.config.modbus_parts, held.lines, lines, strict=True):
+                if part.blocks and old != new:
+                    if held.io.access is not None:
+                        yield held.lost(f"{part.unit.line} has moved from {old} to {new}", now)
+                    held.io.access = None
+                    self._detach(held)
+                    break
+        self.table.follow_names()
+        self._is_rewired = True
+
+    # Owners and samples
+
+    def _supervise(self, device: Device, now: int, resumed_at: int) -> Iterator[DeviceFailed]:
+        failure = device.supervisor.tend(now, resumed_at)
+        self.due = min(self.due, device.supervisor.due)
+        if failure is None:
+            return
+        for io, slots in device.slots.items():
+            io.err(failure.trouble, slots, now, log=io.access is None)
+            if slots and (held := self._holders.get(io)):
+                retirement = self._retiring.get(held.config.actor)
+                if io.access is not None or (retirement and retirement.for_good):
+                    yield held.lost(failure.trouble.text, failure.since)
+
+    def _judge_ages(self, device: Device, lagging: dict[str, Confirmed], now: int) -> int:
+        """Add the device's lagging machines, and return the oldest sample of the others."""
+        timing = self._view.timing
+        oldest = now
+        for io in device.slots:
+            if (access := io.access) is None:
+                continue
+            if (since := min(access.known)) >= now - timing.lag:
+                oldest = min(oldest, since)
+                continue
+            held = self._holders[io]
+            cause = (
+                io.trouble.text if io.trouble else f"its last sample is {timing.lease // MS} ms old"
+            )
+            lagging[held.config.actor] = Confirmed(since, held.lost(cause, since).reason)
+        return oldest
+
+    def _too_old(
+        self, lagging: dict[str, Confirmed], now: int, resumed_at: int
+    ) -> Iterator[DeviceFailed]:
+        """An actor whose sample is a lease old is restarted, and then waits for its device."""
+        for actor, sample in lagging.items():
+            since = max(sample.at, resumed_at)
+            if now >= (limit := since + self._view.timing.lease):
+                yield DeviceFailed(actor, sample.reason, since)
+            else:
+                self.due = min(self.due, limit)
+
+
+def _is_wired_alike(one: MachineConfig, other: MachineConfig) -> bool:
+    return (one.driver, one.settings, one.drives) == (other.driver, other.settings, other.drives)

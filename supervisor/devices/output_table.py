@@ -1,0 +1,88 @@
+"""The table of a node's outputs (S3).
+
+Each output is off unless a live permit names it. It is on disk before it can be switched on, and
+it leaves the table once it is confirmed to be off and no machine uses it. Its key is the place that
+its name leads to, so a removed machine, a rewired one and a name that moves are all one case.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+
+from actors.drivers.permits import Output
+from supervisor.devices.places import Entry, Place, Resolver
+from transport.sci.telegrams import Side
+
+
+@dataclass(eq=False)
+class Row:
+    entry: Entry
+    output: Output
+    is_used: bool = False
+
+
+class OutputTable:
+    def __init__(self, recorded: Iterable[Entry], resolver: Resolver) -> None:
+        """An earlier run may have left each of the `recorded` outputs on."""
+        self._resolver = resolver
+        self._rows: dict[Hashable, Row] = {}
+        for entry in recorded:
+            output = Output(may_be_on=True, is_recorded=True)
+            self._rows[entry.place.key(resolver)] = Row(entry, output)
+        self.unused = list(self._rows.values())
+        """The outputs that no machine uses, and that may be on."""
+        self.revision = 0
+        """Changes with what `to_record` gives."""
+
+    def holder(self, places: Iterable[Place]) -> str | None:
+        """Return a machine that uses one of these places."""
+        rows = (self._rows.get(place.key(self._resolver)) for place in places)
+        return next((row.entry.machine for row in rows if row and row.is_used), None)
+
+    def take(self, machine: str, places: Mapping[Side, Place]) -> dict[Side, Row]:
+        """Give these outputs, which have no `holder`, to a machine."""
+        rows = {}
+        for side, place in places.items():
+            entry = Entry(machine, place)
+            row = rows[side] = self._rows.setdefault(
+                place.key(self._resolver), Row(entry, Output())
+            )
+            if row.entry.place != place:  # what is on disk might not reach it
+                row.output.is_recorded = False
+            row.entry = entry
+            row.is_used = True
+        self.unused = [row for row in self.unused if not row.is_used]
+        return rows
+
+    def release(self, rows: Iterable[Row]) -> None:
+        """Take outputs back from a machine that has no permit any more."""
+        for row in rows:
+            if row.is_used:
+                row.is_used = False
+                self.unused.append(row)
+
+    def drop_confirmed(self) -> bool:
+        """Drop the unused outputs that are off. Return True if there were any."""
+        gone = {row for row in self.unused if not row.output.state.may_be_on}
+        if gone:
+            self.unused = [row for row in self.unused if row not in gone]
+            self._rows = {key: row for key, row in self._rows.items() if row not in gone}
+            self.revision += 1
+        return bool(gone)
+
+    def follow_names(self) -> None:
+        """Key the unused outputs anew. Two that have come to be one place stay as one."""
+        rows = {key: row for key, row in self._rows.items() if row.is_used}
+        for row in self.unused:
+            key = row.entry.place.key(self._resolver)
+            if key not in rows or (not rows[key].is_used and row.output.state.may_be_on):
+                rows[key] = row
+        self._rows = rows
+        self.unused = [row for row in rows.values() if not row.is_used]
+
+    def to_record(self) -> list[Row]:
+        """Return what belongs on disk. We have never switched on what we have never reached."""
+        return [
+            row
+            for row in self._rows.values()
+            if row.output.state.may_be_on or row.output.state.off_since is not None
+        ]

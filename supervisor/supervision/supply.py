@@ -1,0 +1,45 @@
+"""What a node's machines show of a point's operating voltage, and when that is a cycle (S5)."""
+
+from actors.messages import Condition
+from transport.durations import SECOND
+
+CYCLE = 1 * SECOND
+"""For how long an input must be low to count as a cycle of the supply."""
+
+
+class Conditions:
+    """What the machines' running actors have last seen."""
+
+    def __init__(self, machines: list[str]) -> None:
+        self._seen: dict[str, Condition | None] = dict.fromkeys(machines)
+        self._high: frozenset[str] = frozenset()
+        """Those whose running actor has last seen the voltage on."""
+        self._fell_at: dict[str, int] = {}
+        self.cycles = 0
+
+    def hear(self, machine: str, condition: Condition, sampled_since: int, now: int) -> None:
+        """The machine has been sampled without a gap since `sampled_since`."""
+        self._seen[machine] = condition
+        if condition.operating_voltage:
+            self._high |= {machine}
+            fell_at = self._fell_at.pop(machine, None)
+            if fell_at is not None and sampled_since < fell_at <= now - CYCLE:
+                self.cycles += 1
+        elif machine in self._high:
+            self._high -= {machine}
+            self._fell_at[machine] = now
+
+    def interrupt(self, machine: str) -> None:
+        """The machine's actor is down, so what it has seen so far is no part of a cycle."""
+        self._high -= {machine}
+        self._fell_at.pop(machine, None)
+
+    @property
+    def is_supplied(self) -> bool | None:
+        """None if no machine has seen the voltage off, and one has yet to look."""
+        known = [each.operating_voltage for each in self._seen.values() if each is not None]
+        return all(known) if False in known or len(known) == len(self._seen) else None
+
+    @property
+    def is_contradictory(self) -> bool:
+        return any(each is not None and each.contradictory for each in self._seen.values())
