@@ -143,7 +143,8 @@ class DriverOwner(Owner):
     def _switch_on(self, driver: Driver, permit: Permit) -> None:
         self._require_place()
         output = self._io.outputs[permit.side]
-        if self._io.start(output, permit, self.node.now(), tracks=int(driver.measures)):
+        self._io.tracks = int(driver.measures)
+        if self._io.start(output, permit, self.node.now()):
             self._running = permit
             self.is_switching_on = True
             driver.drive(permit.side)
@@ -156,7 +157,7 @@ class DriverOwner(Owner):
         now = self.node.now()
         permit = None if self.is_abandoned else self._io.permit(now)
         if permit is not None and now >= permit.start_by:
-            self._io.fail("the motor could not be started in time")
+            self._io.fail_to_start()
             return False
         return permit is not None and permit is self._running
 

@@ -175,13 +175,10 @@ class MachineIo:
             permit if lease.boot == permit.boot and now < min(lease.until, permit.until) else None
         )
 
-    def start(
-        self, output: Output, permit: Permit, now: int, *, takes: int = 0, tracks: int = 0
-    ) -> bool:
+    def start(self, output: Output, permit: Permit, now: int, *, takes: int = 0) -> bool:
         """Return whether to switch on, which `takes` so long. A late start is a failure (S2)."""
         if now + takes >= permit.start_by or not output.is_recorded:
-            cause = f": {trouble.text}" if (trouble := self.trouble) else ""
-            self.fail(f"the motor could not be started in time{cause}")
+            self.fail_to_start()
             return False
         # The node revokes and then reads the state, so one of us sees what the other has done.
         before = output.state
@@ -190,7 +187,7 @@ class MachineIo:
             output.state = before
             return False
         if self._is_motor:
-            self.recorder = Recorder(permit.boot, permit.order, now, tracks)
+            self.recorder = Recorder(permit.boot, permit.order, now, self.tracks)
         return True
 
     def written_off(self, output: Output, now: int, curve: Sequence[Load] = ()) -> None:
@@ -248,6 +245,10 @@ class MachineIo:
         if access is not None and access.failure is None:
             access.failure = text
             access.wake()
+
+    def fail_to_start(self) -> None:
+        cause = f": {trouble.text}" if (trouble := self.trouble) else ""
+        self.fail(f"the motor could not be started in time{cause}")
 
     def _settled_at(self, access: Access) -> int:
         """Return from when a sample counts: what the newest order ended is off (R6)."""

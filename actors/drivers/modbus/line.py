@@ -10,9 +10,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from actors.drivers.interface import DriverError
+from actors.drivers.modbus.image import Exchange
 from actors.drivers.modbus.pdu import Answer, Frame, decode_answer, encode_request
 from actors.drivers.modbus.reads import Attachment
-from actors.drivers.modbus.scan import Exchange, Module
+from actors.drivers.modbus.scan import Module
 from actors.drivers.modbus.signals import Line
 from actors.drivers.permits import LONG_AGO, NEVER
 from actors.timing import Timing
@@ -35,7 +36,6 @@ class Pending(NamedTuple):
     module: Module
     exchange: Exchange
     asked_at: int
-    timeout: int
 
 
 class LineCore(ABC):
@@ -119,13 +119,13 @@ class LineCore(ABC):
         """Return when the next one can go. Units that answer come first."""
         while True:
             due = [
-                (max(at, self._free_for_off(module), now), bool(module.misses), at, unit)
+                (max(at, self._free_for_off(module), now), bool(module.pace.misses), at, unit)
                 for unit, module in self._modules.items()
-                if (at := module.off_due()) < NEVER
+                if (at := module.cuts.due()) < NEVER
             ]
             if not due or (first := min(due))[0] > now:
                 return first[0] if due else NEVER
-            self._send(first[-1], self._modules[first[-1]].next_off(), now)
+            self._send(first[-1], self._modules[first[-1]].cuts.ask(), now)
 
     def _send_in_turn(self, now: int) -> int:
         """Return when the next request of a cycle can go."""
@@ -145,17 +145,20 @@ class LineCore(ABC):
     def _send(self, unit: int, exchange: Exchange, now: int) -> None:
         module = self._modules[unit]
         self._number = self._number % 0xFFFF + 1
-        timeout = self._timeout(module, exchange)
-        self._pending[self._number] = Pending(unit, module, exchange, now, timeout)
+        self._pending[self._number] = Pending(unit, module, exchange, now)
         self._effects.append(Frame(self._number, unit, encode_request(exchange.request)))
 
     def _timeout(self, module: Module, exchange: Exchange) -> int:
         """A module whose last reply was late gets as long again, or requests would pile up."""
-        timeout = min(max(module.timeout, module.reply_time * 5 // 4), self._timing.lease)
+        timeout = min(max(module.pace.timeout, module.pace.reply_time * 5 // 4), self._timing.lease)
         return min(timeout, self._timing.start_timeout) if exchange.may_switch_on else timeout
 
     def _expiry(self, pending: Pending) -> int:
-        return pending.asked_at + pending.timeout
+        """A unit works through its requests in order, so each reply starts the wait anew."""
+        since = pending.asked_at
+        if not pending.exchange.may_switch_on:
+            since = max(since, pending.module.pace.heard_at)
+        return since + self._timeout(pending.module, pending.exchange)
 
     @staticmethod
     def _decode(pending: Pending, frame: Frame) -> Answer:
@@ -164,22 +167,26 @@ class LineCore(ABC):
         return decode_answer(pending.exchange.request, frame.pdu)
 
     def _accept(self, pending: Pending, answer: Answer, now: int) -> None:
-        self._time_reply(pending, now)
+        self._heard(pending.module, now)
+        pending.module.image.has_just_sampled = False
         if self._modules.get(pending.unit) is pending.module:
             pending.module.answered(pending.exchange, answer, pending.asked_at, now)
 
     def _time_reply(self, pending: Pending, now: int) -> None:
-        module = pending.module
-        module.reply_time = module.turn_time = now - max(pending.asked_at, self._heard_at)
-        if len(self._modules) > 1:
-            module.turn_time = self._round_time()
-        self._heard_at = now
+        """Learn the module's pace from a reply that surely belongs to this request."""
+        pace = pending.module.pace
+        pace.reply_time = now - max(pending.asked_at, self._heard_at)
+        pace.turn_time = max(pace.reply_time, self._round_time())
+        self._heard(pending.module, now)
+
+    def _heard(self, module: Module, now: int) -> None:
+        self._heard_at = module.pace.heard_at = now
         self._misses = 0
         self._redial = 0
 
     def _round_time(self) -> int:
         """Return how long one request to each unit that answers takes."""
-        return sum(each.reply_time for each in self._modules.values() if not each.misses)
+        return sum(each.pace.reply_time for each in self._modules.values() if not each.pace.misses)
 
     def _may_arrive_late(self, pending: Pending) -> bool:
         """S2: an "on" that is held up in the network must be discarded with its connection."""
@@ -194,8 +201,9 @@ class LineCore(ABC):
         for number, pending in list(self._pending.items()):
             if now < self._expiry(pending):
                 continue
-            problem = f"gave no valid answer within {pending.timeout / SECOND:.3g} s"
-            if self._heard_at < pending.asked_at and not pending.exchange.is_off:
+            timeout = self._timeout(pending.module, pending.exchange)
+            problem = f"gave no valid answer within {timeout / SECOND:.3g} s"
+            if self._heard_at < pending.asked_at and not pending.exchange.is_urgent:
                 self._misses += 1
             is_warm = self._heard_at >= self._dialled_at or now >= self._dialled_at + _WARMING_UP
             if self._may_arrive_late(pending) or (is_warm and self._misses > len(self._modules)):
@@ -212,7 +220,7 @@ class LineCore(ABC):
         """Return when to look again. Even a call can feed a watchdog, so a silence has none."""
         if self._dialled_at is not None:
             return self._dial_by()
-        dial_at = max(self._dial_at, min(each.silent_until for each in self._modules.values()))
+        dial_at = max(self._dial_at, min(each.cuts.silent_until for each in self._modules.values()))
         if now < dial_at:
             return dial_at
         self._dialled_at = now
@@ -221,5 +229,5 @@ class LineCore(ABC):
 
     def _dial_by(self) -> int:
         assert self._dialled_at is not None
-        timeouts = (module.timeout for module in self._modules.values())
+        timeouts = (module.pace.timeout for module in self._modules.values())
         return self._dialled_at + min(max(_DIAL_TIMEOUT, *timeouts), _WARMING_UP)

@@ -4,7 +4,6 @@ from enum import Enum, auto
 
 from actors.drivers.modbus.signals import Bit
 from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, OutputState, Permit
-from transport.sci.telegrams import Side
 
 
 class Level(Enum):
@@ -15,6 +14,8 @@ class Level(Enum):
     OFF_WRITTEN = auto()
     OFF = auto()
     ON_SENT = auto()
+    ON_DUE = auto()
+    """The "on" was lost or refused, and may be sent again for as long as a start is allowed."""
     ON_WRITTEN = auto()
     ON = auto()
 
@@ -41,7 +42,12 @@ _NEXT = {
     Level.ON_SENT: {
         Event.ON_ANSWERED: Level.ON_WRITTEN,
         Event.READS_ON: Level.ON,
-        Event.READS_OFF: Level.OFF_DUE,  # the "on" was lost, and a new one begins from "off"
+        Event.READS_OFF: Level.ON_DUE,
+        Event.MUST_END: Level.OFF_DUE,
+    },
+    Level.ON_DUE: {
+        Event.ON_SENT: Level.ON_SENT,
+        Event.READS_ON: Level.ON,
         Event.MUST_END: Level.OFF_DUE,
     },
     Level.ON_WRITTEN: {Event.READS_ON: Level.ON, Event.MUST_END: Level.OFF_DUE},
@@ -49,17 +55,16 @@ _NEXT = {
 }
 """An event that is not listed changes nothing."""
 
-WRITTEN = (Level.OFF_WRITTEN, Level.ON_WRITTEN)
 _AT_REST = (Level.OFF, Level.ON, Level.UNKNOWN)
 
 
 class ModuleOutput:
-    def __init__(self, row: Output, bit: Bit, io: MachineIo, side: Side, lease: int) -> None:
+    def __init__(self, row: Output, bit: Bit, io: MachineIo, lease: int) -> None:
         self.row = row
         self.bit = bit
         self.io = io
-        self.side = side
-        self.level = Level.OFF_DUE if row.state.may_be_on else Level.UNKNOWN
+        # Nobody has watched it since an earlier owner failed, if one has reached it.
+        self.level = Level.UNKNOWN if row.state == OutputState() else Level.OFF_DUE
         self.permit: Permit | None = None
         """What it is on under."""
         self.reads_on = False
@@ -74,6 +79,21 @@ class ModuleOutput:
         self.had_silence = False
         self._lease = lease
         self._lags_until = LONG_AGO
+
+    @property
+    def urgency(self) -> tuple[bool, bool]:
+        """Sorts first what is on without a permit, and then what was on with one."""
+        state = self.row.state
+        return not state.may_be_on, state.running is not None
+
+    @property
+    def is_tried(self) -> bool:
+        return self.first_write_at < NEVER
+
+    @property
+    def is_to_end(self) -> bool:
+        """Whether it may be on, and the module has yet to take its "off"."""
+        return self.level is Level.OFF_DUE and self.row.state.may_be_on
 
     def is_overdue(self, now: int) -> bool:
         return now >= self.first_write_at + self._lease
@@ -117,6 +137,7 @@ class ModuleOutput:
                 self.io.written_off(self.row, now)
             case Level.OFF | Level.ON:
                 self.first_write_at = NEVER
+                self.retry_at = LONG_AGO
                 self.had_silence = False
                 if self.level is Level.OFF and self.row.state.off_since is None:
                     self.row.state = OutputState(off_since=now)

@@ -12,7 +12,7 @@ from actors.samples import Inputs, Load
 from transport.durations import MS, micros
 from transport.sci.telegrams import Side
 
-READ_BACK_EVERY = 100 * MS
+_READ_BACK_EVERY = 100 * MS
 
 
 class Attachment(NamedTuple):
@@ -31,17 +31,16 @@ class Machine:
     def __init__(self, attachment: Attachment, outputs: dict[Side, ModuleOutput]) -> None:
         part = attachment.part
         self.io = attachment.io
-        self.part = part
         self.outputs = outputs
-        self.slots = [block.slot for block in part.blocks] if part else []
+        self.blocks = part.blocks if part else []
+        self.slots = [block.slot for block in self.blocks]
+        self.poll = micros(part.settings.poll) if part else NEVER
         self.has_watchdog = part is not None and part.watchdog is not None
         self.measures = [Measure(self.io, track) for track in part.tracks] if part else []
         self.life_sign = LifeSign(part) if part and part.life_sign else None
         self.is_unread = bool(outputs)
         """Its outputs have not been read back since the last error, so no sample counts (S4)."""
         self.unread_since = LONG_AGO
-        self.start_at = LONG_AGO
-        """After a refusal, when to try again."""
 
 
 class Sampled(NamedTuple):
@@ -97,10 +96,11 @@ class Sampling(Read):
 
 class ReadBack(Read):
     def __init__(self, request: Request, members: list[Switched]) -> None:
-        super().__init__(request, READ_BACK_EVERY)
+        super().__init__(request, _READ_BACK_EVERY)
         self.members = members
         self.is_owed = True
         """Something has been written, or has gone wrong, since it was last asked for."""
+        self.is_refused = False
         self.answered_for = LONG_AGO
         """When the last request that was answered had been sent."""
 
@@ -138,7 +138,7 @@ class LifeSign(Read):
         assert part.life_sign is not None
         self.keys = part.life_sign
         self._within = micros(self.keys.within)
-        super().__init__(self.keys.read, min(self._within // 8, READ_BACK_EVERY))
+        super().__init__(self.keys.read, min(self._within // 8, _READ_BACK_EVERY))
         self._value: int | None = None
         self._unchanged_at = LONG_AGO
         self._alive_until = LONG_AGO

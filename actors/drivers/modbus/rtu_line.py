@@ -8,6 +8,7 @@ once it has answered a *marker*: a read with another function, made only for tha
 from collections import defaultdict, deque
 
 from actors.drivers.interface import DriverError
+from actors.drivers.modbus.image import Exchange
 from actors.drivers.modbus.line import LineCore, Pending
 from actors.drivers.modbus.pdu import (
     READS,
@@ -20,7 +21,7 @@ from actors.drivers.modbus.pdu import (
     encode_request,
     reply_size,
 )
-from actors.drivers.modbus.scan import Exchange, Module
+from actors.drivers.modbus.scan import Module
 from actors.drivers.modbus.signals import Line
 from actors.drivers.permits import LONG_AGO, NEVER
 from actors.timing import Timing
@@ -85,6 +86,7 @@ class RtuLine(LineCore):
         request = pending.exchange.request
         if request.function in READS and not isinstance(answer, int):
             self._answered[pending.unit][request.function] = request
+        self._time_reply(pending, now)
         self._accept(self._pending.pop(number), answer, now)
 
     def _take_late_reply(self, frame: Frame, now: int) -> None:
@@ -100,22 +102,21 @@ class RtuLine(LineCore):
                 late.append(self._pending.pop(number))
                 self._accept(pending, decode_answer(request, frame.pdu), now)
         elif not any(_fits(each, frame) for each in late):
-            if oldest.exchange.is_off and request.is_write:
+            self._time_reply(oldest, now)
+            if oldest.exchange.is_urgent and request.is_write:
                 self._accept(oldest, decode_answer(request, frame.pdu), now)
-            else:
-                self._time_reply(oldest, now)
 
     def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
         module = self._modules[unit]
         late = self._unanswered[unit]
         while late and now >= late[0].asked_at + _LATEST_REPLY + self._timing.lease:
             late.popleft()
-        if not late or now < module.silent_until:
+        if not late or module.cuts.is_silent:
             return module.next_in_cycle()
         markers = [*self._answered[unit].values(), *(Request(each, 0, 1) for each in READS)]
         # A silent unit gets the same marker each time, which leaves another for when it is back.
         doubtful = {
-            e.exchange.request.function for e in late if not (module.misses and _is_marker(e))
+            e.exchange.request.function for e in late if not (module.pace.misses and _is_marker(e))
         }
         marker = next((each for each in markers if each.function not in doubtful), markers[-1])
         return Exchange(marker, _ignore)
@@ -131,16 +132,18 @@ class RtuLine(LineCore):
         """Each try of a silent unit holds the line up, so the others get their time between two."""
         if self._pending:
             return NEVER
-        if module.misses > 1 and any(not each.misses for each in self._modules.values()):
-            return max(self._quiet_at, self._missed_at + module.timeout + 3 * self._round_time())
+        if module.pace.misses > 1 and any(not each.pace.misses for each in self._modules.values()):
+            return max(
+                self._quiet_at, self._missed_at + module.pace.timeout + 3 * self._round_time()
+            )
         return self._quiet_at
 
     def _patience(self, module: Module, exchange: Exchange) -> int:
         """Return how long a request keeps the line from an "off"."""
         transfer = transfer_time(self._line, exchange.request)
-        if module.misses:
-            return max(transfer + _BLIND_WAIT, module.reply_time * 5 // 4)
-        return transfer + max(_REPLY_WAIT, 2 * module.reply_time)
+        if module.pace.misses:
+            return max(transfer + _BLIND_WAIT, module.pace.reply_time * 5 // 4)
+        return transfer + max(_REPLY_WAIT, 2 * module.pace.reply_time)
 
     def _send(self, unit: int, exchange: Exchange, now: int) -> None:
         for number in list(self._pending):
@@ -149,14 +152,20 @@ class RtuLine(LineCore):
 
     def _timeout(self, module: Module, exchange: Exchange) -> int:
         timeout = super()._timeout(module, exchange)
-        if len(self._modules) > 1 and module.misses and (exchange.is_off or module.misses == 1):
-            timeout = min(timeout, max(_REPLY_WAIT, 2 * module.reply_time))  # others are waiting
+        if (
+            len(self._modules) > 1
+            and module.pace.misses
+            and (exchange.is_urgent or module.pace.misses == 1)
+        ):
+            timeout = min(
+                timeout, max(_REPLY_WAIT, 2 * module.pace.reply_time)
+            )  # others are waiting
         return timeout + transfer_time(self._line, exchange.request)
 
     def _give_up(self, number: int, problem: str, now: int) -> None:
         pending = self._pending[number]
         self._unanswered[pending.unit].append(pending)
-        if not pending.exchange.is_off:
+        if not pending.exchange.is_urgent:
             self._missed_at = now
         super()._give_up(number, problem, now)
 

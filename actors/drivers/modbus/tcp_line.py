@@ -43,21 +43,21 @@ class TcpLine(LineCore):
             if earlier.module is pending.module:  # a unit answers in order
                 self._give_up(number, "left a request unanswered", now)
         del self._pending[frame.number]
+        self._time_reply(pending, now)
         self._accept(pending, answer, now)
 
     def _take_late_reply(self, late: Pending, frame: Frame, now: int) -> None:
         """It shows how slow the module is. Only that of an "off" still counts."""
         answer = self._decode(late, frame)
-        if late.exchange.is_off and late.exchange.request.is_write:
+        self._time_reply(late, now)
+        if late.exchange.is_urgent and late.exchange.request.is_write:
             self._accept(late, answer, now)
-        else:
-            self._time_reply(late, now)
 
     def _free_for_off(self, module: Module) -> int:
         if not self._pending:
             return LONG_AGO
         pending = list(self._pending.values())
-        overtake_at = LONG_AGO if module.misses else pending[0].asked_at + _OVERTAKE_AFTER
+        overtake_at = LONG_AGO if module.pace.misses else pending[0].asked_at + _OVERTAKE_AFTER
         return max(overtake_at, pending[-1].asked_at + _BETWEEN_OFFS)
 
     def _free_for_cycle(self, module: Module) -> int:
@@ -66,18 +66,9 @@ class TcpLine(LineCore):
         for pending in self._pending.values():
             if pending.module is module:
                 return NEVER
-            patience = max(_OVERTAKE_AFTER, 3 * pending.module.reply_time)
+            patience = max(_OVERTAKE_AFTER, 3 * pending.module.pace.reply_time)
             free_at = max(free_at, pending.asked_at + patience)
         return free_at
-
-    def _expiry(self, pending: Pending) -> int:
-        """A request that has overtaken another waits for its turn in the module."""
-        if pending.exchange.is_off and not pending.exchange.may_switch_on:
-            return (
-                max(pending.asked_at, min(self._heard_at, pending.asked_at + pending.timeout))
-                + pending.timeout
-            )
-        return super()._expiry(pending)
 
     def _give_up(self, number: int, problem: str, now: int) -> None:
         self._given_up[number] = self._pending[number]

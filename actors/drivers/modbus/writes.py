@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from actors.drivers.modbus.output import Level, ModuleOutput
-from actors.drivers.modbus.pdu import AnyRequest, Function, Request, WriteCoils
+from actors.drivers.modbus.pdu import PASSING, AnyRequest, Function, Refusal, Request, WriteCoils
 from actors.drivers.permits import LONG_AGO
 
 _LONGEST_RUN = 128
@@ -64,6 +64,24 @@ class Writes:
                 if output in wanted:
                     found.append(output)
         return found
+
+    def answered(self, write: Write) -> None:
+        if self._is_trial(write):
+            self.takes_runs = True
+
+    def missed(self, write: Write) -> None:
+        """A module that has never answered function 15 may be ignoring it."""
+        if self._is_trial(write):
+            self.takes_runs = False
+
+    def lacks_runs(self, write: Write, code: int) -> bool:
+        """Return True if this refusal only says that the module needs function 5."""
+        if self._is_trial(write) and code not in (*PASSING, Refusal.FAILURE):
+            self.takes_runs = False
+        return isinstance(write.request, WriteCoils) and self.takes_runs is False
+
+    def _is_trial(self, write: Write) -> bool:
+        return isinstance(write.request, WriteCoils) and self.takes_runs is None
 
     def write(self, outputs: list[ModuleOutput]) -> Write:
         """Our own bits come from the permits, never from a reading, which may lag (S3)."""

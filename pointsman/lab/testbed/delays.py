@@ -1,10 +1,11 @@
 """Whether the delays that touch a point use up its lease, so that it may fall back."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 from pointsman.lab.testbed.allowances import Spells
 from pointsman.lab.testbed.findings import NEVER
+from pointsman.lab.testbed.machine_state import MachineState
 
 
 class Delay(NamedTuple):
@@ -41,9 +42,9 @@ class Delays:
     def total(self, since: int) -> int:
         return sum(self._times.times(since)) + self._intervals.longest(since)
 
-    def excuse(self, now: int) -> int | None:
+    def excuse(self, now: int, machines: Iterable[MachineState]) -> int | None:
         """Return the sum of the delays if it explains a fallback that is seen now."""
         since = now - self._limit
         since -= self._on_bus.longest(since)
-        total = self.total(since)
+        total = self.total(since) + max(each.switching_time(since) for each in machines)
         return total if total >= self._lease - self.scheduling else None

@@ -12,6 +12,8 @@ from transport.sci.telegrams import Side
 
 DRIFT = 0.99
 """A node's clock may be a little fast."""
+_REPLIES_TO_REVERSE = {False: 4, True: 6}
+"""The "off" and its repeat, its read-back, and a sample. A register is read before each write."""
 
 
 class MachineState:
@@ -58,10 +60,20 @@ class MachineState:
         self.readable_at = -NEVER
         """When its module's replies stopped being lost. NEVER while they are."""
         self.motors_on_line = 1
+        self.on_line: list[MachineState] = [self]
+        """The machines that have the same connection."""
+        self.worked_until = -NEVER
+        """Until when a command, or its motor, has made its module work."""
         self.reply_times = Spells()
         self.losses = Spells()
         self.line_waits = Spells()
         """For another unit of its RTU line, which does not answer."""
+
+    def switching_time(self, since: int) -> int:
+        """Return what a slow module has spent on switching motors, beyond sampling."""
+        busy = (each for each in self.on_line if each.motor or each.worked_until >= since)
+        replies = sum(_REPLIES_TO_REVERSE[each.is_in_register] for each in busy)
+        return replies * self.reply_times.longest(since)
 
     def absent_since(self, detection: Detection) -> int:
         return NEVER if self.detection is detection else self.lost.get(detection, -NEVER)

@@ -8,7 +8,7 @@ from enum import StrEnum
 
 from actors.drivers.modbus.pdu import Refusal
 from actors.drivers.modbus.settings import ModbusSettings
-from actors.drivers.modbus.signals import Line, Unit
+from actors.drivers.modbus.signals import Bit, Line, Unit
 from actors.messages import point_of
 from pointsman.lab.field.module import IoModule, Wired, modules_for
 from pointsman.lab.testbed.delays import Delay
@@ -69,6 +69,7 @@ class ModuleFaults:
         for name in self._wiring:
             driving = [each for each in self._on_line[name] if self._wiring[each].outputs]
             self._state(name).motors_on_line = len(driving)
+            self._state(name).on_line = [self._state(each) for each in self._on_line[name]]
             self.module(name).has_lost = functools.partial(self._lost, name)
 
     def sharing(self, machine: str) -> list[str]:
@@ -231,10 +232,8 @@ class ModuleFaults:
             self._follow_answers(machine)
             if blank_for:
                 self._blank(machine, blank_for)
-            output = (
-                self._wiring[machine].parts[0].outputs.get(comes_back_on) if comes_back_on else None
-            )
-            if output is not None and is_long and self._is_looked_after(machine):
+            output = self._output_in_use(machine, comes_back_on) if comes_back_on else None
+            if output is not None and is_long:
                 self._field[machine].monitor.expect_stray(machine, timeline.now)
                 module.switch_on(output, timeline.now)
 
@@ -352,6 +351,10 @@ class ModuleFaults:
         """False while its point changes over, when its actors may not be there to fail."""
         return self._versions.is_fixed(machine) and self._versions.is_steady(point_of(machine))
 
-    def _is_looked_after(self, machine: str) -> bool:
-        """A machine that changes nodes has no owner for a moment, and may never get one."""
-        return self._is_settled(machine) or machine not in self._versions.movable
+    def _output_in_use(self, machine: str, side: Side) -> Bit | None:
+        """Return None while its point changes over, when the output may belong to no node."""
+        if not self._is_settled(machine):
+            return None
+        config = self._versions.newest.points[point_of(machine)].machine(machine)
+        assert config is not None
+        return config.modbus_parts[0].outputs.get(side)

@@ -312,7 +312,7 @@ class Monitor:
 
     def _explain_fallback(self, now: int) -> None:
         """The link has ended with no fault that may end it. Only delays can excuse that."""
-        if (total := self.delays.excuse(now)) is not None:
+        if (total := self.delays.excuse(now, self.machines.values())) is not None:
             self.usage.note(Allowance.DELAYS, "", now, total)
             self._may_be_out_of_service()
         elif total := self.delays.total(now - self.limit):

@@ -69,6 +69,9 @@ class Motors:
     # Commands
 
     def commanded(self, side: Side, now: int, transit: int) -> None:
+        for state in self._machines:
+            wait = max(state.dead_time, state.start_delay)
+            state.worked_until = now + transit + wait + self._limit
         since = now - self._limit
         latest = max(self._with_requests(state, now, since)[-1].until for state in self._machines)
         commands = [each for each in self._commands if each.until + (latest - now) > now]
@@ -112,6 +115,7 @@ class Motors:
                 state.last_ran = state.motor
                 state.off_at = now
         state.motor = side
+        state.worked_until = max(state.worked_until, now + self._limit)
         if side is None:
             state.is_stray = False
         elif state.is_stray:

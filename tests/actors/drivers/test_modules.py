@@ -21,10 +21,6 @@ from transport.sci.telegrams import Side
 from transport.settings import as_written
 
 meets = pytest.mark.meets
-STILL_HELD = pytest.mark.xfail(
-    strict=True, reason="after a crash, a machine with a profile is taken for a former one"
-)
-CUT_REPEATED = pytest.mark.xfail(strict=True, reason="a slow module is sent each cut twice")
 PLAIN = {"coils": {"left": 0, "right": 1}, "inputs": {"left": 0, "right": 1}}
 SERIAL = {"protocol": "rtu", "device": "/dev/ttyUSB0", "baud": 9600}
 
@@ -185,9 +181,6 @@ def test_contacts_on_two_modules_are_sampled_together_before_they_are_believed()
 
 
 @meets("S1")
-@pytest.mark.xfail(
-    strict=True, reason="a module that takes 40 ms to answer puts a point in fallback needlessly"
-)
 def test_commands_do_not_hide_a_lost_contact_while_the_machines_other_module_is_slow():
     inputs = {"left": {"coil": 0, "address": "127.0.0.3"}, "right": 1}
     bed = bed_of({"inputs": inputs, "start_delay": 0.15})
@@ -327,9 +320,7 @@ def test_a_cut_on_an_rtu_line_does_not_wait_for_a_reply_that_was_lost():
 
 
 @meets("S3")
-@pytest.mark.parametrize(
-    "after", [20, 30, pytest.param(40, marks=CUT_REPEATED), *range(50, 120, 10)]
-)
+@pytest.mark.parametrize("after", range(20, 120, 10))
 def test_a_cut_that_follows_a_neighbours_in_one_register_does_not_read_it_again(after):
     bed = bed_of(in_registers(), in_registers(2))
     for point in ("W1", "W2"):
@@ -392,9 +383,9 @@ def test_each_profile_has_a_stand_in():
 @pytest.mark.parametrize(
     ("profile", "watchdog"),
     [
-        pytest.param("wago-750", 0.5, marks=STILL_HELD),
-        pytest.param("wago-pfc", 0.5, marks=STILL_HELD),
-        pytest.param("beckhoff-bk9000", 1, marks=STILL_HELD),
+        ("wago-750", 0.5),
+        ("wago-pfc", 0.5),
+        ("beckhoff-bk9000", 1),
         ("adam-6000", 1),
         ("moxa-e1200", 1),
     ],

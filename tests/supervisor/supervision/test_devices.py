@@ -431,10 +431,7 @@ def test_a_reading_that_lags_does_not_hide_a_coil_that_a_restart_has_left_on():
 
 
 @meets("S1")
-@pytest.mark.parametrize("after", range(0, 160, 4))
-@pytest.mark.xfail(
-    strict=True, reason="a module that takes 40 ms to answer puts a point in fallback needlessly"
-)
+@pytest.mark.parametrize("after", range(4, 160, 4))  # at 0, the blades have not yet left
 def test_a_reversal_on_a_slow_module_does_not_hide_that_the_position_has_gone(after):
     bed = wired(poll=0.04, dead_time=0)
     bed.command("right", then=0.015)

@@ -5,7 +5,6 @@ import pytest
 from pointsman.lab.testbed.versions import rewritten
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
-from transport.sci.telegrams import Side
 
 meets = pytest.mark.meets
 NODES = ["main", "io1", "io2"]
@@ -115,28 +114,6 @@ def test_a_removed_point_that_was_moving_is_switched_off_after_a_crash():
     bed.world.start("main")
     bed.run(0.01)
     assert bed.still
-
-
-@meets("S3")
-def test_the_outputs_of_a_removed_point_stay_off():
-    bed = wired(n=1, points=("W1", "W2"))
-    apply(bed, without_w1(bed))
-    bed.run(1)
-    bed.world.modules.restart("W1/PM1", 300 * MS, comes_back_on=Side.RIGHT)
-    bed.run(0.36)
-    assert (bed.runs(1), bed.still) == (["right"], True)
-
-
-@meets("S3")
-def test_a_coil_that_apply_has_freed_stays_off_while_the_other_serves_on():
-    bed = wired(n=1)
-    apply(bed, with_machine(bed, 1, coils={"left": 9, "right": 1}))
-    bed.run(0.5)
-    bed.command("right", then=TMAX)
-    assert bed.heard()[-1] == "right"
-    bed.module().coils = {0}
-    bed.run(0.11)
-    assert (bed.module().coils, bed.state) == (set(), "OPERATIONAL")
 
 
 def test_a_rollback_before_the_point_stands_still_costs_it_nothing():

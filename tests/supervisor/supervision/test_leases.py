@@ -1,7 +1,5 @@
 """A point across nodes, in virtual time. The monitor checks the deadlines of S1 to S6."""
 
-import re
-
 import pytest
 
 from actors.messages import NODE, Condition, Crashed, Envelope
@@ -175,8 +173,7 @@ def test_an_order_keeps_its_age_between_nodes():
     bed.world.partition("main", "io1", 80 * MS)
     bed.run(0.3)
     assert (bed.runs(1), bed.state) == ([], "FALLBACK_MODE")
-    age = re.search(r"from W1/supervisor to W1/PM1 came (\d+) ms late", bed.status().reason)
-    assert int(age[1]) == pytest.approx(230, abs=3)
+    assert "W1/supervisor could not keep up with its mail" in bed.status().reason
 
 
 @meets("S5")

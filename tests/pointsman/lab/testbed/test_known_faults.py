@@ -20,7 +20,6 @@ def wired(config, wiring="coils", **keys):
     return Bed(config, wired=on_modbus(config, wiring=wiring, **keys))
 
 
-@known("the node's polls feed the watchdog of a module that refuses to switch a motor off")
 def test_the_watchdog_ends_a_motor_whose_module_refuses_writes():
     bed = wired(station(1), "coils + fed by any request")
     bed.command("right", then=0.1)
@@ -29,7 +28,6 @@ def test_the_watchdog_ends_a_motor_whose_module_refuses_writes():
     assert bed.still
 
 
-@known("each write to a module that does not answer waits for the one before it")
 @pytest.mark.parametrize(("protocol", "motors"), [("rtu-over-tcp", 3), ("tcp", 8)])
 def test_every_motor_is_off_in_time_on_a_module_whose_replies_are_lost(protocol, motors):
     config = station(motors)
@@ -40,7 +38,6 @@ def test_every_motor_is_off_in_time_on_a_module_whose_replies_are_lost(protocol,
     assert bed.still
 
 
-@known("any dip of the operating voltage clears the latch")
 def test_a_short_dip_of_the_operating_voltage_leaves_a_point_in_fallback():
     bed = wired(station(1), "coils + operating voltage")
     bed.world.kill("W1/PM1")
@@ -50,7 +47,6 @@ def test_a_short_dip_of_the_operating_voltage_leaves_a_point_in_fallback():
     assert bed.state == "FALLBACK_MODE"
 
 
-@known("a module that reads all 0 after its restart passes for a cycle of the supply")
 def test_a_module_that_restarts_and_reads_0_leaves_its_point_in_fallback():
     bed = wired(station(1), "coils + operating voltage")
     bed.world.modules.restart("W1/PM1", 500 * MS, blank_for=400 * MS)
@@ -58,7 +54,6 @@ def test_a_module_that_restarts_and_reads_0_leaves_its_point_in_fallback():
     assert bed.state == "FALLBACK_MODE"
 
 
-@known("a low operating voltage clears the latch although it was not sampled throughout")
 def test_a_low_operating_voltage_with_a_gap_in_its_samples_leaves_a_point_in_fallback():
     bed = wired(station(1), "coils + operating voltage")
     bed.world.kill("W1/PM1")
@@ -70,7 +65,6 @@ def test_a_low_operating_voltage_with_a_gap_in_its_samples_leaves_a_point_in_fal
     assert bed.state == "FALLBACK_MODE"
 
 
-@known("apply forgets that a detector's module has just gone silent")
 def test_a_detector_whose_module_goes_silent_just_before_apply_puts_its_point_in_fallback():
     bed = wired(baseline4(2, detectors=[2]))
     version = rewritten(
@@ -99,7 +93,6 @@ def test_a_degraded_position_is_withdrawn_in_time_whatever_the_debounce():
     assert bed.heard() == ["no_end_position"]
 
 
-@known("a module that takes 40 ms to answer puts a point in fallback needlessly")
 def test_a_point_reverses_on_a_module_whose_replies_take_a_fifth_of_the_lease():
     bed = wired(station(1), poll=0.04, dead_time=0)
     bed.command("right", then=0.015)
@@ -108,7 +101,6 @@ def test_a_point_reverses_on_a_module_whose_replies_take_a_fifth_of_the_lease():
     assert bed.heard()[-1] == "left"
 
 
-@known("the tries of a silent RTU unit keep the line from the other unit for too long")
 def test_a_point_carries_on_while_another_unit_of_its_rtu_line_is_silent():
     for phase in range(0, 400, 10):
         bed = wired(station(1, points=("W1", "W2")), "rtu units", poll=0.04)
@@ -119,7 +111,6 @@ def test_a_point_carries_on_while_another_unit_of_its_rtu_line_is_silent():
             assert bed.heard()[-1] == side
 
 
-@known("an RTU unit that has missed replies gets no turn beside a slow unit")
 def test_a_stray_output_is_switched_off_while_another_unit_of_the_line_is_slow():
     for delay in range(90, 100, 3):
         bed = wired(station(1, points=("W1", "W2")), "rtu units", poll=0.04)

@@ -15,10 +15,6 @@ from transport.durations import SECOND
 meets = pytest.mark.meets
 
 
-def known(reason):
-    return pytest.mark.xfail(strict=True, reason=reason)
-
-
 def wired(**options):
     config = station(**options)
     return Bed(config, wired=on_modbus(config))
@@ -72,16 +68,7 @@ def test_a_stop_that_cannot_confirm_a_motor_off_keeps_the_latch(spread):
 
 
 @meets("S3", "S5")
-@pytest.mark.parametrize(
-    "damage",
-    [
-        pytest.param(Damage.STATION_FILE, marks=known("the file is read before the offs are sent")),
-        pytest.param(Damage.CONFIG, marks=known("the record is read before the offs are sent")),
-        Damage.LATCHES,
-        Damage.NODES,
-        Damage.OUTPUTS,
-    ],
-)
+@pytest.mark.parametrize("damage", Damage)
 def test_a_start_on_a_damaged_file_switches_off_and_keeps_the_latch(damage):
     bed = in_mid_throw(wired())
     assert start_damaged(bed.world, "main", damage)
@@ -127,7 +114,7 @@ def test_a_node_is_removed_and_added_again():
 @meets("S3", "S4")
 @pytest.mark.parametrize(
     "text",
-    ["no answer", pytest.param("\udcff", marks=known("such a text cannot be packed for the bus"))],
+    ["no answer", "\udcff"],
     ids=["plain", "not UTF-8"],
 )
 def test_a_driver_that_raises_stops_its_own_point_and_no_other(text):

@@ -6,9 +6,6 @@ from pointsman.lab.testbed.report import describe_tally
 from pointsman.lab.verify.simulating import simulate
 
 
-@pytest.mark.xfail(
-    strict=True, reason="the simulation finds the faults that test_known_faults.py describes"
-)
 @pytest.mark.timeout(400)
 @pytest.mark.meets("S1", "S2", "S3", "S4", "S5", "S6")
 def test_the_default_verification_holds_for_every_kind_of_manager(cli):

@@ -1,0 +1,151 @@
+"""Switches a module's outputs off, which interrupts its cycle (S3).
+
+An "off" is repeated until it is answered, so on a module that does not answer it goes out blind.
+If one stays unconfirmed for a lease, we cannot end that output, and our requests would only feed
+the watchdog that can. The module then gets one silence that is longer than its watchdog's time.
+"""
+
+import functools
+
+from actors.drivers.modbus.image import Exchange, Image
+from actors.drivers.modbus.output import Event, Level, ModuleOutput
+from actors.drivers.modbus.pdu import Answer
+from actors.drivers.modbus.settings import USUAL_WATCHDOG_TIME
+from actors.drivers.modbus.writes import Write
+from actors.drivers.permits import LONG_AGO, NEVER
+from transport.durations import MS, micros
+
+_FIRST_REPEAT = 20 * MS
+
+
+class Cuts:
+    def __init__(self, image: Image) -> None:
+        self._image = image
+        self.silent_until = LONG_AGO
+
+    @property
+    def is_silent(self) -> bool:
+        return self.silent_until > LONG_AGO
+
+    def follow(self) -> int:
+        """Make an "off" due wherever a permit has ended. Return when to look again."""
+        image = self._image
+        now = image.now
+        due = NEVER
+        for output in image.unsettled:
+            if (permit := output.permit) is None:
+                continue
+            if output.level is Level.ON_DUE and now >= permit.start_by:
+                output.io.fail_to_start()
+            elif output.level is Level.ON_WRITTEN and output.is_overdue(now):
+                image.writes.takes_runs = False  # it may have answered function 15, and ignored it
+                image.fail(output, "does not go on")
+            if output.io.permit(now) is permit and (access := output.io.access):
+                due = min(due, permit.until, access.lease().until)
+            else:
+                output.take(Event.MUST_END, now)
+        return min(due, self._follow_stuck_outputs())
+
+    def due(self) -> int:
+        """Return when the next "off" is to be sent."""
+        if not self._image.unsettled:
+            return NEVER
+        return min((each.retry_at for each in self._to_cut()), default=NEVER)
+
+    def ask(self) -> Exchange:
+        """Return the request for the "off" that has waited longest."""
+        image = self._image
+        due = [each for each in self._to_cut() if each.retry_at <= image.now]
+        first = min(due, key=lambda each: (each.retry_at, each.urgency))
+        if self.is_silent:
+            self._begin_silence()
+        as_run = bool(image.writes.takes_runs) and not first.is_tried
+        outputs = image.writes.together(first, due, as_run=as_run)
+        return (
+            self.write_off(outputs) if first.bit.bit is None else self._in_register(outputs, first)
+        )
+
+    def write_off(self, outputs: list[ModuleOutput]) -> Exchange:
+        image = self._image
+        for output in outputs:
+            if output.level is Level.OFF_DUE:
+                output.retry_at = image.now + self._repeat_after(output)
+            output.writing(image.now)
+        write = image.writes.write(outputs)
+        return Exchange(
+            write.request,
+            functools.partial(self._took_off, write),
+            is_urgent=True,
+            may_switch_on=bool(image.writes.running_beside(outputs[0])),
+            missed=functools.partial(image.writes.missed, write),
+        )
+
+    def _to_cut(self) -> list[ModuleOutput]:
+        """During the silence, each output is still tried once."""
+        return [
+            each
+            for each in self._image.unsettled
+            if each.level is Level.OFF_DUE and not (self.is_silent and each.is_tried)
+        ]
+
+    def _in_register(self, outputs: list[ModuleOutput], first: ModuleOutput) -> Exchange:
+        """Read the register and then write it, or write it blind if it cannot be read."""
+        image = self._image
+        word = image.writes.words.get(first.bit.number)
+        running = image.writes.running_beside(first)
+        if word is not None and word.asked_at >= max(first.changed_at, first.last_write_at + 1):
+            return self.write_off(outputs)
+        reads = 2 if running else 0 if image.pace.misses else 1
+        if word is not None and first.reads_tried >= reads:
+            for each in running:  # S2: or this would start a motor that a restart has stopped
+                each.io.fail(f"{image.name} may have restarted with {each.bit} on")
+                each.take(Event.MUST_END, image.now)
+            return self.write_off(outputs + running)
+        for each in outputs:
+            each.retry_at = image.now + self._repeat_after(each)
+            if word is None:  # it cannot be written without this, so this counts as the try
+                each.writing(image.now)
+            each.reads_tried += 1
+        return image.ask_outputs(image.read_back_of[first])._replace(is_urgent=True)
+
+    def _repeat_after(self, output: ModuleOutput) -> int:
+        """The first repeat comes soon. Later ones must not pile up in a slow module."""
+        pace = self._image.pace
+        return max(pace.timeout if output.is_tried else 0, _FIRST_REPEAT + 2 * pace.reply_time)
+
+    def _took_off(self, write: Write, answer: Answer, asked_at: int) -> None:
+        if isinstance(answer, int):
+            self._image.refused_write(write, answer)
+        else:
+            self._image.written(write, Event.OFF_ANSWERED, asked_at)
+
+    def _follow_stuck_outputs(self) -> int:
+        """Begin or end the silence. Return when to look again."""
+        image = self._image
+        due = [each for each in image.unsettled if each.is_to_end]
+        stuck = [each for each in due if each.is_overdue(image.now)]
+        waiting = [each for each in stuck if not each.had_silence]
+        # A silence would only put off the "off" of a module with no watchdog that is to come back.
+        if not waiting or (image.pace.misses and image.watchdog_time is None):
+            self.silent_until = LONG_AGO
+        elif not self.is_silent:
+            problem = f"{waiting[0].bit} of {image.name} does not go off"
+            image.err(image.machines, problem)
+            for machine in image.machines:
+                machine.io.fail(problem)
+            self._begin_silence()
+            return image.now
+        elif image.now < self.silent_until:
+            return self.silent_until
+        else:
+            self.silent_until = LONG_AGO
+            for output in due:
+                output.had_silence = True
+        ends = (each.first_write_at + image.timing.lease for each in due if each not in stuck)
+        return min(ends, default=NEVER)
+
+    def _begin_silence(self) -> None:
+        """The last request may be heard a timeout from now, and the module's clock may be slow."""
+        image = self._image
+        time = image.watchdog_time or micros(USUAL_WATCHDOG_TIME)
+        self.silent_until = image.now + image.pace.timeout + time + time // 10

@@ -1,0 +1,291 @@
+"""The process image of one module: its machines and outputs, and what each answer says of them."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from actors.drivers.modbus.keys import Watchdog
+from actors.drivers.modbus.output import Event, Level, ModuleOutput
+from actors.drivers.modbus.pdu import Answer, AnyRequest, Refusal
+from actors.drivers.modbus.reads import (
+    Attachment,
+    LifeSign,
+    Machine,
+    ReadBack,
+    Sampled,
+    Sampling,
+    Switched,
+)
+from actors.drivers.modbus.signals import grouped
+from actors.drivers.modbus.watchdog import WatchdogTender, refusal_text
+from actors.drivers.modbus.writes import Word, Write, Writes
+from actors.drivers.permits import LONG_AGO, Output, Trouble
+from actors.timing import Timing
+from transport.durations import MS, micros
+
+SETTLE = 2 * MS
+"""For an output to read back as written, or for an actor to act on a sample."""
+_RETRY = 10 * MS
+
+
+class Exchange(NamedTuple):
+    request: AnyRequest
+    take: Callable[[Answer, int], None]
+    """Called with the answer, and with the time at which the request was sent."""
+    is_urgent: bool = False
+    """It is an "off", or the read that must come before one."""
+    may_switch_on: bool = False
+    missed: Callable[[], None] = lambda: None
+
+
+@dataclass
+class Pace:
+    """How the module answers. Its line keeps this up to date."""
+
+    timeout: int
+    reply_time: int = 0
+    turn_time: int = 0
+    """With the wait for the line's other units."""
+    heard_at: int = LONG_AGO
+    misses: int = 0
+    """How many requests in a row have gone unanswered."""
+
+    @property
+    def is_answering(self) -> bool:
+        return self.heard_at > LONG_AGO and not self.misses
+
+    @property
+    def pause(self) -> int:
+        """How long a refused request waits, so that it leaves the module to the others."""
+        return max(_RETRY, 3 * self.reply_time)
+
+
+class Image:
+    def __init__(self, name: str, timing: Timing) -> None:
+        self.name = name
+        self.timing = timing
+        self.pace = Pace(timing.lease)
+        self.now = 0
+        self.machines: list[Machine] = []
+        self.active: list[Machine] = []
+        """Those with a permit, and those for whose sample somebody may be waiting."""
+        self.unsettled: list[ModuleOutput] = []
+        """Every output that is not simply off."""
+        self.writes = Writes()
+        self.samplings: list[Sampling] = []
+        self.read_backs: list[ReadBack] = []
+        self.read_back_of: dict[ModuleOutput, ReadBack] = {}
+        self.life_signs: list[tuple[Machine, LifeSign]] = []
+        self.watchdog: WatchdogTender | None = None
+        self.watchdog_keys: Watchdog | None = None
+        self.watchdog_time: int | None = None
+        self.has_just_sampled = False
+        """The last request was for a sample. The line clears this before each answer."""
+        self.served_at = LONG_AGO
+        """When an actor last got a sample that it was waiting for."""
+        self._has_holes = False
+
+    def wire(self, attachments: Sequence[Attachment], now: int) -> None:
+        """The newest machine's timeout and watchdog count, as `apply` changes them one by one."""
+        self.now = now
+        outputs = {each.row: each for each in self.read_back_of}
+        machines = {machine.io: machine for machine in self.machines}
+        self.machines = [
+            self._machine(each, outputs, machines.get(each.io)) for each in attachments
+        ]
+        self.life_signs = [(each, each.life_sign) for each in self.machines if each.life_sign]
+        newest = max(reversed(attachments), key=lambda each: (bool(each.part), bool(each.outputs)))
+        self.pace.timeout = min(micros(newest.timeout), self.timing.lease)
+        self.watchdog_keys = newest.part.watchdog if newest.part else None
+        times = (micros(each.watchdog_time) for each in attachments if each.watchdog_time)
+        self.watchdog_time = max(times, default=None)
+        self._group_reads()
+        self.unsettled = list(self.read_back_of)
+        self.writes.wire(self.read_back_of)
+
+    def begin_step(self, now: int) -> None:
+        self.now = now
+        self.active = [each for each in self.machines if each.io.is_active()]
+        if self.unsettled:
+            self.unsettled = [each for each in self.unsettled if each.level is not Level.OFF]
+
+    def unsettle(self, output: ModuleOutput) -> None:
+        if output not in self.unsettled:
+            self.unsettled.append(output)
+
+    # Samples
+
+    def ask_contacts(self, read: Sampling) -> Exchange:
+        read.asking(self.now)
+        return Exchange(read.request, functools.partial(self._took_contacts, read))
+
+    def is_wanted(self, read: Sampling) -> bool:
+        """Whether somebody waits for this sample, and it would count."""
+        if not self.active or self.now < read.retry_at:
+            return False
+        return any(
+            machine.io.wants_sample(block.slot) and self._counts(machine)
+            for machine, block in read.members
+        )
+
+    def is_sample_ageing(self, after_requests: int) -> bool:
+        """Whether so many requests ahead of the next sample would let the last grow too old."""
+        answered_at = self.now + (after_requests + len(self.samplings)) * self.pace.turn_time
+        return any(
+            answered_at >= read.asked_at + self.timing.oldest_sample
+            and any(machine.io.access for machine, _ in read.members)
+            for read in self.samplings
+        )
+
+    def _took_contacts(self, read: Sampling, answer: Answer, asked_at: int) -> None:
+        self.has_just_sampled = True
+        if isinstance(answer, int):
+            self._refused_read(read, answer)
+            return
+        if self.is_wanted(read):
+            self.served_at = self.now
+        for (machine, block), inputs in zip(read.members, read.inputs(answer), strict=True):
+            if asked_at >= machine.unread_since and self._counts(machine):
+                machine.io.offer(asked_at, inputs, block.slot)
+
+    def _counts(self, machine: Machine) -> bool:
+        if machine.is_unread or (machine.life_sign and not machine.life_sign.is_alive(self.now)):
+            return False
+        return not machine.has_watchdog or self.watchdog is None or self.watchdog.is_sound
+
+    # Outputs
+
+    def ask_outputs(self, read: ReadBack) -> Exchange:
+        read.asking(self.now)
+        read.is_owed = False
+        return Exchange(read.request, functools.partial(self._took_outputs, read))
+
+    def can_write(self, output: ModuleOutput) -> bool:
+        """A register can be written only just after it has been read."""
+        if output.bit.bit is None:
+            return True
+        read = self.read_back_of[output]
+        since = self.now - self.timing.longest_poll - 3 * self.pace.turn_time
+        return not read.is_owed and read.answered_for >= since
+
+    def written(self, write: Write, event: Event, asked_at: int) -> None:
+        self.writes.answered(write)
+        for output in write.outputs:
+            if asked_at >= output.changed_at and output in self.read_back_of:
+                output.take(event, self.now)
+                self.read_back_of[output].is_owed = True
+
+    def _took_outputs(self, read: ReadBack, answer: Answer, asked_at: int) -> None:
+        if read not in self.read_backs:  # the wiring has changed meanwhile
+            return
+        read.is_refused = isinstance(answer, int)
+        if isinstance(answer, int):
+            for _, output in read.members:
+                output.reads_on &= answer != Refusal.FAILURE  # as after the watchdog's expiry
+            self._refused_read(read, answer)
+            return
+        read.answered_for = asked_at
+        first = read.request.address
+        for machine, output in read.members:
+            if machine.is_unread:
+                reads = (self.read_back_of[each] for each in machine.outputs.values())
+                machine.is_unread = any(each.answered_for < machine.unread_since for each in reads)
+            _, number, bit = output.bit
+            if bit is not None:
+                self.writes.words[number] = Word(answer[number - first], asked_at)
+            if (on := output.bit.level(answer, first)) or output.level is not Level.OFF:
+                self._took_output(read, output, on, asked_at)
+
+    def _took_output(self, read: ReadBack, output: ModuleOutput, on: bool, asked_at: int) -> None:
+        before = output.level
+        self.unsettle(output)
+        if output.read_back(on, asked_at, self.now):
+            self.fail(output, f"is {'on' if on else 'off'} unbidden")
+        elif output.level in (Level.OFF_WRITTEN, Level.ON_WRITTEN):  # it may lag
+            read.is_owed = True
+            read.retry_at = self.now + SETTLE
+        elif output.level is Level.OFF_DUE and before is Level.OFF_WRITTEN:
+            output.retry_at = self.now + (
+                self.pace.pause if output.is_overdue(self.now) else SETTLE
+            )
+        elif output.level is Level.OFF_DUE and output.reads_tried:
+            output.retry_at = self.now
+
+    # Errors
+
+    def err(self, machines: Iterable[Machine], text: str) -> None:
+        for i, machine in enumerate(machines):
+            machine.is_unread = bool(machine.outputs)
+            machine.unread_since = self.now
+            machine.io.err(Trouble(text), machine.slots, self.now, log=not i)
+            for output in machine.outputs.values():
+                self.read_back_of[output].is_owed = True
+
+    def fail(self, output: ModuleOutput, problem: str) -> None:
+        """Fail the machine of an output that is not as it was written."""
+        text = f"{output.bit} of {self.name} {problem}"
+        self.err([each for each in self.machines if each.io is output.io], text)
+        output.io.fail(text)
+        if not output.reads_on:  # some lock their outputs without a word
+            self.suspect_watchdog()
+
+    def may_have_restarted(self) -> None:
+        for output in self.read_back_of:
+            output.take(Event.MAY_HAVE_RESTARTED, self.now)
+        self.unsettled = list(self.read_back_of)
+        if self.watchdog is not None:
+            self.watchdog.doubt()
+
+    def suspect_watchdog(self) -> None:
+        if self.watchdog is not None:
+            self.watchdog.suspect()
+
+    def refused_write(self, write: Write, code: int) -> None:
+        if self.writes.lacks_runs(write, code):
+            return
+        for output in write.outputs:
+            output.retry_at = self.now + self.pace.pause
+        ios = [output.io for output in write.outputs]
+        self._refused([each for each in self.machines if each.io in ios], write.request, code)
+
+    def _refused_read(self, read: Sampling | ReadBack, code: int) -> None:
+        machines = list(dict.fromkeys(member.machine for member in read.members))
+        if code in (Refusal.ADDRESS, Refusal.VALUE) and len(machines) > 1:
+            self._has_holes = True  # it may have refused only what lies between the machines
+            self._group_reads()
+        else:
+            read.pause(self.now + self.pace.pause)
+            self._refused([each for each in machines if each in self.machines], read.request, code)
+
+    def _refused(self, machines: list[Machine], request: AnyRequest, code: int) -> None:
+        self.err(machines, refusal_text(self.name, request, code))
+        if code == Refusal.FAILURE:
+            self.suspect_watchdog()
+
+    # Wiring
+
+    def _machine(
+        self, attachment: Attachment, known: dict[Output, ModuleOutput], old: Machine | None
+    ) -> Machine:
+        outputs = {}
+        for side, (row, bit) in attachment.outputs.items():
+            outputs[side] = known.get(row) or ModuleOutput(
+                row, bit, attachment.io, self.timing.lease
+            )
+            outputs[side].io = attachment.io
+        return old if old is not None and old.outputs == outputs else Machine(attachment, outputs)
+
+    def _group_reads(self) -> None:
+        self.read_backs = []
+        self.samplings = []
+        for machines in [[each] for each in self.machines] if self._has_holes else [self.machines]:
+            outputs = [Switched(m, each) for m in machines for each in m.outputs.values()]
+            self.read_backs += [ReadBack(*each) for each in grouped(outputs)]
+            blocks = [Sampled(m, block) for m in machines for block in m.blocks]
+            for request, members in grouped(blocks):
+                polls = [machine.poll for machine, block in members if block.contacts]
+                self.samplings.append(
+                    Sampling(request, members, min([self.timing.longest_poll, *polls]))
+                )
+        self.read_back_of = {each: read for read in self.read_backs for _, each in read.members}
