@@ -38,7 +38,6 @@ class Cuts:
             if output.level is Level.ON_DUE and now >= permit.start_by:
                 output.io.fail_to_start()
             elif output.level is Level.ON_WRITTEN and output.is_overdue(now):
-                image.writes.takes_runs = False  # it may have answered function 15, and ignored it
                 image.fail(output, "does not go on")
             if output.io.permit(now) is permit and (access := output.io.access):
                 due = min(due, permit.until, access.lease().until)
@@ -59,11 +58,10 @@ class Cuts:
         first = min(due, key=lambda each: (each.retry_at, each.urgency))
         if self.is_silent:
             self._begin_silence()
+        if first.bit.bit is not None:
+            return self._in_register(first)
         as_run = bool(image.writes.takes_runs) and not first.is_tried
-        outputs = image.writes.together(first, due, as_run=as_run)
-        return (
-            self.write_off(outputs) if first.bit.bit is None else self._in_register(outputs, first)
-        )
+        return self.write_off(image.writes.together(first, due, as_run=as_run))
 
     def write_off(self, outputs: list[ModuleOutput]) -> Exchange:
         image = self._image
@@ -88,15 +86,16 @@ class Cuts:
             if each.level is Level.OFF_DUE and not (self.is_silent and each.is_tried)
         ]
 
-    def _in_register(self, outputs: list[ModuleOutput], first: ModuleOutput) -> Exchange:
+    def _in_register(self, first: ModuleOutput) -> Exchange:
         """Read the register and then write it, or write it blind if it cannot be read."""
         image = self._image
+        outputs = image.writes.together(first, self._to_cut(), as_run=False)
         word = image.writes.words.get(first.bit.number)
         running = image.writes.running_beside(first)
         if word is not None and word.asked_at >= max(first.changed_at, first.last_write_at + 1):
             return self.write_off(outputs)
         reads = 2 if running else 0 if image.pace.misses else 1
-        if word is not None and first.reads_tried >= reads:
+        if word is not None and max(each.reads_tried for each in outputs) >= reads:
             for each in running:  # S2: or this would start a motor that a restart has stopped
                 each.io.fail(f"{image.name} may have restarted with {each.bit} on")
                 each.take(Event.MUST_END, image.now)

@@ -202,6 +202,8 @@ class Image:
         self.unsettle(output)
         if output.read_back(on, asked_at, self.now):
             self.fail(output, f"is {'on' if on else 'off'} unbidden")
+        elif self.writes.was_ignored(output, reads_on=on):
+            output.take(Event.ON_IGNORED, self.now)
         elif output.level in (Level.OFF_WRITTEN, Level.ON_WRITTEN):  # it may lag
             read.is_owed = True
             read.retry_at = self.now + SETTLE

@@ -23,6 +23,7 @@ class Level(Enum):
 class Event(Enum):
     ON_SENT = auto()
     ON_ANSWERED = auto()
+    ON_IGNORED = auto()
     OFF_ANSWERED = auto()
     MUST_END = auto()
     READS_ON = auto()
@@ -50,7 +51,11 @@ _NEXT = {
         Event.READS_ON: Level.ON,
         Event.MUST_END: Level.OFF_DUE,
     },
-    Level.ON_WRITTEN: {Event.READS_ON: Level.ON, Event.MUST_END: Level.OFF_DUE},
+    Level.ON_WRITTEN: {
+        Event.READS_ON: Level.ON,
+        Event.ON_IGNORED: Level.ON_DUE,
+        Event.MUST_END: Level.OFF_DUE,
+    },
     Level.ON: {Event.READS_OFF: Level.OFF_DUE, Event.MUST_END: Level.OFF_DUE},
 }
 """An event that is not listed changes nothing."""

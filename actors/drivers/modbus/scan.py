@@ -47,10 +47,11 @@ class Module:
 
     def _cycle(self) -> Steps:
         while True:
+            began = self.image.now
             yield from self._write_unknown_off()
             yield from self._read_back()
             yield from self._sample()
-            yield from self._switch_on()
+            yield from self._switch_on(began)
             yield from self._do_one_chore()
             yield self._next_due()
 
@@ -79,16 +80,18 @@ class Module:
             if image.now >= read.due or image.is_wanted(read):
                 yield image.ask_contacts(read)
 
-    def _switch_on(self) -> Steps:
+    def _switch_on(self, cycle_began: int) -> Steps:
         image = self.image
         if not (ready := self._ready_to_start()):
             return
         first = ready[0]
         yield from self._keep_samples_fresh()
-        if first.bit.bit is not None:  # so that the register's other bits stay as they are
-            asked_at = image.now
-            yield image.ask_outputs(image.read_back_of[first])
-            if image.writes.words[first.bit.number].asked_at < asked_at:
+        if first.bit.bit is not None:  # the register's other bits must stay as they are
+            read = image.read_back_of[first]
+            since = image.now if image.writes.running_beside(first) else cycle_began
+            if read.answered_for < since:
+                yield image.ask_outputs(read)
+            if read.answered_for < since:
                 return
         if first in (ready := self._ready_to_start()):
             together = image.writes.together(first, ready, as_run=bool(image.writes.takes_runs))

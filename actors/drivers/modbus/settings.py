@@ -21,6 +21,8 @@ from actors.drivers.modbus.keys import (
 from actors.drivers.modbus.pdu import Function, Request
 from actors.drivers.modbus.signals import Bit, Block, Contact, Framing, Line, Meter, Unit, grouped
 from actors.drivers.wiring import InputName, check_wiring
+from actors.timing import Timing
+from transport.durations import SECOND, micros
 from transport.sci.telegrams import Side
 from transport.settings import NOT_SAFETY, Range, Resolve, Seconds, SettingError, as_written
 
@@ -170,9 +172,10 @@ class ModbusSettings:
                     "the module inverts that input too. Use a contact that closes there"
                 )
         if self.timeout >= lease:
+            advised = Timing(micros(lease)).start_timeout / SECOND
             yield (
                 f"has timeout = {self.timeout:g}, which is not less than the lease: one lost reply "
-                f"puts the point in fallback. Set it to {lease / 2:g} or less"
+                f"puts the point in fallback. Set it to {advised:g} or less"
             )
         numbers = [bit.number for _, bit in (*self.outputs.values(), *self.contacts.values())]
         for written in [*numbers, *(meter.number for _, meter in self.meters.values())]:

@@ -28,6 +28,8 @@ class Writes:
         self.words: dict[int, Word] = {}
         self.takes_runs: bool | None = None
         """Whether the module obeys function 15. None until it has been tried."""
+        self._first_run_on: list[ModuleOutput] | None = None
+        """What function 15 has switched on first, until that has been read back."""
         self._coils: dict[int, ModuleOutput] = {}
         self._registers: dict[int, list[ModuleOutput]] = {}
 
@@ -44,7 +46,8 @@ class Writes:
         """Return the outputs that are on in the same register. A write would set them anew."""
         if output.bit.bit is None:
             return []
-        return [each for each in self._registers[output.bit.number] if each.permit is not None]
+        others = (each for each in self._registers[output.bit.number] if each is not output)
+        return [each for each in others if each.permit is not None]
 
     def together(
         self, first: ModuleOutput, wanted: Collection[ModuleOutput], *, as_run: bool
@@ -68,6 +71,18 @@ class Writes:
     def answered(self, write: Write) -> None:
         if self._is_trial(write):
             self.takes_runs = True
+        is_run_on = isinstance(write.request, WriteCoils) and any(write.request.value)
+        if is_run_on and self._first_run_on is None:
+            self._first_run_on = list(write.outputs)
+
+    def was_ignored(self, output: ModuleOutput, *, reads_on: bool) -> bool:
+        """Take a reading. Return True if the module has answered function 15, and not obeyed."""
+        if not self._first_run_on or output not in self._first_run_on:
+            return False
+        self._first_run_on.remove(output)
+        if not reads_on:
+            self.takes_runs = False
+        return not reads_on
 
     def missed(self, write: Write) -> None:
         """A module that has never answered function 15 may be ignoring it."""

@@ -23,6 +23,7 @@ class Allowance(StrEnum):
     WATCHDOG = "watchdog"
     NO_WATCHDOG = "no watchdog"
     REFUSED_WRITES = "refused writes"
+    SILENCE = "silence"
     LATE_NEWS = "late news"
     DEAD_NODE = "dead node"
     DELAYS = "delays"

@@ -16,6 +16,7 @@ from transport.durations import MS, micros
 from transport.sci.telegrams import Side
 
 _READ_BACK = 100 * MS
+_LONGEST_SILENCE = 1100 * MS
 _REQUESTS_AHEAD = 2
 """Those that a module may have to work through before a write to switch off."""
 
@@ -177,7 +178,8 @@ class Motors:
         extensions = [
             Extension(Allowance.STRAY_OUTPUT, found_by),
             Extension(Allowance.NO_WATCHDOG, reached_by),
-            *self._with_requests(state, max(found_by, reached_by), state.on_at, requests),
+            silence := self._silence(state, max(found_by, reached_by), state.on_at),
+            *self._with_requests(state, silence.until, state.on_at, requests),
         ]
         end = self._usage.spend(state.name, state.on_at, state.on_at, extensions, now)
         if now > end:
@@ -246,9 +248,17 @@ class Motors:
             expiry = tried_by + self._lease + self.watchdog if state.has_watchdog else NEVER
             end = max(end, min(expiry, writable_at + self._limit))
             found.append(Extension(Allowance.REFUSED_WRITES, end))
+        if not state.has_watchdog:
+            found.append(self._silence(state, end, since))
+            end = found[-1].until
         if state.reply_times.longest(since):  # a new owner begins the work again
             end = max(end, state.reachable_at + self._limit)
         return found + self._with_requests(state, end, since)
+
+    def _silence(self, state: MachineState, due: int, since: int) -> Extension:
+        """A module that has refused an "off" for a lease is left to a watchdog that it may lack."""
+        was_left = state.writable_at >= since + self._lease
+        return Extension(Allowance.SILENCE, due + _LONGEST_SILENCE if was_left else due)
 
     def _with_requests(
         self, state: MachineState, due: int, since: int, requests: int | None = None

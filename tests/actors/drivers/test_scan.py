@@ -1,0 +1,122 @@
+"""The scan cycle's own rules: runs of coils, registers, repeated replies and the silence."""
+
+import itertools
+
+import pytest
+
+from actors.drivers.modbus.pdu import Refusal
+from actors.drivers.sim.blades import FieldFault
+from pointsman.lab.simulation.modbus import Connection
+from tests.actors.drivers.test_modules import SERIAL, bed_of, faults, in_registers
+from tests.actors.drivers.test_unanswered import on_one_module
+from tests.bed import TMAX, Bed, station
+from transport.durations import MS, SECOND
+
+meets = pytest.mark.meets
+
+
+def on_coils(machines, *, start=True, **keys):
+    config = station(machines)
+    return Bed(config, wired=on_one_module(config, **keys), nodes=None if start else [])
+
+
+def writes(requests):
+    return [each.function for each in requests if each.is_write]
+
+
+def test_one_request_starts_all_motors_of_a_module():
+    bed = on_coils(4)
+    asked = bed.record()
+    bed.module().delay = 3 * MS
+    bed.command("right", then=0.1)
+    assert bed.motors == ["right"] * 4
+    assert len(writes(asked)) <= 2  # the first may go before the others' permits have come
+
+
+@meets("S3")
+@pytest.mark.parametrize("how", ["refuses", "drops", "answers and ignores"])
+def test_a_module_that_lacks_function_15_gets_function_5(how):
+    bed = on_coils(3, start=False)
+    module = bed.module()
+    reply = module.reply
+    module.takes_runs = how != "refuses"
+    if how != "refuses":
+        module.reply = lambda pdu, now: (
+            reply(pdu, now) if pdu[0] != 15 else pdu[:5] if how != "drops" else None
+        )
+    bed.world.start("main")
+    bed.run(0.5)
+    for side in ("right", "left", "right"):
+        bed.command(side, then=TMAX)
+        assert (bed.heard()[-1], bed.still) == (side, True)
+
+
+@meets("S2", "S4")
+@pytest.mark.parametrize("lost", [1, 2])
+def test_a_cut_starts_no_neighbour_that_a_restart_has_stopped(lost):
+    line = SERIAL | {"baud": 115200}
+    bed = bed_of(line | in_registers(), line | in_registers(2))
+    for point in ("W1", "W2"):
+        bed.world.inject(f"{point}/PM1", FieldFault.OBSTRUCT)
+        bed.command("right", then=0.15, point=point)
+    module = bed.module()
+    bed.world.monitors["W2"].disturb("its unit restarts", bed.world.timeline.now)
+    module.go_down(bed.world.timeline.now, hangs_up=False)
+    module.is_down = False
+    module.lost_requests = lost
+    bed.world.kill("W1/PM1")
+    bed.run(1)
+    neighbour = bed.world.field["W2/PM1"]
+    assert [side for _, side in neighbour.switchings] == ["right", None]
+    assert bed.status("W2").state == "FALLBACK_MODE"
+
+
+def test_a_watchdog_that_the_module_does_not_take_spares_a_point_with_only_contacts_there():
+    contacts = {
+        side: {"address": "127.0.0.3", "input": 4 + i} for i, side in enumerate(("left", "right"))
+    }
+    watchdog = {"arm": [{"register": 5, "value": 1}], "verify": [{"register": 5, "value": 1}]}
+    bed = bed_of({"inputs": contacts}, {"address": "127.0.0.3", "watchdog": watchdog}, start=False)
+    module = bed.module("W2/PM1")
+    answer = module.answer
+    module.answer = lambda r, now: Refusal.ADDRESS if r.function in (3, 6, 16) else answer(r, now)
+    bed.world.monitors["W2"].disturb("its watchdog is refused", bed.world.timeline.now)
+    bed.world.start("main")
+    bed.run(2)
+    assert any("watchdog" in each for each in faults(bed))
+    assert (bed.state, bed.heard()) == ("OPERATIONAL", ["left"])
+    assert bed.status("W2").state != "OPERATIONAL"
+
+
+def test_a_module_that_sends_each_reply_again_before_the_next_is_served(monkeypatch):
+    receive = Connection.receive
+    last = []
+
+    def receive_twice(connection):
+        frames = []
+        for frame in receive(connection):
+            frames += [*last, frame]
+            last[:] = [frame]
+        return frames
+
+    monkeypatch.setattr(Connection, "receive", receive_twice)
+    bed = on_coils(2)
+    bed.command("right", then=TMAX)
+    assert (bed.heard()[-1], faults(bed)) == ("right", [])
+
+
+@meets("S3")
+def test_a_module_that_refuses_an_off_gets_one_silence_and_then_the_off_again():
+    bed = on_coils(1, watchdog_time=0.4)
+    module = bed.module()
+    times = []
+    reply = module.reply
+    module.reply = lambda pdu, now: (times.append(now), reply(pdu, now))[1]
+    bed.fault(1, "obstruct")
+    bed.command("right", then=0.1)
+    bed.world.modules.refuse_writes("W1/PM1", 4 * SECOND)
+    bed.run(4.5)
+    gaps = [later - earlier for earlier, later in itertools.pairwise(times)]
+    (silence,) = [gap for gap in gaps if gap > 200 * MS]
+    assert 440 * MS < silence < 600 * MS
+    assert (bed.still, bed.state) == (True, "FALLBACK_MODE")
