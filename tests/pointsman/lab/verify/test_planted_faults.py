@@ -6,11 +6,8 @@ import sys
 import textwrap
 
 import pytest
-from actors.drivers.modbus.module import Module
-from supervisor.supervision.deadlines import Deadlines
-from supervisor.supervision.devices import Devices
-from supervisor.supervision.owners import OwnerSupervisor
 
+from actors.drivers.modbus.cuts import Cuts
 from actors.machine import MachineCore
 from actors.pdi_baseline3 import Baseline3Pdi
 from actors.pdi_baseline4 import Baseline4Pdi
@@ -19,6 +16,9 @@ from actors.runtime.guard import Guard
 from pointsman.lab.verify.search import Bound, Search
 from pointsman.lab.verify.simulating import simulate
 from supervisor import point
+from supervisor.devices.machines import Machines
+from supervisor.devices.output_table import OutputTable
+from supervisor.devices.owners import OwnerSupervisor
 from supervisor.node import stop
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.node import Node
@@ -27,6 +27,7 @@ from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.node_core import NodeCore
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
+from supervisor.supervision.supply import Conditions
 
 
 def plant(patch, owner, name, old, new):
@@ -58,7 +59,9 @@ def simulation(*only, sizes=(1, 2, 3)):
 
 DB, NETWORK_RAIL = "008000", "007000"
 KEEP = "self._order = self._order if self._starting else None\n    "
-IS_WATCHED = "machine.io.access or machine.io.is_awaited"
+LATE = """with_mail = ()
+    busy = {key: at + 200_000 for key, at in busy.items() if now > at + 200_000}
+    handlers = {"""
 SWALLOW = """if name in self.successions and getattr(getattr(effect, "payload", 0), "fault", 0):
                 pass
             elif not isinstance(effect, Inform):"""
@@ -175,7 +178,7 @@ FAULTS = {
         "S6",
     ),
     "a hang is found a lease late": (
-        (Deadlines, "_hung_at", "limit(since,", "limit(since + 200_000,"),
+        (NodeCore, "tick", "handlers = {", LATE),
         simulation("actor hangs"),
         "S4",
     ),
@@ -190,17 +193,27 @@ FAULTS = {
         "S6",
     ),
     "outputs are enforced only for an actor": (
-        (Module, "follow", "not machine.is_at_rest()", IS_WATCHED),
+        (Cuts, "_to_cut", "if each.level is", "if each.io.access and each.level is"),
         simulation("actor crashes", "module restarts", sizes=[4]),
         "S[36]",
     ),
+    "our polls feed the watchdog of a module that refuses its off": (
+        (Cuts, "_follow_stuck_outputs", "if not waiting or", "if True or"),
+        simulation("writes refused"),
+        "S[2-5]",
+    ),
+    "a short dip is a cycle of the supply": (
+        (Conditions, "hear", "now - CYCLE", "now"),
+        simulation("actor crashes", "voltage dips"),
+        "S5",
+    ),
     "a removed machine is forgotten at a restart": (
-        (Devices, "owed", "(*ours.values(), *leaving)", "ours.values()"),
+        (OutputTable, "__init__", "for entry in recorded:", "for entry in ():"),
         simulation("apply", "node killed", sizes=[7]),
         "S[345]",
     ),
     "a sample never grows too old": (
-        (Devices, "_judge_ages", "if now >=", "if not held.trouble: continue\n        if now >="),
+        (Machines, "_judge_ages", "is None:", "is None or not io.trouble:"),
         simulation("module slow", sizes=[1]),
         "S[13]",
     ),
@@ -225,7 +238,7 @@ FAULTS = {
         "S5",
     ),
     "the node's turn does not look at running handlers": (
-        (Node, "_work", "parts.actors.busy.copy()", "{}"),
+        (Node, "_work", "busy, workload.mail.copy()", "{}, ()"),
         simulation("actor hangs"),
         "S[14]",
     ),
