@@ -1,4 +1,4 @@
-"""Makes the connection for a line. Only a station with an RTU line loads pymodbus and pyserial."""
+"""Makes the connection for a line. Only a station with an RTU line loads pyserial."""
 
 from actors.drivers.modbus.owner import Connection
 from actors.drivers.modbus.signals import Framing, Line
@@ -9,8 +9,9 @@ def connection_for(line: Line) -> Connection:
     """An address must be numeric, so that dialling waits for no name server."""
     if line.framing is Framing.TCP and not isinstance(line.place, str):
         return TcpConnection(line.place, TcpFramer())
-    from actors.drivers.modbus.rtu import RtuFramer, SerialConnection
+    from actors.drivers.modbus.rtu import RtuConnection, RtuFramer, SerialConnection
 
+    framer = RtuFramer()
     if isinstance(line.place, str):
-        return SerialConnection(line)
-    return TcpConnection(line.place, RtuFramer())
+        return RtuConnection(line, SerialConnection(line, framer), framer)
+    return RtuConnection(line, TcpConnection(line.place, framer), framer)

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import fcntl
 import functools
 import os
+import termios
 import tty
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
@@ -63,7 +65,13 @@ async def _pty(device: str, modules: "_Modules") -> AsyncIterator[None]:
             raise OperationError(f"cannot make the port {device}: {problem}. {remedy}") from None
         cleanup.callback(link.unlink, missing_ok=True)
         reader = asyncio.StreamReader()
-        loop.add_reader(ours, lambda: reader.feed_data(os.read(ours, 4096)))
+
+        def read() -> None:
+            # Unlike a real port, a pseudo-terminal would stay exclusive after its user was killed.
+            fcntl.ioctl(theirs, termios.TIOCNXCL)
+            reader.feed_data(os.read(ours, 4096))
+
+        loop.add_reader(ours, read)
         cleanup.callback(loop.remove_reader, ours)
         task = asyncio.create_task(modules.converse(reader, functools.partial(_write, ours)))
         cleanup.callback(task.cancel)
@@ -121,9 +129,9 @@ class _Modules:
     def _framer(self) -> Framer:
         if self._line.framing is Framing.TCP:
             return TcpFramer()
-        from actors.drivers.modbus.rtu import RtuFramer
+        from actors.drivers.modbus.rtu import RtuServerFramer
 
-        return RtuFramer(is_server=True)
+        return RtuServerFramer()
 
     def _watch(self, unit: int) -> None:
         def look() -> None:
