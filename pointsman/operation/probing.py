@@ -11,6 +11,7 @@ from typing import Any
 from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.interface import DriverError
 from actors.drivers.modbus.connections import connection_for
+from actors.drivers.modbus.keys import table_of
 from actors.drivers.modbus.owner import Connection, cause_of
 from actors.drivers.modbus.pdu import Frame, Request, decode_answer, encode_request
 from actors.drivers.modbus.rtu_line import silence, transfer_time
@@ -150,6 +151,10 @@ class Probe:
                 for meter in meters:
                     value = words and meter.value(words, request.address)
                     found["analogue"][meter.name] = {"wire": str(meter), "value": value}
+            if sign := part.life_sign:
+                values = read(sign.read)
+                wire = str(Bit(*table_of(sign)))
+                found["life_sign"] = {"wire": wire, "value": values[0] if values else None}
             if part.outputs:
                 steps = part.watchdog.verify if part.watchdog else ()
                 module["watchdog"] = _watchdog(part, [read(step.read) for step in steps])

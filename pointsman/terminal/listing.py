@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from actors.drivers.gpio.settings import GpioSettings
+from actors.drivers.modbus.keys import table_of
 from actors.drivers.modbus.settings import Part
-from actors.drivers.modbus.signals import Framing
+from actors.drivers.modbus.signals import Bit, Framing
 from supervisor.config.checksums import csns, css
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.config.warnings import line_times, warnings
@@ -80,6 +81,10 @@ def _wiring_of(part: Part) -> list[dict[str, str]]:
         if steps := getattr(part.watchdog, key):
             listed = ", ".join(f"{step.place} = {step.value}" for step in steps)
             rows.append((f"watchdog {key}", listed))
+    if part.outputs and (time := part.settings.watchdog_time):
+        rows.append(("watchdog time", f"{time:g} s"))
+    if sign := part.life_sign:
+        rows.append(("life sign", f"{Bit(*table_of(sign))}, changes within {sign.within:g} s"))
     line = part.unit.line
     kind = "" if line.framing is Framing.TCP else f", {line.framing}"
     kind += f", {line.baud} 8{line.parity[0].upper()}{line.stop_bits}" if line.baud else ""
@@ -114,12 +119,16 @@ def station_text(description: dict[str, Any]) -> str:
         blocks.append(f"{name}, on node {point['node']}\n{columns(rows, '  ')}")
     nodes = description["nodes"].items()
     placed = [f"node {name} at {node['address']}" for name, node in nodes if node["address"]]
-    placed += [
-        f"line {each['line']}: {each['cycle'] * 1000:.0f} ms a cycle at {each['baud']} baud, "
-        f"and needs a lease of {each['lease']:g} s"
-        for each in description["lines"]
-    ]
+    placed += map(_line_text, description["lines"])
     return "\n\n".join([*blocks, *(["\n".join(placed)] if placed else [])])
+
+
+def _line_text(found: dict[str, Any]) -> str:
+    text = f"line {found['line']}: {found['cycle'] * 1000:.0f} ms a cycle at {found['baud']} baud, "
+    text += f"and needs a lease of {found['lease']:g} s"
+    if lease := found["slow_adapter_lease"]:
+        text += f", or {lease:g} s with a USB adapter that has no low-latency mode"
+    return text
 
 
 def status_text(status: dict[str, Any]) -> str:

@@ -20,6 +20,9 @@ def rows_of(reading: dict[str, Any]) -> Rows:
             unit = "W" if name == "power" else "A"
             value = "unknown" if each["value"] is None else f"{each['value']:.1f} {unit}"
             rows[machine, name] = (value, each["wire"])
+        if sign := found.get("life_sign"):
+            count = "unknown" if sign["value"] is None else str(sign["value"])
+            rows[machine, "life sign"] = (count, sign["wire"])
         for name, module in found["modules"].items():
             rows[machine, name] = ("FAULT", module["error"]) if module["error"] else ("answers", "")
             if module["watchdog"]:
@@ -39,7 +42,7 @@ def overview_text(reading: dict[str, Any]) -> str:
 
 
 def changes(before: Rows, after: Rows) -> list[str]:
-    """An analogue value changes all the time, and would bury the rest."""
+    """Analogue values and life signs change all the time, and would bury the rest."""
     return [
         f"{machine}  {what}  {row[0]}  {row[1]}".rstrip()
         for (machine, what), row in after.items()
@@ -61,4 +64,6 @@ def reply_times_text(reading: dict[str, Any]) -> str:
 
 
 def _is_drift(before: tuple[str, str] | None, after: tuple[str, str]) -> bool:
-    return before is not None and all(row[0].endswith((" A", " W")) for row in (before, after))
+    if before is None:
+        return False
+    return all(state.endswith((" A", " W")) or state.isdigit() for state, _ in (before, after))

@@ -121,10 +121,12 @@ def line_times(station: StationConfig, resolve: Resolve) -> dict[tuple[str, Line
 
 
 def _of_lines(station: StationConfig, resolve: Resolve) -> Iterator[str]:
-    for (_, line), (cycle, lease) in line_times(station, resolve).items():
+    for (_, line), (cycle, lease, slow_lease) in line_times(station, resolve).items():
         if lease > station.supervision.lease:
+            slow = f". With a USB adapter that has no low-latency mode, it needs {slow_lease} s"
             yield (
                 f"{line} takes {cycle * 1000:.0f} ms for one cycle at {line.baud} baud, so a throw "
                 f"or one lost reply can put its points in fallback. It needs supervision.lease = "
                 f"{lease:g}, or else a higher baud rate, a shorter timeout or fewer units"
+                f"{slow if slow_lease else ''}"
             )

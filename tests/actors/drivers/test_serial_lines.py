@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import json
 import os
 import select
 import socket
@@ -15,12 +16,23 @@ from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
 from actors.drivers.modbus.connections import connection_for
+from actors.drivers.modbus.line_time import ADAPTER_LATENCY, TURNAROUND
 from actors.drivers.modbus.pdu import Frame, Function, WriteCoils, encode_request
 from actors.drivers.modbus.rtu import RtuFramer, RtuServerFramer, frame_bytes
+from pointsman.lab.simulation import modbus as simulated
+from pointsman.lab.testbed.module_faults import Glitch
+from pointsman.terminal.probe_listing import changes, rows_of
 from supervisor.config.loading import parse
+from supervisor.config.reading import ConfigError
+from supervisor.config.warnings import line_times, warnings
+from tests.actors.drivers.test_modules import SERIAL, bed_of, faults, in_registers
 from tests.actors.drivers.test_real_lines import COILS, in_background, serial, text, throws
 from tests.live import PATIENCE, free_port
 from tests.modules import serving
+from tests.supervisor.config.test_wiring import checksum
+from tests.supervisor.supervision.test_devices import assert_obeys
+from transport.durations import MS
+from transport.settings import as_written
 
 meets = pytest.mark.meets
 TIOCGEXCL = 0x80045440
@@ -254,3 +266,156 @@ def test_the_fields_port_does_not_stay_exclusive_after_its_user_was_killed(tmp_p
             assert user.read(6) == frame_bytes(READING)
         with pyserial.Serial(str(tmp_path / "tty")) as next_user:
             assert not is_exclusive(next_user)
+
+
+# Another unit's frame
+
+
+def test_the_timeout_keeps_running_after_a_frame_from_another_unit(monkeypatch):
+    bed = bed_of(SERIAL, lease=1)
+    sent_at = []
+    strays = []
+    receive = simulated.Connection.receive
+
+    def send(connection, frame):
+        sent_at.append(bed.world.timeline.now)
+        strays.append(READING._replace(unit=9))
+        bed.world.timeline.at(sent_at[-1] + 20 * MS, connection.wake)
+
+    def receive_stray(connection):
+        return [strays.pop()] if strays else receive(connection)
+
+    monkeypatch.setattr(simulated.Connection, "send", send)
+    monkeypatch.setattr(simulated.Connection, "receive", receive_stray)
+    bed.run(0.19)
+    first, second = sent_at
+    assert second - first >= 100 * MS
+    assert "gave no valid answer" in faults(bed)[0]
+
+
+# Slow adapters
+
+
+def slow_line(units, baud, keys, latency):
+    """Return a line that has booted under the lease that `check` gives for this adapter."""
+    points = [SERIAL | {"baud": baud, "unit": unit} | keys for unit in range(1, units + 1)]
+    (time,) = line_times(bed_of(*points, start=False).world.versions.newest, as_written).values()
+    lease = time.slow_adapter_lease if latency else time.lease
+    bed = bed_of(*points, lease=lease, tmax=12, start=False)
+    for module in bed.world.modules.modules.values():
+        module.delay = TURNAROUND + latency
+    bed.world.start("main")
+    bed.run(2 + 2 * lease)
+    assert {bed.status(name).state for name in bed.world.signallers} == {"OPERATIONAL"}
+    return bed, lease
+
+
+@meets("S4")
+@pytest.mark.parametrize(("units", "baud"), [(1, 38400), (16, 115200)])
+@pytest.mark.parametrize("latency", [0, ADAPTER_LATENCY])
+@pytest.mark.parametrize("keys", [{}, in_registers()], ids=["coils", "registers"])
+@pytest.mark.parametrize("glitch", [Glitch.LOST, Glitch.UNHEARD])
+@pytest.mark.parametrize("share", [0, 0.12, 0.2, 0.3])
+def test_each_lease_that_check_gives_carries_its_adapter(units, baud, latency, keys, glitch, share):
+    bed, lease = slow_line(units, baud, keys, latency)
+    for name in bed.world.signallers:
+        bed.command("right", then=0, point=name)
+    bed.run(share * lease)
+    bed.world.modules.glitch(f"W{units}/PM1", glitch)
+    bed.run(3 + 3 * lease)
+    assert [bed.heard(name)[-1] for name in bed.world.signallers] == ["right"] * units
+
+
+@meets("S3")
+@pytest.mark.parametrize("after", range(0, 150, 6))
+def test_an_off_may_overtake_a_held_reply_of_a_unit_that_has_just_missed_one(after):
+    """The adapter has been quick so far, so nothing has told the line to wait for it."""
+    bed = bed_of(SERIAL | {"baud": 115200}, lease=0.35)
+    bed.command("right", then=0.1)
+    bed.world.modules.glitch("W1/PM1", Glitch.LOST)
+    bed.module().delay = TURNAROUND + ADAPTER_LATENCY
+    bed.run(after / 1000)
+    bed.command("left", then=2)
+    assert (bed.heard()[-1], bed.state, bed.still) == ("left", "OPERATIONAL", True)
+
+
+def test_check_gives_a_lease_for_a_slow_adapter_only_on_a_serial_port(cli, config):
+    port = text(serial("/dev/ttyUSB0", 1200), COILS)
+    assert "lease of 2.45 s, or 2.6 s with a USB adapter" in cli("check", config(port)).out
+    assert any(each.endswith("mode, it needs 2.6 s") for each in warnings(parse(port)))
+    gateway = text('protocol = "rtu-over-tcp"\naddress = "127.0.0.1"\nbaud = 1200', COILS)
+    _, out, err = cli("check", config(gateway))
+    assert "lease of 2.45 s" in out
+    assert "adapter" not in out + err
+
+
+# Life signs
+
+
+@meets("S1", "S4")
+@pytest.mark.parametrize("table", ["register", "input_register", "coil", "input"])
+def test_a_gateway_that_repeats_a_dead_units_readings_leads_to_fallback(table):
+    bed = bed_of({"life_sign": {table: 40, "within": 0.5}})
+    assert_obeys(bed)
+    assert bed.state == "OPERATIONAL"
+    bed.world.monitors["W1"].disturb("its unit is dead", bed.world.timeline.now)
+    bed.module().is_frozen = True
+    bed.run(0.5 + 0.25)
+    assert bed.state == "FALLBACK_MODE"
+    assert "the life sign of unit 1" in bed.status().reason
+
+
+@meets("S1")
+def test_a_point_waits_at_boot_until_its_life_sign_has_changed():
+    bed = bed_of({"life_sign": {"register": 40}}, start=False)
+    bed.module().is_frozen = True
+    bed.world.monitors["W1"].disturb("its unit is dead", bed.world.timeline.now)
+    bed.world.start("main")
+    bed.run(5)
+    assert (bed.state, bed.heard()) == ("BOOTING", [])
+    assert "life sign" in bed.status().reason
+    bed.module().is_frozen = False
+    bed.run(2)
+    assert (bed.state, bed.heard()) == ("OPERATIONAL", ["left"])
+
+
+@pytest.mark.xfail(strict=True, reason="its first reading is reported as one that does not change")
+def test_a_sound_life_sign_is_no_fault_at_boot():
+    bed = bed_of({"life_sign": {"register": 40, "within": 0.5}})
+    assert (faults(bed), bed.status().machines["PM1"].device_errors) == ([], 0)
+
+
+def test_only_a_life_sign_changes_the_checksum():
+    assert checksum() == "5842285e64f150678a4e5d20d81fbf21eaed0c64db263b01417040b548ab250a"
+    assert checksum(watchdog_time="2") == checksum()
+    assert checksum(life_sign="{ register = 4 }") != checksum()
+
+
+@pytest.mark.parametrize(
+    ("keys", "problem"),
+    [
+        ("life_sign = { within = 1 }", "life_sign: give exactly one of the keys"),
+        ("life_sign = { coil = 1, register = 1 }", "life_sign: give exactly one of the keys"),
+        ("life_sign = { register = 1, within = 0 }", r"life_sign.within: .*0\.05"),
+        ("life_sign = { register = 70000 }", "life_sign.register: .*65535"),
+        ("life_sign = 4", "life_sign: .*table"),
+        ("watchdog_time = 500", "watchdog_time: .*60"),
+    ],
+)
+def test_a_bad_life_sign_or_watchdog_time_is_refused_by_name(keys, problem):
+    with pytest.raises(ConfigError, match=problem):
+        parse(text('address = "127.0.0.1"', f"{COILS}\n{keys}"))
+
+
+def test_check_and_probe_show_the_life_sign(cli, config, state, tmp_path):
+    keys = f"{COILS}\nlife_sign = {{ register = 40 }}\nwatchdog_time = 2"
+    path = config(file := text(serial(tmp_path / "tty"), keys))
+    listing = " ".join(cli("check", path).out.split())
+    assert "watchdog time 2 s life sign register 40, changes within 2.5 s" in listing
+    with serving(parse(file)):
+        code, out, _ = cli("probe", path, "--json")
+    reading = json.loads(out)
+    before = rows_of(reading)
+    assert (code, before["W1/PM1", "life sign"][1]) == (0, "register 40")
+    reading["machines"]["W1/PM1"]["life_sign"]["value"] += 1
+    assert changes(before, rows_of(reading)) == []

@@ -121,8 +121,8 @@ def test_a_slow_line_is_warned_of_until_the_lease_is_as_it_says():
     file = HEAD + machine(**RTU) + machine("PM2", **RTU | {"unit": "2"})
     (found,) = [each for each in warnings(parse(file)) if "one cycle" in each]
     assert found.startswith("/dev/ttyS0 takes 108 ms for one cycle at 9600 baud")
-    assert "It needs supervision.lease = 0.55," in found
-    assert not [w for w in warnings(parse(f"supervision.lease = 0.55\n{file}")) if "cycle" in w]
+    assert "It needs supervision.lease = 0.65," in found
+    assert not [w for w in warnings(parse(f"supervision.lease = 0.65\n{file}")) if "cycle" in w]
 
 
 def test_every_new_safety_key_changes_the_css_unless_it_has_its_default():
