@@ -110,7 +110,9 @@ class MachineCore(Core):
         if (order := self._order) is not None:
             effects += self._follow(order, now, is_supplied=inputs.operating_voltage)
             is_able = inputs.drive_voltage is not False
-            report = detection and Report(self._name, order.number, detection, is_able)
+            is_settling = self.contacts in _ENDS and self.contacts is not detection
+            settling = self.contacts if is_settling else None
+            report = detection and Report(self._name, order.number, detection, is_able, settling)
             if report and report != self._reported:
                 self._reported = report
                 effects.append(Send(self._supervisor, report))

@@ -86,6 +86,8 @@ class Report(Message, frozen=True):
     detection: Detection
     is_able: bool = True
     """False if it is known to have no drive voltage."""
+    settling: Detection | None = None
+    """An end position that the contacts show, and that has yet to hold for the debounce time."""
 
 
 # SCI and supervisor

@@ -52,6 +52,8 @@ class Machine(NamedTuple):
     """Whether `detection` was sampled under the newest order."""
     detection: Detection | None = None
     is_able: bool = True
+    settling: Detection | None = None
+    """Too new to give a position, but enough to contradict a degraded one."""
 
     def arrived(self, side: Side | None) -> bool:
         return self.confirmed and self.detection is not None and self.detection.at(side)
@@ -128,6 +130,7 @@ class SupervisorCore(Core):
             confirmed=report.order == before.order,
             detection=report.detection,
             is_able=report.is_able,
+            settling=report.settling,
         )
         self._put(index, machine)
         if report.detection is Detection.ERROR:
@@ -253,7 +256,10 @@ class SupervisorCore(Core):
         crucial: list[Detection | None] = []
         others: list[Detection | None] = []
         for each in self._machines:
-            (others if each.name in self._rules.non_crucial else crucial).append(each.detection)
+            if each.name in self._rules.non_crucial:
+                others.append(each.settling or each.detection)
+            else:
+                crucial.append(each.detection)
         return degradation(position, crucial, others)
 
     def _ability(self) -> bool | None:
@@ -272,7 +278,7 @@ class SupervisorCore(Core):
     ) -> Send:
         machine = self._machines[index]
         number = machine.order + 1
-        known = (machine.detection, machine.is_able)
+        known = (machine.detection, machine.is_able, machine.settling)
         self._put(index, Machine(machine.name, number, commanded, False, *known))
         return Send(machine.name, Order(number, target, budget, commanded))
 

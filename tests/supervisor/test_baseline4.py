@@ -3,10 +3,13 @@
 import itertools
 
 import pytest
+import tomli_w
 
 from actors.messages import Detection
 from pointsman.lab.testbed.signaller import Ending
 from supervisor.aggregation import aggregate, degradation
+from supervisor.config.loading import parse
+from supervisor.config.text import parse_tables
 from tests.bed import TMAX, Bed, baseline4, on_modbus, travel
 from transport.sci.telegrams import Position
 
@@ -269,3 +272,16 @@ def test_the_test_beds_interlocking_is_resumed_even_if_the_answer_to_its_bad_tel
     bed.signaller.resume()
     bed.run(0.25)
     assert bed.heard() == ["closed", *bed.greeting]
+
+
+def test_a_contact_that_is_still_being_debounced_withdraws_a_degraded_position():
+    tables = parse_tables(baseline4(2, non_crucial=[2]).text)
+    tables["points"]["W1"]["machines"]["PM2"] |= {"start": "right", "debounce": 1}
+    bed = Bed(parse(tomli_w.dumps(tables)))
+    bed.run(1.5)
+    bed.fault(2, "lose-detection", then=0.5)
+    assert bed.heard()[-1] == "no_end_position, degraded left"
+    bed.fault(2, "clear", then=0.25)
+    assert bed.heard() == ["no_end_position, not degraded"]
+    bed.run(2)
+    assert bed.heard() == []
