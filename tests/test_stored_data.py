@@ -1,15 +1,21 @@
-"""What release 0.1.0 has stored, and the checksums that it gave, stay valid.
+"""What earlier releases have stored, and the checksums that they gave, stay valid.
 
-That release wrote `data/state-0.1.0`: it threw W1, took an `apply` of W1's tmax, and was killed.
+Release 0.1.0 wrote `data/state-0.1.0`: it threw W1, took an `apply` of W1's tmax, and was killed.
 The journal is kept as an SQL dump, and the host's boot id is blanked. The keys serve nothing else.
+
+Commit c99df1c wrote `data/state-c99df1c`: W2 fell back, and the node was killed while W1's Modbus
+machine was running. The boot id is blanked, and the file's path is replaced by `/station.toml`.
 """
 
 import contextlib
+import hashlib
 import json
 import re
 import shutil
 import signal
+import socket
 import sqlite3
+import struct
 from pathlib import Path
 
 import pytest
@@ -21,7 +27,8 @@ from supervisor.config.model import digest_of
 from supervisor.storage import keys
 from supervisor.storage.disk import HOST_DISK
 from supervisor.storage.installed import read_installed
-from tests.live import MOVE_RIGHT, RIGHT, LiveProcess, free_port, until
+from tests.live import MOVE_RIGHT, PATIENCE, RIGHT, LiveProcess, free_port, until
+from tests.modules import serving
 
 DATA = Path(__file__).parent / "data"
 OLD = DATA / "state-0.1.0"
@@ -77,6 +84,74 @@ def test_a_station_goes_on_with_its_latch_its_journal_and_its_rollback(path, sta
         assert live.end(signal.SIGTERM).code == 0
     with LiveProcess(path, state) as live:
         live.connect("W2")
+        assert live.end(signal.SIGTERM).code == 0
+
+
+@pytest.fixture
+def killed_in_mid_throw(state, config):
+    """The station file, with the folder of c99df1c moved to its path, its ports and this boot."""
+    stored = DATA / "state-c99df1c"
+    text = (stored / "station.toml").read_text()
+    changes = {old: f"127.0.0.1:{free_port()}" for old in re.findall(r"127\.0\.0\.1:\d+", text)}
+
+    def moved(text):
+        return re.sub("|".join(map(re.escape, changes)), lambda found: changes[found[0]], text)
+
+    def sha256(text):
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    path = config(moved(text))
+    for old, new in list(changes.items()):
+        changes[f'"port": {old.split(":")[1]},'] = f'"port": {new.split(":")[1]},'
+    changes[sha256(text)] = sha256(path.read_text())
+    changes["00000000-0000-0000-0000-000000000000"] = HOST_DISK.host_boot()
+    changes["/station.toml"] = str(path.resolve())
+    changes[sha256("/station.toml")[:12]] = sha256(str(path.resolve()))[:12]
+    for record in stored.glob("*/*"):
+        copy = state / record.parent.name / moved(record.name)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        copy.write_text(moved(record.read_text()))
+    return path
+
+
+def ask_module(path, function, number, value):
+    """Send one Modbus request to the module in the station file, and return the reply's data."""
+    port = int(re.search(r'address = "127\.0\.0\.1:(\d+)"', path.read_text())[1])
+    with socket.create_connection(("127.0.0.1", port), PATIENCE) as module:
+        module.sendall(struct.pack(">HHHBBHH", 1, 0, 6, 1, function, number, value))
+        return module.recv(256)[8:]
+
+
+@pytest.mark.meets("S3", "S5")
+@pytest.mark.parametrize("is_removed", [False, True], ids=["as it was", "machine removed"])
+def test_a_start_after_a_kill_in_mid_throw_keeps_the_latches_and_stops_the_motor(
+    killed_in_mid_throw, state, tmp_path, is_removed
+):
+    path = killed_in_mid_throw
+    before = Path(shutil.copy(path, tmp_path / "before.toml"))
+    with serving(load(path)) as field:
+        field.fault("W1/PM2", "obstruct")
+        ask_module(before, 5, 1, 0xFF00)
+        until(lambda: ask_module(before, 1, 0, 2) == b"\x01\x02")
+        if is_removed:
+            path.write_text(path.read_text().partition("[points.W1.machines.PM2]")[0])
+        with LiveProcess(path, state) as live:
+            for point in ("W1", "W2"):
+                live.wait(point, state="FALLBACK_MODE")
+            until(lambda: ask_module(before, 1, 0, 2) == b"\x01\x00")
+            live.remote.reset("W2")
+            live.connect("W2")
+            assert live.status("W1")["state"] == "FALLBACK_MODE"
+            assert live.end(signal.SIGTERM).code == 0
+
+
+@pytest.mark.meets("S5")
+def test_the_stored_latches_alone_hold_renamed_points(killed_in_mid_throw, state):
+    path = killed_in_mid_throw
+    other = path.with_name("other.toml")
+    other.write_text(path.read_text().replace("W2", "W9").partition("[points.W1]")[0])
+    with LiveProcess(other, state) as live:
+        live.wait("W9", state="FALLBACK_MODE", reason="node main did not stop cleanly")
         assert live.end(signal.SIGTERM).code == 0
 
 
