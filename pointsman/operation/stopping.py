@@ -90,7 +90,7 @@ def stop_nodes(
     }
     if unconfirmed or by_operator:
         with changing_latches(state) as record:
-            scope = scope_of(options.config)
+            scope = scope_of(options.config, state)
             record.latches = concluded(record.latches, scope, confirmed, unconfirmed)
     return len(confirmed) == len(stops)
 

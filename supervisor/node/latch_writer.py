@@ -7,12 +7,13 @@ from pathlib import Path
 
 from supervisor.config.model import PointConfig, StationConfig
 from supervisor.storage.disk import Disk
-from supervisor.storage.folder import StateError
+from supervisor.storage.folder import StateError, remember_path
 from supervisor.storage.latch import Record, changing_latches, read_latches
 from supervisor.supervision.latch import (
     Latch,
     Scope,
     StopCause,
+    claims_of,
     cleared,
     holding,
     merged,
@@ -35,7 +36,7 @@ class LatchWriter:
         """Points whose entries are there only in case this run crashes."""
         self._removed: set[str] = set()
         self._inherited: dict[str, list[Latch]] = {}
-        """Entries of other files and names that hold a point by its ports, until it is reset."""
+        """Entries of other files and names that hold a point by ports or claims, until a reset."""
         self._found: dict[str, str] = {}
         """Latches of entered points that the core has yet to hear of."""
         self.found_unfinished_run = False
@@ -56,6 +57,8 @@ class LatchWriter:
     def enter(self, station: StationConfig, faults: Mapping[str, str]) -> None:
         """Before the node runs `station`. `faults` has the points that are in fallback now."""
         points, own = self._own_points(station), (self._scope.file, self._node)
+        if self._scope.path:
+            remember_path(self._scope.path, self._scope.file, self._state, self._disk)
         with self._lock:
             with changing_latches(self._state, self._disk) as record:
                 if self._station is not None:
@@ -68,8 +71,15 @@ class LatchWriter:
             self._station, self._removed = station, self._entered.keys() - points.keys()
 
     def take_found(self, station: StationConfig) -> dict[str, str]:
-        """The latches that `enter` found for points that are new, or have new ports."""
+        """The latches that `enter` found for points that are new, or have new ports or claims."""
         return {name: self._found.pop(name) for name in station.points if name in self._found}
+
+    def has_settled(self) -> bool:
+        """True once the entries of the points that were removed have been dealt with on disk."""
+        if self._removed or not self._lock.acquire(blocking=False):
+            return False
+        self._lock.release()
+        return True
 
     def tend(self, core: NodeCore) -> None:
         """In the node's turn: records that a point has been removed, or has been reset."""
@@ -122,7 +132,9 @@ class LatchWriter:
         changed = [
             point
             for name, point in self._own_points(station).items()
-            if name not in self._entered or ports_of(point) != ports_of(self._entered[name])
+            if name not in self._entered
+            or ports_of(point) != ports_of(self._entered[name])
+            or claims_of(point) != claims_of(self._entered[name])
         ]
         latches = settled(record.latches, self._scope.file, self._node, running)
         return self._match(latches, changed, station)
@@ -131,7 +143,7 @@ class LatchWriter:
         self, latches: list[Latch], points: Iterable[PointConfig], station: StationConfig
     ) -> dict[str, str]:
         reasons = {}
-        for name, found in holding(latches, self._scope.file, points).items():
+        for name, found in holding(latches, self._scope.file, points, station).items():
             reasons[name] = found[0].reason
             if others := [
                 each

@@ -62,7 +62,7 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
     disk = platform.disk
     threads = platform.threads
     with contextlib.ExitStack() as undo:
-        scope = scope_of(file, disk)
+        scope = scope_of(file, state, disk)
         record = NodeRecord(state, name, scope.file, disk)
         undo.callback(record.leave, clean=False)
         latch_writer = LatchWriter(state, name, scope, disk, threads)

@@ -1,4 +1,11 @@
-"""The state folder, and the versioned records in it."""
+"""The state folder, which station it belongs to, and the versioned records in it.
+
+A station stays the same when a link to its file is pointed elsewhere (S5). Its *key* is the
+resolved path that its file had at first, and the folder's name, the latches and the output record
+all go by that. Each path by which the station has run, and each file that such a path has led to,
+has a record that gives the key. A file with no record belongs to the station whose path now leads
+to it. If there is none, it is a new station.
+"""
 
 import contextlib
 import hashlib
@@ -16,6 +23,7 @@ VERSION = 1
 
 _MAX_RECORD_BYTES = 32 * 1024
 """Room for the longest path, however it is escaped."""
+_PATHS = "paths"
 
 
 class StateError(Exception):
@@ -26,9 +34,23 @@ def state_folder(config: Path) -> Path:
     if chosen := os.environ.get("POINTSMAN_STATE_DIR"):
         return Path(chosen).absolute()
     base = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
-    digest = hashlib.sha256(os.fsencode(config.resolve())).hexdigest()[:12]
-    stem = re.sub(r"[^\w.-]", "_", config.resolve().stem)[:40]
-    return base / "pointsman" / f"{stem}-{digest}"
+    target = os.path.realpath(config)
+    digest = hashlib.sha256(os.fsencode(target)).hexdigest()[:12]
+    stem = re.sub(r"[^\w.-]", "_", Path(target).stem)[:40]
+    own = base / "pointsman" / f"{stem}-{digest}"
+    candidates = (own, *sorted(base.glob("pointsman/*")))
+    folders = [each for each in candidates if os.access(each, os.X_OK)]
+    for path in (spelling_of(config), target):
+        for folder in folders:
+            if os.access(_path_record(path, folder), os.F_OK):
+                return folder
+    if os.access(own / "config", os.F_OK):  # an earlier release has run it, and recorded no path
+        return own
+    for folder in folders:
+        with contextlib.suppress(StateError):  # another station's trouble is not ours
+            if _key_by_link(target, folder) is not None:
+                return folder
+    return own
 
 
 @contextlib.contextmanager
@@ -67,3 +89,67 @@ def read_record(
     if not isinstance(record, dict) or record.get("version") != VERSION:
         raise ValueError(f"it is not in format version {VERSION}")
     return record
+
+
+def spelling_of(file: Path) -> str:
+    """Return the absolute path with its links, also those by which the shell came to its folder."""
+    shell = Path(os.environ.get("PWD", ""))
+    with contextlib.suppress(OSError):
+        if not file.is_absolute() and shell.is_absolute() and shell.samefile("."):
+            return str(shell / file)
+    return str(file.absolute())
+
+
+def station_key(file: Path, state: Path, disk: Disk = HOST_DISK) -> str:
+    """Return the key under which this state folder keeps the records of the file's station."""
+    target = os.path.realpath(file)
+    return (
+        _recorded_key(spelling_of(file), state, disk)
+        or _recorded_key(target, state, disk)
+        or _key_by_link(target, state, disk)
+        or target
+    )
+
+
+def _recorded_key(path: str, state: Path, disk: Disk = HOST_DISK) -> str | None:
+    """Return the key of the station that has run by this very path."""
+    found = _read_path(_path_record(path, state), disk)
+    return None if found is None else found[1]
+
+
+def _key_by_link(target: str, state: Path, disk: Disk = HOST_DISK) -> str | None:
+    """Return the key of a station that has run by a path which now leads to this file."""
+    try:
+        records = disk.files(state / _PATHS)
+    except OSError as error:
+        raise StateError(f"cannot read {state / _PATHS}: {error.strerror}") from error
+    for record in records:
+        found = _read_path(record, disk)
+        if found is not None and os.path.realpath(found[0]) == target:
+            return found[1]
+    return None
+
+
+def remember_path(path: str, key: str, state: Path, disk: Disk = HOST_DISK) -> None:
+    """Record that this path, and the file that it now leads to, belong to the station `key`."""
+    for each in dict.fromkeys((path, os.path.realpath(path))):
+        if _recorded_key(each, state, disk) is None:
+            private_folder(state, _PATHS, disk)
+            with writing(state):
+                write_record(_path_record(each, state), disk, path=each, station=key)
+
+
+def _path_record(path: str, state: Path) -> Path:
+    return state / _PATHS / f"{hashlib.sha256(os.fsencode(path)).hexdigest()[:24]}.json"
+
+
+def _read_path(record: Path, disk: Disk) -> tuple[str, str] | None:
+    """Return the path and the key. None if the record is missing or damaged."""
+    try:
+        found = read_record(record, disk=disk)
+    except ValueError:
+        return None
+    match found:
+        case {"path": str(path), "station": str(key)}:
+            return path, key
+    return None

@@ -7,7 +7,15 @@ from pathlib import Path
 import msgspec
 
 from supervisor.storage.disk import HOST_DISK, Disk
-from supervisor.storage.folder import StateError, private_folder, read_record, write_record, writing
+from supervisor.storage.folder import (
+    StateError,
+    private_folder,
+    read_record,
+    spelling_of,
+    station_key,
+    write_record,
+    writing,
+)
 from supervisor.supervision.latch import Latch, Scope, is_other_boot
 
 MAX_LATCHES = 20_000
@@ -28,8 +36,10 @@ class Record(msgspec.Struct):
     damage: Damage | None = None
 
 
-def scope_of(file: Path | None, disk: Disk = HOST_DISK) -> Scope:
-    return Scope("" if file is None else str(file.resolve()), disk.host_boot())
+def scope_of(file: Path | None, state: Path, disk: Disk = HOST_DISK) -> Scope:
+    if file is None:
+        return Scope("", disk.host_boot())
+    return Scope(station_key(file, state, disk), disk.host_boot(), spelling_of(file))
 
 
 def read_latches(state: Path, disk: Disk = HOST_DISK) -> Record:

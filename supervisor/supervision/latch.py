@@ -4,14 +4,18 @@ A running node has an entry for each of its points, so a crash latches them with
 A stop that has confirmed its outputs off takes out the entries that it has the right to.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from enum import Enum
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from supervisor.config.model import PointConfig
+from actors.drivers.modbus.settings import ModbusSettings
+from supervisor.config.model import MachineConfig, PointConfig, StationConfig
+from transport.links.grpc_settings import GrpcSettings
+from transport.settings import Resolve, as_written
 
 
 class StopCause(Enum):
@@ -39,7 +43,7 @@ class ListeningPort(Struct, frozen=True):
 
 class Latch(Struct, frozen=True):
     file: str
-    """The station file's resolved path."""
+    """The station's key, which is the resolved path that its file had at first."""
     point: str | None
     """None for whatever points the file gives the node."""
     node: str
@@ -48,6 +52,8 @@ class Latch(Struct, frozen=True):
     ports: tuple[ListeningPort, ...] = ()
     awaits_nodes: bool = False
     """The point's own node has confirmed a stop, and the nodes of its machines have yet to."""
+    claims: tuple[str, ...] = ()
+    """The point's wiring, and the address that it calls. Earlier releases stored none."""
 
     @property
     def key(self) -> tuple[str, str | None, str | None]:
@@ -59,29 +65,42 @@ class Scope(Struct, frozen=True):
 
     file: str
     host_boot: str | None
+    path: str = ""
+    """The path by which the file was named, with its links."""
 
     def latch(self, point: PointConfig, reason: str) -> Latch:
-        return Latch(self.file, point.name, point.node, reason, self.host_boot, ports_of(point))
+        ports = ports_of(point)
+        claims = claims_of(point)
+        return Latch(
+            self.file, point.name, point.node, reason, self.host_boot, ports, claims=claims
+        )
 
 
 def holding(
-    latches: Iterable[Latch], file: str, points: Iterable[PointConfig]
+    latches: Iterable[Latch], file: str, points: Iterable[PointConfig], station: StationConfig
 ) -> dict[str, list[Latch]]:
-    """The entries that keep each point in fallback: by file and name first, and then by port."""
+    """Return the entries that keep each point in fallback: by name, by port, and by claim."""
     by_name: dict[str | None, Latch] = {}
     by_port: dict[int, list[tuple[ListeningPort, Latch]]] = defaultdict(list)
+    by_claim: dict[str, list[Latch]] = defaultdict(list)
     for each in latches:
+        for claim in each.claims:
+            by_claim[claim].append(each)
         if each.file == file:
             by_name[each.point] = each
         for port in each.ports:
             by_port[port.port].append((port, each))
+    users = Counter(claim for point in station.points.values() for claim in claims_of(point))
     result = {}
     for point in points:
         found = [by_name[point.name]] if point.name in by_name else []
         for own in ports_of(point):
             found += [each for port, each in by_port[own.port] if port.overlaps(own)]
+        for claim in claims_of(point):
+            if users[claim] == 1:  # a driver's settings may be the same for several points
+                found += by_claim[claim]
         if found:
-            result[point.name] = found
+            result[point.name] = list(dict.fromkeys(found))
     return result
 
 
@@ -90,6 +109,29 @@ def ports_of(point: PointConfig) -> tuple[ListeningPort, ...]:
         ListeningPort(protocol, None if at.is_wildcard else at.numeric.host, at.port, share)
         for _, protocol, at, share in point.sci.ports()
     )
+
+
+def claims_of(point: PointConfig) -> tuple[str, ...]:
+    """Return what tells the point from others under any name, apart from its listening ports."""
+    claims = []
+    if isinstance(point.sci, GrpcSettings):
+        claims.append(f"client {point.sci.id} of {point.sci.connect.numeric}")
+    for machine in point.machines:
+        node = "(own)" if machine.node == point.node else machine.node  # it may be renamed too
+        claims += [wire.replace("{node}", node) for wire in wiring_of(machine)]
+    return tuple(dict.fromkeys(claims))
+
+
+def wiring_of(machine: MachineConfig, resolve: Resolve = as_written) -> Iterator[str]:
+    """Name the machine's outputs and end contacts. A place on its own host has `{node}` in it."""
+    settings = machine.settings
+    if isinstance(settings, ModbusSettings):
+        yield from (wire for _, wire in settings.claims(resolve))
+    elif hasattr(settings, "claims"):
+        yield from (wire for _, wire in settings.claims())
+    elif machine.driver != "sim":
+        digest = hashlib.sha256(ascii(settings).encode()).hexdigest()[:24]
+        yield f"driver {machine.driver} with the settings {digest} on node {{node}}"
 
 
 def is_other_boot(before: object, now: str | None) -> bool:

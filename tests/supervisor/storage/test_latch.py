@@ -1,5 +1,6 @@
 """What sets the latch and what clears it, on nodes in this process."""
 
+import contextlib
 import re
 import threading
 
@@ -15,6 +16,7 @@ from supervisor.storage.folder import StateError
 from supervisor.storage.latch import changing_latches, read_latches
 from supervisor.supervision.latch import Latch, StopCause
 from tests.live import PATIENCE, LiveNode, free_port, on_free_ports, station, until
+from tests.modules import serving
 
 pytestmark = pytest.mark.meets("S5")
 
@@ -214,3 +216,38 @@ def test_a_full_record_refuses_a_start_and_drops_no_latch(write, run, latched, m
     with pytest.raises(StateError, match="would hold over 2 latches"):
         latched(write("b.toml", station()))
     assert latched(path) == {"W1": KILLED}
+
+
+def calling(name, number, interlocking, device=None):
+    """A point that listens nowhere. Its machine is simulated, unless it has a device's port."""
+    text = f'[points.{name}]\ntmax = 60\nsci = {{ link = "grpc", id = {number}, '
+    text += f'connect = "127.0.0.1:{interlocking}" }}\n[points.{name}.machines.PM1]\n'
+    if device is None:
+        return text + 'driver = "sim"\n'
+    text += f'driver = "modbus"\naddress = "127.0.0.1:{device}"\n'
+    return text + "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }\n"
+
+
+HEAD = 'im = "DB"\ninterlocking = "IXL1"\n[supervision]\nlease = 2\n'
+
+
+@pytest.mark.parametrize("by", ["restart", "apply"])
+@pytest.mark.parametrize("same", ["address", "wiring"])
+def test_a_renamed_point_that_calls_its_interlocking_keeps_its_latch(
+    write, run, latched, cli, same, by
+):
+    pytest.importorskip("grpc")
+    interlocking = free_port()
+    device = free_port() if same == "wiring" else None
+    neighbour = calling("W2", 2, interlocking)
+    path = write("a.toml", HEAD + neighbour + calling("W1", 1, interlocking, device))
+    renamed = HEAD + neighbour + calling("W9", 9 if device else 1, interlocking, device)
+    with serving(load(path)) if device else contextlib.nullcontext():
+        with run(path) as live:
+            fall_back(live)
+            path.write_text(renamed)
+            if by == "apply":
+                assert cli("apply", path).code == 0
+                assert live.node.core.faults() == {"W1": KILLED, "W9": KILLED}
+            live.stop(StopCause.INTERNAL)
+        assert latched(path) == {"W9": KILLED}
