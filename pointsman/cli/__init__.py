@@ -33,6 +33,7 @@ for command in (
     operating.kill,
     operating.fault,
     maintaining.apply,
+    maintaining.installed,
     maintaining.log,
     maintaining.opcua_users,
     testing.chaos,

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pointsman.cli.arguments import Config, Json, emit, station_of
-from pointsman.errors import UsageError
+from pointsman.errors import OperationError, UsageError
 
 Time = typer.Option(metavar="TIME", help="Such as 2026-05-04T13:30, today, 06:10, or 1h30m ago.")
 
@@ -71,12 +71,16 @@ def apply(
     rollback: Annotated[
         bool, typer.Option("--rollback", help="Install the previous version.")
     ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Even if it undoes what others have installed.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Install a changed configuration in the running station."""
     import contextlib
 
     from pointsman.maintenance.servers import require_extras
+    from pointsman.operation import outdated
     from pointsman.operation.applying import Application
     from pointsman.operation.remote import Remote
     from supervisor.storage.folder import state_folder
@@ -96,8 +100,15 @@ def apply(
         for node in application.unreachable:
             advice = "See that it stays off, and that its motors stand still"
             typer.echo(f"pointsman: warning: node {node} does not answer. {advice}", err=True)
+        if not (rollback or force) and (
+            undone := outdated.undone_by(application.new, config, state)
+        ):
+            advice = "To undo them, add --force. Nothing was changed"
+            raise OperationError(f"{outdated.warning_of(undone, config)}. {advice}")
         if not dry_run:
             application.stage()
+            if not rollback or outdated.is_up_to_date(config, state):
+                outdated.note_applied(application.new, config, state)
             application.commit()
     points = ", ".join(plan["points"]) or "none"
     text = (
@@ -107,6 +118,19 @@ def apply(
     )
     text = text if plan["changes"] else "Nothing changes."
     emit(plan | {"installed": not dry_run}, text, as_json=as_json)
+
+
+def installed(config: Config) -> None:
+    """Print the station file that is installed on this host."""
+    from supervisor.storage.folder import state_folder
+    from supervisor.storage.installed import last_installed, running_station
+
+    state = state_folder(config)
+    running = running_station(state, config)
+    station = running[1] if running else last_installed(config, state, None)
+    if station is None:
+        raise OperationError(f"no node of {config} has run with the state folder {state}")
+    typer.echo(station.text.encode(), nl=False)
 
 
 def opcua_users(

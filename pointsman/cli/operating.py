@@ -26,6 +26,7 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show each point's state and position."""
+    from pointsman.operation.outdated import advice_on_edits
     from pointsman.terminal.listing import status_text
     from supervisor.storage.folder import StateError
     from supervisor.storage.installed import has_unapplied_edits
@@ -35,8 +36,8 @@ def status(
     found["unapplied_edits"] = None
     with contextlib.suppress(StateError):
         found["unapplied_edits"] = has_unapplied_edits(config, remote.state)
-    edits = f"\n{config} has edits that are not applied. `pointsman apply` installs them"
-    emit(found, status_text(found) + edits * bool(found["unapplied_edits"]), as_json=as_json)
+    edits = f"\n{advice_on_edits(config, remote.state)}" if found["unapplied_edits"] else ""
+    emit(found, status_text(found) + edits, as_json=as_json)
     down = [name for name, point in found["points"].items() if not point["in_service"]]
     if check and down:
         raise OperationError(f"out of service: {', '.join(down[:20])}" + ", ..." * (len(down) > 20))

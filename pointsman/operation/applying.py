@@ -1,19 +1,35 @@
 """`pointsman apply`: every node checks and stages a file, and only then is it installed."""
 
 import contextlib
+import secrets
 import time
 import zlib
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 from pointsman.errors import OperationError, UsageError
 from pointsman.operation.remote import Call, Remote, Unreachable
 from supervisor.config.changes import changed_points, describe_changes, needing_restart
+from supervisor.config.clashes import module_addresses
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
-from supervisor.node.requests import CHUNK, Commit, Recall, Reply, Request, Stage, Text, Working
+from supervisor.node.requests import (
+    CHUNK,
+    Commit,
+    Recall,
+    Release,
+    Reply,
+    Request,
+    Stage,
+    Text,
+    Working,
+)
 from supervisor.storage.folder import StateError
 from supervisor.storage.node_record import running_at
+from supervisor.supervision.latch import wiring_of
+from transport.names import resolve_all
+from transport.settings import Resolve
 
 _PATIENCE = 30.0
 
@@ -23,6 +39,9 @@ class Application:
         """Works out what would change, and changes nothing."""
         self._remote, self._stack = remote, stack
         self._calls: dict[str, Call] = {}
+        self._tool = secrets.randbits(62) + 1
+        self._reserved: list[Call] = []
+        self._withheld: tuple[str, ...] = ()
         self.new = remote.station
         self.unreachable: list[str] = []
         """Nodes that are removed without being told."""
@@ -61,31 +80,56 @@ class Application:
         }
 
     def stage(self) -> None:
+        """Have every node check the file, and reserve it against another `apply`."""
+        self._withheld = _points_taking_wiring(self._old.values(), self.new)
+        self._stack.callback(self._release)
         try:
-            for call in self._calls.values():
-                stage(call, self.new.text)
+            for call in self._in_order():
+                self._reserved.append(call)
+                stage(call, self.new.text, self._tool, self._old[call.node].digest)
         except OperationError as error:
+            self._release()
             raise OperationError(f"{error}. Nothing was changed") from None
 
     def commit(self) -> None:
-        commit = Commit(self.new.digest)
-        longest = max(point.tmax for old in self._old.values() for point in old.points.values())
+        """Install what is staged. A point that takes another's wiring comes in a second step."""
+        calls = self._in_order()
+        self._reserved = [call for call in calls if call.node in self.new.nodes]  # others stop
         try:
-            for call in self._calls.values():  # a node may wait for another, so all are told first
-                call.ask(commit)
-            waiting = list(self._calls.values())
-            give_up = time.monotonic() + _PATIENCE + longest
-            # In turns, since a removed node stops soon after it has finished.
-            while waiting := [call for call in waiting if isinstance(call.ask(commit), Working)]:
-                if time.monotonic() > give_up:
-                    late = f"has not finished within {_PATIENCE + longest:g} s"
-                    raise OperationError(f"node {waiting[0].node} {late}")
-                time.sleep(0.01)
+            if self._withheld:
+                self._commit_on(calls, Commit(self.new.digest, self._withheld))
+                calls = list(self._reserved)
+            self._commit_on(calls, Commit(self.new.digest))
         except OperationError as error:
             advice = (
                 "Points whose nodes now differ are out of service: apply again, then reset them"
             )
             raise OperationError(f"{error}. {advice}") from None
+        finally:
+            self._release()
+
+    def _commit_on(self, calls: list[Call], commit: Commit) -> None:
+        longest = max(point.tmax for old in self._old.values() for point in old.points.values())
+        for call in calls:  # a node may wait for another, so all are told first
+            call.ask(commit)
+        waiting = calls
+        give_up = time.monotonic() + _PATIENCE + longest
+        # In turns, since a removed node stops soon after it has finished.
+        while waiting := [call for call in waiting if isinstance(call.ask(commit), Working)]:
+            if time.monotonic() > give_up:
+                late = f"has not finished within {_PATIENCE + longest:g} s"
+                raise OperationError(f"node {waiting[0].node} {late}")
+            time.sleep(0.01)
+
+    def _in_order(self) -> list[Call]:
+        """Every tool asks the nodes in this order, so the first node decides between two."""
+        first = self.new.maintenance.node
+        return sorted(self._calls.values(), key=lambda call: (call.node != first, call.node))
+
+    def _release(self) -> None:
+        while self._reserved:
+            with contextlib.suppress(OperationError):  # a reservation also runs out by itself
+                self._reserved.pop().ask(Release(self._tool))
 
     def _any_node(self) -> str:
         """One that can be found even if the new file moves it."""
@@ -132,7 +176,11 @@ class Application:
     def _refuse_restarts(self) -> None:
         for old in self._old.values():
             if reasons := needing_restart(old, self.new):
-                advice = "Give every host the file, and restart the nodes. Nothing was changed"
+                advice = (
+                    "Give every host the file, and restart the nodes. For one that runs with "
+                    "--installed, first delete config/NODE.json in its state folder. "
+                    "Nothing was changed"
+                )
                 raise UsageError(f"this needs a restart: {'; '.join(reasons[:5])}. {advice}")
 
     def _recall(
@@ -150,10 +198,46 @@ class Application:
         raise OperationError(f"node {node} gave an unexpected answer")
 
 
-def stage(call: Call, text: str) -> None:
+def _points_taking_wiring(olds: Iterable[StationConfig], new: StationConfig) -> tuple[str, ...]:
+    """Return the points that get wiring which another point has had under other nodes.
+
+    A node switches outputs off as soon as it takes them on. It waits for its own machines to let
+    go of them, but it knows nothing of another node's.
+    """
+    stations = {old.digest: old for old in olds if changed_points(old, new)}.values()
+    addresses = {address for each in (*stations, new) for address in module_addresses(each)}
+    resolve = resolve_all(addresses if stations else ())
+    wanted = _users(new, resolve)
+    found = set()
+    for old in stations:
+        for wire, before in _users(old, resolve).items():
+            after = wanted.get(wire, before)
+            if after.point != before.point and after.nodes != before.nodes:
+                found.add(after.point)
+    return tuple(sorted(found))
+
+
+class _User(NamedTuple):
+    point: str
+    nodes: tuple[str, str]
+    """The point's own node, and the machine's."""
+
+
+def _users(station: StationConfig, resolve: Resolve) -> dict[str, _User]:
+    users = {}
+    for point in station.points.values():
+        for machine in point.machines:
+            for wire in wiring_of(machine, resolve):
+                user = _User(point.name, (point.node, machine.node))
+                users[wire.replace("{node}", machine.node)] = user
+    return users
+
+
+def stage(call: Call, text: str, tool: int = 0, replaces: str | None = None) -> None:
     data = zlib.compress(text.encode())
     for at in range(0, len(data), CHUNK):
-        _insist(call, Stage(at, data[at : at + CHUNK], last=at + CHUNK >= len(data)))
+        is_last = at + CHUNK >= len(data)
+        _insist(call, Stage(at, data[at : at + CHUNK], is_last, tool, replaces))
 
 
 def _insist(call: Call, request: Request) -> Reply:

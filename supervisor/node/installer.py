@@ -1,8 +1,10 @@
 """A node's side of `apply`: stage, then install. Reading and writing are done off its thread."""
 
+import dataclasses
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from actors.runtime.actor import describe
 from supervisor.config.changes import needing_restart
@@ -21,6 +23,7 @@ from supervisor.node.requests import (
     Done,
     Recall,
     Refusal,
+    Release,
     Reply,
     Stage,
     Text,
@@ -29,9 +32,28 @@ from supervisor.node.requests import (
 from supervisor.storage import installed
 from supervisor.storage.folder import StateError, private_folder, write_record, writing
 from supervisor.supervision.node_core import NodeCore
+from transport.durations import SECOND, micros
 from transport.link import LinkError
 from transport.links.kinds import prepare
 from transport.names import resolve_all
+
+_RESERVED_FOR = 10 * SECOND
+"""After a tool's last request. A tool that was killed holds the next one up for no longer."""
+_WITHHELD_FOR = 60 * SECOND
+"""Beyond the longest movement. By then the tool has given up, or has gone."""
+_RETRY_AFTER = 5 * SECOND
+
+
+class _Reservation(NamedTuple):
+    tool: int
+    until: int
+
+
+class _Withheld(NamedTuple):
+    """A station that is installed on disk, and that the node runs without some of its points."""
+
+    station: StationConfig
+    until: int
 
 
 class Installer:
@@ -56,12 +78,22 @@ class Installer:
         self._job: tuple[object, list[Reply]] | None = None
         """What the thread works on, and its reply once it has finished."""
         self._download: tuple[object, bytes] | None = None
+        self._reservation: _Reservation | None = None
+        self._withheld: _Withheld | None = None
 
-    def answer(self, request: Recall | Stage | Commit) -> Reply:
+    def answer(self, request: Recall | Stage | Commit | Release) -> Reply:
         if isinstance(request, Recall):
             return self._recall(request)
         if isinstance(request, Commit):
             return self._commit(request)
+        if isinstance(request, Release):
+            if self._reservation is not None and self._reservation.tool == request.tool:
+                self._reservation = None
+            return Done()
+        if request.replaces not in (None, self._core.station.digest):
+            return Refusal(f"another apply has changed node {self._core.name} meanwhile")
+        if not self._reserve(request.tool):
+            return Working()
         if request.offset > len(self._upload) or request.offset > 2 * MAX_BYTES:
             return Refusal("the upload was disturbed, or is too large. Is another apply running?")
         upload = self._upload = self._upload[: request.offset] + request.data
@@ -73,8 +105,23 @@ class Installer:
             (station, admission), self._installed = self._installed, None
             self._membership.follow(station, admission)
             self._core.install(station, now, self._latches.take_found(station))
+        if (withheld := self._withheld) is not None and now >= withheld.until:
+            reply = self._add_withheld(withheld.station)
+            if isinstance(reply, Refusal):
+                self._withheld = withheld._replace(until=now + _RETRY_AFTER)
         self._membership.tend(now)
         self._latches.tend(self._core)
+
+    def _reserve(self, tool: int) -> bool:
+        """Reserve the node for this tool. False while another has it, or is still installing."""
+        now = self._platform.threads.now()
+        held = self._reservation
+        if held is not None and held.tool != tool and now < held.until:
+            return False
+        if self._installed is not None:
+            return False
+        self._reservation = _Reservation(tool, now + _RESERVED_FOR) if tool else None
+        return True
 
     def _recall(self, request: Recall) -> Reply:
         key = (request.previous, self._core.station.digest)
@@ -114,10 +161,10 @@ class Installer:
 
     def _commit(self, request: Commit) -> Reply:
         staged, name = self._staged, self._core.name
+        if self._reservation and staged is not None and staged.digest == request.digest:
+            self._reserve(self._reservation.tool)
         if self._core.station.digest == request.digest:
-            if (trouble := self._membership.trouble) is not None:
-                return Refusal(f"node {name}: {trouble}")
-            return Working() if self._core.is_installing else Done()
+            return self._progress(request)
         if staged is None or staged.digest != request.digest:
             return Refusal(f"node {name} has not staged this file. Was it restarted?")
 
@@ -125,15 +172,45 @@ class Installer:
             return Working()
 
         faults, admission = self._core.faults(), self._admission
+        points = {key: each for key, each in staged.points.items() if key not in request.withheld}
+        first = dataclasses.replace(staged, points=points) if request.withheld else staged
+        longest = max((point.tmax for point in self._core.station.points.values()), default=0)
+        until = self._platform.threads.now() + micros(longest) + _WITHHELD_FOR
 
         def write() -> Reply:
             self._disk.remove(self._state / "config" / f"{name}.staged")
-            self._latches.enter(staged, faults)
+            self._latches.enter(first, faults)
             installed.install(self._state, name, staged, self._file, self._disk)
-            self._installed = (staged, admission)
+            self._withheld = _Withheld(staged, until) if request.withheld else None
+            self._installed = (first, admission)
             return Working()
 
         return self._work(request, write)
+
+    def _progress(self, request: Commit) -> Reply:
+        """Answer a `Commit` of the station that the node has installed."""
+        if (trouble := self._membership.trouble) is not None:
+            return Refusal(f"node {self._core.name}: {trouble}")
+        withheld = self._withheld
+        if withheld is not None and not request.withheld:
+            return self._add_withheld(withheld.station)
+        if self._installed is not None or self._core.is_installing:
+            return Working()
+        # Another node on this folder would take a removed point's entry for a latch.
+        return Done() if withheld is None or self._latches.has_settled() else Working()
+
+    def _add_withheld(self, station: StationConfig) -> Reply:
+        faults = self._core.faults()
+
+        def write() -> Reply:
+            self._latches.enter(station, faults)
+            self._installed = (station, Admission({}, None))
+            self._withheld = None
+            return Working()
+
+        if self._installed is not None:
+            return Working()
+        return self._work(("withheld", station.digest), write)
 
     def _work(self, key: object, task: Callable[[], Reply]) -> Reply:
         if self._job is not None:

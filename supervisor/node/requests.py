@@ -73,14 +73,37 @@ class Stage(Message, frozen=True):
     offset: int
     data: bytes
     last: bool
+    tool: int = 0
+    """Any other number reserves the node for that tool, so that two applies do not mix."""
+    replaces: str | None = None
+    """The digest of what the tool has found the node running."""
 
 
 class Commit(Message, frozen=True):
     digest: str
+    withheld: tuple[str, ...] = ()
+    """Points whose wiring is still in use. They are left out until a `Commit` that names none."""
+
+
+class Release(Message, frozen=True):
+    """Ends the tool's reservation."""
+
+    tool: int
 
 
 Request = (
-    Survey | Reset | Kill | KillOwner | Stall | Inject | Supply | Follow | Recall | Stage | Commit
+    Survey
+    | Reset
+    | Kill
+    | KillOwner
+    | Stall
+    | Inject
+    | Supply
+    | Follow
+    | Recall
+    | Stage
+    | Commit
+    | Release
 )
 
 

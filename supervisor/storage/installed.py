@@ -1,7 +1,8 @@
 """The configuration that a node runs, as kept in the state folder.
 
 `apply` changes it without touching any host's file. So a node that starts takes what is installed,
-unless its own file has been edited since.
+unless its own file has been edited since. The record also keeps the last installed version that
+the node's file agreed with, since an `apply` of that file must not undo what has come later.
 """
 
 import contextlib
@@ -12,9 +13,16 @@ from supervisor.config.changes import describe_changes
 from supervisor.config.loading import load, parse, station_text
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.reading import ConfigError
-from supervisor.config.text import MAX_BYTES
+from supervisor.config.text import MAX_BYTES, parse_tables
 from supervisor.storage.disk import HOST_DISK, Disk
-from supervisor.storage.folder import StateError, private_folder, read_record, write_record, writing
+from supervisor.storage.folder import (
+    StateError,
+    private_folder,
+    read_record,
+    station_key,
+    write_record,
+    writing,
+)
 from supervisor.storage.node_record import running_at
 
 
@@ -25,12 +33,30 @@ class Installed(NamedTuple):
     """Of the node's own file, at that time."""
 
 
+class Origin(NamedTuple):
+    """How a node's own file relates to what is installed. Earlier releases stored neither field."""
+
+    station: str | None = None
+    """The key of the file's station."""
+    base: str | None = None
+    """The last installed text that the file agreed with. None if that is the present one."""
+
+
 def read_installed(state: Path, node: str, disk: Disk = HOST_DISK) -> Installed | None:
+    return read_with_origin(state, node, disk)[0]
+
+
+def read_with_origin(
+    state: Path, node: str, disk: Disk = HOST_DISK
+) -> tuple[Installed | None, Origin]:
     path = state / "config" / f"{node}.json"
     try:
-        record = read_record(path, 16 * MAX_BYTES, disk)
+        record = read_record(path, 24 * MAX_BYTES, disk)
         if record is None:
-            return None
+            return None, Origin()
+        origin = Origin(record.get("station"), record.get("base"))
+        if not all(isinstance(each, str | None) for each in origin):
+            raise ValueError("it is damaged")
         text, previous, digest = (record.get(name) for name in Installed._fields)
         if not (
             isinstance(text, str) and isinstance(digest, str) and isinstance(previous, str | None)
@@ -38,24 +64,56 @@ def read_installed(state: Path, node: str, disk: Disk = HOST_DISK) -> Installed 
             raise ValueError("it is damaged")
     except ValueError as error:
         raise StateError(f"cannot use {path}: {error}. Delete it to run the station file") from None
-    return Installed(text, previous, digest)
+    return Installed(text, previous, digest), origin
 
 
 def install(
     state: Path, node: str, station: StationConfig, file: Path | None, disk: Disk = HOST_DISK
 ) -> None:
     """Atomically. `file` is the node's own, if its present text is to count as dealt with."""
-    old = read_installed(state, node, disk)
+    old, old_origin = read_with_origin(state, node, disk)
     digest = old.file_digest if old else station.digest
+    key = old_origin.station
+    base = old_origin.base or (old.text if old else station.text)
     if file is not None:
+        key = station_key(file, state, disk)
         with contextlib.suppress(ConfigError):
-            digest = digest_of(station_text(file, disk.read))
+            written = station_text(file, disk.read)
+            digest = digest_of(written)
+            if _agree(written, station.text):
+                base = station.text
+            elif old is not None and _agree(written, old.text):
+                base = old.text
+            elif old is not None and old_origin.station is None and digest == old.file_digest:
+                base = written  # it was overtaken under an earlier release
     previous = old and (old.previous if old.text == station.text else old.text)
-    if (new := Installed(station.text, previous or None, digest)) != old:
+    new = Installed(station.text, previous or None, digest)
+    origin = Origin(key, None if base == station.text else base)
+    if (new, origin) != (old, old_origin):
         with writing(state):
-            write_record(
-                private_folder(state, "config", disk) / f"{node}.json", disk, **new._asdict()
-            )
+            path = private_folder(state, "config", disk) / f"{node}.json"
+            write_record(path, disk, **new._asdict(), **origin._asdict())
+
+
+def _agree(one: str, other: str) -> bool:
+    """True if two station files differ in no more than comments and layout."""
+    return one == other or parse_tables(one) == parse_tables(other)
+
+
+def last_installed(file: Path, state: Path, node: str | None) -> StationConfig | None:
+    """Return what this node, or else this host, last ran of the file's station, if anything."""
+    key = station_key(file, state)
+    texts = {}
+    for each in _nodes_here(state) if node is None else [node]:
+        installed, origin = read_with_origin(state, each)
+        if installed is not None and origin.station in (None, key):
+            texts[each] = installed.text
+    if not texts:
+        return None
+    station = parse(next(iter(texts.values())), folder_of(file))
+    # A removed node has an old version. The maintenance node has seen every one.
+    text = texts.get(station.maintenance.node, station.text)
+    return station if text == station.text else parse(text, folder_of(file))
 
 
 def installed_station(
@@ -71,9 +129,12 @@ def folder_of(file: Path | None) -> Path:
     return file.absolute().parent if file else Path()
 
 
+def _nodes_here(state: Path) -> list[str]:
+    return sorted(path.stem for path in state.glob("config/*.json"))
+
+
 def running_here(state: Path) -> list[str]:
-    nodes = sorted(path.stem for path in state.glob("config/*.json"))
-    return [node for node in nodes if running_at(state, node)]
+    return [node for node in _nodes_here(state) if running_at(state, node)]
 
 
 def running_station(state: Path, file: Path | None = None) -> tuple[str, StationConfig] | None:

@@ -1,0 +1,85 @@
+"""Finds what an `apply` would undo, because this host's file is older than what is installed.
+
+Three versions count: the last installed one that the file agreed with, the one that is installed
+now, and the new one. A change is undone if the new version has the old value again. What this
+host has itself installed last, from the same file, is its own to undo.
+"""
+
+import contextlib
+import shlex
+from pathlib import Path
+
+from supervisor.config.changes import describe_changes
+from supervisor.config.loading import load, parse
+from supervisor.config.model import StationConfig, digest_of
+from supervisor.config.reading import ConfigError
+from supervisor.storage.folder import (
+    StateError,
+    private_folder,
+    read_record,
+    station_key,
+    write_record,
+    writing,
+)
+from supervisor.storage.installed import folder_of, read_with_origin, running_here
+
+_LAST_APPLY = "last.apply"
+
+
+def undone_by(new: StationConfig, file: Path, state: Path) -> list[str]:
+    """Return the changes of `new` that take back what was installed since `file` was current."""
+    undone: dict[str, None] = {}
+    for installed, base in _overtaken(file, state):
+        running = parse(installed, folder_of(file))
+        back = set(describe_changes(running, parse(base, folder_of(file))))
+        undone |= dict.fromkeys(line for line in describe_changes(running, new) if line in back)
+    return list(undone)
+
+
+def is_up_to_date(file: Path, state: Path) -> bool:
+    """True if nothing has been installed from elsewhere since `file` was current."""
+    return not _overtaken(file, state)
+
+
+def note_applied(new: StationConfig, file: Path, state: Path) -> None:
+    """Record that this host installs `new` for `file`. Without that, more is refused."""
+    with contextlib.suppress(StateError), writing(state):
+        path = private_folder(state, "config") / _LAST_APPLY
+        write_record(path, digest=new.digest, station=station_key(file, state))
+
+
+def warning_of(undone: list[str], file: Path) -> str:
+    """Say what would be undone, and how to get the installed file."""
+    listed = "; ".join(undone[:5]) + ("; ..." if len(undone) > 5 else "")
+    return (
+        f"{file} is older than what is installed, and would undo later changes ({listed}). "
+        f"`pointsman installed {shlex.quote(str(file))}` prints the installed file: "
+        "make your edits in that"
+    )
+
+
+def advice_on_edits(file: Path, state: Path) -> str:
+    """Say what to do with a file that has edits which are not applied."""
+    with contextlib.suppress(ConfigError, StateError):  # `apply` will say what is wrong
+        if undone := undone_by(load(file), file, state):
+            return warning_of(undone, file)
+    return f"{file} has edits that are not applied. `pointsman apply` installs them"
+
+
+def _overtaken(file: Path, state: Path) -> list[tuple[str, str]]:
+    """Return each installed text that the file has not kept up with, and the last that it has."""
+    key = station_key(file, state)
+    last = {}
+    with contextlib.suppress(ValueError, StateError):  # a damaged record excuses nothing
+        last = read_record(state / "config" / _LAST_APPLY) or {}
+    records = [read_with_origin(state, node) for node in running_here(state)]
+    # A file that no node was started with is judged by the files that they were started with.
+    own = [(installed, origin) for installed, origin in records if origin.station == key]
+    found = []
+    for installed, origin in own or records:
+        if installed is None or origin.base is None:
+            continue
+        is_from_here = last.get("digest") == digest_of(installed.text)
+        if not is_from_here or (own and last.get("station") != key):
+            found.append((installed.text, origin.base))
+    return list(dict.fromkeys(found))
