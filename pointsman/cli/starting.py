@@ -58,13 +58,14 @@ def check(config: Config, as_json: Json = False) -> None:
 
 def keys(config: Config) -> None:
     """Create the nodes' keys, and the certificates for TLS, that are missing."""
-    from supervisor.storage.folder import state_folder
+    from supervisor.storage.folder import remember_path, spelling_of, state_folder, station_key
     from supervisor.storage.keys import create_missing, public_keys
 
     station, state = station_of(config), state_folder(config)
     for path in create_missing(state, station.nodes):
         typer.echo(f"created {path.name}")
     public_keys(state, station.nodes)
+    remember_path(spelling_of(config), station_key(config, state), state)
     if station.has_tls:
         from pointsman.operation.certificates import create_certificates
 
@@ -84,6 +85,9 @@ def run(
     capture: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Append the links' traffic to a pcap file.")
     ] = None,
+    installed: Annotated[
+        bool, typer.Option("--installed", help="Take no edit that has not been applied.")
+    ] = False,
     kept: Annotated[Literal["first", "again"] | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run the station until SIGTERM or Ctrl-C."""
@@ -92,21 +96,23 @@ def run(
     from supervisor.node.start import NodeOptions, station_for
     from supervisor.storage.disk import HOST_DISK
     from supervisor.storage.folder import state_folder
-    from supervisor.storage.installed import station_to_run
+    from supervisor.storage.installed import last_installed, station_to_run
     from supervisor.storage.node_record import outputs_unconfirmed
 
     state = state_folder(config)
+    last = last_installed(config, state, node) if installed else None
     if node is None:
-        station = station_to_run(config, state, None)
+        station = last or station_to_run(config, state, None)
     else:  # one that `run` restarts takes no edit of the file that has not been applied
-        station = station_for(NodeOptions(node, state, config, resumed=kept == "again"), HOST_DISK)
+        resumed = kept == "again" or last is not None
+        station = station_for(NodeOptions(node, state, config, resumed=resumed), HOST_DISK)
     if node in (None, station.maintenance.node):
         require_extras(station)
     # After a crash a motor may be waiting, so the nodes then compare addresses as they learn them.
     if kept is None and not any(outputs_unconfirmed(state, each) for each in station.nodes):
         look_modules_up(config, station)
     start_logging(quiet=quiet)
-    options = RunOptions(config, state, chaos, quiet, capture, kept)
+    options = RunOptions(config, state, chaos, quiet, capture, kept, installed=last is not None)
     if node is None:
         from pointsman.operation.launcher import run_all
 

@@ -32,6 +32,8 @@ def run_all(station: StationConfig, options: RunOptions) -> None:
                 )
 
     flags = ["--chaos"] * options.chaos + [f"--capture={options.capture}"] * bool(options.capture)
+    if options.installed:
+        flags.append("--installed")
     kept: dict[str, KeptChild] = {}
     extra: list[KeptChild] = []
     started: set[str] = set()
@@ -54,9 +56,9 @@ def run_all(station: StationConfig, options: RunOptions) -> None:
                 kept.pop(node).child.stop()
             for each in (*kept.values(), *extra):
                 each.tend()
-        if StopCause.ORPHANED not in told:
+        if StopCause.ORPHANED not in told and StopCause.INTERNAL not in told:
             # A node that `apply` has added is not ours to stop, so the points' nodes must ask it.
-            has_all = _installed_nodes(state, station.maintenance.node) <= kept.keys()
+            has_all = _has_all_nodes(kept, state, station.maintenance.node)
             cause = StopCause.OPERATOR_ALL if has_all else StopCause.OPERATOR
     finally:
         notify("STOPPING=1")
@@ -85,11 +87,12 @@ def _await_start(
                 started.add(node)
 
 
-def _installed_nodes(state: Path, node: str) -> set[str]:
+def _has_all_nodes(kept: dict[str, KeptChild], state: Path, node: str) -> bool:
+    """False if `apply` has added a node, or if what it has installed cannot be read."""
     try:
-        return set(installed_station(state, node).nodes)
+        return installed_station(state, node).nodes.keys() <= kept.keys()
     except (StateError, ConfigError):
-        return set()
+        return False
 
 
 def _has_left(kept: KeptChild, state: Path, node: str) -> bool:

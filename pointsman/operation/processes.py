@@ -110,6 +110,8 @@ class RunOptions(NamedTuple):
     capture: Path | None
     kept: str | None
     """Set for a node that a `run` of the whole station has started."""
+    installed: bool = False
+    """Run what is installed, whatever the file says by now."""
 
     def start(self, command: str, node: str, *flags: str) -> Child:
         arguments = [command, f"--node={node}", *flags, *["--quiet"] * self.quiet]
@@ -125,12 +127,19 @@ def on_stop_request(
 ) -> None:
     """Call `stop` on SIGTERM, SIGINT or SIGHUP, and when our parent asks or goes.
 
-    If it is the parent, `told` is called first, with the cause.
+    If it is the parent, `told` is called first, with the cause. So it is for SIGHUP, which a
+    closed terminal or a rotated log may send, and which is therefore not the operator's stop (S5).
     """
+
+    def signalled(number: int) -> None:
+        if number == signal.SIGHUP:
+            told(StopCause.INTERNAL)
+        stop()
+
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number is not signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
             # On a thread: the handler may have interrupted the holder of a lock of `stop`.
-            signal.signal(number, lambda *_: _thread.start_new_thread(stop, ()))
+            signal.signal(number, lambda got, _: _thread.start_new_thread(signalled, (got,)))
     if os.environ.pop(_LIFELINE, None):
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # we log from outside the foreground group
 

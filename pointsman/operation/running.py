@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 from actors.core import Note, Topic
 from pointsman.errors import OperationError
@@ -42,7 +43,7 @@ def _run(
     on_stop_request(asked.set, told.append)
     greetings = list(_greetings(station, name, options))
     spare_the_collector()
-    resumed = options.kept == "again"
+    resumed = options.kept == "again" or options.installed
     node_options = NodeOptions(name, options.state, options.config, options.chaos, resumed)
     node = prepare_node(station, node_options, LivePlatform(options.state))
     for note in greetings:
@@ -51,7 +52,10 @@ def _run(
     cause = StopCause.INTERNAL
     try:
         _serve(station, node, options, stack, asked)
-        cause = told[0] if told else StopCause.OPERATOR  # S5: killing `run` clears no latch
+        if told:  # S5: killing `run` clears no latch
+            cause = told[0]
+        elif options.kept is None:  # nor does a signal to a node that `run` will start again
+            cause = StopCause.OPERATOR
     finally:
         node.stop(cause)
         has_stopped = node.stopped.wait(_STOP_PATIENCE)
@@ -86,13 +90,21 @@ def _serve(
     notify("STOPPING=1")
 
 
+def _is_written(station: StationConfig, file: Path) -> bool:
+    try:
+        return digest_of(station_text(file)) == station.digest
+    except ConfigError:
+        return False
+
+
 def _greetings(station: StationConfig, node: str, options: RunOptions) -> Iterator[Note]:
     faults = "; faults may be injected" if options.chaos else ""
     count = sum(node in point.placement.values() for point in station.points.values())
     yield Note(Topic.STATE, f"running {count} of {len(station.points)} points{faults}")
-    if options.kept != "again" and digest_of(station_text(options.config)) != station.digest:
-        text = f"runs what `apply` installed, and not {options.config}: edit that to have it count"
-        yield Note(Topic.FAULT, text)
+    if options.kept != "again" and not _is_written(station, options.config):
+        remedy = "apply" if options.installed else "edit"
+        text = f"runs what `apply` installed, and not {options.config}"
+        yield Note(Topic.FAULT, f"{text}: {remedy} that to have it count")
     for warning in warnings(station):
         yield Note(Topic.FAULT, warning)
     if station.has_tls:

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -309,8 +310,9 @@ def test_a_point_waits_for_an_added_node_that_died_before_the_commit(hosts, reme
 
 
 @pytest.mark.meets("S5")
+@pytest.mark.parametrize("is_readable", [True, False], ids=["record sound", "record damaged"])
 @pytest.mark.parametrize("is_dead", [True, False], ids=["dead", "alive"])
-def test_stopping_run_clears_the_latch_only_if_an_added_node_confirms(hosts, is_dead):
+def test_stopping_run_clears_the_latch_only_if_an_added_node_confirms(hosts, is_dead, is_readable):
     a, b, _ = hosts
     a.path.write_text(before := plain())
     main = a.run()
@@ -324,6 +326,8 @@ def test_stopping_run_clears_the_latch_only_if_an_added_node_confirms(hosts, is_
         if is_dead:
             io2.end(signal.SIGKILL)
             main.wait(state="FALLBACK_MODE")
+        if not is_readable:
+            (a.state / "config/main.json").write_text("damaged")
         code = main.end(signal.SIGTERM).code
         latched = [each.point for each in read_latches(a.state).latches if each.point]
         expected = ("right", 1, ["W1"]) if is_dead else (None, 0, [])
@@ -396,3 +400,125 @@ def test_undoing_a_removal_before_the_point_stands_still_costs_it_nothing(hosts)
     wire.expect(RIGHT)
     live.throw(wire, MOVE_LEFT, LEFT)
     assert "FALLBACK" not in live.log
+
+
+PM4 = '[points.W1.machines.PM4]\ndriver = "sim"\ntravel = 0.02\n'
+
+
+def two_hosts(hosts):
+    """Both run the same file. Returns its text, and the first host's node."""
+    a, b, _ = hosts
+    join(b, a, "io2", text := plain() + nodes("main", "io2") + PM3)
+    main = a.run("--node", "main")
+    main.wait(state="INITIALISING")
+    return text, main
+
+
+def test_an_old_copy_of_the_file_does_not_undo_what_another_host_has_installed(hosts):
+    a, b, _ = hosts
+    text, main = two_hosts(hosts)
+    a.path.write_text(text + PM4)
+    assert a.cli("apply").code == 0
+    b.path.write_text(text + "# a comment\n")
+    advice = b.cli("status").out
+    assert ("pointsman apply" in advice, "pointsman installed" in advice) == (False, True)
+    for options in ((), ("--dry-run",)):
+        outcome = b.cli("apply", *options)
+        assert outcome.code == 1
+        assert "points.W1.machines.PM4: removed" in outcome.err
+        assert f"`pointsman installed {b.path}`" in outcome.err
+    assert "PM4" in main.status()["machines"]
+
+    assert b.cli("installed") == (0, text + PM4, "")
+    b.path.write_text((text + PM4).replace("tmax = 60", "tmax = 30"))
+    assert "`pointsman apply` installs them" in b.cli("status").out
+    assert b.cli("apply").code == 0
+    b.path.write_text(text.replace("tmax = 60", "tmax = 30"))  # now it is this host's to remove
+    assert b.cli("apply").code == 0
+
+    assert "points.W1.tmax: 30 becomes 60" in a.cli("apply").err
+    assert a.cli("apply", "--force").code == 0
+    assert b.cli("installed").out == text + PM4
+
+
+def test_a_rollback_does_not_make_an_old_copy_current(hosts):
+    a, b, _ = hosts
+    text, _ = two_hosts(hosts)
+    for version in (text + PM4, (text + PM4).replace("tmax = 60", "tmax = 30")):
+        a.path.write_text(version)
+        assert a.cli("apply").code == 0
+    assert b.cli("apply", "--rollback").code == 0
+    assert "PM4: removed" in b.cli("apply").err
+    assert "tmax: 60 becomes 30" in a.cli("apply").err
+
+
+def test_of_two_applies_at_once_one_loses_whole(hosts):
+    a, b, _ = hosts
+    text, main = two_hosts(hosts)
+    ours = text + PM4
+    theirs = text + PM4.replace("PM4", "PM5")
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor() as threads:
+        first = Application(Remote(parse(ours), a.state), stack, rollback=False)
+        second = Application(Remote(parse(theirs), b.state), stack, rollback=False)
+        first.stage()
+        staging = threads.submit(second.stage)
+        with pytest.raises(TimeoutError):
+            staging.result(0.5)
+        first.commit()
+        with pytest.raises(OperationError, match=r"another apply .* Nothing was changed"):
+            staging.result()
+    assert [host.cli("installed").out for host in (a, b)] == [ours, ours]
+    main.connect()
+
+
+@pytest.mark.meets("S2", "S3")
+@pytest.mark.parametrize(
+    ("before", "after"), [("io2", "main"), ("main", "io2")], ids=["to main", "from main"]
+)
+def test_wiring_goes_to_another_point_and_node_only_after_its_stroke(hosts, before, after):
+    a = hosts[0]
+    own = plain(points=["W1", "W2"]) + nodes("main", "io2")
+    machine = wired(before)
+    a.path.write_text(own + machine)
+    new = own + machine.replace("W1", "W2").replace(before, after)
+    with serving(parse(own + machine)) as field, ThreadPoolExecutor() as threads:
+        live = a.run()
+        wire = stall_in_mid_throw(live, field)
+        with staged(a, new) as application:
+            committing = threads.submit(application.commit)
+            try:
+                with pytest.raises(TimeoutError):
+                    committing.result(1)
+                assert motor(field) == "right"
+            finally:
+                field.fault("W1/PM3", "clear")
+            wire.expect(RIGHT)
+            committing.result()
+        live.connect(position=RIGHT)
+        live.connect("W2", position=NO_END_POSITION).send(MOVE_LEFT)
+        live.wait("W2", position="left")
+        assert "FALLBACK" not in live.log
+        assert installed_station(a.state, "main").text == new
+        assert a.cli("apply", "--rollback").code == 0
+        assert live.end(signal.SIGTERM).code == 0
+
+
+@pytest.mark.meets("S5")
+@pytest.mark.parametrize("is_latched", [True, False])
+def test_a_latch_goes_with_the_wiring_to_a_point_on_another_node(hosts, is_latched):
+    a = hosts[0]
+    own = nodes("main", "io2")
+    machine = wired("main")
+    a.path.write_text(before := plain() + own + machine)
+    moved = plain(points=["W9"]).replace("tmax", 'node = "io2"\ntmax')
+    with serving(parse(before)):
+        live = a.run()
+        live.connect()
+        if is_latched:
+            live.remote.kill("W1/PM1")
+            live.wait(state="FALLBACK_MODE")
+        a.path.write_text(after := moved + own + machine.replace("W1", "W9"))
+        assert a.cli("apply").code == 0
+        live.remote = Remote(parse(after), a.state)
+        live.wait("W9", state="FALLBACK_MODE" if is_latched else "INITIALISING")
+        assert live.end(signal.SIGTERM).code == 0
