@@ -8,9 +8,10 @@ import socket
 import pytest
 
 from pointsman.errors import OperationError
-from pointsman.operation.applying import Application
+from pointsman.operation.applying import Application, stage
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
+from supervisor.node import installer
 from supervisor.node.requests import Commit
 from tests.live import (
     LEFT,
@@ -26,6 +27,7 @@ from tests.live import (
     station,
     until,
 )
+from transport.durations import SECOND
 
 PM3 = '[points.W1.machines.PM3]\ndriver = "sim"\ntravel = 0.02\nnode = "io1"\n'
 
@@ -223,3 +225,18 @@ def test_what_was_applied_outlasts_a_restart_until_the_nodes_own_file_is_edited(
             assert live.end(signal.SIGTERM).code == 0
         if count == 3:
             config(text + "# edited\n")
+
+
+def test_an_apply_that_is_killed_leaves_no_point_out_and_holds_up_no_other(
+    start, config, cli, monkeypatch
+):
+    monkeypatch.setattr(installer, "_WITHHELD_FOR", 0)
+    monkeypatch.setattr(installer, "_RESERVED_FOR", SECOND // 2)
+    live = start(text := station(["W1", "W2"], tmax=1))
+    new = load(config(text + "# edited\n"))
+    with live.remote.call("main") as call:
+        stage(call, new.text, tool=7)
+        call.ask(Commit(new.digest, withheld=("W2",)))
+    until(lambda: "W2" not in live.node.core.groups)
+    live.connect("W2")
+    assert cli("apply", config(text)).code == 0
