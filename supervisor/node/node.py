@@ -99,6 +99,8 @@ class Node(Task):
                 self._hear(_unpack_local(mail))
             else:
                 self._work()
+                if self._has_stopped():
+                    self.last_turn_over.set()
         except BaseException as error:  # noqa: BLE001
             self.fail(error)
         if self.last_turn_over.is_set():
@@ -130,25 +132,27 @@ class Node(Task):
             self.note(Topic.FAULT, problem)
         if parts.membership.has_left and self.stop_cause is None:
             self._leave_station()
-        if self.stop_cause is not None:
-            self._stop(now)
+        if self.stop_cause is not None and self.stopping_since is None:
+            self._begin_to_stop(now)
         self._perform(now)
         self._redial(now)
         self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
         if parts.network.has_input():
             self.due = now
 
-    def _stop(self, now: int) -> None:
-        """Halt every point, and go on taking turns until the outputs are off or time is up."""
+    def _begin_to_stop(self, now: int) -> None:
+        self.stopping_since = now
+        self.core.stop(now)
+        self.parts.machines.revoke_all(now)
+
+    def _has_stopped(self) -> bool:
+        """A node that stops goes on taking turns until the outputs are off, or its time is up."""
         if self.stopping_since is None:
-            self.stopping_since = now
-            self.core.stop(now)
-            self.parts.machines.revoke_all(now)
+            return False
         is_waiting = self.parts.machines.not_shown_off(self.stopping_since) or (
             self.awaits_other_nodes and self.core.unconfirmed_nodes
         )
-        if not is_waiting or now >= self.stopping_since + _STOP_PATIENCE:
-            self.last_turn_over.set()
+        return not is_waiting or self._now() >= self.stopping_since + _STOP_PATIENCE
 
     def _leave_station(self) -> None:
         """S3: once this node has gone, nobody looks after its outputs."""

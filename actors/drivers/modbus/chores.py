@@ -113,6 +113,8 @@ class Chores:
                 problem = refusal_text(image.name, sign.request, answer)
             else:
                 sign.answered(answer[0], asked_at)
+                if image.now < sign.first_change_by:
+                    return
                 problem = f"the life sign of {image.name} does not change"
             if not sign.is_alive(image.now):
                 machine.io.err(Trouble(problem), machine.slots, image.now, log=False)

@@ -142,8 +142,10 @@ class LifeSign(Read):
         self._value: int | None = None
         self._unchanged_at = LONG_AGO
         self._alive_until = LONG_AGO
+        self.first_change_by = NEVER
 
     def answered(self, value: int, asked_at: int) -> None:
+        self.first_change_by = min(self.first_change_by, asked_at + self._within)
         if self._value not in (None, value):
             self._alive_until = self._unchanged_at + self._within
         self._value = value

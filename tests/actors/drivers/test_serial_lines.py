@@ -379,7 +379,6 @@ def test_a_point_waits_at_boot_until_its_life_sign_has_changed():
     assert (bed.state, bed.heard()) == ("OPERATIONAL", ["left"])
 
 
-@pytest.mark.xfail(strict=True, reason="its first reading is reported as one that does not change")
 def test_a_sound_life_sign_is_no_fault_at_boot():
     bed = bed_of({"life_sign": {"register": 40, "within": 0.5}})
     assert (faults(bed), bed.status().machines["PM1"].device_errors) == ([], 0)

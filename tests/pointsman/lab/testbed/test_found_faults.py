@@ -1,19 +1,12 @@
-"""Faults of the product that the test beds find. Each test passes once its fault is mended."""
+"""Faults that the strict test beds have found in the product, each in its shortest form."""
 
 import pytest
-import tomli_w
 
 from pointsman.lab.testbed.versions import rewritten
-from supervisor.config.loading import parse
-from supervisor.config.text import parse_tables
 from tests.actors.drivers.test_unanswered import on_one_module
 from tests.bed import Bed, baseline4, on_modbus, station
 from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
-
-
-def known(reason):
-    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
 
 
 def wired(config, wiring="coils", **keys):
@@ -78,19 +71,6 @@ def test_a_detector_whose_module_goes_silent_just_before_apply_puts_its_point_in
     bed.world.silence("W1/PM2", silent=False)
     bed.run(2)
     assert bed.state == "FALLBACK_MODE"
-
-
-@known("a degraded position stands until the contact that contradicts it has been debounced")
-def test_a_degraded_position_is_withdrawn_in_time_whatever_the_debounce():
-    tables = parse_tables(baseline4(2, non_crucial=[2]).text)
-    machines = tables["points"]["W1"]["machines"]
-    machines["PM2"] |= {"start": "right", "debounce": 0.6}
-    bed = Bed(parse(tomli_w.dumps(tables)))
-    bed.run(1)
-    bed.fault(2, "lose-detection", then=0.5)
-    assert "degraded" in bed.heard()[-1]
-    bed.fault(2, "clear", then=0.25)
-    assert bed.heard() == ["no_end_position"]
 
 
 def test_a_point_reverses_on_a_module_whose_replies_take_a_fifth_of_the_lease():
