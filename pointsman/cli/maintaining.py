@@ -110,6 +110,7 @@ def apply(
             if not rollback or outdated.is_up_to_date(config, state):
                 outdated.note_applied(application.new, config, state)
             application.commit()
+        unconfirmed = {} if dry_run else application.unconfirmed()
     points = ", ".join(plan["points"]) or "none"
     text = (
         f"Not installed. Points that would change: {points}"
@@ -117,7 +118,15 @@ def apply(
         else f"Installed. Points that changed: {points}"
     )
     text = text if plan["changes"] else "Nothing changes."
-    emit(plan | {"installed": not dry_run}, text, as_json=as_json)
+    emit(
+        plan | {"installed": not dry_run, "unconfirmed_outputs": unconfirmed}, text, as_json=as_json
+    )
+    for machines in unconfirmed.values():
+        for name, cause in machines.items():
+            problem = f"the outputs of {name} are not confirmed to be off: {cause}"
+            typer.echo(f"pointsman: warning: {problem}", err=True)
+    if staying := sorted(unconfirmed.keys() - application.new.nodes.keys()):
+        raise OperationError(f"node {staying[0]} is removed, but stays until its motors are off")
 
 
 def installed(config: Config) -> None:

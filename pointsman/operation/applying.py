@@ -21,7 +21,9 @@ from supervisor.node.requests import (
     Release,
     Reply,
     Request,
+    Shares,
     Stage,
+    Survey,
     Text,
     Working,
 )
@@ -107,6 +109,16 @@ class Application:
             raise OperationError(f"{error}. {advice}") from None
         finally:
             self._release()
+
+    def unconfirmed(self) -> dict[str, dict[str, str]]:
+        """Return each node's machines whose outputs are not confirmed off, with the cause."""
+        found = {}
+        for node, call in self._calls.items():
+            with contextlib.suppress(Unreachable):  # a removed node stops once it has none
+                named = call.expect(Survey(points=()), Shares).unconfirmed
+                if machines := {name: why for name, why in named.items() if "/" in name}:
+                    found[node] = machines
+        return found
 
     def _commit_on(self, calls: list[Call], commit: Commit) -> None:
         longest = max(point.tmax for old in self._old.values() for point in old.points.values())

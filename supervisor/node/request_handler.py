@@ -105,7 +105,8 @@ class RequestHandler:
         core = self._core
         found = self._actors.machines.unconfirmed()
         for node in sorted(core.unconfirmed_nodes):
-            if not core.peers[node].up or node not in core.station.nodes:
+            is_removed = node not in core.station.nodes  # `apply` has warned of one that is dead
+            if core.peers[node].up == is_removed:
                 found[f"node {node}"] = f"it has not told node {core.name} that its outputs are off"
         return dict(itertools.islice(found.items(), PAGE))
 

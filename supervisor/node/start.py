@@ -33,7 +33,7 @@ from supervisor.storage.disk import Disk
 from supervisor.storage.folder import StateError
 from supervisor.storage.installed import install, installed_station, station_to_run
 from supervisor.storage.latch import scope_of
-from supervisor.storage.node_record import NodeRecord, first_release_crash
+from supervisor.storage.node_record import NodeRecord, first_release_crash, has_crashed
 from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
 from supervisor.supervision.latch import StopCause
 from supervisor.supervision.node_core import NodeCore
@@ -74,8 +74,9 @@ def station_for(options: NodeOptions, disk: Disk) -> StationConfig:
     assert file is not None
     read = installed_station(state, name, file, disk) if resumed else None
     station = read or station_to_run(file, state, name, disk)
-    # A removed node runs for as long as its outputs are not confirmed to be off.
-    if name in station.nodes or outputs_unconfirmed(state, name, disk):
+    # A removed node runs until it has confirmed its outputs off, and has told the others.
+    is_owing = outputs_unconfirmed(state, name, disk) or has_crashed(state, name, disk)
+    if name in station.nodes or is_owing:
         return station
     if name in load(file, disk.read).nodes:
         raise ConfigError(f"`apply` has removed node {name}. Edit {file} to start it again")

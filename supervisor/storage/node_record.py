@@ -48,6 +48,12 @@ class NodeRecord:
         self._release()
 
 
+def has_crashed(state: Path, node: str, disk: Disk = HOST_DISK) -> bool:
+    """Whether the node's last run was killed. Only for a node that is not running."""
+    with writing(state):
+        return state / "nodes" / f"{node}.json" in disk.files(state / "nodes")
+
+
 def first_release_crash(state: Path, node: str, disk: Disk = HOST_DISK) -> str | None:
     """Say why the node's last run may have been one of the first release that did not end cleanly.
 

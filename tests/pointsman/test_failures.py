@@ -8,7 +8,6 @@ import pykka
 import pytest
 
 from actors.drivers.interface import DriverError
-from actors.drivers.sim.driver import SimDriver
 from actors.runtime.est_actor import EstActor
 from actors.runtime.machine_actor import MachineActor
 from actors.runtime.sci_actor import SciActor
@@ -79,7 +78,7 @@ def test_an_actor_that_fails_to_start_is_named_and_tried_until_it_does(start, mo
         raise DriverError("the device does not answer")
 
     with monkeypatch.context() as patch:
-        patch.setattr(SimDriver, "read", no_answer)
+        patch.setattr(MachineActor, "on_start", no_answer)
         live = start(station(machines=1, supervision="max_restarts = 100"))
         reason = live.wait(state="FALLBACK_MODE")["reason"]
         assert reason.startswith("W1/PM1 failed to start: the device does not answer")

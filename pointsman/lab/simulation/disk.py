@@ -22,6 +22,7 @@ class MemoryDisk:
         self._storage = storage
         self._threads = threads
         self._lock = threads.lock()
+        self.has_been_full = False
 
     def read(self, path: Path, limit: int) -> bytes:
         if path not in self._storage.files:
@@ -31,6 +32,7 @@ class MemoryDisk:
     def write(self, path: Path, data: bytes) -> None:
         self._threads.take_time(1)
         if self._storage.is_full:
+            self.has_been_full = True
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         self._storage.files[path] = data
 

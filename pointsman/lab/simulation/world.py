@@ -11,7 +11,7 @@ from actors.drivers.interface import Driver
 from actors.drivers.modbus.signals import Line
 from actors.messages import NODE, Envelope, Wake
 from pointsman.lab.field.module import by_line
-from pointsman.lab.simulation.disk import Storage
+from pointsman.lab.simulation.disk import MemoryDisk, Storage
 from pointsman.lab.simulation.field import Wiring, switch
 from pointsman.lab.simulation.modbus import Connection, Server
 from pointsman.lab.simulation.process import STATE, STATION_FILE, Process
@@ -151,6 +151,10 @@ class World(Rig):
 
     def exit_code(self, node: str) -> int | None:
         return self.processes[node].exit_code
+
+    def _has_met_a_full_disk(self, node: str) -> bool:
+        disk = self.processes[node].disk
+        return isinstance(disk, MemoryDisk) and disk.has_been_full
 
     def _start(self, node: str) -> bool:
         drift = self.timeline.random.uniform(-self._drift, self._drift)

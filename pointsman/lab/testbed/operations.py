@@ -48,7 +48,11 @@ def start_damaged(rig: Rig, node: str, damage: Damage) -> bool:
     if not rig.kill_node(node):
         return False
     mend = rig.damage(node, damage)
-    reachable = [name for name in _held_alone(rig, node) if rig.modules.is_sound(name)]
+    # A simulated machine has no output that outlives its node.
+    wired = {each.actor for each in rig.versions.newest.machines if each.driver != "sim"}
+    reachable = [
+        each for each in _held_alone(rig, node) if each in wired and rig.modules.is_sound(each)
+    ]
     rig.start(node)
     if node not in rig.running:
         mend()

@@ -361,11 +361,16 @@ class Rig(ABC):
     def _follow_exits(self) -> None:
         """Only a node that `apply` has removed may end by itself."""
         for node in [node for node in self.running if self.exit_code(node) is not None]:
-            if self.exit_code(node) or all(node in each.nodes for each in self.versions.in_use):
+            has_failed = self.exit_code(node) and not self._has_met_a_full_disk(node)
+            if has_failed or all(node in each.nodes for each in self.versions.in_use):
                 self.bug(f"node {node} has ended by itself, with {self.exit_code(node)}")
             self.bury(node)
             if node not in self.versions.newest.nodes:
                 self._depart(node)
+
+    def _has_met_a_full_disk(self, node: str) -> bool:
+        """Whether a write of its present process has failed."""
+        return False
 
     def _depart(self, node: str) -> None:
         self._departed.add(node)

@@ -104,9 +104,9 @@ def test_the_lines_stay_requested_and_off_while_their_actor_is_down(lines, start
 
 
 @pytest.mark.meets("S3")
-def test_an_output_that_apply_has_freed_stays_requested(lines, start, config, cli):
+def test_an_output_that_apply_has_freed_is_let_go_once_it_is_off(lines, start, config, cli):
     lines.high = {20}
     live = start(file := text())
     assert cli("apply", config(file.replace("left = 5", "left = 7"))).code == 0
     live.connect()
-    until(lambda: sorted(lines.requests[1:]) == [[5], [6, 7, 20, 21, 22]], lambda: lines.requests)
+    assert (lines.requests[-1], lines.high) == ([6, 7, 20, 21, 22], {20})

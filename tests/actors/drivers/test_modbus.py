@@ -24,6 +24,7 @@ from supervisor.config.reading import ConfigError
 from supervisor.node.requests import Commit, Done
 from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import running_pid
+from supervisor.storage.output_record import outputs_unconfirmed
 from supervisor.supervision.latch import StopCause
 from tests.live import (
     LEFT,
@@ -132,8 +133,8 @@ def test_a_point_is_thrown_on_another_makers_server(start):
     high, coils, loop = {0, 3, 8, 17}, {}, asyncio.new_event_loop()
 
     async def act(code, start, address, count, memory, values):
-        if code == 5 and values:
-            coils[address] = values[0]
+        if code in (5, 15) and values:
+            coils.update(enumerate(values, address))
         if code == 2:
             memory[:] = [sum(1 << n % 16 for n in high if n // 16 == word) for word in range(2)]
 
@@ -183,8 +184,12 @@ def test_a_wrong_reply_keeps_the_point_waiting_and_says_how_it_is_wrong(
 
     def answer(server):
         with server.accept()[0] as connection, contextlib.suppress(OSError):
-            while request := connection.recv(12):
+            while (head := connection.recv(6)) and (rest := connection.recv(head[5])):
+                request = head + rest
                 own = request[:4] + bytes([0, len(body) + 1, 1])
+                if request[7] == 15:
+                    connection.send(request[:4] + bytes([0, 3, 1, 0x8F, 1]))
+                    continue
                 is_echo = reply.startswith("echo") and request[7] == 5
                 connection.send(request if is_echo else (bytes.fromhex(header) or own) + body)
 
@@ -296,7 +301,7 @@ def test_a_stop_keeps_trying_to_switch_off_and_fails_if_it_cannot(config, state)
         outcome = live.end(signal.SIGTERM)
     assert outcome.code == 1
     assert "could not confirm that the outputs of W1/PM1, W1/PM2 are off" in outcome.err
-    assert (state / "nodes/main.json").exists()
+    assert outputs_unconfirmed(state, "main")
 
 
 @pytest.mark.meets("S3", "S5")
@@ -338,9 +343,11 @@ def test_a_point_that_was_removed_in_mid_throw_is_switched_off_after_a_crash(con
             live.end(signal.SIGKILL)
         if way == "an earlier release":
             shutil.rmtree(state / "outputs")
+            (state / "nodes/main.json").write_text('{"version": 1, "pid": 1}')
         assert module_of(field).coils == {1}
         with LiveProcess(path, state, "--node", "main") as live:
             until(lambda: not module_of(field).coils)
+            live.wait("W2", lambda status: status["state"] != "BOOTING")
             assert live.end(signal.SIGTERM).code == 0
 
 

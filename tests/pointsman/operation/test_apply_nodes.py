@@ -343,8 +343,14 @@ def test_a_removed_node_stays_until_its_motor_is_known_to_be_off(hosts):
         field.fault("W1/PM3", "silent")
         main.wait(state="FALLBACK_MODE")
         a.path.write_text(own)
-        assert a.cli("apply").code == 0
+        outcome = a.cli("apply")
+        assert outcome.code == 1
+        assert "the outputs of W1/PM3 are not confirmed to be off" in outcome.err
+        assert "node io2 is removed, but stays" in outcome.err
         until(lambda: "has removed this node" in io2.log)
+        assert a.cli("reset", "W1").code == 0
+        checked = a.cli("status", "--check")
+        assert (checked.code, "the outputs of node io2" in checked.err) == (1, True)
         assert ("so it stops" in io2.log, motor(field)) == (False, "right")
         field.fault("W1/PM3", "clear")
         assert (io2.process.wait(PATIENCE), motor(field)) == (0, None)
@@ -515,6 +521,7 @@ def test_a_latch_goes_with_the_wiring_to_a_point_on_another_node(hosts, is_latch
     with serving(parse(before)):
         live = a.run()
         live.connect()
+        until(lambda: running_pid(a.state, "io2"))
         if is_latched:
             live.remote.kill("W1/PM1")
             live.wait(state="FALLBACK_MODE")

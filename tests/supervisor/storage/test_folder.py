@@ -1,3 +1,4 @@
+import json
 import os
 import stat
 
@@ -5,24 +6,28 @@ import pytest
 
 from supervisor.storage import disk
 from supervisor.storage.folder import StateError, state_folder
-from supervisor.storage.node_record import NodeRecord, running_at
+from supervisor.storage.node_record import NodeRecord, first_release_crash, running_at
 from transport.settings import Address
 
 ADDRESS = Address("127.0.0.1", 7400)
 
 
 def run_once(state, *, clean):
-    record = NodeRecord(state, "main")
+    record = NodeRecord(state, "main", "station.toml")
     record.enter(ADDRESS)
-    record.leave(clean=clean)
+    record.leave() if clean else record._release()
+
+
+def crash_of_the_first_release(state):
+    """It had no other record of a run that did not end cleanly."""
+    run_once(state, clean=False)
+    record = json.loads((path := state / "nodes/main.json").read_text())
+    del record["file"]
+    path.write_text(json.dumps(record))
 
 
 def latch(state, node="main"):
-    record = NodeRecord(state, node)
-    try:
-        return record.latch()
-    finally:
-        record.leave(clean=False)
+    return first_release_crash(state, node)
 
 
 def test_neither_a_first_start_nor_a_clean_stop_latches(state):
@@ -33,8 +38,9 @@ def test_neither_a_first_start_nor_a_clean_stop_latches(state):
 
 @pytest.mark.meets("S5")
 def test_an_unclean_stop_latches_that_node_until_it_has_stopped_cleanly(state):
-    run_once(state, clean=False)
+    crash_of_the_first_release(state)
     assert latch(state) == "node main did not stop cleanly"
+    NodeRecord(state, "main").leave()
     assert latch(state) is not None  # a start that was given up clears nothing
     assert latch(state, "io1") is None
     run_once(state, clean=True)
@@ -45,7 +51,7 @@ def test_a_reboot_of_the_host_clears_the_latch_only_if_it_is_certain(state, tmp_
     boot_id = tmp_path / "boot_id"
     monkeypatch.setattr(disk, "_BOOT_ID", boot_id)
     boot_id.write_text("first")
-    run_once(state, clean=False)
+    crash_of_the_first_release(state)
     boot_id.unlink()
     assert latch(state) is not None
     boot_id.write_text("second")
@@ -71,7 +77,7 @@ def test_a_node_is_found_while_it_runs_and_cannot_be_started_twice(state):
     with pytest.raises(StateError, match="node main is already running"):
         NodeRecord(state, "main")
     assert running_at(state, "main") == ADDRESS
-    record.leave(clean=False)
+    record.leave()
     assert running_at(state, "main") is None
 
 
@@ -100,7 +106,7 @@ def test_every_change_of_a_folder_is_synced(tmp_path, monkeypatch):
     record = NodeRecord(tmp_path / "not/yet/there", "main")
     record.enter(ADDRESS)
     assert unsaved() == []
-    record.leave(clean=True)
+    record.leave()
     assert unsaved() == []
 
 

@@ -154,28 +154,15 @@ def test_renaming_a_point_by_apply_clears_no_latch(write, run, cli):
 
 
 def test_a_point_that_is_to_be_kept_is_latched_by_a_clean_stop(write, run, latched, monkeypatch):
-    release = stop._release_state
-    with monkeypatch.context() as patch, run(path := write("a.toml", station(["W1", "W2"]))):
-        patch.setattr(stop, "_release_state", lambda node, keep: release(node, {"W2"}))
+    with (
+        monkeypatch.context() as patch,
+        run(path := write("a.toml", station(["W1", "W2"]))) as live,
+    ):
+        patch.setattr(stop, "_points_to_keep", lambda node: ["W2"])
+        live._cleanup.pop_all()
+        live.node.stop()
+        assert live.node.stopped.wait(PATIENCE)
     assert latched(path) == {"W2": UNCLEAN}
-
-
-def test_a_node_knows_whether_its_last_run_confirmed_the_outputs_off(write, run, latched):
-    path = write("a.toml", station())
-    with run(path) as live:
-        assert not live.node.parts.was_unclean
-        live.stop(StopCause.ORPHANED)
-    with run(path) as live:
-        assert (live.node.parts.was_unclean, live.node.core.faults()) == (False, {"W1": UNCLEAN})
-        crash(live)
-    with run(path) as live:
-        assert live.node.parts.was_unclean
-        crash(live)
-    latched(write("b.toml", station()), cause=StopCause.OPERATOR)
-    with run(path) as live:
-        assert live.node.parts.was_unclean
-    with run(path) as live:
-        assert not live.node.parts.was_unclean
 
 
 def test_a_reboot_of_the_host_clears_every_latch(write, run, latched, monkeypatch):

@@ -33,11 +33,11 @@ def test_a_message_survives_the_trip(message):
 
 
 def test_a_message_is_plain_msgpack_behind_its_version():
-    assert pack(Kill("W1/est", hang=True)) == b"\x92\x02\x93\xa4Kill\xa6W1/est\xc3"
+    assert pack(Kill("W1/est", hang=True)) == b"\x92\x03\x93\xa4Kill\xa6W1/est\xc3"
 
 
 def test_another_version_is_refused_by_number():
-    with pytest.raises(Malformed, match="version 1, and this is version 2"):
+    with pytest.raises(Malformed, match="version 1, and this is version 3"):
         unpack(msgpack.packb([1, ["Kill", "W1/est", True]]))
 
 
@@ -51,8 +51,8 @@ REFUSED = {
     "wrong type": msgpack.packb([2, ["Kill", 7, True]]),
     "NaN for a time": msgpack.packb([2, ["Envelope", "a", "b", 1, 1, 1, float("nan"), ["Wake"]]]),
     "bytes after the end": pack(ORDER) + b"\x00",
-    "deep nesting": b"\x92\x02" + b"\x91" * 5000 + b"\x00",
-    "a huge array": b"\x92\x02\xdd\xff\xff\xff\xff",
+    "deep nesting": b"\x92\x03" + b"\x91" * 5000 + b"\x00",
+    "a huge array": b"\x92\x03\xdd\xff\xff\xff\xff",
     "too long": msgpack.packb([2, ["Reset", "W" * MAX_BYTES]]),
 }
 
@@ -63,7 +63,7 @@ def test_what_is_not_a_message_is_refused(case):
         unpack(REFUSED[case])
 
 
-@given(st.binary(max_size=64), st.sampled_from([b"", b"\x92\x02"]))
+@given(st.binary(max_size=64), st.sampled_from([b"", b"\x92\x03"]))
 def test_any_bytes_are_a_message_or_our_own_error(data, opening):
     assert is_message_or_refused(opening + data)
 

@@ -1,0 +1,57 @@
+"""The output record, on real processes and a real disk."""
+
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from supervisor.config.loading import parse
+from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
+from tests.actors.drivers.test_modbus import module_of, serving, stall_in_mid_throw, text
+from tests.live import LiveProcess
+
+pytestmark = pytest.mark.meets("S3")
+
+
+def kill_in_mid_throw(path, state, field):
+    with LiveProcess(path, state, "--node", "main") as live:
+        stall_in_mid_throw(live, field)
+        live.end(signal.SIGKILL)
+    assert module_of(field).coils
+
+
+@pytest.mark.parametrize("options", [(), ("--node", "main")])
+@pytest.mark.parametrize("damage", ["a typo", "no file"])
+def test_a_node_that_cannot_read_its_file_still_switches_off(config, state, options, damage):
+    path = config(file := text())
+    with serving(parse(file)) as field:
+        kill_in_mid_throw(path, state, field)
+        path.write_text(file + "= [") if damage == "a typo" else path.unlink()
+        command = [sys.executable, "-m", "pointsman", "run", path, *options]
+        assert subprocess.run(command, capture_output=True, check=False).returncode == 2
+        assert not module_of(field).coils
+        assert not outputs_unconfirmed(state, "main")
+
+
+def test_the_record_says_whether_the_last_run_confirmed_the_outputs_off(config, state):
+    path = config(file := text())
+    with serving(parse(file)) as field:
+        kill_in_mid_throw(path, state, field)
+        assert outputs_unconfirmed(state, "main")
+        with LiveProcess(path, state, "--node", "main") as live:
+            live.wait(state="FALLBACK_MODE")
+            assert live.end(signal.SIGTERM).code == 0
+        assert not outputs_unconfirmed(state, "main")
+
+
+@pytest.mark.parametrize("data", [b"", b"[]", b'{"version": 3}', b'{"version": 2, "outputs": 1}'])
+def test_a_record_that_cannot_be_read_counts_as_every_installed_output(config, state, data):
+    path = config(file := text())
+    with serving(parse(file)) as field:
+        kill_in_mid_throw(path, state, field)
+    record = OutputRecord(state, "main")
+    intact = record.read().outputs
+    record.path.write_bytes(data)
+    assert set(record.read().outputs) == set(intact)
+    assert str(record.path) in record.problems[0]
