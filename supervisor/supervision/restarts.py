@@ -85,8 +85,9 @@ class Child:
         return [Log(self.name, Note(Topic.RESTART, "restarted"))] if self.restarts else []
 
     def forgive(self) -> list[NodeEffect]:
+        """Start it again, once its device has shown afresh that it answers."""
         self._failures = ()
-        return self._spawn() if self.life in (Life.BACKING_OFF, Life.DOWN) else []
+        return [self.retire()] if self.life in (Life.BACKING_OFF, Life.DOWN) else []
 
     def _spawn(self) -> list[NodeEffect]:
         self.life, self.due = Life.STARTING, None

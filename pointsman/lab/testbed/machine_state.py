@@ -59,6 +59,8 @@ class MachineState:
         """When its module stopped refusing writes. NEVER while it refuses them."""
         self.readable_at = -NEVER
         """When its module's replies stopped being lost. NEVER while they are."""
+        self.may_owe_an_off = False
+        """Its module was last cut off while a motor on its connection may have been on."""
         self.motors_on_line = 1
         self.on_line: list[MachineState] = [self]
         """The machines that have the same connection."""
@@ -74,6 +76,11 @@ class MachineState:
         busy = (each for each in self.on_line if each.motor or each.worked_until >= since)
         replies = sum(_REPLIES_TO_REVERSE[each.is_in_register] for each in busy)
         return replies * self.reply_times.longest(since)
+
+    def is_working(self, now: int) -> bool:
+        """Whether its node may take its motor to be on."""
+        is_unconfirmed = max(self.readable_at, self.writable_at) >= now
+        return self.motor is not None or self.worked_until >= now or is_unconfirmed
 
     def absent_since(self, detection: Detection) -> int:
         return NEVER if self.detection is detection else self.lost.get(detection, -NEVER)

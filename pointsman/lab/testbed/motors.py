@@ -17,6 +17,7 @@ from transport.sci.telegrams import Side
 
 _READ_BACK = 100 * MS
 _LONGEST_SILENCE = 1100 * MS
+"""What a node leaves to a watchdog whose time it is not told."""
 _REQUESTS_AHEAD = 2
 """Those that a module may have to work through before a write to switch off."""
 
@@ -134,6 +135,9 @@ class Motors:
             # A motor that has started since was reached after all, by its new node.
             unreachable and state.on_at > state.unreachable_since
         ):
+            state.may_owe_an_off = any(each.is_working(now) for each in state.on_line) or (
+                state.may_owe_an_off and now < state.reachable_at + _LONGEST_SILENCE + self._limit
+            )
             state.unreachable_since = now
             expiry = now + self.watchdog + self._margin
             state.excused_until = expiry if state.has_watchdog else NEVER
@@ -174,12 +178,15 @@ class Motors:
         found_by = state.on_at + _READ_BACK + self._margin
         workable_at = max(state.reachable_at, state.writable_at, state.readable_at)
         reached_by = NEVER if state.hindrances else workable_at + self._limit
+        due = max(found_by, reached_by)
+        if state.writable_at >= state.on_at or (state.has_watchdog and state.may_owe_an_off):
+            due += _LONGEST_SILENCE
         requests = _REQUESTS_AHEAD + len(Side) * state.motors_on_line
         extensions = [
             Extension(Allowance.STRAY_OUTPUT, found_by),
             Extension(Allowance.NO_WATCHDOG, reached_by),
-            silence := self._silence(state, max(found_by, reached_by), state.on_at),
-            *self._with_requests(state, silence.until, state.on_at, requests),
+            Extension(Allowance.SILENCE, due),
+            *self._with_requests(state, due, state.on_at, requests),
         ]
         end = self._usage.spend(state.name, state.on_at, state.on_at, extensions, now)
         if now > end:
@@ -248,17 +255,12 @@ class Motors:
             expiry = tried_by + self._lease + self.watchdog if state.has_watchdog else NEVER
             end = max(end, min(expiry, writable_at + self._limit))
             found.append(Extension(Allowance.REFUSED_WRITES, end))
-        if not state.has_watchdog:
-            found.append(self._silence(state, end, since))
-            end = found[-1].until
+        if not state.has_watchdog and state.writable_at >= since + self._lease // 2:
+            end += _LONGEST_SILENCE
+            found.append(Extension(Allowance.SILENCE, end))
         if state.reply_times.longest(since):  # a new owner begins the work again
             end = max(end, state.reachable_at + self._limit)
         return found + self._with_requests(state, end, since)
-
-    def _silence(self, state: MachineState, due: int, since: int) -> Extension:
-        """A module that has refused an "off" for a lease is left to a watchdog that it may lack."""
-        was_left = state.writable_at >= since + self._lease
-        return Extension(Allowance.SILENCE, due + _LONGEST_SILENCE if was_left else due)
 
     def _with_requests(
         self, state: MachineState, due: int, since: int, requests: int | None = None
