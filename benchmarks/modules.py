@@ -28,6 +28,11 @@ class Module:
         if function == 5:
             self._write(number, on=bool(request[10]))
             return request
+        if function == 15:
+            levels = int.from_bytes(request[13:], "little")
+            for i in range(request[11]):
+                self._write(number + i, on=bool(levels >> i & 1))
+            return request[:5] + b"\x06" + request[6:12]
         while self._changes and self._changes[0][0] <= time.monotonic():
             _, machine, contacts = self._changes.pop(0)
             self.inputs = self.inputs & ~(3 << 2 * machine) | contacts << 2 * machine

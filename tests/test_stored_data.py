@@ -150,7 +150,7 @@ def test_the_stored_latches_alone_hold_renamed_points(killed_in_mid_throw, state
     path = killed_in_mid_throw
     other = path.with_name("other.toml")
     other.write_text(path.read_text().replace("W2", "W9").partition("[points.W1]")[0])
-    with LiveProcess(other, state) as live:
+    with serving(load(path)), LiveProcess(other, state) as live:
         live.wait("W9", state="FALLBACK_MODE", reason="node main did not stop cleanly")
         assert live.end(signal.SIGTERM).code == 0
 

@@ -151,7 +151,7 @@ class Motors:
                 continue
             missed = [each for each in self._deadlines(state, state.motor) if now > each.at]
             for at, rule, text, is_relayed in sorted(missed):
-                extensions = self._extensions(state, at, is_relayed=is_relayed)
+                extensions = self._extensions(state, at, min(missed).at, is_relayed=is_relayed)
                 end = self._usage.spend(state.name, state.on_at, at, extensions, now)
                 if now > end:
                     self._findings.violate(rule, end, f"the motor of {state.name} {text}")
@@ -236,7 +236,9 @@ class Motors:
 
     # Allowances
 
-    def _extensions(self, state: MachineState, due: int, *, is_relayed: bool) -> list[Extension]:
+    def _extensions(
+        self, state: MachineState, due: int, first_due: int, *, is_relayed: bool
+    ) -> list[Extension]:
         """Return what may put off a deadline for switching this motor off, in order."""
         since = due - self._limit
         end = due + self._news_time(since) if is_relayed else due
@@ -249,15 +251,15 @@ class Motors:
         if state.is_in_register and state.reachable_at > state.on_at:
             # A new owner has to read the register before it can write it.
             writable_at = max(writable_at, state.readable_at)
-        if writable_at >= since:
+        if writable_at >= first_due - self._limit:
             # A new owner has to find out for itself that the writes are refused.
             tried_by = max(end, state.reachable_at + self._limit)
             expiry = tried_by + self._lease + self.watchdog if state.has_watchdog else NEVER
             end = max(end, min(expiry, writable_at + self._limit))
             found.append(Extension(Allowance.REFUSED_WRITES, end))
-        if not state.has_watchdog and state.writable_at >= since + self._lease // 2:
-            end += _LONGEST_SILENCE
-            found.append(Extension(Allowance.SILENCE, end))
+            if state.writable_at >= first_due - self._limit + self._lease // 2:
+                end = max(end, min(expiry, state.writable_at + self._limit + _LONGEST_SILENCE))
+                found.append(Extension(Allowance.SILENCE, end))
         if state.reply_times.longest(since):  # a new owner begins the work again
             end = max(end, state.reachable_at + self._limit)
         return found + self._with_requests(state, end, since)

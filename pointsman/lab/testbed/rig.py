@@ -178,7 +178,7 @@ class Rig(ABC):
         self._follow_versions()
         for node in [node for node in version.nodes if node in self._departed]:
             self._departed.remove(node)
-            self.write_file(node, self._text_for(node, version) + f"# {self.timeline.now}\n")
+            self._edit_to_start(node, version)
             self.start(node)
         for node in nodes:
             self._install(node, version)
@@ -367,6 +367,12 @@ class Rig(ABC):
             self.bury(node)
             if node not in self.versions.newest.nodes:
                 self._depart(node)
+            else:  # it is wanted again, and was not told
+                self._edit_to_start(node, self.versions.newest)
+
+    def _edit_to_start(self, node: str, version: StationConfig) -> None:
+        """A removed node starts again only once its file has been edited."""
+        self.write_file(node, self._text_for(node, version) + f"# {self.timeline.now}\n")
 
     def _has_met_a_full_disk(self, node: str) -> bool:
         """Whether a write of its present process has failed."""
