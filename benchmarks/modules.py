@@ -78,8 +78,10 @@ def serve(travel: float, ports: list[int]) -> None:
             try:
                 if not (data := each.recv(1200)):
                     raise ConnectionResetError
-                for at in range(0, len(data), 12):
-                    each.send(module.answer(data[at : at + 12]))
+                while data:
+                    size = 6 + data[5]
+                    each.send(module.answer(data[:size]))
+                    data = data[size:]
             except OSError:
                 known.pop(descriptor)[0].close()
 
