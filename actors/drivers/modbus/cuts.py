@@ -22,6 +22,7 @@ class Cuts:
     def __init__(self, image: Image) -> None:
         self._image = image
         self.silent_until = LONG_AGO
+        self._disconnected_at = LONG_AGO
 
     @property
     def is_silent(self) -> bool:
@@ -44,6 +45,13 @@ class Cuts:
             else:
                 output.take(Event.MUST_END, now)
         return min(due, self._follow_stuck_outputs())
+
+    def disconnected(self) -> None:
+        """Send every "off" again on the next connection, since the last may have been dead."""
+        if not self.is_silent:
+            self._disconnected_at = self._image.now
+            for output in self._to_cut():
+                output.retry_at = LONG_AGO
 
     def due(self) -> int:
         """Return when the next "off" is to be sent."""
@@ -79,11 +87,14 @@ class Cuts:
         )
 
     def _to_cut(self) -> list[ModuleOutput]:
-        """During the silence, each output is still tried once."""
+        """During the silence, each output is still tried once, and once on a new connection."""
         return [
             each
             for each in self._image.unsettled
-            if each.level is Level.OFF_DUE and not (self.is_silent and each.is_tried)
+            if each.level is Level.OFF_DUE
+            and not (
+                self.is_silent and each.is_tried and each.last_write_at >= self._disconnected_at
+            )
         ]
 
     def _in_register(self, first: ModuleOutput) -> Exchange:

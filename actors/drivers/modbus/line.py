@@ -52,6 +52,8 @@ class LineCore(ABC):
         self._dial_at = LONG_AGO
         self._redial = 0
         self._heard_at = LONG_AGO
+        self._hang_up_at = NEVER
+        """A connection may die without a word, so one that is silent for a lease is replaced."""
         self._effects: list[Frame | Action] = []
         self.due = 0
 
@@ -78,6 +80,7 @@ class LineCore(ABC):
         self._dialled_at = None
         self._is_open = False
         self._misses = 0
+        self._hang_up_at = NEVER
         self._dial_at = now + self._redial
         self._redial = min(max(2 * self._redial, _FIRST_REDIAL), _LONGEST_REDIAL)
         for module in self._modules.values():
@@ -88,13 +91,13 @@ class LineCore(ABC):
 
     def effects(self, now: int, *, may_feed: bool) -> list[Frame | Action]:
         """Return what is to be done now. `due` then says when to ask again."""
-        if self._pending or not self._is_open:
+        if self._pending or not self._is_open or now >= self._hang_up_at:
             self._time_out(now)
         due = now + self._timing.longest_poll
         for module in self._modules.values():
             due = min(due, module.follow(now, may_feed=may_feed))
         if self._is_open:
-            due = min(due, self._send_offs(now), self._send_in_turn(now))
+            due = min(due, self._send_offs(now), self._send_in_turn(now), self._hang_up_at)
             for pending in self._pending.values():
                 due = min(due, self._expiry(pending))
         else:
@@ -144,6 +147,8 @@ class LineCore(ABC):
 
     def _send(self, unit: int, exchange: Exchange, now: int) -> None:
         module = self._modules[unit]
+        if self._hang_up_at == NEVER:
+            self._hang_up_at = max(now + self._timing.lease, self._warm_at())
         self._number = self._number % 0xFFFF + 1
         self._pending[self._number] = Pending(unit, module, exchange, now)
         self._effects.append(Frame(self._number, unit, encode_request(exchange.request)))
@@ -182,6 +187,7 @@ class LineCore(ABC):
     def _heard(self, module: Module, now: int) -> None:
         self._heard_at = module.pace.heard_at = now
         self._misses = 0
+        self._hang_up_at = NEVER
         self._redial = 0
 
     def _round_time(self) -> int:
@@ -205,22 +211,32 @@ class LineCore(ABC):
             problem = f"gave no valid answer within {timeout / SECOND:.3g} s"
             if self._heard_at < pending.asked_at and not pending.exchange.is_urgent:
                 self._misses += 1
-            is_warm = self._heard_at >= self._dialled_at or now >= self._dialled_at + _WARMING_UP
-            if self._may_arrive_late(pending) or (is_warm and self._misses > len(self._modules)):
+            is_dead = self._misses > len(self._modules) and now >= self._warm_at()
+            if is_dead or self._may_arrive_late(pending):
                 self.broken(problem, now)
                 return
             self._give_up(number, problem, now)
+        if now >= self._hang_up_at:
+            self.broken(f"gave no valid answer within {self._timing.lease / SECOND:.3g} s", now)
+
+    def _warm_at(self) -> int:
+        """Return from when the connection's silence shows that it is of no use."""
+        assert self._dialled_at is not None
+        return LONG_AGO if self._heard_at >= self._dialled_at else self._dialled_at + _WARMING_UP
 
     def _give_up(self, number: int, problem: str, now: int) -> None:
         pending = self._pending.pop(number)
         pending.exchange.missed()
         pending.module.unanswered(problem, now)
+        if pending.unit in self._modules:  # it has had its turn, even if that was for an "off"
+            self._modules[pending.unit] = self._modules.pop(pending.unit)
 
     def _dial(self, now: int) -> int:
         """Return when to look again. Even a call can feed a watchdog, so a silence has none."""
         if self._dialled_at is not None:
             return self._dial_by()
-        dial_at = max(self._dial_at, min(each.cuts.silent_until for each in self._modules.values()))
+        cuts = (each.cuts for each in self._modules.values())
+        dial_at = max(self._dial_at, min(min(each.silent_until, each.due()) for each in cuts))
         if now < dial_at:
             return dial_at
         self._dialled_at = now

@@ -236,6 +236,8 @@ class Module:
         image = self.image
         image.now = now
         self.pace.misses += 1
+        if is_disconnected:
+            self.cuts.disconnected()
         if is_disconnected or self.pace.misses > 1:
             image.may_have_restarted()
         image.err(image.machines, f"{image.name} {problem}")

@@ -1,4 +1,4 @@
-"""Faults that only the simulation can inject: a full disk, and a driver that misbehaves."""
+"""Faults that only the simulation can inject: of disks, connections and drivers."""
 
 from actors.drivers.interface import DriverError
 from pointsman.lab.simulation.world import World
@@ -22,6 +22,8 @@ def host_faults(world: World, campaign: Campaign) -> Kinds:
     """Return the kinds of fault that this world has, for the campaign to draw."""
     chance = world.timeline.random
     kinds: Kinds = {"disk full": lambda: fill_disk(world, campaign.node(), campaign.long_time())}
+    if wired := world.modules.wired:
+        kinds["connection dies"] = lambda: kill_connection(world, campaign.aim_at(wired))
     if machines := list(world.relays):
         kinds["driver hangs"] = lambda: hang_driver(
             world, campaign.aim_at(machines), campaign.long_time() // chance.choice((1, 1, 10))
@@ -39,6 +41,16 @@ def fill_disk(world: World, node: str, duration: int) -> bool:
         return False
     storage.is_full = True
     world.timeline.at(world.timeline.now + duration, lambda: setattr(storage, "is_full", False))
+    return True
+
+
+def kill_connection(world: World, machine: str) -> bool:
+    """The connection to the machine's module carries nothing more, and nobody is told."""
+    if not (callers := world.callers(machine)):
+        return False
+    world.modules.connection_dies(machine)
+    for each in callers:
+        each.is_dead = True
     return True
 
 

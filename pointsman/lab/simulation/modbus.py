@@ -39,6 +39,9 @@ class Connection:
         self._requests: deque[Frame] = deque()
         self._replies: list[Frame] = []
         self._is_dialled = self._is_reset = False
+        self.has_served = False
+        self.is_dead = False
+        """Nothing passes any more, and neither end is told. A new connection works."""
 
     def dial(self) -> None:
         self.close()
@@ -52,7 +55,7 @@ class Connection:
         return self._is_dialled
 
     def send(self, frame: Frame) -> None:
-        if self._is_dialled and not self._is_reset:
+        if self._is_dialled and not (self._is_reset or self.is_dead):
             self._requests.append(frame)
             if len(self._requests) == 1:
                 self._take(self._requests)
@@ -61,6 +64,7 @@ class Connection:
         if self._is_reset:
             raise OSError(errno.ECONNRESET, "connection reset by peer")
         replies, self._replies = self._replies, []
+        self.has_served |= bool(replies)
         return replies
 
     def descriptor(self) -> None:
@@ -70,7 +74,7 @@ class Connection:
         if self._is_dialled:
             self._server.callers.remove(self)
         self._requests, self._replies = deque(), []
-        self._is_dialled = self._is_reset = False
+        self._is_dialled = self._is_reset = self.is_dead = self.has_served = False
 
     def reset(self) -> None:
         self._requests, self._is_reset = deque(), True

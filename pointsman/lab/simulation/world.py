@@ -111,6 +111,12 @@ class World(Rig):
         driver.relay = self.relays[machine.actor]
         return driver
 
+    def callers(self, machine: str) -> list[Connection]:
+        """Return the connections over which the machine's module has answered."""
+        module = self.modules.module(machine)
+        servers = (each for each in self._servers.values() if module in each.units.values())
+        return [caller for server in servers for caller in server.callers if caller.has_served]
+
     def connection(self, line: Line) -> Connection:
         return Connection(self._servers[line])
 

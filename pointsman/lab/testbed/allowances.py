@@ -19,6 +19,7 @@ class Allowance(StrEnum):
     SLOW_MODULE = "slow module"
     LOST_REQUEST = "lost request"
     SHARED_LINE = "shared line"
+    DEAD_CONNECTION = "dead connection"
     STRAY_OUTPUT = "stray output"
     WATCHDOG = "watchdog"
     NO_WATCHDOG = "no watchdog"

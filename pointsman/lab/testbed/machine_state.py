@@ -68,6 +68,7 @@ class MachineState:
         """Until when a command, or its motor, has made its module work."""
         self.reply_times = Spells()
         self.losses = Spells()
+        self.dead_connections = Spells()
         self.line_waits = Spells()
         """For another unit of its RTU line, which does not answer."""
 
@@ -76,6 +77,9 @@ class MachineState:
         busy = (each for each in self.on_line if each.motor or each.worked_until >= since)
         replies = sum(_REPLIES_TO_REVERSE[each.is_in_register] for each in busy)
         return replies * self.reply_times.longest(since)
+
+    def stops_answering(self, now: int) -> None:
+        self.may_owe_an_off = any(each.is_working(now) for each in self.on_line)
 
     def is_working(self, now: int) -> bool:
         """Whether its node may take its motor to be on."""

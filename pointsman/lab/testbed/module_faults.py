@@ -157,6 +157,14 @@ class ModuleFaults:
                 module.hang_up()
         return True
 
+    def connection_dies(self, machine: str) -> None:
+        """Tell the monitors. The node finds it out within a lease."""
+        self._judge(self._on_line[machine], "loses its connection unnoticed", certain=False)
+        until = self._timeline.now + 2 * self._lease  # the next request may be a while away
+        for name in self._on_line[machine]:
+            self._state(name).dead_connections.begin(next(self._numbers), self._lease, until)
+        self._lose(machine, "gets no request", self._lease)
+
     def lose_replies(self, machine: str, duration: int) -> bool:
         """The module obeys every request meanwhile, so its motors get no allowance."""
         module = self.module(machine)
@@ -279,9 +287,12 @@ class ModuleFaults:
                 self._field[name].monitor.voltage.was_not_sampled(name, self._gaps.pop(name), now)
             else:
                 self._gaps[name] = now
+                self._state(name).stops_answering(now)
         # Each try of this unit holds the line for one timeout.
         cause = (module, "no answer")
         timeout = micros(self._wiring[machine].timeout)
+        for name in self._on_module[machine] if is_answering and self.other_units(machine) else ():
+            self._state(name).line_waits.begin(cause, timeout, now + timeout)  # it is tried seldom
         for name in self.other_units(machine):
             if is_answering:
                 self._field[name].monitor.end_delay(cause, now + timeout)

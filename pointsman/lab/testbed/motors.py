@@ -16,8 +16,8 @@ from transport.durations import MS, micros
 from transport.sci.telegrams import Side
 
 _READ_BACK = 100 * MS
-_LONGEST_SILENCE = 1100 * MS
-"""What a node leaves to a watchdog whose time it is not told."""
+_LONGEST_SILENCE = 1200 * MS
+"""What a node leaves to a watchdog whose time it is not told, with the usual timeout."""
 _REQUESTS_AHEAD = 2
 """Those that a module may have to work through before a write to switch off."""
 
@@ -135,9 +135,6 @@ class Motors:
             # A motor that has started since was reached after all, by its new node.
             unreachable and state.on_at > state.unreachable_since
         ):
-            state.may_owe_an_off = any(each.is_working(now) for each in state.on_line) or (
-                state.may_owe_an_off and now < state.reachable_at + _LONGEST_SILENCE + self._limit
-            )
             state.unreachable_since = now
             expiry = now + self.watchdog + self._margin
             state.excused_until = expiry if state.has_watchdog else NEVER
@@ -276,10 +273,12 @@ class Motors:
                 losses = losses[1:]  # the rules' own times allow for one
         slow = due + (requests + len(losses)) * reply_time
         lost = slow + sum(losses)
+        shared = lost + state.line_waits.longest(since)
         return [
             Extension(Allowance.SLOW_MODULE, slow),
             Extension(Allowance.LOST_REQUEST, lost),
-            Extension(Allowance.SHARED_LINE, lost + state.line_waits.longest(since)),
+            Extension(Allowance.SHARED_LINE, shared),
+            Extension(Allowance.DEAD_CONNECTION, shared + sum(state.dead_connections.times(since))),
         ]
 
     def _news_time(self, since: int) -> int:

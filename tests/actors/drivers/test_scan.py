@@ -6,6 +6,7 @@ import pytest
 
 from actors.drivers.modbus.pdu import Refusal
 from actors.drivers.sim.blades import FieldFault
+from pointsman.lab.simulation.host_faults import kill_connection
 from pointsman.lab.simulation.modbus import Connection
 from tests.actors.drivers.test_modules import SERIAL, bed_of, faults, in_registers
 from tests.actors.drivers.test_unanswered import on_one_module
@@ -120,3 +121,16 @@ def test_a_module_that_refuses_an_off_gets_one_silence_and_then_the_off_again():
     (silence,) = [gap for gap in gaps if gap > 200 * MS]
     assert 440 * MS < silence < 600 * MS
     assert (bed.still, bed.state) == (True, "FALLBACK_MODE")
+
+
+@meets("S3")
+@pytest.mark.parametrize("timeout", [0.1, 3])
+@pytest.mark.parametrize("protocol", ["tcp", "rtu-over-tcp"])
+def test_a_motor_is_switched_off_over_a_new_connection_when_the_old_one_dies(protocol, timeout):
+    bed = on_coils(2, protocol=protocol, timeout=timeout)
+    bed.fault(None, "obstruct")
+    bed.command("right", then=0.1)
+    assert kill_connection(bed.world, "W1/PM1")
+    bed.world.kill("W1/PM1")
+    bed.run(0.25)
+    assert bed.still
