@@ -7,11 +7,13 @@ from pointsman.lab.field.watchdogs import OF_PROFILE, StandIn
 from pointsman.lab.testbed.allowances import Spells
 from pointsman.lab.testbed.findings import NEVER
 from supervisor.config.model import MachineConfig
-from transport.durations import micros
+from transport.durations import MS, micros
 from transport.sci.telegrams import Side
 
 DRIFT = 0.99
 """A node's clock may be a little fast."""
+LONGEST_SILENCE = 1200 * MS
+"""What a node leaves to a watchdog whose time it is not told, with the usual timeout."""
 _REPLIES_TO_REVERSE = {False: 4, True: 6}
 """The "off" and its repeat, its read-back, and a sample. A register is read before each write."""
 
@@ -61,6 +63,7 @@ class MachineState:
         """When its module's replies stopped being lost. NEVER while they are."""
         self.may_owe_an_off = False
         """Its module was last cut off while a motor on its connection may have been on."""
+        self.answers_since = -NEVER
         self.motors_on_line = 1
         self.on_line: list[MachineState] = [self]
         """The machines that have the same connection."""
@@ -79,7 +82,8 @@ class MachineState:
         return replies * self.reply_times.longest(since)
 
     def stops_answering(self, now: int) -> None:
-        self.may_owe_an_off = any(each.is_working(now) for each in self.on_line)
+        self.may_owe_an_off &= now < self.answers_since + LONGEST_SILENCE  # it may not have asked
+        self.may_owe_an_off |= any(each.is_working(now) for each in self.on_line)
 
     def is_working(self, now: int) -> bool:
         """Whether its node may take its motor to be on."""

@@ -285,6 +285,7 @@ class ModuleFaults:
         for name in self._on_module[machine]:
             if is_answering:
                 self._field[name].monitor.voltage.was_not_sampled(name, self._gaps.pop(name), now)
+                self._state(name).answers_since = now
             else:
                 self._gaps[name] = now
                 self._state(name).stops_answering(now)

@@ -10,14 +10,12 @@ from pointsman.lab.field.watchdogs import WATCHDOG
 from pointsman.lab.testbed.allowances import Allowance, Extension, Usage
 from pointsman.lab.testbed.delays import Delays
 from pointsman.lab.testbed.findings import NEVER, Findings
-from pointsman.lab.testbed.machine_state import DRIFT, MachineState
+from pointsman.lab.testbed.machine_state import DRIFT, LONGEST_SILENCE, MachineState
 from supervisor.config.model import PointConfig
 from transport.durations import MS, micros
 from transport.sci.telegrams import Side
 
 _READ_BACK = 100 * MS
-_LONGEST_SILENCE = 1200 * MS
-"""What a node leaves to a watchdog whose time it is not told, with the usual timeout."""
 _REQUESTS_AHEAD = 2
 """Those that a module may have to work through before a write to switch off."""
 
@@ -177,7 +175,7 @@ class Motors:
         reached_by = NEVER if state.hindrances else workable_at + self._limit
         due = max(found_by, reached_by)
         if state.writable_at >= state.on_at or (state.has_watchdog and state.may_owe_an_off):
-            due += _LONGEST_SILENCE
+            due += LONGEST_SILENCE
         requests = _REQUESTS_AHEAD + len(Side) * state.motors_on_line
         extensions = [
             Extension(Allowance.STRAY_OUTPUT, found_by),
@@ -255,7 +253,7 @@ class Motors:
             end = max(end, min(expiry, writable_at + self._limit))
             found.append(Extension(Allowance.REFUSED_WRITES, end))
             if state.writable_at >= first_due - self._limit + self._lease // 2:
-                end = max(end, min(expiry, state.writable_at + self._limit + _LONGEST_SILENCE))
+                end = max(end, min(expiry, state.writable_at + self._limit + LONGEST_SILENCE))
                 found.append(Extension(Allowance.SILENCE, end))
         if state.reply_times.longest(since):  # a new owner begins the work again
             end = max(end, state.reachable_at + self._limit)
