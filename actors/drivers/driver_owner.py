@@ -63,7 +63,6 @@ class DriverOwner(Owner):
             if self.is_abandoned:
                 return now
             trouble = trouble_of(error)
-        self.is_switching_on = False
         self._io.err(trouble, self._slots, now)
         self._io.fail(trouble.text)
         self.close()
@@ -84,7 +83,7 @@ class DriverOwner(Owner):
     def _serve(self, driver: Driver) -> int:
         io = self._io
         clock = self.node.now
-        if self.predecessors and self._holds_off(driver):
+        if self._holds_off(driver):
             return clock() + self.node.timing.longest_poll
         permit = io.permit(clock())
         if not self._is_known or self._running not in (None, permit):
@@ -119,7 +118,7 @@ class DriverOwner(Owner):
     def _holds_off(self, driver: Driver) -> bool:
         """It serves nobody while a stuck call may still switch on, or one more must not hang."""
         stuck = self.predecessors = [each for each in self.predecessors if not each.has_ended]
-        may_switch_on = any(each.is_switching_on for each in stuck)
+        may_switch_on = any(each.is_switching_on for each in self._outputs)
         if not may_switch_on and len(stuck) < MAX_STUCK:
             return False
         self._switch_off(driver, is_final=not may_switch_on)
@@ -146,9 +145,11 @@ class DriverOwner(Owner):
         self._io.tracks = int(driver.measures)
         if self._io.start(output, permit, self.node.now()):
             self._running = permit
-            self.is_switching_on = True
-            driver.drive(permit.side)
-            self.is_switching_on = False
+            output.is_switching_on = True
+            try:
+                driver.drive(permit.side)
+            finally:
+                output.is_switching_on = False
             if self.is_abandoned:  # the call was stuck, and may have landed after the cut
                 driver.drive(None)
             self._require_place()

@@ -44,8 +44,6 @@ class Owner(ABC):
         self.failure: Trouble | None = None
         self.is_abandoned = False
         self.has_ended = False
-        self.is_switching_on = False
-        """It is in a call that may yet switch a motor on, however late."""
         self.predecessors: Sequence[Owner] = ()
         """Those that are stuck. The node replaces it as a whole."""
         self._is_stuck = False

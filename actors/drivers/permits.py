@@ -53,6 +53,8 @@ class Output:
     def __init__(self, *, may_be_on: bool = False, is_recorded: bool = False) -> None:
         self.state = OutputState(may_be_on)
         """The owner writes this."""
+        self.is_switching_on = False
+        """A driver is in a call that may yet switch it on, however late. Its owner writes this."""
         self.is_recorded = is_recorded
         """The node writes this. Only an output that is on disk may be switched on."""
 

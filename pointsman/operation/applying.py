@@ -5,7 +5,7 @@ import secrets
 import time
 import zlib
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from pointsman.errors import OperationError, UsageError
 from pointsman.operation.remote import Call, Remote, Unreachable
@@ -211,10 +211,9 @@ class Application:
 
 
 def _points_taking_wiring(olds: Iterable[StationConfig], new: StationConfig) -> tuple[str, ...]:
-    """Return the points that get wiring which another point has had under other nodes.
+    """Return the points that get wiring which another point has had.
 
-    A node switches outputs off as soon as it takes them on. It waits for its own machines to let
-    go of them, but it knows nothing of another node's.
+    They come once the other has let go. Until then it may finish its stroke, or fail.
     """
     stations = {old.digest: old for old in olds if changed_points(old, new)}.values()
     addresses = {address for each in (*stations, new) for address in module_addresses(each)}
@@ -223,26 +222,19 @@ def _points_taking_wiring(olds: Iterable[StationConfig], new: StationConfig) -> 
     found = set()
     for old in stations:
         for wire, before in _users(old, resolve).items():
-            after = wanted.get(wire, before)
-            if after.point != before.point and after.nodes != before.nodes:
-                found.add(after.point)
+            if (after := wanted.get(wire, before)) != before:
+                found.add(after)
     return tuple(sorted(found))
 
 
-class _User(NamedTuple):
-    point: str
-    nodes: tuple[str, str]
-    """The point's own node, and the machine's."""
-
-
-def _users(station: StationConfig, resolve: Resolve) -> dict[str, _User]:
-    users = {}
-    for point in station.points.values():
-        for machine in point.machines:
-            for wire in wiring_of(machine, resolve):
-                user = _User(point.name, (point.node, machine.node))
-                users[wire.replace("{node}", machine.node)] = user
-    return users
+def _users(station: StationConfig, resolve: Resolve) -> dict[str, str]:
+    """Return the point that each piece of wiring belongs to."""
+    return {
+        wire.replace("{node}", machine.node): point.name
+        for point in station.points.values()
+        for machine in point.machines
+        for wire in wiring_of(machine, resolve)
+    }
 
 
 def stage(call: Call, text: str, tool: int = 0, replaces: str | None = None) -> None:

@@ -247,8 +247,11 @@ class Machines:
                 return f"cannot look up {part.unit.line}"
         if config.actor in self._clashes:
             return self._clashes[config.actor]
-        places = places_of(config, self.resolver, self._twin_number(config))
-        if (holder := self.table.holder(places.values())) is not None:
+        for twin in range(self._count_twins(config)):
+            places = places_of(config, self.resolver, twin)
+            if (holder := self.table.holder(places.values())) is None:
+                break
+        else:
             return f"its outputs are still held for {holder}"
         held.rows = self.table.take(config.actor, places)
         held.io.outputs = {side: row.output for side, row in held.rows.items()}
@@ -267,12 +270,12 @@ class Machines:
             self._unattached[held.config.actor] = None
             self._is_rewired = True
 
-    def _twin_number(self, config: MachineConfig) -> int:
+    def _count_twins(self, config: MachineConfig) -> int:
+        """A user's driver may have the same settings for several machines."""
         if config.driver in ("modbus", "gpio"):
-            return 0
+            return 1
         own = (each for each in self._station.machines if each.node == self._node)
-        twins = [each.actor for each in own if _is_wired_alike(each, config)]
-        return twins.index(config.actor) if config.actor in twins else 0
+        return max(1, sum(_is_wired_alike(each, config) for each in own))
 
     def _lines_of(self, held: HeldMachine) -> list[Line | None]:
         return [self.resolver.line(part.unit.line) for part in held.config.modbus_parts]

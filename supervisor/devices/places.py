@@ -1,5 +1,6 @@
 """Where an output is, with all that it takes to switch it off. The output record stores these."""
 
+import os
 from collections.abc import Hashable
 from typing import Protocol
 
@@ -58,7 +59,7 @@ class GpioPlace(_Place, frozen=True, tag="gpio"):
     active_low: bool
 
     def key(self, resolver: Resolver) -> Hashable:
-        return (self.chip, self.line)
+        return (os.path.realpath(self.chip), self.line)
 
 
 class DriverPlace(_Place, frozen=True, tag="other"):
@@ -69,7 +70,7 @@ class DriverPlace(_Place, frozen=True, tag="other"):
     settings: str
     """The driver's name and its settings, however the file spells them."""
     twin: int = 0
-    """How many earlier machines of the node have the same."""
+    """Tells apart the node's machines that have the same."""
 
     def key(self, resolver: Resolver) -> Hashable:
         return (self.settings, self.twin)

@@ -15,6 +15,7 @@ from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.membership import Admission, Membership
+from supervisor.node.output_writer import OutputWriter
 from supervisor.node.platform import Platform
 from supervisor.node.ports import new_ports
 from supervisor.node.requests import (
@@ -65,6 +66,7 @@ class Installer:
         state: Path,
         file: Path | None,
         latches: LatchWriter,
+        outputs: OutputWriter,
         membership: Membership,
         platform: Platform,
     ) -> None:
@@ -72,6 +74,7 @@ class Installer:
         self._disk = platform.disk
         self._membership, self._admission = membership, Admission({}, None)
         self._core, self._state, self._file, self._latches = core, state, file, latches
+        self._outputs = outputs
         self._upload = b""
         self._staged: StationConfig | None = None
         self._installed: tuple[StationConfig, Admission] | None = None
@@ -179,6 +182,7 @@ class Installer:
 
         def write() -> Reply:
             self._disk.remove(self._state / "config" / f"{name}.staged")
+            self._outputs.add_nodes(staged.nodes_serving(name))
             self._latches.enter(first, faults)
             installed.install(self._state, name, staged, self._file, self._disk)
             self._withheld = _Withheld(staged, until) if request.withheld else None

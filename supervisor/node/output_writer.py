@@ -53,6 +53,12 @@ class OutputWriter:
             self._start(wanted, nodes)
         return machines.record_problem if machines.record_problem != known else None
 
+    def add_nodes(self, nodes: Collection[str]) -> None:
+        """Record the nodes that a new configuration needs. It waits for the disk."""
+        with self._lock:
+            self._serving |= frozenset(nodes)
+            self.record.add_nodes(nodes)
+
     def finish(self, outputs: list[Entry], nodes: Collection[str]) -> None:
         """Record what a stop has left unconfirmed."""
         with self._lock:

@@ -33,7 +33,13 @@ from supervisor.storage.disk import Disk
 from supervisor.storage.folder import StateError
 from supervisor.storage.installed import install, installed_station, station_to_run
 from supervisor.storage.latch import scope_of
-from supervisor.storage.node_record import NodeRecord, first_release_crash, has_crashed
+from supervisor.storage.node_record import (
+    AlreadyRunning,
+    NodeRecord,
+    first_release_crash,
+    has_crashed,
+    running_at,
+)
 from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
 from supervisor.supervision.latch import StopCause
 from supervisor.supervision.node_core import NodeCore
@@ -57,15 +63,17 @@ def switch_off_recorded(state: Path, name: str, platform: Platform) -> None:
     record = OutputRecord(state, name, platform.disk)
     if not record.exists():
         return
-    hold = NodeRecord(state, name, disk=platform.disk)  # the outputs of a running node are its own
-    try:
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.callback(NodeRecord(state, name, disk=platform.disk).leave)
+        except StateError as error:  # a folder that cannot be written is no reason to stop here
+            if isinstance(error, AlreadyRunning) or running_at(state, name):
+                return  # the outputs of a running node are its own
         recorded = record.read()
         left = switch_off(recorded.outputs, recorded.names, reach_of(platform), _FIRST_TRY)
         with contextlib.suppress(StateError):  # then they are switched off once more next time
             if not record.problems:
                 record.write(replace(recorded, outputs=left))
-    finally:
-        hold.leave()
 
 
 def station_for(options: NodeOptions, disk: Disk) -> StationConfig:
@@ -101,11 +109,14 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         undo.callback(links.close)
         links.open_all()
         output_record = OutputRecord(state, name, disk)
+        output_record.take_over(station.nodes)
         recorded = output_record.read()
+        problems = output_record.problems
         output_record.write(recorded)  # before `install` replaces what a lost one is made from
         install(state, name, station, None if resumed else file, disk)
         latch_writer.enter(station, latches)
         undo.callback(latch_writer.leave, StopCause.INTERNAL, core)
+        output_record.add_nodes(station.nodes_serving(name))
         record.enter(network.address)
         undo.pop_all()
 
@@ -123,7 +134,8 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         core.await_confirmation(other)
     actors = RunningActors(core, dispatcher, platform.log_writer, links, machines)
     membership = Membership(core, network, platform)
-    installer = Installer(core, state, file, latch_writer, membership, platform)
+    outputs = OutputWriter(output_record, machines, threads, wake)
+    installer = Installer(core, state, file, latch_writer, outputs, membership, platform)
     parts = Parts(
         platform=platform,
         dispatcher=dispatcher,
@@ -135,11 +147,14 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         requests=RequestHandler(actors, installer, platform.simulated, chaos=chaos),
         record=record,
         latches=latch_writer,
-        outputs=OutputWriter(output_record, machines, threads, wake),
+        outputs=outputs,
     )
     node = Node(core, parts)
-    for problem in output_record.problems:
+    for problem in problems:
         node.note(Topic.FAULT, problem)
+    for other in sorted(set(recorded.nodes) - station.nodes.keys()):
+        advice = "See that its motors stand still"
+        node.note(Topic.FAULT, f"node {other} has left the station unconfirmed. {advice}")
     return node
 
 

@@ -18,6 +18,10 @@ from supervisor.supervision.latch import is_other_boot, unclean_stop
 from transport.settings import Address
 
 
+class AlreadyRunning(StateError):
+    pass
+
+
 class NodeRecord:
     """One node's hold on the folder."""
 
@@ -30,7 +34,7 @@ class NodeRecord:
         with writing(state):
             release = disk.claim(self._record.with_suffix(".lock"))
         if release is None:
-            raise StateError(f"node {node} is already running, with the state folder {state}")
+            raise AlreadyRunning(f"node {node} is already running, with the state folder {state}")
         self._release = release
         self._has_entered = False
 

@@ -6,6 +6,7 @@ It alone says what may be on. A stop that has confirmed everything off removes i
 import contextlib
 import re
 import tomllib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from supervisor.devices.places import Entry, places_of
 from supervisor.storage.disk import HOST_DISK, Disk
 from supervisor.storage.folder import StateError, private_folder, read_record, write_record, writing
 from supervisor.storage.installed import read_installed
-from supervisor.storage.node_record import first_release_crash
+from supervisor.storage.node_record import AlreadyRunning, NodeRecord, first_release_crash
 
 VERSION = 2
 _FOLDER = "outputs"
@@ -65,11 +66,7 @@ class OutputRecord:
         parts = [self._read_file(path) for path in self._files()]
         if self.problems or (not parts and self._is_missing()):
             parts.append(self._installed())
-        return Recorded(
-            list(dict.fromkeys(entry for part in parts for entry in part.outputs)),
-            sorted({node for part in parts for node in part.nodes}),
-            {host: address for part in parts for host, address in part.names.items()},
-        )
+        return _joined(parts)
 
     def write(self, recorded: Recorded) -> None:
         """Replace the record, and any that an earlier release has left."""
@@ -82,9 +79,31 @@ class OutputRecord:
                 if path != self.path or not (recorded.outputs or recorded.nodes):
                     self._disk.remove(path)
 
-    def _files(self) -> list[Path]:
+    def add_nodes(self, nodes: Collection[str]) -> None:
+        """Record other nodes, before a motor can run there."""
+        if nodes and not set(nodes) <= set((recorded := self.read()).nodes):
+            self.write(_joined([recorded, Recorded(nodes=list(nodes))]))
+
+    def take_over(self, nodes: Collection[str]) -> None:
+        """Move here what has been left by nodes that are not among these, and do not run.
+
+        An edit of the file may have renamed this node.
+        """
         with writing(self._state):
             paths = self._disk.files(self.path.parent)
+        names = {name for path in paths for name in _nodes_of(path)[-1:]}
+        for name in sorted(names - {self._node, *nodes}):
+            with contextlib.suppress(AlreadyRunning), contextlib.ExitStack() as stack:
+                stack.callback(NodeRecord(self._state, name, disk=self._disk).leave)
+                other = OutputRecord(self._state, name, self._disk)
+                self.write(_joined([self.read(), other.read()]))
+                other.write(Recorded())
+
+    def _files(self) -> list[Path]:
+        try:
+            paths = self._disk.files(self.path.parent)
+        except OSError:  # its own file may still be read, and reading it says what is wrong
+            return [self.path]
         return [path for path in paths if self._node in _nodes_of(path)]
 
     def _is_missing(self) -> bool:
@@ -138,6 +157,14 @@ def outputs_unconfirmed(state: Path, node: str, disk: Disk = HOST_DISK) -> bool:
         return bool(record.read().outputs or record.problems)
     except StateError:
         return True
+
+
+def _joined(parts: list[Recorded]) -> Recorded:
+    return Recorded(
+        list(dict.fromkeys(entry for part in parts for entry in part.outputs)),
+        sorted({node for part in parts for node in part.nodes}),
+        {host: address for part in parts for host, address in part.names.items()},
+    )
 
 
 def _nodes_of(path: Path) -> list[str]:

@@ -59,11 +59,15 @@ class Cuts:
             return NEVER
         return min((each.retry_at for each in self._to_cut()), default=NEVER)
 
+    def only_repeats(self) -> bool:
+        """Whether every "off" that is due has gone out before, on this connection."""
+        return all(map(self._is_sent, self._to_cut()))
+
     def ask(self) -> Exchange:
         """Return the request for the "off" that has waited longest."""
         image = self._image
         due = [each for each in self._to_cut() if each.retry_at <= image.now]
-        first = min(due, key=lambda each: (each.retry_at, each.urgency))
+        first = min(due, key=lambda each: (self._is_sent(each), each.retry_at, each.urgency))
         if self.is_silent:
             self._begin_silence()
         if first.bit.bit is not None:
@@ -91,11 +95,11 @@ class Cuts:
         return [
             each
             for each in self._image.unsettled
-            if each.level is Level.OFF_DUE
-            and not (
-                self.is_silent and each.is_tried and each.last_write_at >= self._disconnected_at
-            )
+            if each.level is Level.OFF_DUE and not (self.is_silent and self._is_sent(each))
         ]
+
+    def _is_sent(self, output: ModuleOutput) -> bool:
+        return output.is_tried and output.last_write_at >= self._disconnected_at
 
     def _in_register(self, first: ModuleOutput) -> Exchange:
         """Read the register and then write it, or write it blind if it cannot be read."""

@@ -264,6 +264,9 @@ class Image:
         self.err(machines, refusal_text(self.name, request, code))
         if code == Refusal.FAILURE:
             self.suspect_watchdog()
+        elif code in (Refusal.NO_PATH, Refusal.NO_ANSWER):  # a gateway speaks for a silent unit
+            self.writes.doubt_words()
+            self.may_have_restarted()
 
     # Wiring
 

@@ -1,6 +1,7 @@
 """One connection and its units: whose request goes next, how long to wait, when to dial again.
 
 An "off" goes first. Otherwise the units take turns, each with the next request of its cycle.
+An "off" that is sent again goes first too, unless the last request was such a repeat.
 """
 
 from abc import ABC, abstractmethod
@@ -54,6 +55,8 @@ class LineCore(ABC):
         self._heard_at = LONG_AGO
         self._hang_up_at = NEVER
         """A connection may die without a word, so one that is silent for a lease is replaced."""
+        self._has_repeated = False
+        """The last request was an "off" that had been sent before."""
         self._effects: list[Frame | Action] = []
         self.due = 0
 
@@ -97,6 +100,9 @@ class LineCore(ABC):
         for module in self._modules.values():
             due = min(due, module.follow(now, may_feed=may_feed))
         if self._is_open:
+            if self._has_repeated:
+                self._send_offs(now, with_repeats=False)
+                self._send_in_turn(now)
             due = min(due, self._send_offs(now), self._send_in_turn(now), self._hang_up_at)
             for pending in self._pending.values():
                 due = min(due, self._expiry(pending))
@@ -118,17 +124,21 @@ class LineCore(ABC):
     def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
         return self._modules[unit].next_in_cycle()
 
-    def _send_offs(self, now: int) -> int:
+    def _send_offs(self, now: int, *, with_repeats: bool = True) -> int:
         """Return when the next one can go. Units that answer come first."""
         while True:
             due = [
                 (max(at, self._free_for_off(module), now), bool(module.pace.misses), at, unit)
                 for unit, module in self._modules.items()
                 if (at := module.cuts.due()) < NEVER
+                and (with_repeats or not module.cuts.only_repeats())
             ]
             if not due or (first := min(due))[0] > now:
                 return first[0] if due else NEVER
-            self._send(first[-1], self._modules[first[-1]].cuts.ask(), now)
+            cuts = self._modules[first[-1]].cuts
+            is_repeat = cuts.only_repeats()
+            self._send(first[-1], cuts.ask(), now)
+            self._has_repeated = is_repeat
 
     def _send_in_turn(self, now: int) -> int:
         """Return when the next request of a cycle can go."""
@@ -149,6 +159,7 @@ class LineCore(ABC):
         module = self._modules[unit]
         if self._hang_up_at == NEVER:
             self._hang_up_at = max(now + self._timing.lease, self._warm_at())
+        self._has_repeated = False
         self._number = self._number % 0xFFFF + 1
         self._pending[self._number] = Pending(unit, module, exchange, now)
         self._effects.append(Frame(self._number, unit, encode_request(exchange.request)))
@@ -228,6 +239,10 @@ class LineCore(ABC):
         pending = self._pending.pop(number)
         pending.exchange.missed()
         pending.module.unanswered(problem, now)
+        for module in self._modules.values():  # they have waited, and may have to wait again
+            if module is not pending.module:
+                module.image.has_just_sampled = False
+                module.pace.turn_time = max(module.pace.turn_time, now - pending.asked_at)
         if pending.unit in self._modules:  # it has had its turn, even if that was for an "off"
             self._modules[pending.unit] = self._modules.pop(pending.unit)
 

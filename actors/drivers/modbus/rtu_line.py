@@ -123,6 +123,8 @@ class RtuLine(LineCore):
 
     def _free_for_off(self, module: Module) -> int:
         for pending in self._pending.values():
+            if self._has_repeated and module.cuts.only_repeats() and self._has_answering_unit():
+                return NEVER  # that one has the next turn
             return max(
                 self._quiet_at, pending.asked_at + self._patience(pending.module, pending.exchange)
             )
@@ -132,11 +134,14 @@ class RtuLine(LineCore):
         """Each try of a silent unit holds the line up, so the others get their time between two."""
         if self._pending:
             return NEVER
-        if module.pace.misses > 1 and any(not each.pace.misses for each in self._modules.values()):
+        if module.pace.misses > 1 and self._has_answering_unit():
             return max(
                 self._quiet_at, self._missed_at + module.pace.timeout + 3 * self._round_time()
             )
         return self._quiet_at
+
+    def _has_answering_unit(self) -> bool:
+        return any(not each.pace.misses for each in self._modules.values())
 
     def _patience(self, module: Module, exchange: Exchange) -> int:
         """Return how long a request keeps the line from an "off"."""

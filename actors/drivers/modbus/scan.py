@@ -12,7 +12,7 @@ A step with nothing to do costs no request, and a slow module is sampled between
 Each answer goes into the process image (`image.py`). An error starts the cycle again, and a
 machine's samples count only once its outputs have been read back after that (S4).
 
-Only an "off" interrupts the cycle (`cuts.py`).
+Only an "off" interrupts the cycle (`cuts.py`). Its repeats take turns with the cycle.
 """
 
 import functools
@@ -58,10 +58,12 @@ class Module:
     def _write_unknown_off(self) -> Steps:
         """A machine that is to start goes first. On a slow module, the rest waits for a sample."""
         image = self.image
-        while unknown := self._unknown():
+        tried: list[ModuleOutput] = []
+        while unknown := [each for each in self._unknown() if each not in tried]:
             first = min(unknown, key=lambda each: (not each.io.is_active(), each.last_write_at))
             as_run = self.pace.is_answering and image.writes.takes_runs is not False
             outputs = image.writes.together(first, unknown, as_run=as_run)
+            tried += outputs
             yield self.cuts.write_off(outputs)._replace(is_urgent=False)
             if image.is_sample_ageing(after_requests=2):
                 return
@@ -144,6 +146,7 @@ class Module:
         now = self.image.now
         permit = io.permit(now)
         if permit is None or not io.start(output.row, permit, now, takes=self.pace.reply_time):
+            output.take(Event.MUST_END, now)
             return False
         output.permit = permit
         output.take(Event.ON_SENT, now)
@@ -236,6 +239,7 @@ class Module:
         image = self.image
         image.now = now
         self.pace.misses += 1
+        image.writes.doubt_words()
         if is_disconnected:
             self.cuts.disconnected()
         if is_disconnected or self.pace.misses > 1:

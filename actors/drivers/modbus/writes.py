@@ -42,6 +42,10 @@ class Writes:
             else:
                 self._registers.setdefault(output.bit.number, []).append(output)
 
+    def doubt_words(self) -> None:
+        """The module may have restarted since they were read."""
+        self.words = {number: Word(word.value) for number, word in self.words.items()}
+
     def running_beside(self, output: ModuleOutput) -> list[ModuleOutput]:
         """Return the outputs that are on in the same register. A write would set them anew."""
         if output.bit.bit is None:

@@ -48,6 +48,9 @@ def start_damaged(rig: Rig, node: str, damage: Damage) -> bool:
     if not rig.kill_node(node):
         return False
     mend = rig.damage(node, damage)
+    for name, point in rig.station.points.items() if damage is Damage.LATCHES else ():
+        if point.node == node and any(name not in each.points for each in rig.versions.in_use):
+            rig.monitors[name].reset("it is removed, and its latch is lost", rig.timeline.now)
     # A simulated machine has no output that outlives its node.
     wired = {each.actor for each in rig.versions.newest.machines if each.driver != "sim"}
     reachable = [

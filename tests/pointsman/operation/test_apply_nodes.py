@@ -511,6 +511,24 @@ def test_wiring_goes_to_another_point_and_node_only_after_its_stroke(hosts, befo
 
 
 @pytest.mark.meets("S5")
+def test_a_failure_while_apply_waits_to_rename_a_point_latches_the_new_name(hosts):
+    a = hosts[0]
+    a.path.write_text(before := plain() + nodes("main") + wired("main"))
+    after = plain(points=["W9"]) + nodes("main") + wired("main").replace("W1", "W9")
+    with serving(parse(before)) as field, ThreadPoolExecutor() as threads:
+        live = a.run()
+        stall_in_mid_throw(live, field)
+        with staged(a, after) as application:
+            committing = threads.submit(application.commit)
+            until(lambda: "a new configuration is installed" in live.log)
+            live.remote.kill("W1/est")
+            committing.result()
+        live.remote = Remote(parse(after), a.state)
+        live.wait("W9", state="FALLBACK_MODE", reason="W1/est crashed: killed on request")
+        assert live.end(signal.SIGTERM).code == 0
+
+
+@pytest.mark.meets("S5")
 @pytest.mark.parametrize("is_latched", [True, False])
 def test_a_latch_goes_with_the_wiring_to_a_point_on_another_node(hosts, is_latched):
     a = hosts[0]

@@ -1,0 +1,177 @@
+"""Modules that keep refusing, stay dead, or restart behind a gateway. In virtual time."""
+
+import pytest
+import tomli_w
+
+from actors.drivers.modbus.pdu import Frame, Refusal
+from actors.drivers.sim.blades import FieldFault
+from supervisor.config.loading import parse
+from supervisor.config.text import parse_tables
+from tests.actors.drivers.test_modules import SERIAL, bed_of, in_registers
+from tests.actors.drivers.test_unanswered import on_one_module
+from tests.bed import Bed, station
+from tests.supervisor.supervision.test_devices import may_fail
+from transport.durations import MS, micros
+from transport.sci.telegrams import Side
+
+
+def run(bed, seconds):
+    """Without the monitor's verdict, since it is not told of these faults."""
+    bed.world.timeline.run(micros(seconds))
+
+
+def pair(first):
+    return {"left": first, "right": first + 1}
+
+
+@pytest.mark.parametrize("how", ["no answer", "exception 11"])
+def test_a_unit_that_restarts_behind_a_gateway_gets_its_watchdog_again(how):
+    bed = bed_of({"watchdog": {"arm": [{"register": 5, "value": 1}]}}, tmax=5)
+    module = bed.module()
+    assert module.watchdog.expires_at is not None
+    may_fail(bed)
+    reply = module.reply
+    module.go_down(bed.world.timeline.now, hangs_up=False)
+    module.is_down = False
+    module.reply = lambda pdu, now: bytes([pdu[0] | 0x80, 11]) if how == "exception 11" else None
+    run(bed, 2)
+    module.reply = reply
+    run(bed, 2)
+    bed.world.reset("W1")
+    run(bed, 1)
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    assert bed.signaller.move(Side.RIGHT)
+    run(bed, 0.2)
+    assert bed.motors == ["right"]
+    bed.world._kill_node("main")
+    run(bed, 30)
+    assert bed.still
+
+
+@pytest.mark.parametrize("motors", [2, 3])
+def test_refused_offs_leave_room_to_arm_the_watchdog_again(motors):
+    """The module is cut off during a throw, so its watchdog expires and it refuses writes."""
+    config = station(motors)
+    bed = Bed(config, wired=on_one_module(config, profile="wago-pfc"))
+    module = bed.module()
+    module.delay = 5 * MS
+    bed.run(1)
+    bed.command("right", then=0.1)
+    assert bed.motors == ["right"] * motors
+    may_fail(bed)
+    module.silent = True
+    run(bed, 3)
+    module.silent = False
+    run(bed, 5)
+    asked = bed.record()
+    bed.world.reset("W1")
+    run(bed, 5)
+    assert bed.state == "OPERATIONAL", {each.function for each in asked}
+
+
+@pytest.mark.parametrize("machines", [2, 3])
+def test_refused_writes_of_unknown_outputs_leave_room_for_a_read_back(machines):
+    """An output comes on by itself. Only the watchdog can end it, and any request feeds that."""
+    config = station(machines)
+    watchdog = {"arm": [{"register": 5, "value": 1}]}
+    bed = Bed(config, wired=on_one_module(config, watchdog=watchdog, watchdog_time=0.5), nodes=[])
+    module = bed.module()
+    module.takes_runs = False
+    module.delay = 5 * MS
+    bed.world.start("main")
+    bed.run(1)
+    may_fail(bed)
+    module.refuses_writes = Refusal.FAILURE
+    module.hang_up()
+    module.silent = True
+    run(bed, 0.3)
+    module.silent = False
+    run(bed, 2)
+    asked = bed.record()
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    module.write_coil(1, True, bed.world.timeline.now)
+    assert not bed.still
+    run(bed, 10)
+    assert bed.still, {each.function for each in asked}
+
+
+@pytest.mark.parametrize("motors", [1, 2, 4, 5])
+def test_offs_for_a_dead_unit_leave_the_line_to_the_other_units(motors):
+    config = station(motors, points=("W1", "W2"))
+    tables = parse_tables(config.text)
+    tables["points"]["W2"]["machines"] = {"PM1": tables["points"]["W2"]["machines"]["PM1"]}
+    config = parse(tomli_w.dumps(tables))
+    for unit, point in enumerate(tables["points"].values(), 1):
+        for i, name in enumerate(point["machines"]):
+            wiring = {"driver": "modbus", "unit": unit, "coils": pair(2 * i), "inputs": pair(2 * i)}
+            point["machines"][name] = SERIAL | {"baud": 19200} | wiring
+    bed = Bed(config, wired=parse(tomli_w.dumps(tables)))
+    bed.run(2)
+    bed.fault(None, "obstruct")
+    bed.command("right", then=0.3)
+    assert bed.motors == ["right"] * motors
+    bed.world.modules.silence("W1/PM1", silent=True)
+    run(bed, 3)
+    first = bed.status("W2").state
+    asked = bed.record("W2/PM1")
+    bed.world.reset("W2")
+    run(bed, 3)
+    assert (first, bed.status("W2").state) == ("OPERATIONAL",) * 2, len(asked)
+
+
+def test_a_repeated_reply_does_not_give_a_point_its_neighbours_contacts():
+    """W1 lies left and W2 right. One reply comes a second time, 1 ms later."""
+    bed = bed_of({}, {"coils": pair(2), "inputs": pair(3000)})
+    bed.command("right", then=1, point="W2")
+    bed.module().delay = 6 * MS
+    bed.run(0.5)
+    bed.heard()
+    timeline = bed.world.timeline
+    (connection,) = bed.world.callers("W1/PM1")
+    answer = connection._answer
+    functions = []
+
+    def answer_twice(requests, pdu):
+        number, unit, asked = requests[0]
+        answer(requests, pdu)
+        functions.append(asked[0])
+        if functions[-2:] == [1, 2]:  # the first sample after a read-back
+            del connection._answer
+
+            def again():
+                connection._replies.append(Frame(number, unit, pdu))
+                connection.wake()
+
+            timeline.at(timeline.now + MS, again)
+
+    connection._answer = answer_twice
+    run(bed, 0.5)
+    assert "right" not in bed.heard(), bed.world.verdict()
+
+
+def test_a_refused_cut_starts_no_neighbour_after_a_restart():
+    bed = bed_of(in_registers(0), in_registers(2))
+    for point in ("W1", "W2"):
+        bed.world.inject(f"{point}/PM1", FieldFault.OBSTRUCT)
+        bed.command("right", then=0.15, point=point)
+    may_fail(bed)
+    module = bed.module()
+    module.delay = MS
+    timeline = bed.world.timeline
+    reply = module.reply
+
+    def restart():
+        module.go_down(timeline.now)
+        timeline.at(timeline.now + 60 * MS, lambda: setattr(module, "is_down", False))
+
+    def busy_once(pdu, now):
+        if pdu[0] != 16:
+            return reply(pdu, now)
+        module.reply = reply
+        timeline.at(now + 7 * MS, restart)
+        return bytes([0x90, Refusal.BUSY])
+
+    module.reply = busy_once
+    bed.world.kill("W1/PM1")
+    run(bed, 1)
+    assert [side for _, side in bed.world.field["W2/PM1"].switchings] == ["right", None]

@@ -1,0 +1,137 @@
+"""Outputs get their "off" under a broken disk, a new name, or a driver that is stuck."""
+
+import errno
+import os
+
+from actors.drivers.interface import DriverError
+from pointsman.lab.simulation.disk import MemoryDisk
+from pointsman.lab.simulation.field import Wiring
+from pointsman.lab.simulation.process import Process
+from pointsman.lab.simulation.relay_driver import DRIVER, RelayDriver
+from pointsman.lab.testbed.versions import rewritten
+from supervisor.node import requests
+from tests.bed import Bed, on_modbus, station
+from tests.pointsman.lab.testbed.test_operations import in_mid_throw, with_a_driver
+from transport.durations import SECOND, micros
+
+
+def run(bed, seconds):
+    """Without the monitor, which does not know these sequences."""
+    bed.world.timeline.run(micros(seconds))
+
+
+def install(bed, version):
+    bed.world.write_file("main", version.text)
+    assert bed.world.apply(version, bed.world.nodes, 0)
+
+
+def test_a_late_on_of_a_removed_machine_is_switched_off(monkeypatch):
+    bed = with_a_driver()
+
+    def drive(self, side):
+        if getattr(self, "is_closed", False):
+            raise DriverError("the driver was closed")
+        if side is None or self.permitted():
+            if side is not None:
+                self._threads.sleep(2 * SECOND)  # the write is stuck on its way
+            Wiring.drive(self, side)
+
+    monkeypatch.setattr(RelayDriver, "drive", drive)
+    monkeypatch.setattr(RelayDriver, "close", lambda self: setattr(self, "is_closed", True))
+    bed.fault(None, "obstruct")
+    bed.command("right")
+    run(bed, 0.5)
+    assert bed.state == "FALLBACK_MODE"
+    install(bed, rewritten(bed.world.versions.newest, lambda t: t["points"].pop("W1")))
+    run(bed, 6)
+    named = set(bed.world._ask("main", requests.Survey()).reply.unconfirmed)
+    assert bed.still, f"{bed.motors}, and status names {named}"
+
+
+def test_a_node_does_not_run_before_the_nodes_that_serve_it_are_on_disk(monkeypatch):
+    write = MemoryDisk.write
+    config = station(1, spread=True)
+
+    def write_no_outputs(disk, path, data):
+        if path.parts[-2:] == ("outputs", "main.json"):
+            raise OSError(errno.EIO, "input/output error")
+        write(disk, path, data)
+
+    monkeypatch.setattr(MemoryDisk, "write", write_no_outputs)
+    bed = Bed(config, wired=on_modbus(config))
+    assert bed.world.running == {"io1"}
+
+
+def without_watchdog(config):
+    def edit(tables):
+        for machine in tables["points"]["W1"]["machines"].values():
+            del machine["watchdog"]
+
+    return rewritten(on_modbus(config), edit)
+
+
+def test_a_renamed_node_takes_over_the_record():
+    config = station(1)
+    version = without_watchdog(config)
+    bed = in_mid_throw(Bed(config, wired=version))
+    world = bed.world
+    world.kill_node("main")
+    world.silence("W1/PM1", silent=True)
+    world.write_file("main", version.text.replace("main", "box"))
+    box = world.processes["box"] = Process("box", world, world.disks["main"], 0)
+    run(bed, 2)
+    assert world.share("box", "W1").state == "FALLBACK_MODE"
+    box.node.stop()
+    run(bed, 4)
+    assert not bed.still
+    assert box.exit_code == 1
+
+
+def test_a_read_only_state_folder_does_not_keep_a_motor_on(monkeypatch):
+    config = station(1)
+    bed = in_mid_throw(Bed(config, wired=without_watchdog(config)))
+    bed.world.kill_node("main")
+
+    def refuse(*args):
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+
+    for name in ("claim", "write", "remove"):  # the real `claim` opens its file for writing
+        monkeypatch.setattr(MemoryDisk, name, refuse)
+    bed.world._start("main")
+    run(bed, 2)
+    assert bed.still
+
+
+def test_a_folder_of_records_that_cannot_be_listed_counts_as_the_worst_case(monkeypatch):
+    config = station(1)
+    bed = in_mid_throw(Bed(config, wired=without_watchdog(config)))
+    bed.world.kill_node("main")
+    files = MemoryDisk.files
+
+    def refuse(disk, folder):
+        if folder.name == "outputs":
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return files(disk, folder)
+
+    monkeypatch.setattr(MemoryDisk, "files", refuse)
+    bed.world._start("main")
+    run(bed, 2)
+    assert bed.still
+
+
+def test_a_twin_comes_back_after_it_was_removed():
+    config = station(1, points=("W1", "W2"))
+
+    def twins(tables):
+        for point in tables["points"].values():
+            point["machines"] = {"PM1": {"driver": DRIVER, "name": "relay"}}
+
+    both = rewritten(config, twins)
+    bed = Bed(config, wired=both)
+    install(bed, rewritten(both, lambda t: t["points"].pop("W1")))
+    run(bed, 1)
+    install(bed, rewritten(both, lambda t: t["points"].update(W1=t["points"].pop("W1"))))
+    run(bed, 1)
+    bed.world.reset("W1")
+    run(bed, 1)
+    assert bed.state == "OPERATIONAL", bed.status()
