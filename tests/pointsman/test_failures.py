@@ -212,12 +212,17 @@ def test_a_killed_actors_on_failure_runs_and_the_registry_holds_its_successor(
         on_failure(actor, *failure)
 
     monkeypatch.setattr(kind, "on_failure", noting)
+    of_other_tests = pykka.ActorRegistry.get_all()
+
+    def registered():
+        return [ref for ref in pykka.ActorRegistry.get_by_class(kind) if ref not in of_other_tests]
+
     live = start(station(machines=1))
-    (killed,) = pykka.ActorRegistry.get_by_class(kind)
+    (killed,) = registered()
     live.remote.kill(f"W1/{role}")
     live.wait_restarts(f"W1/{role}", 1)
-    (successor,) = pykka.ActorRegistry.get_by_class(kind)
+    (successor,) = registered()
     assert failures == [(killed, "killed on request")]
     assert (killed.is_alive(), successor.is_alive()) == (False, True)
     live.stop()
-    assert pykka.ActorRegistry.get_by_class(kind) == []
+    assert registered() == []

@@ -85,6 +85,11 @@ class MachineState:
         self.may_owe_an_off &= now < self.answers_since + LONGEST_SILENCE  # it may not have asked
         self.may_owe_an_off |= any(each.is_working(now) for each in self.on_line)
 
+    def taken_over(self, now: int) -> None:
+        """A node that starts after a crash takes each of its outputs to be on."""
+        self.may_owe_an_off = True
+        self.answers_since = now
+
     def is_working(self, now: int) -> bool:
         """Whether its node may take its motor to be on."""
         is_unconfirmed = max(self.readable_at, self.writable_at) >= now

@@ -420,7 +420,9 @@ class Rig(ABC):
 
     def _restore_outputs(self, node: str) -> None:
         for name in self._cut_off_machines.pop(node, []):
-            self.field[name].monitor.unreachable(name, False, self.timeline.now)
+            monitor = self.field[name].monitor
+            monitor.unreachable(name, False, self.timeline.now)
+            monitor.machines[name].taken_over(self.timeline.now)
 
     def _mute(self, node: str, *, mute: bool) -> None:
         for point in self.station.points.values():

@@ -513,8 +513,9 @@ def test_wiring_goes_to_another_point_and_node_only_after_its_stroke(hosts, befo
 @pytest.mark.meets("S5")
 def test_a_failure_while_apply_waits_to_rename_a_point_latches_the_new_name(hosts):
     a = hosts[0]
-    a.path.write_text(before := plain() + nodes("main") + wired("main"))
-    after = plain(points=["W9"]) + nodes("main") + wired("main").replace("W1", "W9")
+    own = nodes("main") + wired("main")
+    a.path.write_text(before := plain() + own)
+    after = plain(points=["W9"]) + own.replace("W1", "W9")
     with serving(parse(before)) as field, ThreadPoolExecutor() as threads:
         live = a.run()
         stall_in_mid_throw(live, field)

@@ -195,7 +195,7 @@ FAULTS = {
     "outputs are enforced only for an actor": (
         (Cuts, "_to_cut", "if each.level is", "if each.io.access and each.level is"),
         simulation("actor crashes", "module restarts", sizes=[4]),
-        "S[36]",
+        "S[346]",
     ),
     "our polls feed the watchdog of a module that refuses its off": (
         (Cuts, "_follow_stuck_outputs", "if not waiting or", "if True or"),
