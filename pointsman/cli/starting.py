@@ -102,7 +102,7 @@ def run(
 
     state = state_folder(config)
     start_logging(quiet=quiet)
-    switch_off_first(state, node)
+    switch_off_first(state, node, is_alone=kept is None)
     last = last_installed(config, state, node) if installed else None
     if node is None:
         station = last or station_to_run(config, state, None)

@@ -10,8 +10,13 @@ from supervisor.storage.folder import StateError
 from supervisor.storage.output_record import recorded_nodes
 
 
-def switch_off_first(state: Path, node: str | None) -> None:
-    """Switch off what the last run of this node, or of any node, may have left on (S3)."""
+def switch_off_first(state: Path, node: str | None, *, is_alone: bool) -> None:
+    """Switch off what the last run of this node, or of any node, may have left on (S3).
+
+    A node that is started alone, and has never run here, may be another one under a new name.
+    """
+    if is_alone and node not in (each.stem for each in state.glob("config/*.json")):
+        node = None
     platform = LivePlatform(state)
 
     def switch_off(name: str) -> None:

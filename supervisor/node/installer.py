@@ -207,6 +207,7 @@ class Installer:
         faults = self._core.faults()
 
         def write() -> Reply:
+            self._outputs.add_nodes(station.nodes_serving(self._core.name))
             self._latches.enter(station, faults)
             self._installed = (station, Admission({}, None))
             self._withheld = None

@@ -109,9 +109,9 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         undo.callback(links.close)
         links.open_all()
         output_record = OutputRecord(state, name, disk)
-        output_record.take_over(station.nodes)
+        problems = output_record.take_over(station.nodes)
         recorded = output_record.read()
-        problems = output_record.problems
+        problems += output_record.problems
         output_record.write(recorded)  # before `install` replaces what a lost one is made from
         install(state, name, station, None if resumed else file, disk)
         latch_writer.enter(station, latches)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from supervisor.config.loading import machine_from, parse
 from supervisor.config.model import MachineConfig
@@ -66,7 +67,8 @@ class OutputRecord:
         parts = [self._read_file(path) for path in self._files()]
         if self.problems or (not parts and self._is_missing()):
             parts.append(self._installed())
-        return _joined(parts)
+        found = _joined(parts)
+        return replace(found, nodes=[node for node in found.nodes if node != self._node])
 
     def write(self, recorded: Recorded) -> None:
         """Replace the record, and any that an earlier release has left."""
@@ -84,20 +86,23 @@ class OutputRecord:
         if nodes and not set(nodes) <= set((recorded := self.read()).nodes):
             self.write(_joined([recorded, Recorded(nodes=list(nodes))]))
 
-    def take_over(self, nodes: Collection[str]) -> None:
+    def take_over(self, nodes: Collection[str]) -> list[str]:
         """Move here what has been left by nodes that are not among these, and do not run.
 
-        An edit of the file may have renamed this node.
+        An edit of the file may have renamed this node. Return what could not be used.
         """
         with writing(self._state):
             paths = self._disk.files(self.path.parent)
         names = {name for path in paths for name in _nodes_of(path)[-1:]}
+        problems = []
         for name in sorted(names - {self._node, *nodes}):
             with contextlib.suppress(AlreadyRunning), contextlib.ExitStack() as stack:
                 stack.callback(NodeRecord(self._state, name, disk=self._disk).leave)
                 other = OutputRecord(self._state, name, self._disk)
                 self.write(_joined([self.read(), other.read()]))
                 other.write(Recorded())
+                problems += self.problems + other.problems
+        return problems
 
     def _files(self) -> list[Path]:
         try:

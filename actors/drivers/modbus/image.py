@@ -261,12 +261,13 @@ class Image:
             self._refused([each for each in machines if each in self.machines], read.request, code)
 
     def _refused(self, machines: list[Machine], request: AnyRequest, code: int) -> None:
-        self.err(machines, refusal_text(self.name, request, code))
         if code == Refusal.FAILURE:
             self.suspect_watchdog()
         elif code in (Refusal.NO_PATH, Refusal.NO_ANSWER):  # a gateway speaks for a silent unit
             self.writes.doubt_words()
             self.may_have_restarted()
+            machines = self.machines
+        self.err(machines, refusal_text(self.name, request, code))
 
     # Wiring
 

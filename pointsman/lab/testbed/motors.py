@@ -243,8 +243,8 @@ class Motors:
             Extension(Allowance.WATCHDOG if state.has_watchdog else Allowance.NO_WATCHDOG, end)
         )
         writable_at = state.writable_at
-        if state.is_in_register and state.reachable_at > state.on_at:
-            # A new owner has to read the register before it can write it.
+        if state.is_in_register and (state.reachable_at > state.on_at or state.hindrances):
+            # A new owner, also that of a node's first switching off, must read the register first.
             writable_at = max(writable_at, state.readable_at)
         if writable_at >= first_due - self._limit:
             # A new owner has to find out for itself that the writes are refused.

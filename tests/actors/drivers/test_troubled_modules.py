@@ -175,3 +175,30 @@ def test_a_refused_cut_starts_no_neighbour_after_a_restart():
     bed.world.kill("W1/PM1")
     run(bed, 1)
     assert [side for _, side in bed.world.field["W2/PM1"].switchings] == ["right", None]
+
+
+@pytest.mark.parametrize("phase", [0.30, 0.325, 0.35, 0.375])
+def test_a_gateways_no_answer_starts_no_motor_anew(phase):
+    """The unit restarts while W2's contacts are asked for. W1 runs on a register's bit."""
+    bed = bed_of(in_registers(0), {}, tmax=5)
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=phase)
+    may_fail(bed)
+    module = bed.module()
+    reply = module.reply
+    done = []
+
+    def restart_once(pdu, now):
+        if pdu[0] != 2:
+            return reply(pdu, now)
+        module.reply = reply
+        module.go_down(now, hangs_up=False)
+        module.is_down = False
+        done.append(now)
+        return bytes([pdu[0] | 0x80, 11])
+
+    module.reply = restart_once
+    run(bed, 1.5)
+    assert done
+    switchings = bed.world.field["W1/PM1"].switchings
+    assert [side for _, side in switchings] == ["right", None], (bed.state, switchings)

@@ -135,3 +135,26 @@ def test_a_twin_comes_back_after_it_was_removed():
     bed.world.reset("W1")
     run(bed, 1)
     assert bed.state == "OPERATIONAL", bed.status()
+
+
+def test_a_node_that_takes_over_a_record_does_not_wait_for_itself():
+    """main and io1 share a folder. Both die, and the file then has io1 alone."""
+    config = station(1, spread=True)
+    version = on_modbus(config)
+    bed = Bed(config, wired=version)
+    world = bed.world
+    run(bed, 1)
+    world.kill_node("main")
+    world.kill_node("io1")
+
+    def edit(tables):
+        del tables["nodes"]["main"]
+        tables["points"]["W1"]["node"] = "io1"
+
+    world.write_file("main", rewritten(version, edit).text)
+    box = world.processes["io1"] = Process("io1", world, world.disks["main"], 0)
+    run(bed, 3)
+    waiting = set(box.node.core.unconfirmed_nodes)
+    box.node.stop()
+    run(bed, 5)
+    assert (waiting, box.exit_code) == (set(), 0), box.node.failure

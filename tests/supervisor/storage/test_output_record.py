@@ -21,7 +21,7 @@ def kill_in_mid_throw(path, state, field):
     assert module_of(field).coils
 
 
-@pytest.mark.parametrize("options", [(), ("--node", "main")])
+@pytest.mark.parametrize("options", [(), ("--node", "main"), ("--node", "renamed")])
 @pytest.mark.parametrize("damage", ["a typo", "no file"])
 def test_a_node_that_cannot_read_its_file_still_switches_off(config, state, options, damage):
     path = config(file := text())
