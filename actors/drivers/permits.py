@@ -72,6 +72,8 @@ class Access:
         """When the motor of the last permit that it withdrew must be off (S2)."""
         self.sample_after = now
         self.taken: Sequence[Sample | None] = [None] * slots
+        self.unchanged_until = now
+        """When the inputs before their last change were last seen to be true."""
         # The owners write these, each in its own slots.
         self.samples: list[Sample | None] = [None] * slots
         self.failure: str | None = None
@@ -96,6 +98,10 @@ class Access:
         """As `inputs`, for an actor that is going to act on them."""
         samples = tuple(self.samples)
         if (found := self._merged(samples)) is not None:
+            if [each and each.inputs for each in samples] != [
+                each and each.inputs for each in self.taken
+            ]:
+                self.unchanged_until = min(self.known)
             self.taken = samples
             for slot, sample in enumerate(samples):
                 assert sample is not None

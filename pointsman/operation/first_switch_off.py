@@ -15,7 +15,7 @@ def switch_off_first(state: Path, node: str | None, *, is_alone: bool) -> None:
 
     A node that is started alone, and has never run here, may be another one under a new name.
     """
-    if is_alone and node not in (each.stem for each in state.glob("config/*.json")):
+    if is_alone and node not in [each.stem for each in state.glob("config/*.json")]:
         node = None
     platform = LivePlatform(state)
 

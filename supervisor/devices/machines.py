@@ -21,6 +21,7 @@ from supervisor.devices.output_table import OutputTable, Row
 from supervisor.devices.places import Entry, ModbusPlace, places_of
 from supervisor.devices.wiring import Device, DeviceHost, Wiring
 from supervisor.supervision.effects import Confirmed, DeviceFailed, DeviceNews, Retired
+from supervisor.supervision.supply import NEVER_SAMPLED, Sampled
 from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
 
@@ -184,9 +185,10 @@ class Machines:
         held = self._held.get(actor)
         return held.io.errors if held else 0
 
-    def erred_at(self, actor: str) -> int:
-        held = self._held.get(actor)
-        return held.io.erred_at if held else LONG_AGO
+    def sampled(self, actor: str) -> Sampled:
+        if (held := self._held.get(actor)) is None or (access := held.io.access) is None:
+            return NEVER_SAMPLED
+        return Sampled(held.io.erred_at, access.unchanged_until)
 
     def poison(self, actor: str, poison: Poison) -> bool:
         """Make the owner of this machine's device fail. Return False if it has none."""

@@ -110,7 +110,7 @@ class Node(Task):
 
     def _hear(self, envelope: Envelope) -> None:
         now = self._now()
-        self.core.heard(envelope, self.parts.machines.erred_at(envelope.sender), now)
+        self.core.heard(envelope, self.parts.machines.sampled(envelope.sender), now)
         self._perform(now)
         self.parts.actors.workload.finish_mail((envelope.sender, envelope.incarnation))
         self.wake()

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from actors.core import Note, Topic
 from actors.drivers.sim.driver import SimulatedMachine
-from actors.messages import NODE, Envelope, Poison, Wake, point_of
+from actors.messages import NODE, Envelope, Poison, State, Wake, point_of
 from supervisor.node.backlog import Backlog
 from supervisor.node.installer import Installer
 from supervisor.node.requests import (
@@ -31,7 +31,7 @@ from supervisor.node.requests import (
 from supervisor.node.running_actors import RunningActors
 from supervisor.node.status import share_of
 from supervisor.supervision.actor_group import ActorGroup
-from supervisor.supervision.own_point import OwnPoint, Phase
+from supervisor.supervision.own_point import OwnPoint
 
 
 class RequestHandler:
@@ -119,7 +119,7 @@ class RequestHandler:
             own.switch_supply(request.on)
             return Done()
         own.reset(now)
-        if own.phase is Phase.UNSUPPLIED:
+        if own.state is State.NO_OPERATING_VOLTAGE:
             return Refusal(f"{request.point} has no operating voltage, and boots when it returns")
         return Done()
 

@@ -20,7 +20,7 @@ from supervisor.config.checksums import css, machine_data
 from supervisor.config.model import PointConfig
 from supervisor.supervision.effects import Log, NodeEffect, Retire, Retired
 from supervisor.supervision.restarts import Child, Life
-from supervisor.supervision.supply import Conditions
+from supervisor.supervision.supply import NEVER_SAMPLED, Conditions, Sampled
 from transport.durations import earliest
 
 
@@ -74,7 +74,7 @@ class ActorGroup(ABC):
         """Whether the loss of any part is a failure, rather than something to wait out."""
         return bool(self.granted)
 
-    def heard(self, envelope: Envelope, now: int, sampled_since: int = 0) -> None:
+    def heard(self, envelope: Envelope, now: int, sampled: Sampled = NEVER_SAMPLED) -> None:
         child = self.children.get(envelope.sender)
         if child is None or not child.is_current(envelope.incarnation):
             return
@@ -92,7 +92,7 @@ class ActorGroup(ABC):
                 if envelope.boot == self.granted != 0:
                     self.fail(reason)
             case Condition() as condition:
-                self._conditions.hear(child.name, condition, sampled_since, now)
+                self._conditions.hear(child.name, condition, sampled, now)
             case other:
                 raise unexpected(other)
 

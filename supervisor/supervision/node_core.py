@@ -32,6 +32,7 @@ from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.peer import Verdict
 from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, Standing
 from supervisor.supervision.succession import Succession
+from supervisor.supervision.supply import Sampled
 from transport.durations import MS
 
 
@@ -195,17 +196,14 @@ class NodeCore:
         self.notice_time(now)
         self._succession.stop()
 
-    def heard(self, envelope: Envelope, sampled_since: int, now: int) -> None:
-        """Take an actor's message for the node, or for an actor elsewhere.
-
-        If the actor is a machine's, that has been sampled without a gap since `sampled_since`.
-        """
+    def heard(self, envelope: Envelope, sampled: Sampled, now: int) -> None:
+        """Take an actor's message for the node, or for an actor elsewhere."""
         self.notice_time(now)
         if (group := self.groups.get(point_of(envelope.sender))) is None:
             return
         if envelope.receiver == NODE:
             self._node.touch(group.point.name)
-            group.heard(envelope, now, max(sampled_since, self.resumed_at))
+            group.heard(envelope, now, sampled._replace(since=max(sampled.since, self.resumed_at)))
         elif envelope.boot == group.granted:
             aged = replace(envelope, born=now - envelope.born)
             self._node.send(group.point.placement[envelope.receiver], aged, now)

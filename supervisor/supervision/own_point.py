@@ -32,6 +32,8 @@ _GRACES = 2
 class Phase(Enum):
     UNSUPPLIED = auto()
     """The operating voltage is off. A fault stays latched until that has been a whole cycle."""
+    INTERRUPTED = auto()
+    """The same, and the point was serving. Without a whole cycle, it still is."""
     WAITING = auto()
     """A part is missing, and the point has not been in service since its last reset."""
     SERVING = auto()
@@ -40,7 +42,12 @@ class Phase(Enum):
     STOPPING = auto()
 
 
-_STATES = {Phase.UNSUPPLIED: State.NO_OPERATING_VOLTAGE, Phase.FALLBACK: State.FALLBACK_MODE}
+_UNSUPPLIED = (Phase.UNSUPPLIED, Phase.INTERRUPTED)
+_STATES = {
+    Phase.UNSUPPLIED: State.NO_OPERATING_VOLTAGE,
+    Phase.INTERRUPTED: State.NO_OPERATING_VOLTAGE,
+    Phase.FALLBACK: State.FALLBACK_MODE,
+}
 _BOOTS = (Phase.WAITING, Phase.SERVING)
 
 
@@ -68,7 +75,7 @@ class OwnPoint(ActorGroup):
 
     @property
     def is_serving(self) -> bool:
-        return self.phase is Phase.SERVING
+        return self.phase in (Phase.SERVING, Phase.INTERRUPTED)
 
     @property
     def has_left(self) -> bool:
@@ -77,7 +84,7 @@ class OwnPoint(ActorGroup):
 
     def reason(self) -> str | None:
         """Say why the point is out of service."""
-        if self.phase is Phase.UNSUPPLIED:
+        if self.phase in _UNSUPPLIED:
             return "the operating voltage is off"
         if self.phase is Phase.STOPPING:
             return "its node is stopping"
@@ -94,7 +101,8 @@ class OwnPoint(ActorGroup):
             return
         self._clear_limits()
         self.fault = None
-        if self.phase is Phase.UNSUPPLIED:  # the actor that would see the voltage may be down
+        if self.phase in _UNSUPPLIED:  # the actor that would see the voltage may be down
+            self.phase = Phase.UNSUPPLIED
             self._new_epoch(now)
             self._plan()
         else:
@@ -187,18 +195,19 @@ class OwnPoint(ActorGroup):
             and self._conditions.is_supplied is not False
             and self._standings.is_supplied
         )
-        if self.phase is not Phase.UNSUPPLIED and not is_supplied:  # SD 2.2.10
-            self.phase = Phase.UNSUPPLIED
+        if self.phase not in _UNSUPPLIED and not is_supplied:  # SD 2.2.10
+            self.phase = Phase.INTERRUPTED if self.is_serving else Phase.UNSUPPLIED
             self._halt(Trigger.POWER_OFF)
             self._log(Topic.STATE, f"{State.NO_OPERATING_VOLTAGE}: power off")
         if (cycles := self._conditions.cycles + self._standings.cycles) != self._cycles:
             self._cycles = cycles
-            if self.phase is Phase.UNSUPPLIED:
+            if self.phase in _UNSUPPLIED:
+                self.phase = Phase.UNSUPPLIED
                 self.fault = None
                 self._clear_limits()
                 self._new_epoch(now)
-        if self.phase is Phase.UNSUPPLIED and is_supplied:
-            self.phase = Phase.WAITING
+        if self.phase in _UNSUPPLIED and is_supplied:
+            self.phase = Phase.SERVING if self.is_serving else Phase.WAITING
             self.boot += 1
             self._halt(Trigger.POWER_ON)
             self._log(Topic.STATE, f"{State.BOOTING}: power on")
@@ -234,7 +243,7 @@ class OwnPoint(ActorGroup):
         return self._standings.staying(self._next_data) if self.is_leaving else None
 
     def _started(self, child: Child) -> None:
-        if child.name == self._est and self.phase is not Phase.UNSUPPLIED:  # it knows nothing
+        if child.name == self._est and self.phase not in _UNSUPPLIED:  # it knows nothing
             self._tell(self._est, Happened(Trigger.POWER_ON))
             if self.phase is Phase.FALLBACK:
                 self._tell(self._est, Happened(Trigger.SIL_NOT_FULFILLED))

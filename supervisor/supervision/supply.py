@@ -1,10 +1,22 @@
 """What a node's machines show of a point's operating voltage, and when that is a cycle (S5)."""
 
+from typing import NamedTuple
+
 from actors.messages import Condition
 from transport.durations import SECOND
 
 CYCLE = 1 * SECOND
 """For how long an input must be low to count as a cycle of the supply."""
+
+
+class Sampled(NamedTuple):
+    """A time in which a machine was sampled without a gap, up to its last change."""
+
+    since: int
+    until: int
+
+
+NEVER_SAMPLED = Sampled(0, 0)
 
 
 class Conditions:
@@ -17,13 +29,12 @@ class Conditions:
         self._fell_at: dict[str, int] = {}
         self.cycles = 0
 
-    def hear(self, machine: str, condition: Condition, sampled_since: int, now: int) -> None:
-        """The machine has been sampled without a gap since `sampled_since`."""
+    def hear(self, machine: str, condition: Condition, before: Sampled, now: int) -> None:
         self._seen[machine] = condition
         if condition.operating_voltage:
             self._high |= {machine}
             fell_at = self._fell_at.pop(machine, None)
-            if fell_at is not None and sampled_since < fell_at <= now - CYCLE:
+            if fell_at is not None and before.since < fell_at <= before.until - CYCLE:
                 self.cycles += 1
         elif machine in self._high:
             self._high -= {machine}

@@ -203,7 +203,7 @@ FAULTS = {
         "S[2-5]",
     ),
     "a short dip is a cycle of the supply": (
-        (Conditions, "hear", "now - CYCLE", "now"),
+        (Conditions, "hear", "before.until - CYCLE", "now"),
         simulation("actor crashes", "voltage dips"),
         "S5",
     ),
