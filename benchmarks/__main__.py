@@ -1,7 +1,7 @@
 import compileall
 import sys
 
-from benchmarks import abuse, answer, commands, reaction, scale, soak
+from benchmarks import abuse, answer, busy, commands, reaction, scale, soak
 
 BENCHMARKS = {
     "modbus": scale.measure_modbus,
@@ -10,6 +10,7 @@ BENCHMARKS = {
     "reaction": reaction.measure,
     "crash": reaction.measure_crash,
     "abuse": abuse.measure,
+    "busy": busy.measure,
     "commands": commands.measure,
     "soak": soak.measure,
     "steady": soak.measure_steady,

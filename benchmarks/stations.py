@@ -70,14 +70,14 @@ def usage(pids: Sequence[int]) -> Usage:
 
 
 class Running:
-    def __init__(self, folder: Path, text: str) -> None:
+    def __init__(self, folder: Path, text: str, *options: str) -> None:
         self.path, self.state, self._log = folder / "station.toml", folder / "state", folder / "log"
         self.path.write_text(text)
         self.config = load(self.path)
         self.remote = Remote(self.config, self.state)
         self.started_at = time.perf_counter()
         with self._log.open("ab") as log:
-            self.child = Child(["run", str(self.path), "--chaos"], self.state, log)
+            self.child = Child(["run", str(self.path), "--chaos", *options], self.state, log)
 
     def pids(self, command: str = "run") -> list[int]:
         """Of the nodes, or with `maintain` of the maintenance process."""
@@ -92,9 +92,9 @@ class Running:
 
 
 @contextlib.contextmanager
-def running(text: str) -> Iterator[Running]:
+def running(text: str, *options: str) -> Iterator[Running]:
     with tempfile.TemporaryDirectory(prefix="pointsman-") as folder:
-        station = Running(Path(folder), text)
+        station = Running(Path(folder), text, *options)
         try:
             yield station
         finally:

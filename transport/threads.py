@@ -66,6 +66,9 @@ class Threads(Protocol):
     def start(self, name: str, work: Callable[[], object]) -> None:
         """Run `work` on a new thread. Raises RuntimeError if the process can have no more."""
 
+    def start_for_driver(self, name: str, work: Callable[[], object]) -> None:
+        """Like `start`, for work that calls a driver, which may loop or start programs."""
+
     def flag(self) -> Flag: ...
 
     def lock(self) -> Lock: ...
@@ -81,6 +84,9 @@ class RealThreads:
 
     def start(self, name: str, work: Callable[[], object]) -> None:
         threading.Thread(target=work, name=name, daemon=True).start()
+
+    def start_for_driver(self, name: str, work: Callable[[], object]) -> None:
+        self.start(name, work)
 
     def flag(self) -> Flag:
         return threading.Event()

@@ -11,13 +11,13 @@ def start(owner: Owner, threads: Threads) -> None:
     """Raises RuntimeError if the process is out of threads."""
     woken = threads.flag()
     owner.wake = woken.set
-    threads.start(owner.name, functools.partial(_run, owner, woken))
+    threads.start_for_driver(owner.name, functools.partial(_run, owner, woken))
 
 
 def close(owner: Owner, threads: Threads) -> None:
     """Closing may be stuck behind the very call that hung, so nobody waits for it."""
     owner.wake()
-    threads.start(f"closing {owner.name}", owner.close)
+    threads.start_for_driver(f"closing {owner.name}", owner.close)
 
 
 def _run(owner: Owner, woken: Flag) -> None:

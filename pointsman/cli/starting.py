@@ -88,6 +88,9 @@ def run(
     installed: Annotated[
         bool, typer.Option("--installed", help="Take no edit that has not been applied.")
     ] = False,
+    realtime: Annotated[
+        bool, typer.Option("--realtime", help="Put the nodes before other programs on a busy host.")
+    ] = False,
     kept: Annotated[Literal["first", "again"] | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run the station until SIGTERM or Ctrl-C."""
@@ -114,7 +117,9 @@ def run(
     # After a crash a motor may be waiting, so the nodes then compare addresses as they learn them.
     if kept is None and not any(outputs_unconfirmed(state, each) for each in station.nodes):
         look_modules_up(config, station)
-    options = RunOptions(config, state, chaos, quiet, capture, kept, installed=last is not None)
+    options = RunOptions(
+        config, state, chaos, quiet, capture, kept, installed=last is not None, realtime=realtime
+    )
     if node is None:
         from pointsman.operation.launcher import run_all
 

@@ -32,9 +32,7 @@ def run_all(station: StationConfig, options: RunOptions) -> None:
                     f"node {node} is already running, with the state folder {state}"
                 )
 
-    flags = ["--chaos"] * options.chaos + [f"--capture={options.capture}"] * bool(options.capture)
-    if options.installed:
-        flags.append("--installed")
+    flags = _node_flags(options)
     kept: dict[str, KeptChild] = {}
     extra: list[KeptChild] = []
     started: set[str] = set()
@@ -72,6 +70,16 @@ def run_all(station: StationConfig, options: RunOptions) -> None:
                 each.child.stop(3)
     if not confirmed:
         raise SystemExit(1)
+
+
+def _node_flags(options: RunOptions) -> list[str]:
+    wanted = {
+        "--chaos": options.chaos,
+        f"--capture={options.capture}": options.capture is not None,
+        "--installed": options.installed,
+        "--realtime": options.realtime,
+    }
+    return [flag for flag, is_wanted in wanted.items() if is_wanted]
 
 
 def _await_start(

@@ -112,6 +112,7 @@ class RunOptions(NamedTuple):
     """Set for a node that a `run` of the whole station has started."""
     installed: bool = False
     """Run what is installed, whatever the file says by now."""
+    realtime: bool = False
 
     def start(self, command: str, node: str, *flags: str) -> Child:
         arguments = [command, f"--node={node}", *flags, *["--quiet"] * self.quiet]

@@ -1,6 +1,7 @@
 """`pointsman run --node`: one node in this process."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,12 +16,16 @@ from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import warnings
 from supervisor.node.live_platform import LivePlatform
 from supervisor.node.node import Node
+from supervisor.node.processor_wait import ProcessorWait, dispatcher_wait
+from supervisor.node.realtime import RealtimeRefused, RealtimeThreads, is_realtime, stop_inheritance
 from supervisor.node.scheduling import spare_the_collector
 from supervisor.node.start import NodeOptions, prepare_node, start_node
 from supervisor.supervision.latch import StopCause
+from transport import clock
 from transport.links.capture import Capture
 
 _STOP_PATIENCE = 8.0
+_PAUSE_REMEDY = "on a busy host, use `run --realtime`"
 
 
 def run_node(station: StationConfig, name: str, options: RunOptions) -> None:
@@ -45,10 +50,16 @@ def _run(
     spare_the_collector()
     resumed = options.kept == "again" or options.installed
     node_options = NodeOptions(name, options.state, options.config, options.chaos, resumed)
-    node = prepare_node(station, node_options, LivePlatform(options.state))
+    realtime = RealtimeThreads() if options.realtime else None
+    node = prepare_node(station, node_options, LivePlatform(options.state, realtime))
     for note in greetings:
         node.note(note.topic, note.text)
+    if realtime is not None:
+        _begin_realtime(realtime, node)
+    if not is_realtime():
+        node.core.pause_remedy = _PAUSE_REMEDY
     start_node(node, alive=lambda: notify("WATCHDOG=1"))
+    stop_inheritance()  # this thread starts the maintenance process
     cause = StopCause.INTERNAL
     try:
         _serve(station, node, options, stack, asked)
@@ -65,6 +76,16 @@ def _run(
         raise OperationError(node.failure)
 
 
+def _begin_realtime(threads: RealtimeThreads, node: Node) -> None:
+    warn = functools.partial(node.note, Topic.FAULT)
+    try:
+        threads.begin(node.core.timing.lease, warn)
+    except RealtimeRefused as refusal:
+        warn(str(refusal))
+    else:
+        node.note(Topic.STATE, "has real-time scheduling")
+
+
 def _serve(
     station: StationConfig,
     node: Node,
@@ -79,7 +100,9 @@ def _serve(
         kept = options.keep_maintenance(name, "--alone")
         stack.callback(lambda: kept.child.stop(3))
     most = 0
+    wait = ProcessorWait(node.core.timing.lease, clock.now())
     while not node.stopped.is_set() and not asked.wait(0.1):
+        node.core.is_kept_waiting = wait.is_long(dispatcher_wait(), clock.now())
         if len(node.parts.actors.running) > most:
             most = len(node.parts.actors.running)
             spare_the_collector()

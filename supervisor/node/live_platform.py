@@ -33,8 +33,8 @@ class LivePlatform:
     connection = staticmethod(connection_for)
     giving_way = staticmethod(scheduling.giving_way)
 
-    def __init__(self, state: Path) -> None:
-        self.threads: Threads = RealThreads()
+    def __init__(self, state: Path, threads: Threads | None = None) -> None:
+        self.threads: Threads = threads or RealThreads()
         self.disk = HOST_DISK
         self.log_writer = LogWriter()
         self.simulated: dict[str, SimulatedMachine] = {}

@@ -6,6 +6,8 @@ import sys
 import time
 from collections.abc import Iterator
 
+from supervisor.node.realtime import stop_inheritance
+
 _BREATH = 0.0005
 
 
@@ -26,6 +28,7 @@ def giving_way() -> Iterator[None]:
             time.sleep(_BREATH / 5)
             due = time.monotonic() + _BREATH
 
+    stop_inheritance()  # it may import a driver, which may start threads or programs
     sys.setprofile(breathe)
     try:
         yield

@@ -67,7 +67,7 @@ def _stop_tasks(node: Node) -> None:
     finally:
         _stop_dispatcher(parts.dispatcher, have_ended)
         for owner in owners if parts.dispatcher.failure else ():
-            parts.platform.threads.start(f"closing {owner.name}", owner.close)
+            parts.platform.threads.start_for_driver(f"closing {owner.name}", owner.close)
     parts.platform.close_bus()
 
 

@@ -9,6 +9,7 @@ from actors.messages import (
     NODE,
     SUPERVISOR,
     Envelope,
+    Fault,
     Incarnation,
     Order,
     Report,
@@ -56,6 +57,10 @@ class NodeCore:
         self.is_local = self._node.is_local
         self.resumed_at = now
         """When the last pause of this node ended."""
+        self.pause_remedy: str | None = None
+        """What to advise in the reason of a failure that a pause of this node has caused."""
+        self.is_kept_waiting = False
+        """The host has lately paused this node many times, if only briefly."""
         self.unconfirmed_nodes: set[str] = set()
         """Other nodes on which a motor of one of this node's points may be on."""
         self.may_be_on: Callable[[], Iterable[str]] = tuple
@@ -115,14 +120,17 @@ class NodeCore:
         if pause >= self.timing.lease:  # also between two boots, as during `apply`
             for name, group in self.groups.items():
                 if group.is_serving:
-                    self._node.touch(name).fail(f"node {self.name} was paused for {pause // MS} ms")
+                    reason = f"node {self.name} was paused for {pause // MS} ms"
+                    self._node.touch(name).fail(self._with_remedy(reason, pause))
         for node, peer in self.peers.items():
             if peer.up and now >= peer.until:
-                self._lose(node, f"no fresh answer for {self.timing.lease // MS} ms")
+                why = f"no fresh answer for {self.timing.lease // MS} ms"
+                self._lose(node, self._with_remedy(why, pause))
         if now >= self._freshness.due:
             for name, group in self.groups.items():
                 if group.granted and now >= self.lease(name).until:
-                    self._node.touch(name).fail(self._freshness.reason(group, now))
+                    reason = self._freshness.reason(group, now)
+                    self._node.touch(name).fail(self._with_remedy(reason, pause))
 
     def tick(
         self,
@@ -203,6 +211,8 @@ class NodeCore:
             return
         if envelope.receiver == NODE:
             self._node.touch(group.point.name)
+            if isinstance(envelope.body, Fault):
+                envelope = replace(envelope, body=Fault(self._with_remedy(envelope.body.reason)))
             group.heard(envelope, now, sampled._replace(since=max(sampled.since, self.resumed_at)))
         elif envelope.boot == group.granted:
             aged = replace(envelope, born=now - envelope.born)
@@ -251,6 +261,12 @@ class NodeCore:
         for node, peer in self.peers.items():
             peer.lose()
             self._node.send(node, Heartbeat(), now)
+
+    def _with_remedy(self, reason: str, pause: int = 0) -> str:
+        is_paused = pause > self.timing.pause or self.is_kept_waiting
+        if self.pause_remedy is None or not is_paused:
+            return reason
+        return f"{reason} ({self.pause_remedy})"
 
     def _is_current(self, key: Incarnation) -> bool:
         actor, incarnation = key

@@ -41,6 +41,9 @@ class VirtualThreads:
         while self.now() < until:
             self.block(until)
 
+    def start_for_driver(self, name: str, work: Callable[[], object]) -> None:
+        self.start(name, work)
+
     def start(self, name: str, work: Callable[[], object]) -> None:
         def run() -> None:
             try:

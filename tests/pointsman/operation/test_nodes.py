@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from supervisor.node.realtime import HIGHEST_PRIORITY
 from tests.live import LEFT, MOVE_RIGHT, PATIENCE, RIGHT, LiveProcess, free_port, until
 
 UNIT = Path(__file__).parents[3] / "deploy/pointsman@.service"
@@ -110,3 +111,13 @@ def test_the_unit_passes_the_nodes_name_as_it_is_and_gives_up_on_a_bad_file():
     lines = UNIT.read_text().splitlines()
     assert next(line for line in lines if line.startswith("ExecStart=")).endswith("--node %i")
     assert "RestartPreventExitStatus=2" in lines
+
+
+def test_the_unit_asks_for_real_time_scheduling_and_allows_it():
+    unit = dict(line.split("=", 1) for line in UNIT.read_text().splitlines() if "=" in line)
+    assert "--realtime" in unit["ExecStart"].split()
+    assert int(unit["LimitRTPRIO"]) == HIGHEST_PRIORITY
+    assert "RestrictRealtime" not in unit
+    assert "CPUSchedulingPolicy" not in unit  # the maintenance process would start with it
+    assert int(unit["CPUWeight"]) > 100
+    assert unit["Slice"] == "system.slice"

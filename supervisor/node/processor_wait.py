@@ -1,0 +1,41 @@
+"""Finds out whether other programs keep a node from the processor.
+
+A busy host seldom pauses a node once for a whole lease. It pauses it many times, and a point then
+fails for an old sample. Only the kernel can tell that from a slow module or an overloaded node.
+"""
+
+import contextlib
+import threading
+from collections import deque
+from pathlib import Path
+from typing import NamedTuple
+
+
+class _Reading(NamedTuple):
+    at: int
+    waited: int
+
+
+class ProcessorWait:
+    def __init__(self, lease: int, now: int) -> None:
+        self._lease = lease
+        self._readings = deque([_Reading(now, 0)])
+
+    def is_long(self, waited: int, now: int) -> bool:
+        """Whether the total `waited` has grown by a quarter of a lease in the last two leases."""
+        readings = self._readings
+        readings.append(_Reading(now, waited))
+        while readings[1].at <= now - 2 * self._lease:
+            readings.popleft()
+        return waited - readings[0].waited >= self._lease // 4
+
+
+def dispatcher_wait() -> int:
+    """Return how long the dispatcher's threads have waited for a processor, if the kernel says."""
+    nanoseconds = 0
+    for thread in threading.enumerate():
+        if thread.name == "dispatcher":
+            with contextlib.suppress(OSError):
+                figures = Path(f"/proc/self/task/{thread.native_id}/schedstat").read_bytes()
+                nanoseconds += int(figures.split()[1])
+    return nanoseconds // 1000
