@@ -56,6 +56,7 @@ def _run(
         node.note(note.topic, note.text)
     if realtime is not None:
         _begin_realtime(realtime, node)
+        stack.callback(realtime.end)
     if not is_realtime():
         node.core.pause_remedy = _PAUSE_REMEDY
     start_node(node, alive=lambda: notify("WATCHDOG=1"))

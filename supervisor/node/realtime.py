@@ -42,7 +42,7 @@ class RealtimeThreads(RealThreads):
         self._earlier = _thread_ids()
         """A driver's module may have started some of these, when it was imported."""
         self._limited: dict[int, str] = {}
-        self._has_begun = False
+        self._is_active = False
 
     def begin(self, lease: int, warn: Callable[[str], None]) -> None:
         """Make every thread of this process real-time, or raise `RealtimeRefused`.
@@ -67,13 +67,20 @@ class RealtimeThreads(RealThreads):
                     self._limit(thread, names.get(thread, "a library"))
                 else:
                     _schedule(thread, os.SCHED_RR, _NODE_PRIORITY)
-        self._has_begun = True
+        self._is_active = True
         self.start("limiter", lambda: self._keep_budget(warn))
         _schedule(_CALLER, os.SCHED_RR, _NODE_PRIORITY)
 
+    def end(self) -> None:
+        """Make every thread ordinary, or the kernel could take Python's long exit for a loop."""
+        if self._is_active:
+            self._is_active = False
+            for thread in _thread_ids():
+                _reschedule(thread, os.SCHED_OTHER, 0)
+
     def start_for_driver(self, name: str, work: Callable[[], object]) -> None:
         def run() -> None:
-            if self._has_begun:
+            if self._is_active:
                 self._limit(threading.get_native_id(), name)
             work()
 
@@ -85,8 +92,7 @@ class RealtimeThreads(RealThreads):
 
     def _keep_budget(self, warn: Callable[[str], None]) -> None:
         budget = Budget(self.now())
-        while True:
-            self.sleep(_REVIEW_EVERY)
+        while self._is_active:
             changes = budget.review(self._processor_times(), self.now())
             for thread in changes.demoted:
                 _reschedule(thread, os.SCHED_OTHER, 0)
@@ -94,6 +100,7 @@ class RealtimeThreads(RealThreads):
                 warn(f"the thread of {name} computes too much, and loses its real-time priority")
             for thread in changes.restored:
                 _reschedule(thread, os.SCHED_RR, _NODE_PRIORITY)
+            self.sleep(_REVIEW_EVERY)
 
     def _processor_times(self) -> dict[int, int]:
         """Return them for the limited threads, and forget the threads that have ended."""

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from actors.core import Lease, Topic
 from actors.messages import (
+    EST,
     NODE,
     SUPERVISOR,
     Envelope,
@@ -211,7 +212,8 @@ class NodeCore:
             return
         if envelope.receiver == NODE:
             self._node.touch(group.point.name)
-            if isinstance(envelope.body, Fault):
+            is_from_est = envelope.sender == actor_name(group.point.name, EST)
+            if isinstance(envelope.body, Fault) and not is_from_est:  # EST tells of contacts
                 envelope = replace(envelope, body=Fault(self._with_remedy(envelope.body.reason)))
             group.heard(envelope, now, sampled._replace(since=max(sampled.since, self.resumed_at)))
         elif envelope.boot == group.granted:

@@ -5,7 +5,7 @@ import pytest
 from actors.messages import NODE, Condition, Crashed, Envelope
 from supervisor.supervision.peer import Peer, Verdict
 from supervisor.supervision.peer_messages import Heartbeat
-from tests.bed import TMAX, Bed, station
+from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 
 meets = pytest.mark.meets
@@ -174,6 +174,18 @@ def test_an_order_keeps_its_age_between_nodes():
     bed.run(0.3)
     assert (bed.runs(1), bed.state) == ([], "FALLBACK_MODE")
     assert "W1/supervisor could not keep up with its mail" in bed.status().reason
+
+
+@pytest.mark.parametrize("is_kept_waiting", [False, True])
+def test_a_lease_that_ends_names_the_remedy_only_if_the_host_kept_the_node_waiting(is_kept_waiting):
+    bed = Bed(on_modbus(station()))
+    core = bed.world.node("main").core
+    core.pause_remedy = "the remedy"
+    core.is_kept_waiting = is_kept_waiting
+    bed.world.silence("W1/PM2", silent=True)
+    bed.run(0.3)
+    assert bed.state == "FALLBACK_MODE"
+    assert ("(the remedy)" in bed.status().reason) == is_kept_waiting
 
 
 @meets("S5")
