@@ -16,7 +16,7 @@ from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import warnings
 from supervisor.node.live_platform import LivePlatform
 from supervisor.node.node import Node
-from supervisor.node.processor_wait import ProcessorWait, dispatcher_wait
+from supervisor.node.processor_wait import ProcessorWait, watch_thread_wait
 from supervisor.node.realtime import RealtimeRefused, RealtimeThreads, is_realtime, stop_inheritance
 from supervisor.node.scheduling import spare_the_collector
 from supervisor.node.start import NodeOptions, prepare_node, start_node
@@ -103,7 +103,7 @@ def _serve(
     most = 0
     wait = ProcessorWait(node.core.timing.lease, clock.now())
     while not node.stopped.is_set() and not asked.wait(0.1):
-        node.core.is_kept_waiting = wait.is_long(dispatcher_wait(), clock.now())
+        node.core.is_kept_waiting = wait.is_long(watch_thread_wait(), clock.now())
         if len(node.parts.actors.running) > most:
             most = len(node.parts.actors.running)
             spare_the_collector()

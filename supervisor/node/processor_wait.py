@@ -30,12 +30,14 @@ class ProcessorWait:
         return waited - readings[0].waited >= self._lease // 4
 
 
-def dispatcher_wait() -> int:
-    """Return how long the dispatcher's threads have waited for a processor, if the kernel says."""
-    nanoseconds = 0
+def watch_thread_wait() -> int:
+    """Return how long the node's watch thread has waited for a processor, or 0 if that is unknown.
+
+    That thread wakes often, and lasts. The dispatcher's is replaced when a pause holds up a turn.
+    """
     for thread in threading.enumerate():
-        if thread.name == "dispatcher":
+        if thread.name == "watch":
             with contextlib.suppress(OSError):
                 figures = Path(f"/proc/self/task/{thread.native_id}/schedstat").read_bytes()
-                nanoseconds += int(figures.split()[1])
-    return nanoseconds // 1000
+                return int(figures.split()[1]) // 1000
+    return 0

@@ -145,6 +145,18 @@ def test_a_restarted_node_is_real_time_again(config, state):
         assert live.end(signal.SIGTERM).code == 0
 
 
+@needs_the_right
+def test_a_node_stays_real_time_through_apply(config, state, cli):
+    path = config(text := station())
+    with LiveProcess(path, state, "--realtime") as live:
+        live.connect()
+        config(text + '[points.W1.machines.PM3]\ndriver = "sim"\n')
+        assert cli("apply", path).code == 0
+        live.wait(holds=lambda status: "PM3" in status["machines"], connection="READY")
+        assert policies(running_pid(state, "main")) == {os.SCHED_RR}
+        assert live.end(signal.SIGTERM).code == 0
+
+
 @pytest.mark.skipif(not shutil.which("setpriv"), reason="needs setpriv")
 def test_a_refusal_names_the_remedy_and_the_node_runs_on(config, state, monkeypatch):
     _, hard = resource.getrlimit(resource.RLIMIT_RTPRIO)

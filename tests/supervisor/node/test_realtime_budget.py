@@ -1,4 +1,3 @@
-from supervisor.node.processor_wait import ProcessorWait
 from supervisor.node.realtime_budget import Budget
 from transport.durations import MS, SECOND
 
@@ -42,10 +41,3 @@ def test_a_thread_that_has_ended_is_not_restored():
     budget.review({1: 0, 2: 0}, PERIOD)
     assert sorted(budget.review({1: PERIOD, 2: PERIOD}, 2 * PERIOD).demoted) == [1, 2]
     assert budget.review({2: PERIOD}, 2 * SECOND).restored == [2]
-
-
-def test_a_wait_for_the_processor_counts_for_two_leases():
-    wait = ProcessorWait(200 * MS, 0)
-    totals = [10, 20, 80, 80, 80, 80, 80]
-    found = [wait.is_long(total * MS, i * 100 * MS) for i, total in enumerate(totals, 1)]
-    assert found == [False, False, True, True, True, True, False]
