@@ -280,7 +280,7 @@ class NodeCore:
             if isinstance(event, Retired):
                 group.retired(event, now)
             elif (child := group.children[event.actor]).is_current(child.incarnation):
-                group.actor_failed(event.actor, event.reason, event.since, now)
+                group.actor_failed(event.actor, self._with_remedy(event.reason), event.since, now)
             elif group.is_leaving and event.since >= group.reset_at:
                 group.fail(event.reason)
 

@@ -178,7 +178,7 @@ def test_an_order_keeps_its_age_between_nodes():
 
 @pytest.mark.parametrize("is_kept_waiting", [False, True])
 def test_a_lease_that_ends_names_the_remedy_only_if_the_host_kept_the_node_waiting(is_kept_waiting):
-    bed = Bed(on_modbus(station()))
+    bed = Bed(station(), wired=on_modbus(station()))
     core = bed.world.node("main").core
     core.pause_remedy = "the remedy"
     core.is_kept_waiting = is_kept_waiting
