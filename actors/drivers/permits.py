@@ -176,12 +176,17 @@ class MachineIo:
     def permit(self, now: int) -> Permit | None:
         """S3: an output is off unless this says otherwise."""
         access = self.access
-        if access is None or access.failure is not None or (permit := access.permit) is None:
+        if access is None or (permit := access.permit) is None:
             return None
+        return permit if now < self.end_of(permit) else None
+
+    def end_of(self, permit: Permit) -> int:
+        """Return when the permit ends unless its lease is renewed. That may be in the past."""
+        access = self.access
+        if access is None or access.failure is not None or access.permit is not permit:
+            return LONG_AGO
         lease = access.lease()
-        return (
-            permit if lease.boot == permit.boot and now < min(lease.until, permit.until) else None
-        )
+        return min(lease.until, permit.until) if lease.boot == permit.boot else LONG_AGO
 
     def start(self, output: Output, permit: Permit, now: int, *, takes: int = 0) -> bool:
         """Return whether to switch on, which `takes` so long. A late start is a failure (S2)."""

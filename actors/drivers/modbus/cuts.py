@@ -12,7 +12,7 @@ from actors.drivers.modbus.output import Event, Level, ModuleOutput
 from actors.drivers.modbus.pdu import Answer
 from actors.drivers.modbus.settings import USUAL_WATCHDOG_TIME
 from actors.drivers.modbus.writes import Write
-from actors.drivers.permits import LONG_AGO, NEVER
+from actors.drivers.permits import LONG_AGO, NEVER, Permit
 from transport.durations import MS, micros
 
 _FIRST_REPEAT = 20 * MS
@@ -36,14 +36,12 @@ class Cuts:
         for output in image.unsettled:
             if (permit := output.permit) is None:
                 continue
-            if output.level is Level.ON_DUE and now >= permit.start_by:
-                output.io.fail_to_start()
-            elif output.level is Level.ON_WRITTEN and output.is_overdue(now):
-                image.fail(output, "does not go on")
-            if output.io.permit(now) is permit and (access := output.io.access):
-                due = min(due, permit.until, access.lease().until)
-            else:
+            if output.level is not Level.ON:
+                self._follow_start(output, permit)
+            if (end := output.io.end_of(permit)) <= now:
                 output.take(Event.MUST_END, now)
+            elif end < due:
+                due = end
         return min(due, self._follow_stuck_outputs())
 
     def disconnected(self) -> None:
@@ -89,6 +87,14 @@ class Cuts:
             may_switch_on=bool(image.writes.running_beside(outputs[0])),
             missed=functools.partial(image.writes.missed, write),
         )
+
+    def _follow_start(self, output: ModuleOutput, permit: Permit) -> None:
+        """Fail the machine of an output that takes too long to go on."""
+        image = self._image
+        if output.level is Level.ON_DUE and image.now >= permit.start_by:
+            output.io.fail_to_start()
+        elif output.level is Level.ON_WRITTEN and output.is_overdue(image.now):
+            image.fail(output, "does not go on")
 
     def _to_cut(self) -> list[ModuleOutput]:
         """During the silence, each output is still tried once, and once on a new connection."""
@@ -137,6 +143,9 @@ class Cuts:
         """Begin or end the silence. Return when to look again."""
         image = self._image
         due = [each for each in image.unsettled if each.is_to_end]
+        if not due:
+            self.silent_until = LONG_AGO
+            return NEVER
         stuck = [each for each in due if each.is_overdue(image.now)]
         waiting = [each for each in stuck if not each.had_silence]
         # A silence would only put off the "off" of a module with no watchdog that is to come back.

@@ -124,10 +124,10 @@ class Image:
         """Whether somebody waits for this sample, and it would count."""
         if not self.active or self.now < read.retry_at:
             return False
-        return any(
-            machine.io.wants_sample(block.slot) and self._counts(machine)
-            for machine, block in read.members
-        )
+        for machine, block in read.members:
+            if machine.io.wants_sample(block.slot) and self._counts(machine):
+                return True
+        return False
 
     def is_sample_ageing(self, after_requests: int) -> bool:
         """Whether so many requests ahead of the next sample would let the last grow too old."""

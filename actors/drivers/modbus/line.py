@@ -89,6 +89,10 @@ class LineCore(ABC):
         for module in self._modules.values():
             module.unanswered(problem, now, is_disconnected=True)
 
+    def may_have_input(self, now: int) -> bool:
+        """Whether the connection is to be read in this step."""
+        return True
+
     @abstractmethod
     def received(self, frame: Frame, now: int) -> None: ...
 
@@ -127,12 +131,12 @@ class LineCore(ABC):
     def _send_offs(self, now: int, *, with_repeats: bool = True) -> int:
         """Return when the next one can go. Units that answer come first."""
         while True:
-            due = [
-                (max(at, self._free_for_off(module), now), bool(module.pace.misses), at, unit)
-                for unit, module in self._modules.items()
-                if (at := module.cuts.due()) < NEVER
-                and (with_repeats or not module.cuts.only_repeats())
-            ]
+            due = []
+            for unit, module in self._modules.items():
+                at = module.cuts.due()
+                if at < NEVER and (with_repeats or not module.cuts.only_repeats()):
+                    free_at = max(at, self._free_for_off(module), now)
+                    due.append((free_at, bool(module.pace.misses), at, unit))
             if not due or (first := min(due))[0] > now:
                 return first[0] if due else NEVER
             cuts = self._modules[first[-1]].cuts

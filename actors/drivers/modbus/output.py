@@ -60,6 +60,7 @@ _NEXT = {
 }
 """An event that is not listed changes nothing."""
 
+STARTABLE = (Level.OFF, Level.ON_DUE)
 _AT_REST = (Level.OFF, Level.ON, Level.UNKNOWN)
 
 

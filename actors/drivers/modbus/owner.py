@@ -70,7 +70,7 @@ class ModbusOwner(Owner):
         try:
             if connection.is_open():
                 line.opened()
-                for frame in connection.receive():
+                for frame in connection.receive() if line.may_have_input(now) else ():
                     line.received(frame, now)
             now = self.node.now()
             for effect in line.effects(now, may_feed=self.node.is_sound(now)):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from actors.drivers.modbus.output import ModuleOutput
+from actors.drivers.modbus.output import STARTABLE, ModuleOutput
 from actors.drivers.modbus.pdu import Request
 from actors.drivers.modbus.settings import Part, Track
 from actors.drivers.modbus.signals import Bit, Block
@@ -41,6 +41,14 @@ class Machine:
         self.is_unread = bool(outputs)
         """Its outputs have not been read back since the last error, so no sample counts (S4)."""
         self.unread_since = LONG_AGO
+
+    def output_to_start(self) -> ModuleOutput | None:
+        """Return the output that its actor wants on, if that is here and is yet to be written."""
+        access = self.io.access
+        if access is None or (permit := access.permit) is None:
+            return None
+        output = self.outputs.get(permit.side)
+        return output if output is not None and output.level in STARTABLE else None
 
 
 class Sampled(NamedTuple):

@@ -127,12 +127,12 @@ class Module:
         image = self.image
         ready = []
         for machine in image.active:
-            permit = machine.io.permit(image.now)
-            if permit is None or (output := machine.outputs.get(permit.side)) is None:
+            output = machine.output_to_start()
+            if output is None or (permit := machine.io.permit(image.now)) is None:
                 continue
             other = machine.outputs.get(permit.side.opposite)  # None if it is on another module
             if (
-                output.level in (Level.OFF, Level.ON_DUE)
+                output is machine.outputs.get(permit.side)
                 and (other is None or other.level is Level.OFF)
                 and machine.io.outputs[permit.side.opposite].state.off_since is not None
                 and not machine.is_unread

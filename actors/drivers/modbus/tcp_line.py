@@ -20,6 +20,10 @@ class TcpLine(LineCore):
         super().__init__(line, timing)
         self._given_up: dict[int, Pending] = {}
 
+    def may_have_input(self, now: int) -> bool:
+        """A poll that is due need not read first. Whatever has come gives it another step."""
+        return bool(self._pending) or now < self.due
+
     def received(self, frame: Frame, now: int) -> None:
         if not self._is_open:
             return

@@ -55,7 +55,9 @@ class Connection:
         return self._is_dialled
 
     def send(self, frame: Frame) -> None:
-        if self._is_dialled and not (self._is_reset or self.is_dead):
+        if self._is_reset:
+            self.wake()  # as a socket stays readable
+        elif self._is_dialled and not self.is_dead:
             self._requests.append(frame)
             if len(self._requests) == 1:
                 self._take(self._requests)
