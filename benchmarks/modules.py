@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections import deque
 from collections.abc import Iterator
 
 from transport.settings import Address
@@ -55,8 +56,10 @@ class Module:
                 self._changes.sort()
 
 
-def serve(travel: float, ports: list[int]) -> None:
+def serve(travel: float, delay: float, ports: list[int]) -> None:
+    """Each module acts on a request at once, and answers it `delay` seconds later."""
     poll = select.epoll()
+    replies: deque[tuple[float, socket.socket, bytes]] = deque()
     known: dict[int, tuple[socket.socket, Module, bool]] = {}
 
     def watch(each: socket.socket, module: Module, is_server: bool) -> None:
@@ -68,7 +71,12 @@ def serve(travel: float, ports: list[int]) -> None:
     sys.stdout.write("ready\n")
     sys.stdout.flush()
     while True:
-        for descriptor, _ in poll.poll():
+        while replies and replies[0][0] <= time.monotonic():
+            _, each, reply = replies.popleft()
+            with contextlib.suppress(OSError):
+                each.send(reply)
+        patience = max(0, replies[0][0] - time.monotonic()) if replies else None
+        for descriptor, _ in poll.poll(patience):
             each, module, is_server = known[descriptor]
             if is_server:
                 connection, _ = each.accept()
@@ -80,7 +88,11 @@ def serve(travel: float, ports: list[int]) -> None:
                     raise ConnectionResetError
                 while data:
                     size = 6 + data[5]
-                    each.send(module.answer(data[:size]))
+                    reply = module.answer(data[:size])
+                    if delay:
+                        replies.append((time.monotonic() + delay, each, reply))
+                    else:
+                        each.send(reply)
                     data = data[size:]
             except OSError:
                 known.pop(descriptor)[0].close()
@@ -100,12 +112,15 @@ def program(name: str, *arguments: object) -> Iterator[int]:
 
 
 class Modules:
-    def __init__(self, points: int, travel: float) -> None:
+    def __init__(self, points: int, travel: float, delay: float = 0) -> None:
         self.addresses: list[Address] = [free_address() for _ in range(-(-2 * points // MACHINES))]
-        self._travel, self._count = travel, 0
+        self.ports = [each.port for each in self.addresses]
+        self._travel = travel
+        self._delay = delay
+        self._count = 0
 
     def serving(self) -> contextlib.AbstractContextManager[int]:
-        return program("modules", self._travel, *(each.port for each in self.addresses))
+        return program("modules", self._travel, self._delay, *self.ports)
 
     def next_machine(self, _: int) -> str:
         module, place = divmod(self._count, MACHINES)
@@ -116,4 +131,4 @@ class Modules:
 
 
 if __name__ == "__main__":
-    serve(float(sys.argv[1]), [int(port) for port in sys.argv[2:]])
+    serve(float(sys.argv[1]), float(sys.argv[2]), [int(port) for port in sys.argv[3:]])
