@@ -13,6 +13,7 @@ from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
+from supervisor.node.capacity import CapacityError
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.membership import Admission, Membership
 from supervisor.node.output_writer import OutputWriter
@@ -149,6 +150,7 @@ class Installer:
         new = parse(text, installed.folder_of(self._file))
         if restart := needing_restart(old, new):
             return Refusal(f"node {name} must be restarted for this: {restart[0]}")
+        self._platform.make_room(name, new, old)
         refuse_wiring_clashes(new, resolve_all(module_addresses(new)))
         for port in new_ports(old, new, name):
             self._platform.try_port(port)
@@ -232,7 +234,7 @@ class Installer:
                 with self._platform.giving_way():
                     replies.append(task())
             except Exception as error:  # noqa: BLE001  # a refusal, and no harm to the points
-                plain = isinstance(error, ConfigError | StateError | LinkError)
+                plain = isinstance(error, ConfigError | StateError | LinkError | CapacityError)
                 replies.append(
                     Refusal(f"node {self._core.name}: {error if plain else describe(error)}")
                 )

@@ -13,8 +13,7 @@ from actors.drivers.modbus.connections import connection_for
 from actors.drivers.sim.driver import SimulatedMachine
 from actors.drivers.sim.settings import SimSettings
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
-from supervisor.node import ports, scheduling
-from supervisor.node.capacity import context_for
+from supervisor.node import capacity, ports, scheduling
 from supervisor.node.log_writer import LogWriter
 from supervisor.node.platform import Bus
 from supervisor.storage import keys
@@ -29,6 +28,7 @@ from transport.threads import RealThreads, Threads
 
 class LivePlatform:
     random_bits = staticmethod(secrets.randbits)
+    make_room = staticmethod(capacity.make_room)
     try_port = staticmethod(ports.try_port)
     connection = staticmethod(connection_for)
     giving_way = staticmethod(scheduling.giving_way)
@@ -41,14 +41,14 @@ class LivePlatform:
         self._state = state
         self._context: zmq.Context[zmq.Socket[bytes]] | None = None
 
-    def open_bus(self, station: StationConfig, node: str, points: int) -> Bus:
+    def open_bus(self, station: StationConfig, node: str) -> Bus:
         if station.on_loopback:
             keys.create_missing(self._state, station.nodes)
         own = keys.key_pair(self._state, node)
         known = {**self.public_keys(station.nodes), node: own.public}
         listen = station.nodes.get(node) or Address("127.0.0.1", 0)
         peers = {name: at for name, at in station.nodes.items() if at and name != node}
-        context = self._context = context_for(points)
+        context = self._context = zmq.Context()
         return Bus(ZmqMailbox(context), Network(context, own, known, listen, peers))
 
     def close_bus(self) -> None:

@@ -67,8 +67,13 @@ class Platform(Protocol):
 
     def random_bits(self, count: int) -> int: ...
 
-    def open_bus(self, station: StationConfig, node: str, points: int) -> Bus:
-        """Take the node's address. `points` is how many it must make room for."""
+    def make_room(
+        self, node: str, station: StationConfig, running: StationConfig | None = None
+    ) -> None:
+        """Raise `CapacityError` if the node may not open enough file descriptors."""
+
+    def open_bus(self, station: StationConfig, node: str) -> Bus:
+        """Take the node's address."""
 
     def close_bus(self) -> None: ...
 

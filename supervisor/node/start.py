@@ -96,6 +96,7 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
     name, state, file, chaos, resumed = options
     disk = platform.disk
     threads = platform.threads
+    platform.make_room(name, station)
     with contextlib.ExitStack() as undo:
         scope = scope_of(file, state, disk)
         record = NodeRecord(state, name, scope.file, disk)
@@ -104,7 +105,7 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         latches = latch_writer.find(station, first_release_crash(state, name, disk))
         core = NodeCore(station, name, threads.now(), platform.random_bits(61) + 1, latches)
         undo.callback(platform.close_bus)
-        mailbox, network = platform.open_bus(station, name, len(core.groups))
+        mailbox, network = platform.open_bus(station, name)
         links = Links(core, platform)
         undo.callback(links.close)
         links.open_all()

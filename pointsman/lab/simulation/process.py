@@ -107,7 +107,12 @@ class Process:
     def random_bits(self, count: int) -> int:
         return self._world.timeline.random.getrandbits(count)
 
-    def open_bus(self, station: StationConfig, node: str, points: int) -> Bus:
+    def make_room(
+        self, node: str, station: StationConfig, running: StationConfig | None = None
+    ) -> None:
+        pass
+
+    def open_bus(self, station: StationConfig, node: str) -> Bus:
         address = station.nodes.get(node) or Address("127.0.0.1", 1)
         carry = functools.partial(self._world.carry, node)
         self.network = VirtualNetwork(self.virtual, address, station.nodes, carry)
