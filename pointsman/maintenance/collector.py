@@ -103,7 +103,8 @@ class Collector:
                 self._cursors.get(node, Cursor()),
                 self._writer.recorded.get(node, Cursor()),
             )
-            request = Follow(cursor.run, cursor.next, recorded.next * (recorded.run == cursor.run))
+            done = recorded.next if recorded.run == cursor.run else 0
+            request = Follow(cursor.run, cursor.next, done, self._snapshot.journal_trouble)
             page = await asyncio.to_thread(call.expect, request, Events)
             self._behind[node] = page.more or page.is_behind
             self._loaded.add(node) if page.is_loaded else self._loaded.discard(node)

@@ -1,4 +1,9 @@
-"""The journal's file: SQLite, with a schema version and a bounded size."""
+"""The journal's file: SQLite, with a schema version and a bounded size.
+
+SQLite writes each changed page to the write-ahead log first, and copies it into the file at a
+checkpoint. So a batch takes twice its size on the disk, and even dropping events takes room.
+The journal therefore drops them in small steps, and writes no batch for which there is no room.
+"""
 
 import contextlib
 import sqlite3
@@ -8,8 +13,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from supervisor.storage.folder import StateError, private_folder
+from supervisor.storage.room import free_bytes
 
 VERSION = 1
+
+_STEP = 128 << 10
+"""Bytes of events that one transaction drops."""
+_MAX_STEPS = 64
+"""Before one batch, so that a journal which is far too large goes on recording while it shrinks."""
+_WORKING_ROOM = 8 << 20
+"""What the journal leaves of a small disk for its next batches, if that is less than half."""
+_ROW_OVERHEAD = 64
 
 _SCHEMA = f"""
 BEGIN;
@@ -66,6 +80,21 @@ def _files_of(path: Path) -> list[Path]:
     return [path.with_name(path.name + ending) for ending in ("", "-wal", "-shm")]
 
 
+def _size_of(file: Path) -> int:
+    try:
+        return file.stat().st_size
+    except OSError:
+        return 0
+
+
+def _bytes_for(batch: Batch) -> int:
+    """Return the most that the batch adds to the database. A page may stay half empty."""
+    texts = [cell for row in batch.rows for cell in row if isinstance(cell, str)]
+    texts += [*batch.counts, *batch.cursors, batch.open_turns or ""]
+    entries = len(batch.rows) + len(batch.counts) + len(batch.cursors)
+    return 2 * (len("".join(texts).encode(errors="replace")) + entries * _ROW_OVERHEAD)
+
+
 def _identity(path: Path) -> tuple[int, int] | None:
     try:
         found = path.stat()
@@ -75,12 +104,15 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 
 class Journal:
-    def __init__(self, state: Path, *, megabytes: int | None = None) -> None:
-        """For reading only, unless a size is given."""
+    def __init__(self, state: Path, *, megabytes: int | None = None, reserve: int = 0) -> None:
+        """For reading only, unless a size is given. It leaves `reserve` bytes of the disk free."""
         self.path = path = journal_file(state)
         self._limit = (megabytes or 0) << 20
+        self._reserve = reserve
         if megabytes:
             private_folder(state, "journal")
+            if not _size_of(path):
+                self._require_room(_STEP)
         mode = (
             "rwc" if megabytes else "rw"
         )  # a reader of a write-ahead log needs to write its index
@@ -101,6 +133,10 @@ class Journal:
             db.execute(f"PRAGMA journal_size_limit = {1 << 20}")
             db.execute("PRAGMA wal_autocheckpoint = 200")
             db.execute("SELECT 1 FROM counters LIMIT 1").fetchall()  # opens the other two files
+            self._granted = self._size()
+            """What it has had of the disk. It drops no history because others fill the rest."""
+        self.is_too_large = 0 < self._limit < self._granted
+        """The next `write` has events to drop, even if it brings none."""
         self._files = {each: _identity(each) for each in _files_of(path)}
 
     @property
@@ -150,15 +186,25 @@ class Journal:
             return [data for (data,) in self._db.execute(query, (point, count))][::-1]
 
     def write(self, batch: Batch) -> None:
-        with self._errors(), self._db as db:
+        """Drop the oldest events if the journal is too large, and then add the batch."""
+        with self._errors():
+            fitting = self._fitting_size()
+            limit = min(self._limit, max(fitting, self._granted))
+            self._shrink(limit)
+            self._make_room(batch)
+            self._add(batch)
+            size = self._size()
+        self._granted = max(self._granted, min(fitting, size))
+        self.is_too_large = size > limit
+
+    def _add(self, batch: Batch) -> None:
+        with self._db as db:
             db.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", batch.rows)
             db.executemany("REPLACE INTO counters VALUES (?, ?)", batch.counts.items())
             cursors = [(node, *cursor) for node, cursor in batch.cursors.items()]
             db.executemany("REPLACE INTO cursors VALUES (?, ?, ?, ?)", cursors)
             if batch.open_turns is not None:
                 db.execute("REPLACE INTO open_turns VALUES (1, ?)", (batch.open_turns,))
-            while self._size() > self._limit and self._drop_oldest():
-                pass
 
     def read(
         self, after: int, point: str | None, since: float, until: float, limit: int = 1000
@@ -179,19 +225,74 @@ class Journal:
         )
         return (pages - free) * size
 
-    def _drop_oldest(self) -> bool:
-        """The last row that goes becomes the gap that says so."""
-        first, last = self._db.execute("SELECT min(id), max(id) FROM events").fetchone()
-        if first == last:
-            return False
-        edge = first + max(1, min((last - first) // 20, 5000))
-        self._db.execute("DELETE FROM events WHERE id < ?", (edge,))
-        self._db.execute(
-            "UPDATE events SET point = NULL, source = 'journal', kind = 'gap', "
-            "text = ?, data = NULL WHERE id = ?",
-            ("earlier events were dropped to keep the journal within its size", edge),
+    def _fitting_size(self) -> int:
+        """Return the size that the disk has room for."""
+        held = sum(map(_size_of, _files_of(self.path)))
+        available = held + free_bytes(self.path.parent) - self._reserve
+        return max(available // 2, available - _WORKING_ROOM)
+
+    def _shrink(self, limit: int) -> None:
+        """A step may borrow from the reserve, since it gives more back at once."""
+        why = (
+            "keep the journal within its size" if limit == self._limit else "keep room on the disk"
         )
+        for _ in range(_MAX_STEPS):
+            if self._size() <= limit or not self._checkpoint("PASSIVE"):
+                return
+            if not self._drop_oldest(min(_STEP, limit // 20), why):
+                return
+
+    def _drop_oldest(self, amount: int, why: str) -> bool:
+        """Drop about `amount` bytes. The last row that goes becomes the gap that says so."""
+        query = """
+            SELECT id, length(CAST(node || ifnull(point, '') || source || text || ifnull(data, '')
+            AS BLOB)) FROM events ORDER BY id LIMIT -1 OFFSET 1
+        """
+        edge = None
+        with contextlib.closing(self._db.execute(query)) as oldest:
+            for number, length in oldest:
+                edge = number
+                amount -= length + _ROW_OVERHEAD
+                if amount <= 0:
+                    break
+        if edge is None:
+            return False
+        with self._db as db:
+            db.execute("DELETE FROM events WHERE id < ?", (edge,))
+            db.execute(
+                "UPDATE events SET point = NULL, source = 'journal', kind = 'gap', "
+                "text = ?, data = NULL WHERE id = ?",
+                (f"earlier events were dropped to {why}", edge),
+            )
         return True
+
+    def _make_room(self, batch: Batch) -> None:
+        """Raise `StateError` if the batch and the next step could take from the reserve."""
+        needed = 2 * (_bytes_for(batch) + _STEP)
+        try:
+            self._require_room(needed + self._still_to_copy())
+        except StateError:
+            self._checkpoint("TRUNCATE")
+            self._require_room(needed + self._still_to_copy())
+
+    def _still_to_copy(self) -> int:
+        """Return how much the file grows at the next checkpoint."""
+        return max(0, self._size() - _size_of(self.path))
+
+    def _require_room(self, needed: int) -> None:
+        if free_bytes(self.path.parent) < self._reserve + needed:
+            raise StateError(
+                f"cannot use the journal {self.path}: the disk is full, but for the "
+                f"{self._reserve / (1 << 20):.1f} MB that are left to the nodes' records. "
+                "Free some space, or lower maintenance.journal_megabytes"
+            )
+
+    def _checkpoint(self, mode: str) -> bool:
+        """Copy the write-ahead log into the file. False if a reader or the disk prevents that."""
+        if self._still_to_copy() > free_bytes(self.path.parent):  # it would stop at the last block
+            return False
+        is_busy, frames, copied = self._db.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()
+        return not is_busy and frames == copied
 
     @contextlib.contextmanager
     def _errors(self) -> Iterator[None]:

@@ -11,6 +11,7 @@ from pointsman.maintenance.journal import Batch, Cursor, Journal, Row
 from pointsman.maintenance.snapshot import RECENT_TURNS, Snapshot
 from pointsman.maintenance.turns import Pending, Turn
 from supervisor.storage.folder import StateError
+from supervisor.storage.room import room_for_records
 
 _MAX_ROWS = 50_000
 
@@ -38,7 +39,7 @@ class JournalWriter:
         if not self._settings.journal:
             return
         try:
-            journal = Journal(self._state, megabytes=self._settings.journal_megabytes)
+            journal = self._open_journal()
             stored = journal.resume()
             self._open_turns = stored.open_turns
             self.open_turns = msgspec.json.decode(stored.open_turns or "[]", type=Pending)
@@ -60,7 +61,7 @@ class JournalWriter:
         if self._journal is not None or not self._settings.journal:
             return False
         try:
-            Journal(self._state, megabytes=self._settings.journal_megabytes).close()
+            self._open_journal().close()
         except StateError:
             return False
         return True
@@ -77,7 +78,10 @@ class JournalWriter:
             if not self._settings.journal:  # or else the nodes keep theirs, for when it is mended
                 self.recorded |= batch.cursors
             return
-        if not (batch.rows or batch.counts or batch.cursors or self._journal.is_displaced):
+        is_due = self._snapshot.journal_trouble or self._journal.is_too_large
+        if not (
+            batch.rows or batch.counts or batch.cursors or is_due or self._journal.is_displaced
+        ):
             return
         self._open_turns = batch.open_turns or self._open_turns
         lost, self._lost, rows = self._lost, None, batch.rows
@@ -110,7 +114,7 @@ class JournalWriter:
 
         def start() -> Journal:
             old.abandon()
-            new = Journal(self._state, megabytes=self._settings.journal_megabytes)
+            new = self._open_journal()
             try:
                 new.write(Batch([gap], counts, dict(self.recorded), self._open_turns))
             except StateError:
@@ -125,6 +129,10 @@ class JournalWriter:
         if self._journal is not None:
             self._journal.close()
 
+    def _open_journal(self) -> Journal:
+        reserve = room_for_records(self._snapshot.station)
+        return Journal(self._state, megabytes=self._settings.journal_megabytes, reserve=reserve)
+
     def _lose(self, rows: list[Row]) -> None:
         if rows:
             count, since = self._lost or (0, rows[0].time)
@@ -133,4 +141,4 @@ class JournalWriter:
     def _complain(self, text: str) -> None:
         if self._snapshot.journal_trouble is None:
             logger.warning("maintenance: %s", text)
-        self._snapshot.journal_trouble = text
+        self._snapshot.journal_trouble = text.encode(errors="replace").decode()  # it is sent on

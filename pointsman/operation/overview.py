@@ -23,9 +23,11 @@ def merge(
     for node, answer in heard.items():
         for name, share in answer.points.items():
             shares.setdefault(name, {})[node] = share
+    troubles = (answer.journal_trouble for answer in heard.values())
     return {
         "points": {name: describe_point(station, name, shares[name], heard) for name in shares},
         "nodes": {node: describe_node(answer) for node, answer in answers.items()},
+        "journal_trouble": next(filter(None, troubles), None),
     }
 
 

@@ -157,7 +157,10 @@ def status_text(status: dict[str, Any]) -> str:
         position += "  (waiting for an interlocking)" * point["waiting_for_interlocking"]
         blocks.append(f"{name}  {point['state']}  {position}\n{columns(rows, '  ')}")
     down = [node["reason"] for node in status["nodes"].values() if not node["running"]]
-    return "\n".join([*blocks, *down, *unconfirmed_lines(status)])
+    lines = [*blocks, *down, *unconfirmed_lines(status)]
+    if trouble := status["journal_trouble"]:
+        lines.append(f"events are not being recorded: {trouble}")
+    return "\n".join(lines)
 
 
 def unconfirmed_lines(status: dict[str, Any]) -> list[str]:

@@ -21,6 +21,10 @@ class Backlog:
         self._events: deque[Event] = deque()
         self._bytes = 0
         self._lock = threading.Lock()
+        self._fetched = 0
+        """The maintenance process has the events before this number."""
+        self.trouble: str | None = None
+        """Why events are not being recorded."""
 
     def add(self, batch: list[Entry]) -> None:
         events = [
@@ -31,11 +35,16 @@ class Backlog:
             self._events += events
             self._bytes += sum(map(_size, events))
             while self._bytes > _MAX_BYTES:
-                self._bytes -= _size(self._events.popleft())
+                dropped = self._events.popleft()
+                self._bytes -= _size(dropped)
+                if dropped.number >= self._fetched:
+                    self.trouble = "the maintenance process does not fetch them in time"
 
     def page(self, request: Follow) -> Events:
         ours, page, size = request.run == self._run, [], 0
         with self._lock:
+            self.trouble = request.journal_trouble
+            self._fetched = request.read if ours else 0
             events = self._events
             while ours and events and events[0].number < request.recorded:
                 self._bytes -= _size(events.popleft())

@@ -98,6 +98,7 @@ class RequestHandler:
             self._core.station.digest,
             self._chaos,
             self._unconfirmed(),
+            self._backlog.trouble if self._core.station.maintenance.journal else None,
         )
 
     def _unconfirmed(self) -> dict[str, str]:

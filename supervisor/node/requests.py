@@ -60,6 +60,8 @@ class Follow(Message, frozen=True):
     run: int
     read: int
     recorded: int
+    journal_trouble: str | None = None
+    """Why the journal cannot record. The node passes it on to `status`."""
 
 
 class Recall(Message, frozen=True):
@@ -149,6 +151,8 @@ class Shares(Message, frozen=True):
     chaos: bool = False
     unconfirmed: dict[str, str] = field(default_factory=dict)
     """The machines and nodes whose outputs should be off and may not be, each with the cause."""
+    journal_trouble: str | None = None
+    """Why the node's events are not being recorded."""
 
 
 class Event(Struct, frozen=True, array_like=True, gc=False):

@@ -83,8 +83,10 @@ def test_no_point_notices_the_maintenance_process_and_no_turn_is_miscounted(conf
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (len(live.log) + 4000, resource.RLIM_INFINITY))
         live.throw(wire, MOVE_LEFT, LEFT)
         until(lambda: "cannot use the journal" in live.log)
+        assert "cannot use the journal" in until(lambda: live.remote.status()["journal_trouble"])
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
         assert "could not be recorded" in until(lambda: logged(cli, path, "gap"))[0]["text"]
+        until(lambda: live.remote.status()["journal_trouble"] is None)
         assert (live.status()["state"], "FALLBACK" in live.log) == ("OPERATIONAL", False)
         live.end(signal.SIGKILL)
 
