@@ -72,6 +72,11 @@ class Timing:
         return self.lease * 9 // 10
 
     @cached_property
+    def start_patience(self) -> int:
+        """2 s. A device that shows no error, and has no output on, gets this long to be ready."""
+        return 10 * self.lease
+
+    @cached_property
     def redial(self) -> int:
         """1 s. A node that has not joined for this long is dialled afresh."""
         return max(SECOND, 2 * self.lease)

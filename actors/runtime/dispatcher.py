@@ -2,7 +2,7 @@
 
 It works in rounds. A round serves the devices, then the node, then the mail and the actors' timers.
 It reads links only when no accepted work waits, so overload makes a node late in accepting commands
-and never late in carrying them out.
+and never late in carrying them out. New actors are started on the same terms.
 
 A turn that does not end is left to its thread, and the rounds go on with a new one.
 """
@@ -22,6 +22,8 @@ from transport.durations import MS
 from transport.threads import Threads
 
 MAX_MAIL = 1000
+IDLE = b""
+"""The mail that a task gets from `tell_when_idle`."""
 _STUCK_AFTER = 4 * MS
 _LAST_CHANCE = 2 * MS
 _SLICE = 2 * MS
@@ -96,6 +98,7 @@ class Dispatcher:
         self._receivers: dict[bytes, Task] = {}
         self._woken: tuple[deque[Task], ...] = tuple(deque() for _ in Role)
         self._links: deque[Task] = deque()
+        self._awaiting_idle: deque[Task] = deque()
         self._returned: deque[Task] = deque()
         self._timers: list[tuple[int, int, Task]] = []
         self._numbers = itertools.count()
@@ -146,6 +149,15 @@ class Dispatcher:
             if self.is_asleep:
                 self._poller.wake()
 
+    def tell_when_idle(self, task: Task) -> None:
+        """Give the task the mail `IDLE` as soon as no other mail and no actor waits."""
+        with self._lock:
+            if task not in self._awaiting_idle:
+                task.posted += 1
+                self._awaiting_idle.append(task)
+        if self.is_asleep:
+            self._poller.wake()
+
     def supervise(self) -> None:
         """Leave a turn that is stuck to its thread. Whether it has hung is for the node to say."""
         for turn in self._current.copy():
@@ -186,16 +198,29 @@ class Dispatcher:
             self._serve(nodes)
         now = self._now()
         until = now + min(max(_SLICE, now - began), _LONGEST_SLICE)
-        while now < until and (mailbox.waiting or actors):
-            now = self._deliver() if mailbox.waiting else self._serve(actors)
+        self._serve_actors(until)
         if self._links and not (mailbox.waiting or actors or devices):
             for _ in range(min(len(self._links), _LINKS_PER_ROUND)):
                 self._turn(self._links.popleft(), None)
+        while self._awaiting_idle and self._serve_actors(until):
+            self._turn(self._awaiting_idle.popleft(), IDLE)
+            if devices:  # their samples are accepted work too, and come in the next round
+                until = min(until, self._now() + _SLICE)
+
+    def _serve_actors(self, until: int) -> bool:
+        """Deliver mail and serve the actors that are woken. Return True if time is left over."""
+        mailbox = self._mailbox
+        actors = self._woken[Role.ACTOR]
+        now = self._now()
+        while now < until and (mailbox.waiting or actors):
+            now = self._deliver() if mailbox.waiting else self._serve(actors)
+        return now < until
 
     def _look(self) -> int:
         """Wait until there is work, and queue the tasks that are due or have input by now."""
         self.is_asleep = True  # before the queues are looked at, or a wake-up could be lost
-        if self._mailbox.waiting or any(self._woken) or self._links or self._returned:
+        queues = (*self._woken, self._links, self._awaiting_idle, self._returned)
+        if self._mailbox.waiting or any(queues):
             until: int | None = 0
         else:
             until = self._timers[0][0] if self._timers else None

@@ -249,7 +249,7 @@ class Machines:
                 return f"cannot look up {part.unit.line}"
         if config.actor in self._clashes:
             return self._clashes[config.actor]
-        for twin in range(self._count_twins(config)):
+        for twin in self._twins(config):
             places = places_of(config, self.resolver, twin)
             if (holder := self.table.holder(places.values())) is None:
                 break
@@ -272,12 +272,12 @@ class Machines:
             self._unattached[held.config.actor] = None
             self._is_rewired = True
 
-    def _count_twins(self, config: MachineConfig) -> int:
-        """A user's driver may have the same settings for several machines."""
-        if config.driver in ("modbus", "gpio"):
-            return 1
-        own = (each for each in self._station.machines if each.node == self._node)
-        return max(1, sum(_is_wired_alike(each, config) for each in own))
+    def _twins(self, config: MachineConfig) -> Iterator[int]:
+        """Number the machines with these settings, which a user's driver may have for several."""
+        yield 0  # as a rule that place is free, and the station need not be searched
+        if config.driver not in ("modbus", "gpio"):
+            own = (each for each in self._station.machines if each.node == self._node)
+            yield from range(1, sum(_is_wired_alike(each, config) for each in own))
 
     def _lines_of(self, held: HeldMachine) -> list[Line | None]:
         return [self.resolver.line(part.unit.line) for part in held.config.modbus_parts]
@@ -302,7 +302,7 @@ class Machines:
             held = self._held[actor]
             if held.simulated is not None and held.simulated.due <= now:
                 held.io.wake_owners()  # it has no actor to do that
-            is_overdue = now >= max(retirement.since, resumed_at) + self._view.timing.lease
+            is_overdue = now >= max(retirement.since, resumed_at) + self._patience(held, retirement)
             is_done, trouble = self._progress(held, for_good=retirement.for_good)
             if is_done:
                 result = Retired(actor)
@@ -320,6 +320,15 @@ class Machines:
             if result != retirement.told:
                 retirement.told = result
                 yield result
+
+    def _patience(self, held: HeldMachine, retirement: _Retirement) -> int:
+        """Return how long a retirement may take before it counts as a problem in itself.
+
+        A machine that only waits to start is one of many in a busy node, and its owner tells of
+        each request that goes unanswered.
+        """
+        timing = self._view.timing
+        return timing.lease if retirement.for_good or held.may_be_on else timing.start_patience
 
     def _progress(self, held: HeldMachine, *, for_good: bool) -> tuple[bool, Trouble | None]:
         """Return whether the machine may leave, or get a new actor, and if not then why."""

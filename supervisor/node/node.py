@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from actors.core import Note, Topic
 from actors.drivers.failures import describe
 from actors.messages import Envelope, point_of
-from actors.runtime.dispatcher import Dispatcher, Role, Task
+from actors.runtime.dispatcher import IDLE, Dispatcher, Role, Task
 from supervisor.devices.machines import Machines
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.links import Links
@@ -95,7 +95,9 @@ class Node(Task):
 
     def turn(self, mail: bytes | None) -> None:
         try:
-            if mail is not None:
+            if mail == IDLE:
+                self._start_next_actor()
+            elif mail is not None:
                 self._hear(_unpack_local(mail))
             else:
                 self._work()
@@ -107,6 +109,13 @@ class Node(Task):
             self.due = None
             self.watched = ()
             self.has_ended = True
+
+    def _start_next_actor(self) -> None:
+        """Starts wait for the work of running points, which a thousand would keep for a lease."""
+        actors = self.parts.actors
+        if actors.waiting:
+            actors.start(next(iter(actors.waiting)))
+            self.parts.dispatcher.tell_when_idle(self)
 
     def _hear(self, envelope: Envelope) -> None:
         now = self._now()
@@ -135,6 +144,7 @@ class Node(Task):
         if self.stop_cause is not None and self.stopping_since is None:
             self._begin_to_stop(now)
         self._perform(now)
+        parts.links.tend()
         self._redial(now)
         self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
         if parts.network.has_input():
@@ -200,6 +210,7 @@ class Node(Task):
             for effect in effects:
                 match effect:
                     case Envelope():
+                        parts.actors.start(effect.receiver)
                         parts.actors.send(effect)
                     case Dispatch(node, frame):
                         if not parts.network.send(node, pack(frame)):
@@ -211,8 +222,8 @@ class Node(Task):
                     case Retire(actor, for_good):
                         parts.actors.retire(actor, now, for_good=for_good)
                     case Spawn(actor, incarnation):
-                        parts.actors.spawn(actor, incarnation)
-        parts.links.tend()
+                        parts.actors.waiting[actor] = incarnation
+                        parts.dispatcher.tell_when_idle(self)
 
     def _redial(self, now: int) -> None:
         for node, peer in self.core.peers.items():

@@ -47,15 +47,19 @@ class RunningActors:
         self.links = links
         self.machines = machines
         self.running: dict[str, pykka.ActorRef[Any]] = {}
+        self.waiting: dict[str, int] = {}
+        """The actors that are to be started, in order, each with its incarnation."""
         self.workload = Workload()
         self.snapshots: dict[Incarnation, Snapshot] = {}
         self._services = NodeServices(
             dispatcher, core.lease, self.send, log_writer.note, self.workload, self.snapshots
         )
 
-    def spawn(self, actor: str, incarnation: int) -> None:
-        point = self.core.groups[point_of(actor)].point
-        self.running[actor] = self._start(guard_for(point, actor, incarnation), point)
+    def start(self, actor: str) -> None:
+        """Start the actor, if it is waiting for that."""
+        if (incarnation := self.waiting.pop(actor, None)) is not None:
+            point = self.core.groups[point_of(actor)].point
+            self.running[actor] = self._start(guard_for(point, actor, incarnation), point)
 
     def retire(self, actor: str, now: int, *, for_good: bool) -> None:
         self.stop(actor)
@@ -65,6 +69,7 @@ class RunningActors:
             self.machines.retire(machine, now, for_good=for_good)
 
     def stop(self, actor: str) -> None:
+        self.waiting.pop(actor, None)
         if (reference := self.running.pop(actor, None)) is not None:
             reference.stop(block=False)
             if actor == actor_name(point_of(actor), SCI):

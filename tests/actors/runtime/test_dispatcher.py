@@ -8,7 +8,7 @@ import time
 import pytest
 import zmq
 
-from actors.runtime.dispatcher import MAX_MAIL, Dispatcher, MailboxFull, Role, Task
+from actors.runtime.dispatcher import IDLE, MAX_MAIL, Dispatcher, MailboxFull, Role, Task
 from tests.live import PATIENCE, until
 from transport import clock
 from transport.bus.mailbox import ZmqMailbox
@@ -57,6 +57,18 @@ def test_devices_go_first_then_the_node_then_mail_and_then_timers(dispatcher):
     dispatcher.start()
     until(lambda: len(turns) == 5)
     assert [name for name, _ in turns] == ["device", "node", "machine", "supervisor", "timer"]
+
+
+def test_a_task_is_told_once_when_no_mail_and_no_actor_waits(dispatcher):
+    turns = []
+    node = Recorder(turns, "node", role=Role.NODE)
+    dispatcher.tell_when_idle(node)
+    dispatcher.tell_when_idle(node)
+    dispatcher.wake(Recorder(turns, "timer"))
+    dispatcher.post(receiver(dispatcher, turns, "machine").address, b"stop")
+    dispatcher.start()
+    until(lambda: ("node", IDLE) in turns and dispatcher.is_asleep)
+    assert turns == [("machine", b"stop"), ("timer", None), ("node", IDLE)]
 
 
 def test_mail_is_routed_by_its_address_and_dropped_once_its_receiver_has_ended(dispatcher):
