@@ -48,13 +48,14 @@ class Application:
         self.unreachable: list[str] = []
         """Nodes that are removed without being told."""
         first = self._any_node()
-        self._old = {first: self._recall(first, self.new)}
+        self._old: dict[str, StationConfig] = {}
+        self._old[first] = self._recall(first, self.new)
         if not rollback:
             self._refuse_restarts()
         self._recall_all(self.new, required=not rollback)
         self._recall_others()
         if rollback:
-            if len({old.digest for old in self._old.values()}) > 1:
+            if len(self._old_versions()) > 1:
                 raise OperationError(
                     "the nodes differ, so no version is the previous one. Apply a file"
                 )
@@ -71,7 +72,7 @@ class Application:
         self._refuse_restarts()
 
     def describe(self) -> dict[str, Any]:
-        olds = self._old.values()
+        olds = self._old_versions()
         return {
             "changes": list(
                 dict.fromkeys(line for old in olds for line in describe_changes(old, self.new))
@@ -83,7 +84,7 @@ class Application:
 
     def stage(self) -> None:
         """Have every node check the file, and reserve it against another `apply`."""
-        self._withheld = _points_taking_wiring(self._old.values(), self.new)
+        self._withheld = _points_taking_wiring(self._old_versions(), self.new)
         self._stack.callback(self._release)
         try:
             for call in self._in_order():
@@ -119,6 +120,10 @@ class Application:
                 if machines := {name: why for name, why in named.items() if "/" in name}:
                     found[node] = machines
         return found
+
+    def _old_versions(self) -> list[StationConfig]:
+        """Return what the nodes run, with each version once."""
+        return list({old.digest: old for old in self._old.values()}.values())
 
     def _commit_on(self, calls: list[Call], commit: Commit) -> None:
         longest = max(point.tmax for old in self._old.values() for point in old.points.values())
@@ -186,7 +191,7 @@ class Application:
                 self.unreachable.append(node)
 
     def _refuse_restarts(self) -> None:
-        for old in self._old.values():
+        for old in self._old_versions():
             if reasons := needing_restart(old, self.new):
                 advice = (
                     "Give every host the file, and restart the nodes. For one that runs with "
@@ -206,7 +211,9 @@ class Application:
         while isinstance(reply := _insist(self._calls[node], Recall(previous, len(data))), Text):
             data += reply.data
             if not reply.more:
-                return parse(zlib.decompress(data).decode())
+                text = zlib.decompress(data).decode()
+                known = {old.text: old for old in self._old.values()}
+                return known.get(text) or parse(text)
         raise OperationError(f"node {node} gave an unexpected answer")
 
 
@@ -215,7 +222,7 @@ def _points_taking_wiring(olds: Iterable[StationConfig], new: StationConfig) -> 
 
     They come once the other has let go. Until then it may finish its stroke, or fail.
     """
-    stations = {old.digest: old for old in olds if changed_points(old, new)}.values()
+    stations = [old for old in olds if changed_points(old, new)]
     addresses = {address for each in (*stations, new) for address in module_addresses(each)}
     resolve = resolve_all(addresses if stations else ())
     wanted = _users(new, resolve)

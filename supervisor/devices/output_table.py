@@ -28,7 +28,7 @@ class OutputTable:
         for entry in recorded:
             output = Output(may_be_on=True, is_recorded=True)
             self._rows[entry.place.key(resolver)] = Row(entry, output)
-        self.unused = list(self._rows.values())
+        self.unused = dict.fromkeys(self._rows.values())
         """The outputs that no machine uses, and that may be on."""
         self.revision = 0
         """Changes with what `to_record` gives."""
@@ -50,7 +50,7 @@ class OutputTable:
                 row.output.is_recorded = False
             row.entry = entry
             row.is_used = True
-        self.unused = [row for row in self.unused if not row.is_used]
+            self.unused.pop(row, None)
         return rows
 
     def release(self, rows: Iterable[Row]) -> None:
@@ -58,13 +58,13 @@ class OutputTable:
         for row in rows:
             if row.is_used:
                 row.is_used = False
-                self.unused.append(row)
+                self.unused[row] = None
 
     def drop_confirmed(self) -> bool:
         """Drop the unused outputs that are off. Return True if there were any."""
         gone = {row for row in self.unused if not row.output.state.may_be_on}
         if gone:
-            self.unused = [row for row in self.unused if row not in gone]
+            self.unused = {row: None for row in self.unused if row not in gone}
             self._rows = {key: row for key, row in self._rows.items() if row not in gone}
             self.revision += 1
         return bool(gone)
@@ -77,7 +77,7 @@ class OutputTable:
             if key not in rows or (not rows[key].is_used and row.output.state.may_be_on):
                 rows[key] = row
         self._rows = rows
-        self.unused = [row for row in rows.values() if not row.is_used]
+        self.unused = {row: None for row in rows.values() if not row.is_used}
 
     def to_record(self) -> list[Row]:
         """Return what belongs on disk. We have never switched on what we have never reached."""

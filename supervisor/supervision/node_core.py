@@ -69,6 +69,8 @@ class NodeCore:
         self._beat_at = now
         self._freshness = Freshness(name, self.timing, now)
         self._succession = Succession(self._node, latches, now)
+        self._settled: dict[str, ActorGroup] = {}
+        """The groups whose effects were handed over last. Only now may a successor follow."""
         self.successions = self._succession.pending
         self.fault = self._succession.fault
         self.faults = self._succession.faults
@@ -163,10 +165,10 @@ class NodeCore:
 
     def effects(self, now: int) -> list[NodeEffect]:
         if self.successions:
-            self._succession.advance(now)
+            self._succession.advance(self._settled | self._node.touched, now)
         effects, self._node.effects = self._node.effects, []
-        touched, self._node.touched = self._node.touched, {}
-        for name, group in touched.items():
+        self._settled, self._node.touched = self._node.touched, {}
+        for name, group in self._settled.items():
             for effect in group.settle(now):
                 if not isinstance(effect, Inform):
                     effects.append(effect)

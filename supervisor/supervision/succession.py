@@ -1,6 +1,6 @@
 """Opens a node's groups, and replaces them under new data. A point's latch outlives its groups."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from actors.core import Topic
 from supervisor.config.changes import changed_points
@@ -41,8 +41,8 @@ class Succession:
                     self._ask_for_plan(name, own, now)
             elif group.is_leaving:
                 self.pending.add(name)
+                self._node.touch(name)
                 if isinstance(group, OwnPoint):
-                    self._node.touch(name)
                     group.leave_for(machine_data(point))
             elif point == group.point or (
                 isinstance(group, RemotePoint) and group.data == machine_data(point)
@@ -52,6 +52,7 @@ class Succession:
                 self.pending.discard(name)
             else:
                 self.pending.add(name)
+                self._node.touch(name)
 
     def hand_over(self, is_still: Callable[[ActorGroup], bool]) -> None:
         """A point takes its new data once it stands still."""
@@ -77,10 +78,10 @@ class Succession:
             name: why for name in (*self._node.groups, *self._latches) if (why := self.fault(name))
         }
 
-    def advance(self, now: int) -> None:
-        """Replaces each group that has left by its successor."""
+    def advance(self, changed: Iterable[str], now: int) -> None:
+        """Replace each group of the `changed` points that has left by its successor."""
         node = self._node
-        for point in [] if self._is_stopping else sorted(self.pending):
+        for point in [] if self._is_stopping else sorted(self.pending.intersection(changed)):
             group = node.groups[point]
             if isinstance(group, RemotePoint) and not group.is_leaving and self._is_outdated(group):
                 node.touch(point)
