@@ -1,7 +1,7 @@
 import compileall
 import sys
 
-from benchmarks import abuse, answer, busy, commands, reaction, scale, soak
+from benchmarks import abuse, answer, applying, busy, commands, reaction, scale, soak
 
 BENCHMARKS = {
     "modbus": scale.measure_modbus,
@@ -12,6 +12,7 @@ BENCHMARKS = {
     "abuse": abuse.measure,
     "busy": busy.measure,
     "commands": commands.measure,
+    "applying": applying.measure,
     "soak": soak.measure,
     "steady": soak.measure_steady,
 }

@@ -90,6 +90,9 @@ class Running:
     def fallbacks(self) -> list[str]:
         return [line for line in self._log.read_text().splitlines() if "FALLBACK_MODE" in line]
 
+    def times_logged(self, words: str) -> int:
+        return self._log.read_text().count(words)
+
 
 @contextlib.contextmanager
 def running(text: str, *options: str) -> Iterator[Running]:
