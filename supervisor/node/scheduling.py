@@ -6,9 +6,10 @@ import sys
 import time
 from collections.abc import Iterator
 
-from supervisor.node.realtime import stop_inheritance
+from supervisor.node.realtime import is_realtime, stop_inheritance
 
 _BREATH = 0.0005
+_SWITCH_INTERVAL = 0.0001
 
 
 def spare_the_collector() -> None:
@@ -20,6 +21,25 @@ def spare_the_collector() -> None:
 @contextlib.contextmanager
 def giving_way() -> Iterator[None]:
     """For a thread that computes at length, and would keep each handler waiting for an interval."""
+    stop_inheritance()  # it may import a driver, which may start threads or programs
+    with _pausing() if is_realtime() else _switching_often():
+        yield
+
+
+@contextlib.contextmanager
+def _switching_often() -> Iterator[None]:
+    """Let a thread that waits for the interpreter take it sooner than after the usual 5 ms."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
+
+
+@contextlib.contextmanager
+def _pausing() -> Iterator[None]:
+    """Sleep often, or a real-time thread would keep its core. The work costs four times as much."""
     due = 0.0
 
     def breathe(*_: object) -> None:
@@ -28,7 +48,6 @@ def giving_way() -> Iterator[None]:
             time.sleep(_BREATH / 5)
             due = time.monotonic() + _BREATH
 
-    stop_inheritance()  # it may import a driver, which may start threads or programs
     sys.setprofile(breathe)
     try:
         yield

@@ -6,7 +6,15 @@ from supervisor.node.scheduling import giving_way
 from tests.live import MOVE_RIGHT, NO_END_POSITION, RIGHT, LiveProcess, station
 
 
-def test_a_long_computation_gives_way_and_leaves_no_hook(monkeypatch):
+def test_a_long_computation_gives_way_for_as_long_as_it_lasts():
+    usual = sys.getswitchinterval()
+    with giving_way():
+        assert sys.getswitchinterval() < 0.0005
+    assert sys.getswitchinterval() == usual
+
+
+def test_a_long_real_time_computation_gives_way_and_leaves_no_hook(monkeypatch):
+    monkeypatch.setattr("supervisor.node.scheduling.is_realtime", lambda: True)
     pauses = []
     monkeypatch.setattr("time.sleep", pauses.append)
     with giving_way():
