@@ -490,6 +490,7 @@ def test_wiring_goes_to_another_point_and_node_only_after_its_stroke(hosts, befo
     new = own + machine.replace("W1", "W2").replace(before, after)
     with serving(parse(own + machine)) as field, ThreadPoolExecutor() as threads:
         live = a.run()
+        a.wait_for("io2")  # no point may need it yet
         wire = stall_in_mid_throw(live, field)
         with staged(a, new) as application:
             committing = threads.submit(application.commit)
