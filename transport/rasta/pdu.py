@@ -4,7 +4,8 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-from transport.rasta.codes import CHECK_CODE_BYTES, check_code, md4
+from transport.rasta.codes import CHECK_CODE_BYTES, check_code
+from transport.rasta.md4 import md4
 from transport.rasta.settings import RastaSettings
 
 MIN_DATAGRAM_BYTES, MAX_DATAGRAM_BYTES = 36, 1113

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.rasta import settings
-from transport.rasta.codes import check_code, md4
+from transport.rasta.codes import check_code
+from transport.rasta.md4 import md4
 from transport.rasta.pdu import Discard, Kind, Pdu, decode, encode, messages_of, pack_message
 from transport.rasta.settings import STANDARD_MD4
 
