@@ -1,4 +1,4 @@
-"""One thread that gives turns to a node, its actors and its Modbus owners.
+"""One thread that gives turns to a node, its actors, its Modbus owners and its RaSTA hub.
 
 It works in rounds. A round serves the devices, then the node, then the mail and the actors' timers.
 It reads links only when no accepted work waits, so overload makes a node late in accepting commands

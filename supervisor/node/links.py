@@ -16,6 +16,7 @@ class Links:
         self._core = core
         self._station = core.station
         self._platform = platform
+        self.hub = platform.open_hub()
         self._lock = threading.Lock()
         self._links: dict[str, tuple[LinkSettings, Link]] = {}
         self._holds: dict[str, LinkHold] = {}
@@ -77,8 +78,10 @@ class Links:
             self._close_unless(point, _settings(core.station, point))
 
     def close(self) -> None:
+        """Close the links, which tell their peers without the hub's help, and then the hub."""
         for point in list(self._links):
             self._close_unless(point, None)
+        self.hub.close()
 
     def _close_unless(self, point: str, wanted: LinkSettings | None) -> None:
         with self._lock:

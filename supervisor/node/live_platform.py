@@ -21,6 +21,7 @@ from supervisor.storage.disk import HOST_DISK
 from transport.bus.mailbox import ZmqMailbox
 from transport.bus.network import Network
 from transport.link import Link
+from transport.links.hub import Hub
 from transport.links.kinds import point_end
 from transport.settings import Address
 from transport.threads import RealThreads, Threads
@@ -40,6 +41,7 @@ class LivePlatform:
         self.simulated: dict[str, SimulatedMachine] = {}
         self._state = state
         self._context: zmq.Context[zmq.Socket[bytes]] | None = None
+        self._hub: Hub | None = None
 
     def open_bus(self, station: StationConfig, node: str) -> Bus:
         if station.on_loopback:
@@ -58,8 +60,12 @@ class LivePlatform:
     def public_keys(self, nodes: Iterable[str]) -> Mapping[str, str]:
         return keys.public_keys(self._state, nodes)
 
+    def open_hub(self) -> Hub:
+        self._hub = Hub()
+        return self._hub
+
     def open_link(self, point: PointConfig) -> Link:
-        return point_end(point.sci)
+        return point_end(point.sci, self._hub)
 
     def driver(self, machine: MachineConfig) -> Callable[[], Driver]:
         if not isinstance(machine.settings, SimSettings):

@@ -11,6 +11,7 @@ from actors.drivers.interface import Driver
 from actors.drivers.modbus.owner import Connection
 from actors.drivers.modbus.signals import Line
 from actors.drivers.sim.driver import SimulatedMachine
+from actors.runtime.hub_task import NodeHub
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
 from supervisor.node.log_writer import LogWriter
 from supervisor.storage.disk import Disk
@@ -81,6 +82,9 @@ class Platform(Protocol):
 
     def try_port(self, port: Port) -> None:
         """Raise `LinkError` if the port is taken."""
+
+    def open_hub(self) -> NodeHub:
+        """Return what serves the RaSTA links that are opened from now on."""
 
     def open_link(self, point: PointConfig) -> Link: ...
 

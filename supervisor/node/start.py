@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from actors.core import Topic
 from actors.drivers.owner import NodeView
 from actors.runtime.dispatcher import Dispatcher
+from actors.runtime.hub_task import HubTask
 from supervisor.config.loading import load
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError, show, suggest
@@ -166,6 +167,7 @@ def start_node(node: Node, alive: Callable[[], None] = lambda: None) -> None:
     platform.log_writer.is_node_busy = lambda: not dispatcher.is_asleep
     platform.log_writer.start()
     dispatcher.add(node)
+    dispatcher.wake(HubTask(node.parts.links.hub))
     dispatcher.start()
     # This one exists from the start, since there may be no more threads to be had at the end.
     platform.threads.start("stop", functools.partial(shut_down, node))

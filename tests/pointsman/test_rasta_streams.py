@@ -19,6 +19,7 @@ from supervisor.config.reading import ConfigError
 from tests.live import PATIENCE, free_port, until
 from tests.pointsman.test_rasta import connected
 from transport.links import stream
+from transport.links.hub import shared_hub
 from transport.links.stream_connection import Connection
 
 TLS = 'certificate = "point.pem", private_key = "point.key", ca = "ca.pem"'
@@ -149,7 +150,9 @@ def test_a_peer_that_stops_reading_loses_its_channel_and_blocks_nobody():
     with socket.create_server(("127.0.0.1", 0)) as server:
         ours = socket.create_connection(server.getsockname())
         woken = []
-        connection = Connection(ours, server.getsockname(), None, lambda: woken.append(True))
+        connection = Connection(
+            shared_hub(), ours, server.getsockname(), None, lambda: woken.append(True)
+        )
         connection.accept()
         for _ in range(20_000):
             connection.send(bytes(1000))

@@ -1,76 +1,132 @@
-"""The one thread that serves every RaSTA socket and timer of the process."""
+"""Serves the sockets and timers of any number of RaSTA links, without ever waiting.
+
+A node serves its own hub in turns on its dispatcher. Other links share one that has a thread.
+"""
 
 import contextlib
+import functools
 import heapq
 import itertools
-import selectors
+import select
 import socket
 import threading
-import time
+from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from transport import clock
-from transport.durations import MS, SECOND
+from transport.durations import MS
 from transport.wakeup import Wakeup
 
 BURST = 16
 """Datagrams from one socket, or timers, before the others get their turn."""
-_LONG_TURN, _PAUSE_SECONDS = 1 * MS, 0.00005
-"""Without a pause, a burst of heartbeats would keep the interpreter from the node's actors."""
+_SLICE = 2 * MS
+"""No callback begins after this long, so a flood keeps a node from its devices only briefly."""
 
-Task = Callable[[], None]
+Callback = Callable[[], None]
 
 
-class _Hub:
-    """Any thread may call it. A task must not raise, and may run once after it was forgotten."""
+class _Timer(NamedTuple):
+    deadline: int
+    number: int
+    callback: Callback
+
+
+class Hub:
+    """One thread at a time may call `serve`, and any thread the rest.
+
+    A callback must neither wait nor raise, and may run once after `forget`.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._timers: list[tuple[int, int, Task]] = []
+        self._timers: list[_Timer] = []
         self._numbers = itertools.count()
-        self._started = False
+        self._epoll = select.epoll()
+        self._callbacks: dict[int, Callback] = {}
+        self._waiting: deque[Callback] = deque()
+        self._is_serving = False
+        self._wakeup = Wakeup()
+        self.watch(self._wakeup.socket, self._wakeup.clear)
 
-    def watch(self, watched: socket.socket, task: Task, *, for_writing: bool = False) -> None:
-        events = selectors.EVENT_WRITE if for_writing else selectors.EVENT_READ
+    def descriptor(self) -> int:
+        """Return what becomes readable when `serve` has work before the time that it gave."""
+        return self._epoll.fileno()
+
+    def serve(self) -> int | None:
+        """Work for up to a slice of time, and return the time at which more is due."""
+        self._is_serving = True
+        until = clock.now() + _SLICE
+        while clock.now() < until:
+            if not self._waiting:
+                self._gather()
+            if not self._waiting:
+                break
+            self._waiting.popleft()()
         with self._lock:
-            self._start()
-            self._selector.register(watched, events, task)
+            self._is_serving = False
+            if self._waiting:
+                return 0
+            return self._timers[0].deadline if self._timers else None
+
+    def watch(
+        self, watched: socket.socket, callback: Callback, *, for_writing: bool = False
+    ) -> None:
+        self._callbacks[watched.fileno()] = callback
+        with contextlib.suppress(ValueError):  # the hub is closed
+            self._epoll.register(watched, select.EPOLLOUT if for_writing else select.EPOLLIN)
 
     def forget(self, watched: socket.socket) -> None:
-        with self._lock, contextlib.suppress(KeyError, ValueError):
-            self._start()
-            self._selector.unregister(watched)
+        if self._callbacks.pop(watched.fileno(), None) is not None:
+            with contextlib.suppress(ValueError):  # the hub is closed
+                self._epoll.unregister(watched)
 
-    def call_at(self, deadline: int, task: Task) -> None:
+    def call_at(self, deadline: int, callback: Callback) -> None:
         with self._lock:
-            self._start()
-            heapq.heappush(self._timers, (deadline, next(self._numbers), task))
-            if self._timers[0][2] is task and threading.current_thread().name != "rasta":
+            timer = _Timer(deadline, next(self._numbers), callback)
+            heapq.heappush(self._timers, timer)
+            if self._timers[0] is timer and not self._is_serving:
                 self._wakeup.set()
 
-    def _start(self) -> None:
-        if not self._started:
-            self._selector, self._wakeup = selectors.DefaultSelector(), Wakeup()
-            self._selector.register(self._wakeup.socket, selectors.EVENT_READ, self._wakeup.clear)
-            threading.Thread(target=self._run, name="rasta", daemon=True).start()
-            self._started = True
+    def close(self) -> None:
+        self._epoll.close()
+        self._wakeup.close()
 
-    def _run(self) -> None:
-        while True:
-            due: list[Task] = []
-            with self._lock:
-                timers, now = self._timers, clock.now()
-                while timers and timers[0][0] <= now and len(due) < BURST:
-                    due.append(heapq.heappop(timers)[2])
-                wait = 0 if due else (timers[0][0] - now) / SECOND if timers else None
-            # Input first: after a hold-up, what has arrived meanwhile may avert a timeout.
-            ready, began = self._selector.select(wait), clock.now()
-            for key, _ in ready:
-                key.data()
-            for task in due:
-                task()
-            if clock.now() > began + _LONG_TURN:
-                time.sleep(_PAUSE_SECONDS)
+    def _gather(self) -> None:
+        """Queue the input before the timers: after a hold-up, it may avert a timeout."""
+        now = clock.now()
+        try:
+            ready = self._epoll.poll(0, BURST)
+        except ValueError:  # the hub is closed
+            return
+        for descriptor, _ in ready:
+            if (callback := self._callbacks.get(descriptor)) is not None:
+                self._waiting.append(callback)
+        with self._lock:
+            for _ in range(BURST):
+                if not self._timers or self._timers[0].deadline > now:
+                    break
+                self._waiting.append(heapq.heappop(self._timers).callback)
 
 
-hub = _Hub()
+_creating = threading.Lock()
+
+
+def shared_hub() -> Hub:
+    """Return the hub for links outside a node. Its thread starts at the first call."""
+    with _creating:
+        return _shared_hub()
+
+
+@functools.cache
+def _shared_hub() -> Hub:
+    hub = Hub()
+    threading.Thread(target=_serve_for_ever, args=(hub,), name="rasta", daemon=True).start()
+    return hub
+
+
+def _serve_for_ever(hub: Hub) -> None:
+    poll = select.poll()
+    poll.register(hub.descriptor(), select.POLLIN)
+    while True:
+        poll.poll(clock.poll_timeout(hub.serve()))

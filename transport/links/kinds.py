@@ -8,6 +8,7 @@ import os
 
 from transport.link import CODECS, Link, LinkError, LinkSettings
 from transport.links.grpc_settings import GrpcSettings
+from transport.links.hub import Hub, shared_hub
 from transport.links.tcp import TcpClient, TcpServer, TcpSettings
 from transport.rasta.settings import Pace, RastaSettings
 
@@ -18,11 +19,12 @@ LINKS: dict[str, type[LinkSettings]] = {
 }
 
 
-def point_end(settings: LinkSettings) -> Link:
+def point_end(settings: LinkSettings, hub: Hub | None = None) -> Link:
+    """Make the point's end. RaSTA is served by `hub`, or else by the process's shared one."""
     if isinstance(settings, TcpSettings):
         return TcpServer(settings.listen, CODECS[settings.baseline])
     if isinstance(settings, RastaSettings):
-        return _rasta(settings, Pace.STANDARD)
+        return _rasta(settings, Pace.STANDARD, hub or shared_hub())
     assert isinstance(settings, GrpcSettings)
     _load_grpc()
     from transport.links.grpc_client import GrpcClient
@@ -34,7 +36,7 @@ def interlocking_end(settings: LinkSettings, pace: Pace = Pace.QUICK_AT_FIRST) -
     if isinstance(settings, TcpSettings):
         return TcpClient(settings.listen.reachable(), CODECS[settings.baseline])
     if isinstance(settings, RastaSettings):
-        return _rasta(settings.mirrored(), pace)
+        return _rasta(settings.mirrored(), pace, shared_hub())
     assert isinstance(settings, GrpcSettings)
     _load_grpc()
     from transport.links.grpc_server import GrpcServerEnd
@@ -52,16 +54,17 @@ def prepare(settings: LinkSettings) -> None:
         context_for(settings.tls, settings.folder, is_server=settings.is_server)
 
 
-def _rasta(settings: RastaSettings, pace: Pace) -> Link:
+def _rasta(settings: RastaSettings, pace: Pace, hub: Hub) -> Link:
     from transport.links.live_rasta import LiveRastaLink
 
     if settings.transport == "udp":
         from transport.links.udp import UdpCarrier
 
-        return LiveRastaLink(UdpCarrier(settings), pace)
+        return LiveRastaLink(UdpCarrier(settings, hub), pace)
     from transport.links.stream import StreamClient, StreamServer
 
-    return LiveRastaLink((StreamServer if settings.is_server else StreamClient)(settings), pace)
+    carrier = StreamServer if settings.is_server else StreamClient
+    return LiveRastaLink(carrier(settings, hub), pace)
 
 
 def _load_grpc() -> None:

@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 from transport import clock
 from transport.link import Link, LinkError, LinkEvent
-from transport.links.hub import hub
+from transport.links.hub import Hub
 from transport.links.rasta import RastaLink
+from transport.rasta.codes import load_check_codes
 from transport.rasta.settings import Pace, RastaSettings
 from transport.wakeup import Wakeup
 
@@ -22,8 +23,9 @@ class Carrier(ABC):
 
     link: "LiveRastaLink"
 
-    def __init__(self, settings: RastaSettings) -> None:
+    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
         self.settings = settings
+        self.hub = hub
         self.missing: dict[int, str] = {}
         """Why each of these channels is not open."""
         self._closing = threading.Event()
@@ -31,6 +33,7 @@ class Carrier(ABC):
 
     def open(self) -> None:
         """One channel is enough to begin with."""
+        load_check_codes()
         self._open_channels(range(len(self.settings.channels)))
         if len(self.missing) == len(self.settings.channels):
             raise LinkError(self.missing[0])
@@ -105,7 +108,7 @@ class LiveRastaLink(RastaLink):
                 raise
 
     def guarded(self, task: Callable[..., None], *arguments: object) -> None:
-        """For the hub, whose thread must outlive a bug: it is raised in the link's own actor."""
+        """Run a task for the hub. A bug is raised in the link's own actor, and spares the rest."""
         try:
             task(*arguments)
         except Exception as error:  # noqa: BLE001
@@ -169,7 +172,7 @@ class LiveRastaLink(RastaLink):
     def _settled(self, deadline: int | None) -> None:
         if deadline is not None and (self._reminder is None or deadline < self._reminder):
             self._reminder = deadline
-            hub.call_at(deadline, functools.partial(self._remind, deadline))
+            self._carrier.hub.call_at(deadline, functools.partial(self._remind, deadline))
         if not (self._is_set or self._closed) and self.has_event():
             self._is_set = True
             self._wakeup.set()

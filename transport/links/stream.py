@@ -9,7 +9,7 @@ from typing import Any
 from transport import clock
 from transport.durations import MS, SECOND
 from transport.link import LinkError
-from transport.links.hub import hub
+from transport.links.hub import Hub
 from transport.links.live_rasta import Carrier
 from transport.links.stream_connection import Connection, Lost
 from transport.links.tls import Session, context_for
@@ -23,8 +23,8 @@ _DIAL_AGAIN = 500 * MS
 
 
 class _StreamCarrier(Carrier):
-    def __init__(self, settings: RastaSettings) -> None:
-        super().__init__(settings)
+    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
+        super().__init__(settings, hub)
         self._context = settings.tls and context_for(
             settings.tls, settings.folder, is_server=settings.is_server
         )
@@ -40,7 +40,11 @@ class _StreamCarrier(Carrier):
         tls = self.settings.tls
         session = Session(self._context, tls.peer_name) if self._context and tls else None
         connection: Connection = Connection(
-            stream, peer, session, lambda: self.link.guarded(self._serve, channel, connection)
+            self.hub,
+            stream,
+            peer,
+            session,
+            lambda: self.link.guarded(self._serve, channel, connection),
         )
 
         def give_up() -> None:
@@ -49,7 +53,7 @@ class _StreamCarrier(Carrier):
                 why = f"no handshake within {HANDSHAKE_LIMIT // SECOND} s"
                 self.link.guarded(self._lost, channel, connection, why)
 
-        hub.call_at(clock.now() + HANDSHAKE_LIMIT, give_up)
+        self.hub.call_at(clock.now() + HANDSHAKE_LIMIT, give_up)
         return connection
 
     def _serve(self, channel: int, connection: Connection) -> None:
@@ -80,8 +84,8 @@ class _StreamCarrier(Carrier):
 class StreamServer(_StreamCarrier):
     """A caller takes a channel over with its first PDU that fits, and not by connecting."""
 
-    def __init__(self, settings: RastaSettings) -> None:
-        super().__init__(settings)
+    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
+        super().__init__(settings, hub)
         self._listeners: list[socket.socket] = []
         self._callers: list[list[Connection]] = [[] for _ in settings.channels]
 
@@ -106,7 +110,7 @@ class StreamServer(_StreamCarrier):
                 raise LinkError(f"cannot listen on {address}: {cause_of(error)}") from error
             listener.setblocking(False)
             self._listeners.append(listener)
-            hub.watch(listener, lambda: self.link.guarded(self._accept, number, listener))
+            self.hub.watch(listener, lambda: self.link.guarded(self._accept, number, listener))
 
         return listen
 
@@ -145,7 +149,7 @@ class StreamServer(_StreamCarrier):
 
     def _close(self) -> None:
         for listener in self._listeners:
-            hub.forget(listener)
+            self.hub.forget(listener)
             listener.close()
         for connection in (*self._connections.values(), *(c for cs in self._callers for c in cs)):
             connection.close()
@@ -154,8 +158,8 @@ class StreamServer(_StreamCarrier):
 class StreamClient(_StreamCarrier):
     """Each RaSTA connection gets new TCP connections."""
 
-    def __init__(self, settings: RastaSettings) -> None:
-        super().__init__(settings)
+    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
+        super().__init__(settings, hub)
         self._routes: dict[int, tuple[int, Any, Any]] = {}
         self._attempt: object = None
         """Stands for the RaSTA connection that is wanted, if one is."""
@@ -198,7 +202,7 @@ class StreamClient(_StreamCarrier):
 
     def _dial_later(self, channel: int) -> None:
         attempt = self._attempt
-        hub.call_at(
+        self.hub.call_at(
             clock.now() + _DIAL_AGAIN, lambda: self.link.guarded(self._dial, channel, attempt)
         )
 

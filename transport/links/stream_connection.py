@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from transport.links import capture
-from transport.links.hub import hub
+from transport.links.hub import Hub
 from transport.links.tls import Session, TlsError
 from transport.rasta.framing import FramingError, Splitter
 from transport.sockets import cause_of
@@ -26,9 +26,15 @@ class Connection:
     """Only `serve` takes the handshake forward, and it holds no lock that `send` waits for."""
 
     def __init__(
-        self, stream: socket.socket, peer: Any, session: Session | None, ready: Callable[[], None]
+        self,
+        hub: Hub,
+        stream: socket.socket,
+        peer: Any,
+        session: Session | None,
+        ready: Callable[[], None],
     ) -> None:
         """The hub calls `ready` whenever `serve` has something to do."""
+        self._hub = hub
         self.peer, self._socket, self._session, self._ready = peer, stream, session, ready
         self._splitter, self._lock = Splitter(), threading.Lock()
         self._queued: list[bytes] | None = []
@@ -47,14 +53,14 @@ class Connection:
         self._own = self._socket.getsockname()
         if self._session is None:
             self._queued = None
-        hub.watch(self._socket, self._ready)
+        self._hub.watch(self._socket, self._ready)
 
     def dial(self) -> None:
         self._is_connecting = True
         if (result := self._socket.connect_ex(self.peer)) not in (0, errno.EINPROGRESS):
             self._failure = os.strerror(result).lower()
         self._own = self._socket.getsockname()
-        hub.watch(self._socket, self._ready, for_writing=True)
+        self._hub.watch(self._socket, self._ready, for_writing=True)
 
     def serve(self) -> list[bytes]:
         try:
@@ -71,7 +77,7 @@ class Connection:
             raise Lost(cause_of(error) if isinstance(error, OSError) else str(error)) from error
         if self._session is not None and self._session.is_over and self._failure is None:
             self._failure = "closed by the peer"  # in the next turn, so that its last PDUs count
-            hub.call_at(0, self._ready)
+            self._hub.call_at(0, self._ready)
         for pdu in pdus:
             capture.record("UDP", self.peer, self._own, pdu)
         return pdus
@@ -87,7 +93,7 @@ class Connection:
         with self._lock:
             if not self.is_closed:
                 self.is_closed = True
-                hub.forget(self._socket)
+                self._hub.forget(self._socket)
                 # Unread input would turn the close into a reset, which can overtake our last words.
                 with self._socket, contextlib.suppress(OSError):
                     self._socket.shutdown(socket.SHUT_WR)
@@ -105,8 +111,8 @@ class Connection:
                 if self._own == self.peer:  # on loopback a socket can connect to itself
                     raise OSError(0, "connection refused")
                 self._is_connecting = False
-                hub.forget(self._socket)
-                hub.watch(self._socket, self._ready)
+                self._hub.forget(self._socket)
+                self._hub.watch(self._socket, self._ready)
                 return b""
             try:
                 if not (data := self._socket.recv(_READ_BYTES)):
@@ -147,7 +153,7 @@ class Connection:
                 raise BlockingIOError
         except BlockingIOError:
             self._failure = "the peer has stopped reading"
-            hub.call_at(0, self._ready)
+            self._hub.call_at(0, self._ready)
         except OSError:  # reading finds that too, and first what the peer had to say
             return False
         return self._failure is None

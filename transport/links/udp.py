@@ -8,7 +8,7 @@ from typing import Any
 
 from transport.link import LinkError
 from transport.links import capture
-from transport.links.hub import BURST, hub
+from transport.links.hub import BURST, Hub
 from transport.links.live_rasta import Carrier
 from transport.rasta.pdu import MAX_DATAGRAM_BYTES, ids_of
 from transport.rasta.settings import RastaSettings
@@ -18,7 +18,7 @@ _RECEIVE_BYTES = 4 << 20
 
 
 class _Port:
-    def __init__(self, family: int, address: Any) -> None:
+    def __init__(self, hub: Hub, family: int, address: Any) -> None:
         self.address = address
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
         self.users: dict[tuple[int, int], tuple[Carrier, int]] = {}
@@ -50,13 +50,14 @@ class _Port:
                 link.guarded(link.arrive, found[1], datagram)
 
 
-_ports: dict[Any, _Port] = {}
+_ports: dict[tuple[Hub, Any], _Port] = {}
+"""By hub and address. Only links of one hub can share a port."""
 _ports_lock = threading.Lock()
 
 
 class UdpCarrier(Carrier):
-    def __init__(self, settings: RastaSettings) -> None:
-        super().__init__(settings)
+    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
+        super().__init__(settings, hub)
         self._ids = (settings.id, settings.peer_id)
         self._routes: list[tuple[_Port, Any]] = []
 
@@ -80,9 +81,10 @@ class UdpCarrier(Carrier):
         return functools.partial(self._attach, number, family, own, peer, problem)
 
     def _attach(self, number: int, family: int, own: Any, peer: Any, problem: str) -> None:
+        key = (self.hub, own)
         with _ports_lock:
             try:
-                port = _ports[own] = _ports.get(own) or _Port(family, own)
+                port = _ports[key] = _ports.get(key) or _Port(self.hub, family, own)
             except OSError as error:
                 raise LinkError(f"{problem}: {cause_of(error)}") from error
             if port.users.setdefault(self._ids, (self, number)) != (self, number):
@@ -95,5 +97,5 @@ class UdpCarrier(Carrier):
             for port, _ in routes:
                 del port.users[self._ids]
                 if not port.users:
-                    hub.forget(port.socket)
-                    _ports.pop(port.address).socket.close()
+                    self.hub.forget(port.socket)
+                    _ports.pop((self.hub, port.address)).socket.close()

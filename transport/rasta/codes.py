@@ -21,6 +21,12 @@ def check_code(option: str, data: bytes) -> bytes:
     return _crc(option)(data).to_bytes(size, "little") if size else b""
 
 
+def load_check_codes() -> None:
+    """Import their library now. Otherwise a damaged datagram would make us wait for the disk."""
+    for option in _CRCS:
+        _crc(option)
+
+
 @functools.cache
 def _crc(option: str) -> Callable[[bytes], int]:
     import anycrc

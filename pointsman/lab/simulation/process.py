@@ -16,6 +16,7 @@ from actors.drivers.sim.driver import SimulatedMachine
 from actors.runtime.actor import BusInbox
 from pointsman.lab.simulation.bus import VirtualMailbox, VirtualNetwork
 from pointsman.lab.simulation.disk import MemoryDisk, Storage
+from pointsman.lab.simulation.hub import VirtualHub
 from pointsman.lab.simulation.modbus import Connection
 from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.testbed.timeline import Timeline
@@ -48,7 +49,7 @@ class Surroundings(Protocol):
 
     def connection(self, line: Line) -> Connection: ...
 
-    def open_link(self, point: str, threads: VirtualThreads) -> Link: ...
+    def open_link(self, point: str, hub: VirtualHub) -> Link: ...
 
     def carry(self, sender: str, receiver: str, data: bytes) -> bool: ...
 
@@ -71,6 +72,7 @@ class Process:
         self.node: Node | None = None
         """None until it has started."""
         self.exit_code: int | None = None
+        self._hub = VirtualHub(self.virtual)
         self._links: list[Link] = []
         self._connections: list[Connection] = []
         self.threads.start("main", self._run)
@@ -128,9 +130,12 @@ class Process:
     def try_port(self, port: Port) -> None:
         pass
 
+    def open_hub(self) -> VirtualHub:
+        return self._hub
+
     def open_link(self, point: PointConfig) -> Link:
         self.virtual.require_life()
-        self._links.append(self._world.open_link(point.name, self.virtual))
+        self._links.append(self._world.open_link(point.name, self._hub))
         return self._links[-1]
 
     def connection(self, line: Line) -> "_PolledConnection":

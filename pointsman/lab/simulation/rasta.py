@@ -3,7 +3,7 @@
 import functools
 from collections import deque
 
-from pointsman.lab.simulation.threads import VirtualThreads
+from pointsman.lab.simulation.hub import VirtualHub
 from pointsman.lab.testbed.medium import Medium
 from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
 from transport.link import Link
@@ -18,8 +18,8 @@ class RastaWire:
         self.medium, self.timeline, self._settings = medium, timeline, settings
         self.ends: dict[int, _End] = {}
 
-    def point_end(self, wake: Task, owner: VirtualThreads) -> Link:
-        return _End(self, self._settings, wake, owner)
+    def point_end(self, wake: Task, hub: VirtualHub) -> Link:
+        return _End(self, self._settings, wake, hub)
 
     def interlocking_end(self, wake: Task) -> Link:
         return _End(self, self._settings.mirrored(), wake, None)
@@ -32,12 +32,15 @@ class RastaWire:
 
 class _End(RastaLink):
     def __init__(
-        self, wire: RastaWire, settings: RastaSettings, wake: Task, owner: VirtualThreads | None
+        self, wire: RastaWire, settings: RastaSettings, wake: Task, hub: VirtualHub | None
     ) -> None:
-        super().__init__(settings, Pace.QUICK if owner is None else Pace.STANDARD)
-        self._wire, self._wake, self._owner = wire, wake, owner
+        super().__init__(settings, Pace.QUICK if hub is None else Pace.STANDARD)
+        self._wire = wire
+        self._wake = wake
+        self._owner = None if hub is None else hub.threads
         self.inbox: deque[tuple[int, bytes]] = deque(maxlen=_SOCKET_DATAGRAMS)
-        self.alarm = Alarm(wire.timeline, self._turn)
+        ring = self._turn if hub is None else functools.partial(hub.call_soon, self._turn)
+        self.alarm = Alarm(wire.timeline, ring)
         wire.ends[settings.id] = self
 
     def descriptors(self) -> list[tuple[int, int]]:
@@ -45,9 +48,6 @@ class _End(RastaLink):
 
     def _turn(self) -> None:
         if self._closed:
-            return
-        if self._owner is not None and not self._owner.running:
-            self._owner.on_resume.append(self.alarm.soon)
             return
         while self.inbox:
             self.arrive(*self.inbox.popleft())

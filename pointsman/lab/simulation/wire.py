@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from pointsman.lab.simulation.threads import VirtualThreads
+from pointsman.lab.simulation.hub import VirtualHub
 from pointsman.lab.testbed.monitor import Monitor
 from pointsman.lab.testbed.timeline import Task
 from pointsman.lab.testbed.witness import Witness
@@ -19,7 +19,7 @@ from transport.threads import READABLE
 class Wire(Protocol):
     """What joins one point to its interlocking. `wake` is called when an event is waiting."""
 
-    def point_end(self, wake: Task, owner: VirtualThreads) -> Link: ...
+    def point_end(self, wake: Task, hub: VirtualHub) -> Link: ...
 
     def interlocking_end(self, wake: Task) -> Link: ...
 
@@ -30,7 +30,7 @@ class StreamWire:
     def __init__(self) -> None:
         self._server: _End | None = None
 
-    def point_end(self, wake: Task, owner: VirtualThreads) -> Link:
+    def point_end(self, wake: Task, hub: VirtualHub) -> Link:
         self._server = _End(wake, None)
         return self._server
 
@@ -92,20 +92,20 @@ class Tapped(Link):
     """The point's end, with the monitor listening in."""
 
     def __init__(
-        self, wire: Wire, threads: VirtualThreads, codecs: tuple[Codec, Codec], monitor: Monitor
+        self, wire: Wire, hub: VirtualHub, codecs: tuple[Codec, Codec], monitor: Monitor
     ) -> None:
         """`codecs` are the point's and the interlocking's."""
         self._wire = wire
-        self._threads = threads
-        self._timeline = threads.timeline
+        self._hub = hub
+        self._timeline = hub.threads.timeline
         self._inward, self._outward = codecs
         self._monitor = monitor
-        self._descriptor = threads.new_descriptor()
+        self._descriptor = hub.threads.new_descriptor()
         self._begin()
 
     def _begin(self) -> None:
-        wake = functools.partial(self._threads.signal, self._descriptor)
-        self._link = self._wire.point_end(wake, self._threads)
+        wake = functools.partial(self._hub.threads.signal, self._descriptor)
+        self._link = self._wire.point_end(wake, self._hub)
         self._witness = Witness(self._monitor)
         self._closed = False
 

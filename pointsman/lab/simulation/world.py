@@ -13,6 +13,7 @@ from actors.messages import NODE, Envelope, Wake
 from pointsman.lab.field.module import by_line
 from pointsman.lab.simulation.disk import MemoryDisk, Storage
 from pointsman.lab.simulation.field import Wiring, switch
+from pointsman.lab.simulation.hub import VirtualHub
 from pointsman.lab.simulation.modbus import Connection, Server
 from pointsman.lab.simulation.process import STATE, STATION_FILE, Process
 from pointsman.lab.simulation.rasta import RastaWire
@@ -120,10 +121,10 @@ class World(Rig):
     def connection(self, line: Line) -> Connection:
         return Connection(self._servers[line])
 
-    def open_link(self, point: str, threads: VirtualThreads) -> Link:
+    def open_link(self, point: str, hub: VirtualHub) -> Link:
         config = self.station.points[point]
         codecs = (config.codec(), config.codec(of_interlocking=True))
-        return Tapped(self.wires[point], threads, codecs, self.monitors[point])
+        return Tapped(self.wires[point], hub, codecs, self.monitors[point])
 
     def carry(self, sender: str, receiver: str, data: bytes) -> bool:
         if receiver in self.processes:
