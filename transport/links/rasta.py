@@ -16,6 +16,8 @@ from transport.rasta.settings import Pace, RastaSettings
 _TROUBLE_LASTS = 10 * SECOND
 _NO_CONNECTION = "RaSTA cannot connect"
 _QUICK_FOR = 5 * SECOND
+_RECEIVED = ("received_on_channel_1", "received_on_channel_2")
+_RETRANSMISSIONS = {Kind.RETR_REQ: "gaps", Kind.RETR_RESP: "resends"}
 
 
 class RastaLink(Link):
@@ -24,6 +26,7 @@ class RastaLink(Link):
     def __init__(self, settings: RastaSettings, pace: Pace = Pace.STANDARD) -> None:
         self.settings, self._pace = settings, pace
         self.lock = threading.RLock()
+        self._t_max = micros(settings.t_max)
         self._began_at = 0
         self._dial_at: int | None = None
         """After a loss, a client begins no sooner."""
@@ -140,14 +143,13 @@ class RastaLink(Link):
     def arrive(self, channel: int, datagram: bytes) -> None:
         with self.lock:
             now = self._now()
+            if datagram in self._recent:  # the other channel's copy, which leaves nothing to settle
+                if self._safety is not None:
+                    self._hear(channel, now)
+                return
             try:
-                if datagram not in self._recent:  # or else it is the other channel's copy
-                    self._take(datagram, now)
-                elif self._safety is None:
-                    return
-                self._heard_at[channel] = now
-                self._believe(channel)
-                self._counters[f"received_on_channel_{channel + 1}"] += 1
+                self._take(datagram, now)
+                self._hear(channel, now)
             except Discard as discard:
                 self._discard(discard, now)
             self._settle(now)
@@ -158,12 +160,13 @@ class RastaLink(Link):
             if self._reopen_at is not None and now >= self._reopen_at:
                 self._begin(now)
             if (safety := self._safety) is not None:
-                self._pass_up(safety, self._redundancy.expire(now), now)
+                if self._redundancy.deadline is not None:
+                    self._pass_up(safety, self._redundancy.expire(now), now)
                 safety.tick(now)
-                for number, at in enumerate(self._heard_at, 1):
-                    is_silent = now - at > micros(self.settings.t_max) and self._is_open(number - 1)
-                    if safety.state is State.UP and is_silent:
-                        self._complain(f"RaSTA channel {number} is silent", now)
+                for channel, at in enumerate(self._heard_at):
+                    is_silent = now - at > self._t_max and self._is_open(channel)
+                    if is_silent and safety.state is State.UP:
+                        self._complain(f"RaSTA channel {channel + 1} is silent", now)
             self._settle(now)
 
     def lose_channels(self, why: str) -> None:
@@ -200,6 +203,11 @@ class RastaLink(Link):
         if early is not None and now < early[0]:
             self.arrive(0, early[1])
 
+    def _hear(self, channel: int, now: int) -> None:
+        self._heard_at[channel] = now
+        self._believe(channel)
+        self._counters[_RECEIVED[channel]] += 1
+
     def _take(self, datagram: bytes, now: int) -> None:
         settings, safety = self.settings, self._safety
         # Every check comes before the redundancy layer, so a bad PDU never displaces a good one.
@@ -218,7 +226,7 @@ class RastaLink(Link):
         if safety.state is State.DOWN and number != 0:
             raise Discard("stale")
         self._pass_up(safety, self._redundancy.receive(number, pdu, now), now)
-        self._recent.append(datagram)
+        self._recent.appendleft(datagram)  # where its copy looks first
 
     def _pass_up(self, safety: Safety, pdus: Iterable[Pdu], now: int) -> None:
         for pdu in pdus:
@@ -237,8 +245,8 @@ class RastaLink(Link):
             self._transmit(encode(self._number, pdu, self.settings))
             self._number = (self._number + 1) & MASK
             self._counters["sent"] += 1
-            if pdu.kind in (Kind.RETR_REQ, Kind.RETR_RESP):
-                self._counters["gaps" if pdu.kind is Kind.RETR_REQ else "resends"] += 1
+            if pdu.kind in _RETRANSMISSIONS:
+                self._counters[_RETRANSMISSIONS[pdu.kind]] += 1
         if safety.state is not State.CLOSED:
             self._settled(earliest(safety.deadline, self._redundancy.deadline))
             return
@@ -258,7 +266,7 @@ class RastaLink(Link):
             return now
         if self._pace is Pace.QUICK or now < (self._quick_until or 0):
             return now + micros(self.settings.t_seq)
-        return max(now, since + micros(self.settings.t_max) * 11 // 10)  # Eu.SCI.44
+        return max(now, since + self._t_max * 11 // 10)  # Eu.SCI.44
 
     def _discard(self, discard: Discard, now: int) -> None:
         self._counters[f"discarded_{discard.counter}"] += 1

@@ -15,6 +15,8 @@ VERSION = b"0303"
 _MAX_QUEUED = 1000
 """Messages, in each direction."""
 _TIMED = (Kind.HB, Kind.DATA, Kind.RETR_DATA)
+_CONNECTING = (Kind.CONN_REQ, Kind.CONN_RESP)
+_UNNUMBERED = (*_CONNECTING, Kind.RETR_RESP)
 
 
 class State(Enum):
@@ -24,6 +26,9 @@ class State(Enum):
     UP = auto()
     RETR_REQ = auto()
     RETR_RUN = auto()
+
+
+_NOT_UP = (State.CLOSED, State.DOWN, State.START)
 
 
 class Reason(IntEnum):
@@ -77,7 +82,7 @@ class Safety:
         return message
 
     def send(self, message: bytes, now: int) -> None:
-        if self.state in (State.CLOSED, State.DOWN, State.START):
+        if self.state in _NOT_UP:
             self.close(now, Reason.SERVICE_NOT_ALLOWED)
         elif len(self._buffer.waiting) >= _MAX_QUEUED:
             self.close(now, why="the peer has stopped reading")
@@ -105,15 +110,15 @@ class Safety:
     def screen(self, pdu: Pdu) -> None:
         """Checks 3 to 5: could this PDU belong to this connection?"""
         kind, buffer = pdu.kind, self._buffer
-        if kind is Kind.CONN_REQ:
-            confirms = pdu.cs == 0
-        elif kind is Kind.CONN_RESP:
-            confirms = pdu.cs == (buffer.next_sn - 1) & MASK
-        else:
+        if kind not in _CONNECTING:
             confirms = self.state is not State.DOWN and buffer.may_confirm(pdu.cs)
+        elif kind is Kind.CONN_REQ:
+            confirms = pdu.cs == 0
+        else:
+            confirms = pdu.cs == (buffer.next_sn - 1) & MASK
         # A client has no numbers of the server's yet, and should still hear why it is refused.
         calling = self.state is State.START and not self._settings.is_server
-        numbered = not calling and kind not in (Kind.CONN_REQ, Kind.CONN_RESP, Kind.RETR_RESP)
+        numbered = not calling and kind not in _UNNUMBERED
         if numbered and (pdu.sn - self._sn_r) & MASK > 10 * self._settings.n_sendmax:
             raise Discard("stale")
         if not confirms or (
@@ -131,7 +136,7 @@ class Safety:
             reason = Reason.word(int.from_bytes(pdu.body[2:], "little"))
             self._closed(f"the peer disconnected with {reason}")
             return
-        if self.state in (State.DOWN, State.START):
+        if self.state in _NOT_UP:
             objection = self._connecting(pdu, now)
         elif pdu.kind in _TIMED:
             objection = self._timed(pdu, now)
@@ -232,7 +237,7 @@ class Safety:
         return read if (read - self._cs_sent) & MASK < 1 << 31 else self._cs_sent
 
     def _flush(self, now: int) -> None:
-        if self.state in (State.CLOSED, State.DOWN, State.START):
+        if self.state in _NOT_UP:
             return
         while (draft := self._buffer.take()) is not None:
             self._emit(*draft, now)
