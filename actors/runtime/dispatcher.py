@@ -106,6 +106,7 @@ class Dispatcher:
         self._current: dict[tuple[Task, int], bool] = {}
         """The turn that is under way, and when it began. Who takes it out decides who goes on."""
         self._stuck: deque[Task] = deque()
+        self._hub: Task | None = None
         self._lacks_thread = False
         self._idle_at = 0
         self._paused_at = 0
@@ -128,6 +129,11 @@ class Dispatcher:
     def add(self, task: Task) -> None:
         """Route the mail for the task's address to it until it ends, and give it a first turn."""
         self._receivers[task.address] = task
+        self.wake(task)
+
+    def add_hub(self, task: Task) -> None:
+        """Give the task a first turn, and further ones in each long round while its `due` is 0."""
+        self._hub = task
         self.wake(task)
 
     def post(self, address: bytes, data: bytes) -> None:
@@ -206,6 +212,8 @@ class Dispatcher:
             self._turn(self._awaiting_idle.popleft(), IDLE)
             if devices:  # their samples are accepted work too, and come in the next round
                 until = min(until, self._now() + _SLICE)
+        if self._hub is not None and self._hub.due == 0:
+            self._catch_up(self._hub, began)
 
     def _serve_actors(self, until: int) -> bool:
         """Deliver mail and serve the actors that are woken. Return True if time is left over."""
@@ -215,6 +223,16 @@ class Dispatcher:
         while now < until and (mailbox.waiting or actors):
             now = self._deliver() if mailbox.waiting else self._serve(actors)
         return now < until
+
+    def _catch_up(self, hub: Task, began: int) -> None:
+        """Give the hub up to half as long as the round took.
+
+        Heartbeats come by the clock, so with one turn in each long round its links would time out.
+        """
+        now = self._now()
+        until = now + min((now - began) // 2, _LONGEST_SLICE)
+        while hub.due == 0 and not hub.is_away and self._now() + _SLICE < until:
+            self._turn(hub, None)
 
     def _look(self) -> int:
         """Wait until there is work, and queue the tasks that are due or have input by now."""

@@ -167,7 +167,7 @@ def start_node(node: Node, alive: Callable[[], None] = lambda: None) -> None:
     platform.log_writer.is_node_busy = lambda: not dispatcher.is_asleep
     platform.log_writer.start()
     dispatcher.add(node)
-    dispatcher.wake(HubTask(node.parts.links.hub))
+    dispatcher.add_hub(HubTask(node.parts.links.hub))
     dispatcher.start()
     # This one exists from the start, since there may be no more threads to be had at the end.
     platform.threads.start("stop", functools.partial(shut_down, node))

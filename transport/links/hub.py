@@ -54,18 +54,12 @@ class Hub:
         return self._epoll.fileno()
 
     def serve(self) -> int | None:
-        """Work for up to a slice of time, and return the time at which more is due."""
+        """Work for up to a slice of time, and return when more is due: 0 if the slice ran out."""
         self._is_serving = True
-        until = clock.now() + _SLICE
-        while clock.now() < until:
-            if not self._waiting:
-                self._gather()
-            if not self._waiting:
-                break
-            self._waiting.popleft()()
+        is_done = self._work_until(clock.now() + _SLICE)
         with self._lock:
             self._is_serving = False
-            if self._waiting:
+            if not is_done:
                 return 0
             return self._timers[0].deadline if self._timers else None
 
@@ -91,6 +85,16 @@ class Hub:
     def close(self) -> None:
         self._epoll.close()
         self._wakeup.close()
+
+    def _work_until(self, until: int) -> bool:
+        """Return whether all work was done by then."""
+        while clock.now() < until:
+            if not self._waiting:
+                self._gather()
+            if not self._waiting:
+                return True
+            self._waiting.popleft()()
+        return False
 
     def _gather(self) -> None:
         """Queue the input before the timers: after a hold-up, it may avert a timeout."""

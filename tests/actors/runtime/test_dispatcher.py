@@ -112,6 +112,32 @@ def test_a_task_that_never_rests_does_not_keep_the_devices_or_mail_waiting(dispa
     until(lambda: len(turns) == 2)
 
 
+@pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (20, 6), (200, 8)])
+def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
+    dispatcher, device_ms, hub_turns
+):
+    turns = []
+    spent = []
+    dispatcher._now = lambda: sum(spent)
+
+    def poll(_):
+        spent.append(device_ms * MS)
+        dispatcher.wake(device)
+
+    def serve(_):
+        spent.append(2 * MS)
+        hub.due = 0
+
+    device = Recorder(turns, "device", poll, Role.DEVICE)
+    hub = Recorder(turns, "hub", serve, Role.DEVICE)
+    dispatcher.wake(device)
+    dispatcher.add_hub(hub)
+    dispatcher.start()
+    until(lambda: len(turns) > 20)
+    two_rounds = (["device"] + ["hub"] * hub_turns) * 2
+    assert [name for name, _ in turns[: len(two_rounds) + 1]] == [*two_rounds, "device"]
+
+
 def test_it_pauses_for_other_threads_although_its_work_never_ends(dispatcher, monkeypatch):
     paused, sleep = threading.Event(), time.sleep
     monkeypatch.setattr("time.sleep", lambda seconds: (paused.set(), sleep(seconds)))
