@@ -29,6 +29,7 @@ _LAST_CHANCE = 2 * MS
 _SLICE = 2 * MS
 _LONGEST_SLICE = 15 * MS
 """Actors get as long as the devices took, within these limits, before the devices come again."""
+_HUB_TURN = MS // 2
 _LINKS_PER_ROUND = 8
 """Neighbouring points then share the requests to their module."""
 _LOADED_AFTER = 15 * MS
@@ -231,7 +232,7 @@ class Dispatcher:
         """
         now = self._now()
         until = now + min((now - began) // 2, _LONGEST_SLICE)
-        while hub.due == 0 and not hub.is_away and self._now() + _SLICE < until:
+        while hub.due == 0 and not hub.is_away and self._now() + _HUB_TURN < until:
             self._turn(hub, None)
 
     def _look(self) -> int:

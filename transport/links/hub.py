@@ -20,7 +20,7 @@ from transport.wakeup import Wakeup
 
 BURST = 16
 """Datagrams from one socket, or timers, before the others get their turn."""
-_SLICE = 2 * MS
+_SLICE = MS // 2
 """No callback begins after this long, so a flood keeps a node from its devices only briefly."""
 
 Callback = Callable[[], None]

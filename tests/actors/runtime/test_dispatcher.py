@@ -112,7 +112,7 @@ def test_a_task_that_never_rests_does_not_keep_the_devices_or_mail_waiting(dispa
     until(lambda: len(turns) == 2)
 
 
-@pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (20, 6), (200, 8)])
+@pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (10, 11), (200, 30)])
 def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
     dispatcher, device_ms, hub_turns
 ):
@@ -125,7 +125,7 @@ def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
         dispatcher.wake(device)
 
     def serve(_):
-        spent.append(2 * MS)
+        spent.append(MS // 2)
         hub.due = 0
 
     device = Recorder(turns, "device", poll, Role.DEVICE)
@@ -133,7 +133,7 @@ def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
     dispatcher.wake(device)
     dispatcher.add_hub(hub)
     dispatcher.start()
-    until(lambda: len(turns) > 20)
+    until(lambda: len(turns) > 70)
     two_rounds = (["device"] + ["hub"] * hub_turns) * 2
     assert [name for name, _ in turns[: len(two_rounds) + 1]] == [*two_rounds, "device"]
 
