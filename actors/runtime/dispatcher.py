@@ -226,12 +226,12 @@ class Dispatcher:
         return now < until
 
     def _catch_up(self, hub: Task, began: int) -> None:
-        """Give the hub up to half as long as the round took.
+        """Give the hub up to as long again as the round took.
 
         Heartbeats come by the clock, so with one turn in each long round its links would time out.
         """
         now = self._now()
-        until = now + min((now - began) // 2, _LONGEST_SLICE)
+        until = now + min(now - began, _LONGEST_SLICE)
         while hub.due == 0 and not hub.is_away and self._now() + _HUB_TURN < until:
             self._turn(hub, None)
 

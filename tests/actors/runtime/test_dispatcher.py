@@ -112,7 +112,7 @@ def test_a_task_that_never_rests_does_not_keep_the_devices_or_mail_waiting(dispa
     until(lambda: len(turns) == 2)
 
 
-@pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (10, 11), (200, 30)])
+@pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (10, 21), (200, 30)])
 def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
     dispatcher, device_ms, hub_turns
 ):
