@@ -54,7 +54,7 @@ class DriverOwner(Owner):
             with contextlib.suppress(Exception):  # the switching off that follows is what counts
                 driver.close()
 
-    def _step(self, now: int) -> int:
+    def _step(self, now: int, *, has_news: bool) -> int:
         if now < self._open_at:
             return self._open_at
         try:

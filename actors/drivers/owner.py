@@ -60,7 +60,8 @@ class Owner(ABC):
     def is_stepping(self) -> bool:
         return not (self._is_stuck or self.is_abandoned or self.failure)
 
-    def step(self) -> None:
+    def step(self, *, has_news: bool = True) -> None:
+        """A step without news was neither asked for with `wake`, nor has it a reply to expect."""
         if not self.is_stepping:
             return
         now = self.node.now()
@@ -71,9 +72,14 @@ class Owner(ABC):
                 if self._is_stuck:
                     return
                 raise Killed("killed on request")
-            self.due = self._step(now)
+            self.due = self._step(now, has_news=has_news)
         except BaseException as error:  # noqa: BLE001  # the node decides what follows
             self.failure = trouble_of(error)
+        if has_news or self.failure is not None:
+            self._tell_node(now)
+
+    def _tell_node(self, now: int) -> None:
+        """Note the oldest sample, and wake the node if it waits for this owner."""
         is_awaited = self.failure is not None
         for io in self.machines:
             if (access := io.access) is None:
@@ -89,7 +95,7 @@ class Owner(ABC):
         """Free the device. It may come twice, and from another thread while a step is stuck."""
 
     @abstractmethod
-    def _step(self, now: int) -> int:
+    def _step(self, now: int, *, has_news: bool) -> int:
         """Return when the next step is due."""
 
 

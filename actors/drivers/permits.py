@@ -164,10 +164,13 @@ class MachineIo:
 
     def is_active(self) -> bool:
         """Whether it may have a permit, or somebody may be waiting for a sample of it."""
+        access = self.access
+        return (access is not None and access.permit is not None) or self.lacks_sample()
+
+    def lacks_sample(self) -> bool:
+        """Whether somebody may be waiting for a sample of it, on any of its devices."""
         if (access := self.access) is None:
             return self.awaited_since is not None
-        if access.permit is not None:
-            return True
         for sample in access.samples:
             if sample is None or sample.asked_at < access.sample_after:
                 return True

@@ -1,19 +1,29 @@
 """Runs a Modbus owner, which never blocks, on the node's dispatcher."""
 
 from actors.drivers.modbus.owner import ModbusOwner
-from actors.runtime.dispatcher import Role, Task
+from actors.runtime.dispatcher import Dispatcher, Role, Task
 
 
 class OwnerTask(Task):
     role = Role.DEVICE
 
-    def __init__(self, owner: ModbusOwner) -> None:
+    def __init__(self, owner: ModbusOwner, dispatcher: Dispatcher) -> None:
         super().__init__()
         self._owner = owner
+        self._dispatcher = dispatcher
+        self._is_called = False
+
+    def call(self) -> None:
+        """Give the owner a step in which it looks at its machines. Any thread may call it."""
+        self._is_called = True
+        self._dispatcher.wake(self)
 
     def turn(self, mail: bytes | None) -> None:
         owner = self._owner
-        owner.step()
+        has_news = self._is_called or not owner.only_polls()
+        if has_news:
+            self._is_called = False
+        owner.step(has_news=has_news)
         if owner.is_stepping:
             self.due = owner.due
             self.watched = owner.descriptors()

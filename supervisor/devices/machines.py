@@ -56,7 +56,7 @@ class HeldMachine:
 
     def lost(self, cause: str, since: int) -> DeviceFailed:
         actor = self.config.actor
-        return DeviceFailed(actor, f"{actor} lost its device: {cause}", since)
+        return DeviceFailed(actor, _loss(actor, cause), since)
 
 
 @dataclass
@@ -422,6 +422,7 @@ class Machines:
     def _judge_ages(self, device: Device, lagging: dict[str, Confirmed], now: int) -> int:
         """Add the device's lagging machines, and return the oldest sample of the others."""
         timing = self._view.timing
+        too_old = f"its last sample is {timing.lease // MS} ms old"
         oldest = now
         for io in device.slots:
             if (access := io.access) is None:
@@ -430,10 +431,9 @@ class Machines:
                 oldest = min(oldest, since)
                 continue
             held = self._holders[io]
-            cause = (
-                io.trouble.text if io.trouble else f"its last sample is {timing.lease // MS} ms old"
-            )
-            lagging[held.config.actor] = Confirmed(since, held.lost(cause, since).reason)
+            actor = held.config.actor
+            cause = trouble.text if any(io.troubles) and (trouble := io.trouble) else too_old
+            lagging[actor] = Confirmed(since, _loss(actor, cause))
         return oldest
 
     def _too_old(
@@ -446,6 +446,10 @@ class Machines:
                 yield DeviceFailed(actor, sample.reason, since)
             else:
                 self.due = min(self.due, limit)
+
+
+def _loss(actor: str, cause: str) -> str:
+    return f"{actor} lost its device: {cause}"
 
 
 def _is_wired_alike(one: MachineConfig, other: MachineConfig) -> bool:

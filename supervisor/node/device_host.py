@@ -1,7 +1,5 @@
 """Gives the owners of a node's devices their turns or threads."""
 
-import functools
-
 from actors.drivers import owner_thread
 from actors.drivers.modbus.owner import ModbusOwner
 from actors.drivers.owner import Owner
@@ -20,8 +18,8 @@ class OwnerRunner:
 
     def start_owner(self, owner: Owner) -> None:
         if isinstance(owner, ModbusOwner):
-            task = OwnerTask(owner)
-            owner.wake = functools.partial(self._dispatcher.wake, task)
+            task = OwnerTask(owner, self._dispatcher)
+            owner.wake = task.call
             owner.gets_turns = lambda: owner.is_stepping and not task.is_away
             owner.wake()
         else:

@@ -52,8 +52,8 @@ class Chores:
             if sign.due < due:
                 due = sign.due
                 self.ask = functools.partial(self._ask_life_sign, machine, sign)
-        for machine in image.active:
-            for measure in machine.measures:
+        for machine in image.measured:
+            for measure in machine.measures if machine.io.is_active() else ():
                 if measure.due < due:
                     due = measure.due
                     self.ask = functools.partial(self._ask_measure, measure)

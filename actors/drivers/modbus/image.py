@@ -68,8 +68,9 @@ class Image:
         self.pace = Pace(timing.lease)
         self.now = 0
         self.machines: list[Machine] = []
-        self.active: list[Machine] = []
-        """Those with a permit, and those for whose sample somebody may be waiting."""
+        self.waiting: list[Machine] = []
+        """Those that are to be started, and those for whose sample somebody may be waiting."""
+        self.measured: list[Machine] = []
         self.unsettled: list[ModuleOutput] = []
         """Every output that is not simply off."""
         self.writes = Writes()
@@ -94,6 +95,7 @@ class Image:
         self.machines = [
             self._machine(each, outputs, machines.get(each.io)) for each in attachments
         ]
+        self.measured = [each for each in self.machines if each.measures]
         self.life_signs = [(each, each.life_sign) for each in self.machines if each.life_sign]
         newest = max(reversed(attachments), key=lambda each: (bool(each.part), bool(each.outputs)))
         self.pace.timeout = min(micros(newest.timeout), self.timing.lease)
@@ -104,9 +106,11 @@ class Image:
         self.unsettled = list(self.read_back_of)
         self.writes.wire(self.read_back_of)
 
-    def begin_step(self, now: int) -> None:
-        self.now = now
-        self.active = [each for each in self.machines if each.io.is_active()]
+    def find_work(self) -> None:
+        """Bring `waiting` and `unsettled` up to date."""
+        self.waiting = [
+            each for each in self.machines if each.io.lacks_sample() or each.output_to_start()
+        ]
         if self.unsettled:
             self.unsettled = [each for each in self.unsettled if each.level is not Level.OFF]
 
@@ -122,7 +126,7 @@ class Image:
 
     def is_wanted(self, read: Sampling) -> bool:
         """Whether somebody waits for this sample, and it would count."""
-        if not self.active or self.now < read.retry_at:
+        if not self.waiting or self.now < read.retry_at:
             return False
         for machine, block in read.members:
             if machine.io.wants_sample(block.slot) and self._counts(machine):

@@ -89,20 +89,20 @@ class LineCore(ABC):
         for module in self._modules.values():
             module.unanswered(problem, now, is_disconnected=True)
 
-    def may_have_input(self, now: int) -> bool:
-        """Whether the connection is to be read in this step."""
-        return True
+    def only_polls(self, now: int) -> bool:
+        """Whether the clock alone explains this step, so that it need not look for news."""
+        return False
 
     @abstractmethod
     def received(self, frame: Frame, now: int) -> None: ...
 
-    def effects(self, now: int, *, may_feed: bool) -> list[Frame | Action]:
+    def effects(self, now: int, *, may_feed: bool, has_news: bool = True) -> list[Frame | Action]:
         """Return what is to be done now. `due` then says when to ask again."""
         if self._pending or not self._is_open or now >= self._hang_up_at:
             self._time_out(now)
         due = now + self._timing.longest_poll
         for module in self._modules.values():
-            due = min(due, module.follow(now, may_feed=may_feed))
+            due = min(due, module.follow(now, may_feed=may_feed, has_news=has_news))
         if self._is_open:
             if self._has_repeated:
                 self._send_offs(now, with_repeats=False)

@@ -53,6 +53,9 @@ class ModbusOwner(Owner):
         self._attachments = attachments
         self._machines = [each.io for each in attachments]
 
+    def only_polls(self) -> bool:
+        return self._line.only_polls(self.node.now())
+
     def descriptors(self) -> list[tuple[int, ...]]:
         """Each has ZeroMQ's event flag, and the count of dials, since a number may come again."""
         found = self._connection.descriptor()
@@ -61,19 +64,21 @@ class ModbusOwner(Owner):
     def close(self) -> None:
         self._connection.close()
 
-    def _step(self, now: int) -> int:
+    def _step(self, now: int, *, has_news: bool) -> int:
         line = self._line
         connection = self._connection
         if (attachments := self._attachments) is not self._wired:
             self._wired = attachments
             line.wire(attachments, now)
+            has_news = True
         try:
-            if connection.is_open():
+            if has_news and connection.is_open():
                 line.opened()
-                for frame in connection.receive() if line.may_have_input(now) else ():
+                for frame in connection.receive():
                     line.received(frame, now)
             now = self.node.now()
-            for effect in line.effects(now, may_feed=self.node.is_sound(now)):
+            may_feed = self.node.is_sound(now)
+            for effect in line.effects(now, may_feed=may_feed, has_news=has_news):
                 if effect is Action.HANG_UP or self.is_abandoned:
                     connection.close()
                 elif effect is Action.DIAL:

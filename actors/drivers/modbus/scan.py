@@ -40,6 +40,7 @@ class Module:
         self.cuts = Cuts(self.image)
         self.due = LONG_AGO
         """When the cycle has its next request."""
+        self._follow_at = LONG_AGO
         self._chores = Chores(self.image)
         self._steps = self._cycle()
 
@@ -126,7 +127,7 @@ class Module:
     def _ready_to_start(self) -> list[ModuleOutput]:
         image = self.image
         ready = []
-        for machine in image.active:
+        for machine in image.waiting:
             output = machine.output_to_start()
             if output is None or (permit := machine.io.permit(image.now)) is None:
                 continue
@@ -171,7 +172,7 @@ class Module:
         for read in image.read_backs:
             if read.is_owed and image.now >= read.retry_at:
                 return True
-        if image.active and (self._ready_to_start() or any(map(image.is_wanted, image.samplings))):
+        if image.waiting and (self._ready_to_start() or any(map(image.is_wanted, image.samplings))):
             return True
         return bool(image.unsettled and self._unknown())
 
@@ -204,12 +205,17 @@ class Module:
         self.image.wire(attachments, now)
         self._steps = self._cycle()
 
-    def follow(self, now: int, *, may_feed: bool) -> int:
+    def follow(self, now: int, *, may_feed: bool, has_news: bool) -> int:
         """Follow the permits. Return when the next one ends by itself, or an "off" is overdue."""
         image = self.image
-        image.begin_step(now)
+        image.now = now
+        if has_news or now >= self._follow_at:
+            image.find_work()
+            self._follow_at = (
+                self.cuts.follow() if image.unsettled or self.cuts.is_silent else NEVER
+            )
         self._chores.follow(may_feed=may_feed)
-        return self.cuts.follow() if image.unsettled or self.cuts.is_silent else NEVER
+        return self._follow_at
 
     def next_in_cycle(self) -> Exchange | None:
         """Return the cycle's next request, or None if it has none until `due`."""

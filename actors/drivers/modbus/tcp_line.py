@@ -20,9 +20,9 @@ class TcpLine(LineCore):
         super().__init__(line, timing)
         self._given_up: dict[int, Pending] = {}
 
-    def may_have_input(self, now: int) -> bool:
-        """A poll that is due need not read first. Whatever has come gives it another step."""
-        return bool(self._pending) or now < self.due
+    def only_polls(self, now: int) -> bool:
+        """Stray input can wait for another step, since no request here can be mistaken for it."""
+        return self._is_open and not self._pending and self.due <= now < self._hang_up_at
 
     def received(self, frame: Frame, now: int) -> None:
         if not self._is_open:
