@@ -2,7 +2,8 @@
 
 It works in rounds. A round serves the devices, then the node, then the mail and the actors' timers.
 It reads links only when no accepted work waits, so overload makes a node late in accepting commands
-and never late in carrying them out. New actors are started on the same terms.
+and never late in carrying them out. New actors are started on the same terms. Devices that only
+poll share about half of a busy node's time, in turn, so they keep no motor waiting for long.
 
 A turn that does not end is left to its thread, and the rounds go on with a new one.
 """
@@ -64,6 +65,8 @@ class Task(ABC):
         self.due: int | None = None
         self.watched: Watched = ()
         """An actor's descriptors are those of a link."""
+        self.is_routine = False
+        """It is a device that only polls. Unless it is woken, its next turn can wait for others."""
         self.has_ended = False
         # The dispatcher keeps these.
         self.registered: Watched = ()
@@ -98,6 +101,8 @@ class Dispatcher:
         self._lock = threading.Lock()
         self._receivers: dict[bytes, Task] = {}
         self._woken: tuple[deque[Task], ...] = tuple(deque() for _ in Role)
+        self._routine: dict[Task, None] = {}
+        """The devices whose poll or its reply is waiting, in order."""
         self._links: deque[Task] = deque()
         self._awaiting_idle: deque[Task] = deque()
         self._returned: deque[Task] = deque()
@@ -111,6 +116,7 @@ class Dispatcher:
         self._lacks_thread = False
         self._idle_at = 0
         self._paused_at = 0
+        self._polled_at = 0
         self._is_stopping = False
         self.is_asleep = False
         self.failure: BaseException | None = None
@@ -200,7 +206,9 @@ class Dispatcher:
         while self._returned:
             self._take_back(self._returned.popleft())
         for _ in range(len(devices)):
+            self._routine.pop(devices[0], None)
             self._serve(devices)
+        self._serve_routine()
         if nodes:
             self._serve(nodes)
         now = self._now()
@@ -215,6 +223,17 @@ class Dispatcher:
                 until = min(until, self._now() + _SLICE)
         if self._hub is not None and self._hub.due == 0:
             self._catch_up(self._hub, began)
+
+    def _serve_routine(self) -> None:
+        """Give routine polls as long as all else has taken since their last turns."""
+        routine = self._routine
+        now = self._now()
+        until = now + max(_SLICE, now - self._polled_at)
+        while routine and now < until:
+            task = next(iter(routine))
+            del routine[task]
+            now = self._turn(task, None)
+        self._polled_at = now
 
     def _serve_actors(self, until: int) -> bool:
         """Deliver mail and serve the actors that are woken. Return True if time is left over."""
@@ -238,7 +257,7 @@ class Dispatcher:
     def _look(self) -> int:
         """Wait until there is work, and queue the tasks that are due or have input by now."""
         self.is_asleep = True  # before the queues are looked at, or a wake-up could be lost
-        queues = (*self._woken, self._links, self._awaiting_idle, self._returned)
+        queues = (*self._woken, self._routine, self._links, self._awaiting_idle, self._returned)
         if self._mailbox.waiting or any(queues):
             until: int | None = 0
         else:
@@ -248,14 +267,14 @@ class Dispatcher:
         self.is_asleep = False
         now = self._now()
         if now - asleep_at >= MS:
-            self._idle_at = self._paused_at = now
+            self._idle_at = self._paused_at = self._polled_at = now
         for descriptor in ready:
             if (task := self._watchers.get(descriptor)) is None:
                 continue
             if task.role is Role.ACTOR:
                 self._links.append(task)
             else:
-                self.wake(task)
+                self._queue(task)
         self._wake_due(now)
         return now
 
@@ -270,7 +289,13 @@ class Dispatcher:
                 if task.due is not None and task.due > now:
                     self._arm(task, task.due)
                 elif task.due is not None:
-                    self.wake(task)
+                    self._queue(task)
+
+    def _queue(self, task: Task) -> None:
+        if task.is_routine:
+            self._routine[task] = None
+        else:
+            self.wake(task)
 
     def _deliver(self) -> int:
         address, data = self._mailbox.receive()

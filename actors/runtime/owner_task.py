@@ -27,6 +27,7 @@ class OwnerTask(Task):
         if owner.is_stepping:
             self.due = owner.due
             self.watched = owner.descriptors()
+            self.is_routine = owner.is_steady()
             return
         self.due = None
         self.watched = ()

@@ -114,6 +114,14 @@ class Image:
         if self.unsettled:
             self.unsettled = [each for each in self.unsettled if each.level is not Level.OFF]
 
+    def is_steady(self) -> bool:
+        """Whether no machine waits, and every output is confirmed as it should be."""
+        on = Level.ON
+        for output in self.unsettled:
+            if output.level is not on:
+                return False
+        return not self.waiting
+
     def unsettle(self, output: ModuleOutput) -> None:
         if output not in self.unsettled:
             self.unsettled.append(output)

@@ -56,6 +56,9 @@ class ModbusOwner(Owner):
     def only_polls(self) -> bool:
         return self._line.only_polls(self.node.now())
 
+    def is_steady(self) -> bool:
+        return self._line.is_steady()
+
     def descriptors(self) -> list[tuple[int, ...]]:
         """Each has ZeroMQ's event flag, and the count of dials, since a number may come again."""
         found = self._connection.descriptor()

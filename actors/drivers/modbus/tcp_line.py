@@ -20,6 +20,12 @@ class TcpLine(LineCore):
         super().__init__(line, timing)
         self._given_up: dict[int, Pending] = {}
 
+    def is_steady(self) -> bool:
+        for module in self._modules.values():
+            if not module.image.is_steady():
+                return False
+        return True
+
     def only_polls(self, now: int) -> bool:
         """Stray input can wait for another step, since no request here can be mistaken for it."""
         return self._is_open and not self._pending and self.due <= now < self._hang_up_at
