@@ -21,10 +21,7 @@ class TcpLine(LineCore):
         self._given_up: dict[int, Pending] = {}
 
     def is_steady(self) -> bool:
-        for module in self._modules.values():
-            if not module.image.is_steady():
-                return False
-        return True
+        return all(module.image.is_steady() for module in self._modules.values())
 
     def only_polls(self, now: int) -> bool:
         """Stray input can wait for another step, since no request here can be mistaken for it."""
