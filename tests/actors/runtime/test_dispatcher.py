@@ -4,6 +4,7 @@ import itertools
 import sys
 import threading
 import time
+from collections import Counter
 
 import pytest
 import zmq
@@ -110,6 +111,59 @@ def test_a_task_that_never_rests_does_not_keep_the_devices_or_mail_waiting(dispa
     dispatcher.wake(Recorder(turns, "device", role=Role.DEVICE))
     dispatcher.post(receiver(dispatcher, turns, "est").address, b"boot")
     until(lambda: len(turns) == 2)
+
+
+def pollers(dispatcher, turns, spent, count):
+    """Devices that are always due for a routine poll, which takes 1 ms."""
+
+    def make(number):
+        def poll(_):
+            spent.append(MS)
+            task.due = 0
+
+        task = Recorder(turns, f"poller {number}", poll, Role.DEVICE)
+        task.is_routine = True
+        dispatcher.wake(task)
+        return task
+
+    dispatcher._now = lambda: sum(spent)
+    return [make(number) for number in range(count)]
+
+
+def test_a_device_that_is_woken_passes_the_routine_polls_of_others(dispatcher):
+    turns = []
+    tasks = pollers(dispatcher, turns, [], 50)
+    poll = tasks[0].act
+
+    def poll_and_wake_the_last(mail):
+        poll(mail)
+        if len(turns) == 50:
+            dispatcher.wake(tasks[-1])
+
+    tasks[0].act = poll_and_wake_the_last
+    dispatcher.start()
+    until(lambda: len(turns) > 120)
+    second_pass = [name for name, _ in turns[50:100]]
+    assert second_pass.index("poller 49") < 5
+
+
+def test_routine_polls_keep_half_of_a_node_whose_actors_never_rest(dispatcher):
+    turns = []
+    spent = []
+    pollers(dispatcher, turns, spent, 50)
+
+    def work(_):
+        spent.append(MS)
+        dispatcher.wake(restless)
+
+    restless = Recorder(turns, "restless", work)
+    dispatcher.wake(restless)
+    dispatcher.start()
+    until(lambda: len(turns) > 1050)
+    counts = Counter(name for name, _ in turns[50:1050])
+    assert 400 <= counts.pop("restless") <= 500
+    assert len(counts) == 50
+    assert max(counts.values()) - min(counts.values()) <= 2
 
 
 @pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (10, 21), (200, 30)])

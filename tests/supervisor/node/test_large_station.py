@@ -8,6 +8,7 @@ import pytest
 
 import supervisor
 from actors.core import Topic
+from actors.drivers.modbus.owner import ModbusOwner
 from actors.runtime.actor import PointActor
 from actors.runtime.owner_task import OwnerTask
 from pointsman.lab.simulation.disk import MemoryDisk
@@ -150,3 +151,28 @@ def test_the_work_of_a_start_and_of_an_apply_grows_no_faster_than_the_station(ch
     assert large_start <= small_start
     assert large_apply <= small_apply
     assert large_apply < 2 * large_start
+
+
+def test_a_poll_looks_at_the_machines_only_if_its_owner_was_called_meanwhile(monkeypatch):
+    world = world_of(1)
+    world.start("main")
+    world.timeline.run(SECOND)
+    steps = []
+    step = ModbusOwner.step
+    turn = OwnerTask.turn
+
+    def noting(owner, *, has_news):
+        steps.append(has_news)
+        step(owner, has_news=has_news)
+
+    def called_first(task, mail):
+        task._is_called = True
+        turn(task, mail)
+
+    monkeypatch.setattr(ModbusOwner, "step", noting)
+    world.timeline.run(SECOND)
+    assert 0.3 < steps.count(False) / len(steps) < 0.6
+    steps.clear()
+    monkeypatch.setattr(OwnerTask, "turn", called_first)
+    world.timeline.run(SECOND)
+    assert set(steps) == {True}
