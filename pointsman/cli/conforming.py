@@ -1,26 +1,29 @@
 """The command that tests any maker's point."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pointsman.cli.arguments import (
     Checksum,
-    Config,
     Html,
     Json,
     JUnit,
-    Point,
     checksum_of,
     emit,
     station_of,
 )
-from pointsman.errors import OperationError
+from pointsman.errors import OperationError, UsageError
 
 
 def conform(
-    config: Config,
-    point: Point,
+    config: Annotated[
+        Path | None, typer.Argument(metavar="CONFIG", help="The station's TOML file.")
+    ] = None,
+    point: Annotated[
+        str | None, typer.Argument(metavar="POINT", help="The point's name, such as W1.")
+    ] = None,
     only: Annotated[
         list[str] | None,
         typer.Option(metavar="NUMBER", help='Only this scenario, such as "SD 2.1.1". Repeatable.'),
@@ -35,11 +38,20 @@ def conform(
     junit: JUnit = None,
     html: Html = None,
     as_json: Json = False,
+    fault_command: Annotated[
+        str | None,
+        typer.Option(metavar="COMMAND", help="Make each fault by running COMMAND TARGET KIND."),
+    ] = None,
+    as_list: Annotated[
+        bool, typer.Option("--list", help="List the scenarios, and run none. Needs no CONFIG.")
+    ] = False,
 ) -> None:
     """Test any EULYNX point from the interlocking's side. It moves the point."""
     from pointsman.lab.conform import terminal
     from pointsman.lab.conform.catalogue import select
+    from pointsman.lab.conform.fault_command import FaultCommand
     from pointsman.lab.conform.junit import report_junit
+    from pointsman.lab.conform.listing import describe_scenarios, scenarios_text
     from pointsman.lab.conform.page import report_html
     from pointsman.lab.conform.run import Operator, Run
     from pointsman.lab.conform.text import describe_report, report_text
@@ -47,12 +59,27 @@ def conform(
     from pointsman.operation.remote import Remote, find_point
     from supervisor.storage.folder import state_folder
 
+    if config is not None and point is None:
+        raise UsageError("conform needs POINT after CONFIG")
+    if as_list:
+        if junit or html:
+            raise UsageError("--list runs nothing, so it cannot write a report")
+        listed = find_point(station_of(config), point) if config and point is not None else None
+        scenarios = describe_scenarios(listed, only or ())
+        emit({"scenarios": scenarios}, scenarios_text(scenarios), as_json=as_json)
+        return
+    if config is None or point is None:
+        raise UsageError("conform needs CONFIG and POINT, or --list")
+    if assisted and fault_command is not None:
+        raise UsageError("give either --assisted or --fault-command")
     remote = Remote(station_of(config), state_folder(config))
     found, expected = find_point(remote.station, point), checksum_of(checksum)
     chosen = select(only or (), found.baseline.number)
     files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
     check_writable([path for path, _ in files], config)
-    operator = Operator(terminal.tell, terminal.ask, terminal.on_terminal() and not yes, assisted)
+    command = None if fault_command is None else FaultCommand(fault_command, found)
+    confirms = terminal.on_terminal() and not yes
+    operator = Operator(terminal.tell, terminal.ask, confirms, assisted, command)
     with terminal.interrupted_once():
         report = Run(remote, found, operator, checksum=expected).perform(chosen)
     try:

@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from pointsman.lab.conform import judgement
+from pointsman.lab.conform import judgement, rest
 from pointsman.lab.conform.judgement import Deviation, Order, Tolerances
 from pointsman.lab.conform.probe import Probe
+from pointsman.lab.conform.response_times import Bounds
 from pointsman.lab.conform.results import Event, Kind
 from pointsman.lab.conform.track_actions import Fault, NotRun, TrackActions
 from supervisor.config.model import MachineConfig, PointConfig
@@ -37,6 +39,13 @@ class NoLink(Deviation):
     """The point does not take a connection."""
 
 
+class Change(NamedTuple):
+    """The times between which something was done at the track."""
+
+    begun: float
+    done: float
+
+
 class Bench:
     def __init__(
         self,
@@ -55,6 +64,11 @@ class Bench:
         self.origin = Side.LEFT
         """Where to put a point that is found in no end position."""
         self.faulted = False
+        self.simulated = False
+        """Whether the point is known to be ours, with simulated machines."""
+        self.times: list[Bounds] = []
+        """The response times that the present scenario has measured."""
+        self._reaction = 0.0
         self._answered = False
         self._established = False
 
@@ -191,33 +205,62 @@ class Bench:
         self.disconnect()
         return "the link is ended" if first.kind is Kind.LOST else first.text
 
-    def inject(self, fault: Fault, machines: Sequence[MachineConfig] = ()) -> None:
+    def inject(self, fault: Fault, machines: Sequence[MachineConfig] = ()) -> Change:
         assert self.track is not None
         self._consent()
         names = ", ".join(machine.name for machine in machines)
         self.probe.note(Kind.FIELD, f"{names}: {fault}" if names else str(fault))
         self.faulted = True
+        begun = self.probe.now
         self.track.apply(fault, machines)
+        return Change(begun, self.probe.now)
 
-    def clear(self) -> None:
+    def clear(self) -> Change:
         assert self.track is not None
         self.probe.note(Kind.FIELD, "fault removed")
+        begun = self.probe.now
         self.track.clear()
         self.faulted = False
+        return Change(begun, self.probe.now)
+
+    def time_report(self, change: Change, report: Event) -> None:
+        """Note how soon a change was reported. A tester's moment is unknown, so that is left."""
+        if self.automatic and report.at >= change.begun:
+            self.times.append(Bounds(max(0.0, report.at - change.done), report.at - change.begun))
 
     def revive(self) -> None:
         assert self.track is not None
         self.probe.note(Kind.FIELD, "put back into service")
         self.track.restore()
 
-    def settle(self) -> None:
-        """After a scenario that broke off, the point may still be moving."""
+    def restore(self) -> None:
+        """Undo what a scenario has left at the track."""
+        if self.track is not None:
+            self.track.restore()
+        if self.faulted:
+            self.probe.note(Kind.FIELD, "fault removed")  # the wait for rest counts from here
+            self.faulted = False
+
+    def await_rest(self, *, after_failure: bool = False) -> None:
+        """Wait until the point has done all that the present record asked of it, and is silent.
+
+        A point that has failed may be doing anything, so it gets the whole of tmax.
+        """
         probe = self.probe
-        time.sleep(self.tolerances.quiet)
-        if probe.position is Position.NO_END_POSITION:
-            patience = self.throw if self.throws else self.limit
-            probe.wait(lambda: probe.position is not Position.NO_END_POSITION, probe.now + patience)
-            time.sleep(self.tolerances.quiet)
+        self._reaction = max(self._reaction, rest.reaction_time(probe.events))
+        aftermath = self.limit if after_failure else 0.0
+        give_up = max(probe.now, rest.busy_until(probe.events, self._reaction, aftermath))
+        give_up += 2 * self.limit
+        while True:
+            events = probe.events
+            silence = self.tolerances.quiet
+            if probe.position is Position.NO_END_POSITION:  # it may be moving
+                silence = self.throw if self.throws else self.limit
+            busy = rest.busy_until(events, self._reaction, aftermath)
+            if not probe.wait_for_event(len(events), busy + silence):
+                return
+            if probe.now > give_up:
+                raise Deviation("the point does not come to rest")
 
     def bring_to(self, side: Side) -> float:
         """A throw that only prepares a scenario, so all that counts is the arrival."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pointsman.errors import UsageError
 from pointsman.lab.conform import scripts, scripts_baseline4
 from pointsman.lab.conform.bench import Bench
+from pointsman.lab.conform.response_times import Measure, Requirement
 from supervisor.config.model import PointConfig
 from supervisor.config.reading import show
 
@@ -38,11 +39,29 @@ class Scenario(NamedTuple):
     """Scenarios with the same script look the same from the interlocking, and share one run."""
     start: Start = Start.ANY
     needs: tuple[Need, ...] = ()
+    measure: Measure | None = None
+
+
+def _in_baseline4(scenario: Scenario) -> Scenario:
+    title = scenario.title.replace("Timeout", "Movement failed")
+    title = title.replace("Trailed", "Unintended position")
+    measure = None if scenario.measure is _ANSWER else scenario.measure  # no answer is due
+    return scenario._replace(title=title, measure=measure)
 
 
 _END, _TIMED = Start.END_POSITION, Start.TIMED
 _AT_TRACK, _SIMULATOR = (Need.TRACK_ACTIONS,), (Need.SIMULATOR,)
 _SEVERAL, _REDRIVE = (Need.SEVERAL_MACHINES, Need.TRACK_ACTIONS), (Need.REDRIVE, Need.TRACK_ACTIONS)
+
+_THROW = Measure(Requirement.REVERSAL, "Command to the start of a throw")
+_REVERSAL = Measure(Requirement.REVERSAL, "Command to the start of a reversal")
+_ANSWER = Measure(Requirement.REPORT, "Command for the position held to its answer")
+_LOSS = Measure(Requirement.REPORT, "Loss of detection to its report")
+_TRAILING = Measure(Requirement.REPORT, "Trailing to its report")
+_RETURN = Measure(Requirement.REPORT, "Return of detection to its report")
+_RESTART = Measure(Requirement.REDRIVE, "Loss of position to the start of a redrive")
+_DEGRADATION = Measure(Requirement.REPORT, "Change of degraded position to its report")
+_ABILITY = Measure(Requirement.REPORT, "Change of ability to move to its report")
 
 # fmt: off
 _BASELINE3 = (
@@ -50,14 +69,14 @@ _BASELINE3 = (
     Scenario("PDI 2", "Version mismatch", scripts.version_differs),
     Scenario("SD 1.3.1", "Report status", scripts.report_status),
     Scenario("SD 1.4.1", "Initial state of outputs", None),
-    Scenario("SD 2.1.1", "Moving of the point", scripts.move, _END),
-    Scenario("SD 2.1.2", "Reversing", scripts.reverse, _END),
+    Scenario("SD 2.1.1", "Moving of the point", scripts.move, _END, measure=_THROW),
+    Scenario("SD 2.1.2", "Reversing", scripts.reverse, _END, measure=_REVERSAL),
     Scenario("SD 2.1.3", "Reversing directly after the command", scripts.reverse_at_once, _TIMED),
     Scenario("SD 2.1.4", "Reversing on arrival", scripts.reverse_on_arrival, _TIMED),
     Scenario("SD 2.1.5", "Moving with n machines",
              scripts.move_with_several_machines, _TIMED, _SEVERAL),
     Scenario("SD 2.1.6", "Moving to the current end position",
-             scripts.move_to_present_position, _END),
+             scripts.move_to_present_position, _END, measure=_ANSWER),
     Scenario("SD 2.1.7", "Command repeated in mid-throw", scripts.repeat, _END),
     Scenario("SD 2.1.8", "Command repeated at once", scripts.repeat_at_once, _END),
     Scenario("SD 2.2.1", "Safety switch-off", scripts.switch_off_for_safety, _TIMED, _SIMULATOR),
@@ -66,16 +85,19 @@ _BASELINE3 = (
              scripts.time_out_in_mid_throw, _TIMED, _AT_TRACK),
     Scenario("SD 2.2.4", "Timeout without position change",
              scripts.time_out_in_end_position, _TIMED, _AT_TRACK),
-    Scenario("SD 2.2.5", "Report No end position", scripts.lose_end_position, _END, _AT_TRACK),
-    Scenario("SD 2.2.6", "Report Trailed", scripts.trail, _END, (Need.TRAILED, Need.TRACK_ACTIONS)),
-    Scenario("SD 2.2.7", "Report End position", scripts.regain_end_position, _END, _AT_TRACK),
+    Scenario("SD 2.2.5", "Report No end position",
+             scripts.lose_end_position, _END, _AT_TRACK, _LOSS),
+    Scenario("SD 2.2.6", "Report Trailed",
+             scripts.trail, _END, (Need.TRAILED, Need.TRACK_ACTIONS), _TRAILING),
+    Scenario("SD 2.2.7", "Report End position",
+             scripts.regain_end_position, _END, _AT_TRACK, _RETURN),
     Scenario("SD 2.2.8", "Timeout with n machines, position change",
              scripts.time_out_in_mid_throw, _TIMED, _SEVERAL),
     Scenario("SD 2.2.9", "Timeout with n machines, no change",
              scripts.time_out_in_end_position, _TIMED, _SEVERAL),
     Scenario("SD 2.2.10", "Supply voltage out of range", scripts.lose_supply, _TIMED, _SIMULATOR),
     Scenario("SD 2.2.11", "Reset", scripts.reset, _TIMED, _SIMULATOR),
-    Scenario("SD 2.2.12", "Redrive", scripts.redrive, _END, _REDRIVE),
+    Scenario("SD 2.2.12", "Redrive", scripts.redrive, _END, _REDRIVE, _RESTART),
     Scenario("SD 2.2.13", "Timeout during redrive", scripts.time_out_in_redrive, _TIMED, _REDRIVE),
     Scenario("SD 2.2.14", "Link lost directly after the command",
              scripts.interrupt_at_once, _TIMED),
@@ -92,14 +114,13 @@ _BASELINE4 = (
     Scenario("PDI 7", "Formal error", _NEW.formal_error, _END),
     Scenario("PDI 8", "Content error", _NEW.content_error, _END),
     Scenario("PDI 9", "Wrong identifier", _NEW.wrong_identifier, _END),
-    *(each._replace(title=each.title.replace("Timeout", "Movement failed")
-                    .replace("Trailed", "Unintended position")) for each in _BASELINE3[2:]),
+    *map(_in_baseline4, _BASELINE3[2:]),
     Scenario("P 1", "The byte for the degraded position", _NEW.degraded_byte, _END),
     Scenario("P 2", "Degraded position",
-             _NEW.degraded_position, _END, (Need.DEGRADED, Need.TRACK_ACTIONS)),
+             _NEW.degraded_position, _END, (Need.DEGRADED, Need.TRACK_ACTIONS), _DEGRADATION),
     Scenario("P 3", "Ability to move in the status report", _NEW.ability_in_status),
     Scenario("P 4", "Unable to move",
-             _NEW.unable_to_move, _TIMED, (Need.ABILITY, Need.TRACK_ACTIONS)),
+             _NEW.unable_to_move, _TIMED, (Need.ABILITY, Need.TRACK_ACTIONS), _ABILITY),
     Scenario("P 5", "Release in mid-throw", _NEW.release_in_mid_throw, _TIMED, _SIMULATOR),
 )
 # fmt: on
@@ -125,11 +146,13 @@ def _key(text: str) -> str:
     return "".join(text.lower().split()).removeprefix("sd")
 
 
-def exemption(scenario: Scenario, point: PointConfig) -> str | None:
-    """Why no run, with whatever help, can show this scenario on this point."""
-    profile = point.profile
+def exemption(scenario: Scenario, point: PointConfig | None) -> str | None:
+    """Why no run, with whatever help, can show this scenario on this point, or on any."""
     if scenario.script is None:
         return "telegrams cannot show it: it concerns the outputs before there is a connection"
+    if point is None:
+        return None
+    profile = point.profile
     whose = "by the station file the point" if point.baseline.has_options else profile.name
     if Need.TRAILED in scenario.needs and not profile.reports_trailed:
         return f"does not apply: {whose} does not report {point.baseline.displaced.title()}"
@@ -146,7 +169,10 @@ def exemption(scenario: Scenario, point: PointConfig) -> str | None:
 
 def lack(scenario: Scenario, *, track: bool, automatic: bool) -> str | None:
     if Need.TRACK_ACTIONS in scenario.needs and not track:
-        return "needs a fault at the track: use --assisted, or simulated machines with --chaos"
+        return (
+            "needs a fault at the track: "
+            "use --assisted, --fault-command, or simulated machines with --chaos"
+        )
     if Need.SIMULATOR in scenario.needs and not automatic:
-        return "needs a fault in mid-throw, which only simulated machines with --chaos can give"
+        return "needs a fault in mid-throw: use --fault-command, or simulated machines with --chaos"
     return None

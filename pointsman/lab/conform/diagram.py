@@ -1,15 +1,23 @@
-"""One scenario as a sequence diagram in SVG. The page supplies the style."""
+"""One scenario as a sequence diagram in SVG, and as a list for a narrow screen.
+
+The page supplies the style.
+"""
 
 from pointsman.lab.conform.results import Event, Kind, Result, Verdict
 from pointsman.lab.report_files import escape
 
 _WIDTH, _HEAD, _ROW = 880, 66, 30
 _TIME, _INTERLOCKING, _POINT, _FIELD = 66, 180, 520, 790
-_LABEL_CHARACTERS = 50
+_LANE = 170
+_SILENCE = "what is due has not come"
+_DIRECTIONS = {Kind.SENT: "to point", Kind.RECEIVED: "from point", Kind.FIELD: "at track"}
+
+_NARROWEST_LETTER = 6.0
+"""How far a label may be squeezed, in pixels for each character, before it is shortened."""
 
 
 def diagram(result: Result, interlocking: str, point: str) -> str:
-    silent = result.verdict is Verdict.FAIL and result.culprit is None
+    silent = _ends_in_silence(result)
     height = _HEAD + _ROW * (len(result.events) + silent)
     parts = [_lane(_INTERLOCKING, "Interlocking", interlocking, height)]
     parts.append(_lane(_POINT, "Point", point, height))
@@ -21,7 +29,7 @@ def diagram(result: Result, interlocking: str, point: str) -> str:
         parts.append(_row(style, event.at, y, _drawing(event, y), event))
     if silent:
         y = height - _ROW + 8
-        parts.append(_row("wrong", result.seconds, y, _band("what is due has not come", y)))
+        parts.append(_row("wrong", result.seconds, y, _band(_SILENCE, y)))
     label = escape(f"Sequence diagram of {result.number}")
     return (
         f'<svg viewBox="0 0 {_WIDTH} {height}" role="img" aria-label="{label}">'
@@ -29,12 +37,30 @@ def diagram(result: Result, interlocking: str, point: str) -> str:
     )
 
 
+def event_list(result: Result) -> str:
+    items = []
+    for event in result.events:
+        style = f"{event.kind} wrong" if event is result.culprit else event.kind
+        items.append(_item(style, event.at, _DIRECTIONS.get(event.kind, ""), event.text))
+    if _ends_in_silence(result):
+        items.append(_item("wrong", result.seconds, "", _SILENCE))
+    return f'<ol class="events">{"".join(items)}</ol>'
+
+
+def _item(style: str, at: float, direction: str, text: str) -> str:
+    return f'<li class="{style}"><small>{at:.3f} s {direction}</small>{escape(text)}</li>'
+
+
+def _ends_in_silence(result: Result) -> bool:
+    return result.verdict is Verdict.FAIL and result.culprit is None
+
+
 def _lane(x: int, role: str, name: str, height: int) -> str:
     return (
         f'<g class="lane"><path d="M{x} 42V{height}"/>'
-        f'<rect x="{x - 85}" y="1" width="170" height="41" rx="5"/>'
+        f'<rect x="{x - _LANE // 2}" y="1" width="{_LANE}" height="41" rx="5"/>'
         f'<text x="{x}" y="18" class="role">{role}</text>'
-        f'<text x="{x}" y="34">{escape(name)}</text></g>'
+        f"{_label(name, x, 34, _LANE - 10)}</g>"
     )
 
 
@@ -61,7 +87,7 @@ def _arrow(start: int, end: int, text: str, y: int) -> str:
     return (
         f'<path d="M{start} {y}H{end + back}" class="shaft"/>'
         f'<path d="M{end} {y}l{back} -4v8z" class="head"/>'
-        f'<text x="{(start + end) // 2}" y="{y - 6}">{_label(text)}</text>'
+        f"{_label(text, (start + end) // 2, y - 6, abs(end - start) - 16)}"
     )
 
 
@@ -69,10 +95,23 @@ def _band(text: str, y: int) -> str:
     return (
         f'<rect x="{_INTERLOCKING - 14}" y="{y - 13}" width="{_POINT - _INTERLOCKING + 28}" '
         f'height="20" rx="10"/>'
-        f'<text x="{(_INTERLOCKING + _POINT) // 2}" y="{y + 1}">{_label(text)}</text>'
+        f"{_label(text, (_INTERLOCKING + _POINT) // 2, y + 1, _POINT - _INTERLOCKING)}"
     )
 
 
-def _label(text: str) -> str:
-    fits = len(text) <= _LABEL_CHARACTERS
-    return escape(text if fits else text[: _LABEL_CHARACTERS - 1] + "…")
+def _label(text: str, x: int, y: int, width: int) -> str:
+    """Return text that fits the width. It is squeezed, and if need be loses its middle."""
+    half = int(width / _NARROWEST_LETTER) // 2
+    if len(text) > 2 * half + 1:
+        text = f"{text[:half]}…{text[-half:]}"
+    squeezed = ""
+    if sum(map(_letter_width, text)) > width:
+        squeezed = f' textLength="{width}" lengthAdjust="spacingAndGlyphs"'
+    return f'<text x="{x}" y="{y}"{squeezed}>{escape(text)}</text>'
+
+
+def _letter_width(letter: str) -> float:
+    """Estimate a letter's width in pixels, since the reader's font is not known."""
+    if letter in "MWmw@%" or not letter.isascii():
+        return 12.0
+    return 8.5 if letter.isupper() else 6.8

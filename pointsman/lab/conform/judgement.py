@@ -21,7 +21,7 @@ Order = Sequence[Telegram]
 
 @dataclass(frozen=True, kw_only=True)
 class Tolerances:
-    """In seconds. Eu.Doc.36's scenarios bound no time but tmax, so these are generous."""
+    """In seconds. Eu.Doc.36's scenarios bound no time but tmax, so all but two are generous."""
 
     first_link: float = 5.0
     establishing: float = ESTABLISHING_LIMIT / SECOND
@@ -35,6 +35,10 @@ class Tolerances:
     """How long to listen for one telegram too many."""
     crossing: float = 0.25
     """A telegram that comes this soon after a command may have been sent before it arrived."""
+    report: float = 0.25
+    """From a change of state to its telegram (Eu.P.3263)."""
+    start: float = 0.5
+    """Until a reversal or a redrive starts (Eu.P.3264, Eu.P.3265)."""
 
 
 class Deviation(Exception):

@@ -1,7 +1,8 @@
 """A report as one HTML file, which has no script and fetches nothing."""
 
-from pointsman.lab.conform.diagram import diagram
-from pointsman.lab.conform.results import Report, Result, Verdict
+from pointsman.lab.conform.diagram import diagram, event_list
+from pointsman.lab.conform.response_times import UNSEEN, Outcome, ResponseTime, milliseconds
+from pointsman.lab.conform.results import Report, Result
 from pointsman.lab.report_files import escape, facts_html, page_html
 
 _SOURCES = {
@@ -12,25 +13,28 @@ _FAULTS = {"automatic": "injected automatically", "assisted": "made by the teste
 
 
 def report_html(report: Report) -> str:
-    results, point = report.results, escape(report.point)
+    results, point = report.selected, escape(report.point)
     bar = "".join(f'<span class="{_tone(each)}" title="{each.number}"></span>' for each in results)
     rows = "\n".join(map(_row, results))
     sections = "\n".join(_section(each, report) for each in results if each.events)
-    body = f"""<p class="kicker">EULYNX SCI-P · {_SOURCES[report.baseline]}</p>
+    body = f"""<div class="conform">
+<p class="kicker">EULYNX SCI-P · {_SOURCES[report.baseline]}</p>
 <h1>Conformance report: point {point}</h1>
 {_outcome(report)}
 <div class="bar">{bar}</div>
 {_facts(report)}
 <h2>Results</h2>
-<table>
+<table class="scenarios">
 <tr><th>Number</th><th>Scenario</th><th>Result</th><th>Finding</th></tr>
 {rows}
 </table>
+{_response_times(report)}
 {"<h2>Telegrams and times</h2>" if sections else ""}
 {sections}
 <footer>Made by Pointsman {escape(report.version)}, which played the interlocking and judged only
 telegrams. Times are taken at the interlocking. A scenario that was not run is not passed. This
-report is a test record, not a safety certificate.</footer>"""
+report is a test record, not a safety certificate.</footer>
+</div>"""
     return page_html(f"Conformance report: point {report.point}", body)
 
 
@@ -39,19 +43,51 @@ def _outcome(report: Report) -> str:
         tone, headline = "pass", "No deviation in the scenarios that were run"
     else:
         tone, headline = "fail", report.objection
-        if not report.having(Verdict.FAIL):
+        if not report.failures:
             headline = _sentence(headline)
-    return f'<p class="outcome {tone}"><strong>{escape(headline)}</strong>{report.tally}</p>'
+    lines = [f"Scenarios: {report.tally}."]
+    if report.response_times:
+        lines.append(f"Response times: {report.time_tally}.")
+    if report.selection:
+        lines.append(f"This is a part of the test: {report.selection}.")
+    tallies = "<br>".join(lines)
+    return f'<p class="outcome {tone}"><strong>{escape(headline)}</strong>{tallies}</p>'
+
+
+def _response_times(report: Report) -> str:
+    if not report.response_times:
+        return ""
+    rows = "\n".join(map(_time_row, report.response_times))
+    return f"""<h2>Response times</h2>
+<table class="times">
+<tr><th>Requirement</th><th>Response</th><th>Result</th><th>Time</th></tr>
+{rows}
+</table>
+<p class="note">{UNSEEN}</p>"""
+
+
+def _time_row(time: ResponseTime) -> str:
+    tone = time.outcome if time.outcome in (Outcome.PASS, Outcome.FAIL) else "not-run"
+    cells = (
+        f"{time.measure.requirement} · {milliseconds(time.limit)}",
+        f"{time.measure.title} ({time.scenario.replace(' ', '&nbsp;')})",
+        f'<span class="badge">{time.outcome}</span>',
+        escape(time.finding),
+    )
+    return f'<tr class="{tone}">{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
 
 
 def _facts(report: Report) -> str:
+    faults = _FAULTS[report.faults]
+    if report.fault_program:
+        faults = f"injected by {report.fault_program}"
     facts = {
         "Infrastructure manager": report.manager,
         "Interlocking": report.interlocking,
         "Link": report.link,
         "Time limit (tmax)": f"{report.tmax:g} s",
         "Point machines": "simulated" if report.simulated else "not known to be simulated",
-        "Faults in the field": _FAULTS[report.faults],
+        "Faults in the field": faults,
         "Started": report.started.replace("T", " "),
         "Duration": f"{report.seconds:.1f} s",
     }
@@ -69,7 +105,7 @@ def _section(result: Result, report: Report) -> str:
         f'<section id="{_anchor(result)}" class="{_tone(result)}">'
         f"<h3><span>{result.number} · {escape(result.title)}</span>{_badge(result)}</h3>"
         f"<p>{escape(result.reason)}</p>"
-        f"{diagram(result, report.interlocking, report.point)}</section>"
+        f"{diagram(result, report.interlocking, report.point)}{event_list(result)}</section>"
     )
 
 

@@ -80,6 +80,10 @@ class Probe:
         with self._changed:
             return bool(self._changed.wait_for(condition, max(0.0, until - self.now)))
 
+    def wait_for_event(self, known: int, until: float) -> bool:
+        """True once the record has more events than are known."""
+        return self.wait(lambda: len(self._events) > known, until)
+
     def open(self, until: float) -> bool:
         """One attempt. True if a link came up, though it may have ended again."""
         with self._changed:

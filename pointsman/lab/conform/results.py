@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from pointsman.lab.conform.response_times import Outcome, ResponseTime
 from transport.sci.telegrams import MsgPointPosition, Telegram
 
 
@@ -47,6 +48,7 @@ class Result:
     seconds: float = 0.0
     culprit: Event | None = None
     """The event that the scenario does not allow. None if the fault is that nothing came."""
+    is_selected: bool = True
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,24 @@ class Report:
     trouble: str | None = None
     """Why a scenario that was due could not be run."""
     baseline: int = 3
+    response_times: tuple[ResponseTime, ...] = ()
+    fault_program: str | None = None
+    """The program of `--fault-command`. Its arguments are left out, as they may hold a secret."""
+
+    @property
+    def selected(self) -> list[Result]:
+        return [result for result in self.results if result.is_selected]
+
+    @property
+    def selection(self) -> str | None:
+        """Say how much `--only` has left of the test, or return None if it is whole."""
+        if len(self.selected) == len(self.results):
+            return None
+        return f"{len(self.selected)} of {len(self.results)} scenarios, selected by --only"
 
     def having(self, verdict: Verdict) -> list[Result]:
-        return [result for result in self.results if result.verdict is verdict]
+        """Return the selected scenarios that have this verdict."""
+        return [result for result in self.selected if result.verdict is verdict]
 
     @property
     def tally(self) -> str:
@@ -75,10 +92,25 @@ class Report:
         return f"{passed} passed, {failed} failed, {not_run} not run"
 
     @property
+    def time_tally(self) -> str:
+        outcomes = [each.outcome for each in self.response_times]
+        words = {Outcome.PASS: "passed", Outcome.FAIL: "failed"}
+        return ", ".join(f"{outcomes.count(each)} {words.get(each, each)}" for each in Outcome)
+
+    @property
+    def failures(self) -> list[str]:
+        """The numbers of the scenarios and the requirements that the point fails."""
+        late = {
+            each.measure.requirement for each in self.response_times if each.outcome is Outcome.FAIL
+        }
+        return [*(result.number for result in self.having(Verdict.FAIL)), *sorted(late)]
+
+    @property
     def objection(self) -> str | None:
         """Why the run is not a success."""
-        if failed := self.having(Verdict.FAIL):
-            return f"{self.point} fails {', '.join(result.number for result in failed)}"
+        if self.failures:
+            incomplete = f", and the run is incomplete: {self.trouble}" if self.trouble else ""
+            return f"{self.point} fails {', '.join(self.failures)}{incomplete}"
         if not self.having(Verdict.PASS):
             return "no scenario could be run" + (f": {self.trouble}" if self.trouble else "")
         return self.trouble and f"the run is incomplete: {self.trouble}"

@@ -12,8 +12,10 @@ from pointsman.errors import OperationError
 from pointsman.interlocking.core import terms_for
 from pointsman.lab.conform.bench import Bench, NoLink
 from pointsman.lab.conform.catalogue import SCENARIOS, Scenario, Start, exemption, lack
+from pointsman.lab.conform.fault_command import FaultCommand
 from pointsman.lab.conform.judgement import Deviation, Tolerances
 from pointsman.lab.conform.probe import Probe
+from pointsman.lab.conform.response_times import Bounds, Requirement, ResponseTime, longest
 from pointsman.lab.conform.results import Event, Report, Result, Verdict
 from pointsman.lab.conform.scripts import Missed
 from pointsman.lab.conform.track_actions import (
@@ -30,6 +32,7 @@ from transport.links.kinds import interlocking_end
 from transport.sci.telegrams import Position
 
 _ATTEMPTS = 3
+_WEIGHTS = {Verdict.NOT_RUN: 0, Verdict.PASS: 1, Verdict.FAIL: 2}
 
 
 class Operator(NamedTuple):
@@ -41,6 +44,7 @@ class Operator(NamedTuple):
     confirms: bool = False
     """Whether to ask before moving a point that may be real."""
     assists: bool = False
+    fault_command: FaultCommand | None = None
 
 
 class Run:
@@ -55,7 +59,9 @@ class Run:
         self._terms, self._scenarios = terms_for(point, checksum), SCENARIOS[point.baseline.number]
         self._remote, self._point, self._operator = remote, point, operator
         self._tolerances = tolerances or Tolerances()
-        self._simulated = self._consented = self._unsettled = False
+        self._consented = False
+        self._has_just_failed = False
+        self._times: dict[str, tuple[Bounds, ...]] = {}
         self._trouble: str | None = None
         self._results: dict[str, Result] = {}
 
@@ -67,6 +73,8 @@ class Run:
         self._bench = bench = Bench(point, probe, self._tolerances, self._consent, terms.checksum)
         if operator.assists:
             bench.track = Tester(point, operator.ask, operator.tell)
+        elif operator.fault_command:
+            bench.track = Simulator(operator.fault_command, point)
         due = [
             each for each in self._scenarios if each.number in chosen and not exemption(each, point)
         ]
@@ -86,20 +94,28 @@ class Run:
             finally:
                 self._leave()
         faults = "automatic" if bench.automatic else "assisted" if bench.track else "none"
+        results = tuple(self._result(each, chosen, stopped) for each in self._scenarios)
+        response_times = tuple(
+            replace(self._response_time(scenario), obstacle=_obstacle(result))
+            for scenario, result in zip(self._scenarios, results, strict=True)
+            if scenario.measure and result.is_selected
+        )
         return Report(
             point=point.name,
             interlocking=point.interlocking,
             link=str(point.sci),
             manager=f"{point.profile.name} ({point.profile.code})",
             tmax=point.tmax,
-            simulated=self._simulated,
+            simulated=bench.simulated,
             faults=faults,
             started=started.isoformat(timespec="seconds"),
             seconds=time.monotonic() - began,
             version=version("pointsman"),
-            results=tuple(self._result(each, chosen, stopped) for each in self._scenarios),
+            results=results,
             trouble=self._trouble,
             baseline=point.baseline.number,
+            response_times=tuple(sorted(response_times, key=lambda each: each.measure.requirement)),
+            fault_program=operator.fault_command.program if operator.fault_command else None,
         )
 
     def _get_acquainted(self) -> None:
@@ -114,12 +130,12 @@ class Run:
         except Deviation:
             return  # for a scenario to find
         ours = "READY_FOR_INITIALISATION"
-        self._simulated = before not in (None, ours) and connection_of(remote, point) == ours
-        if self._simulated and bench.track is None and allows_faults(remote, point):
+        bench.simulated = before not in (None, ours) and connection_of(remote, point) == ours
+        if bench.simulated and bench.track is None and allows_faults(remote, point):
             bench.track = Simulator(remote, point)
 
     def _consent(self) -> None:
-        if self._simulated or self._consented:
+        if self._bench.simulated or self._consented:
             return
         operator, point = self._operator, self._point
         operator.tell(
@@ -151,46 +167,52 @@ class Run:
                 self._prepare(scenario.start)
             except (Deviation, NotRun) as error:
                 why = f"its precondition was not reached: {error}"
-                self._results[scenario.number] = _not_run(scenario, why)
+                self._record(_not_run(scenario, why))
                 self._trouble = self._trouble or f"{scenario.number}: {why}"
                 if not bench.established:
                     raise Stop(f"the connection cannot be established: {error}") from None
+                self._has_just_failed = True
                 return
             missed = self._attempt(scenario)
-            if bench.track is not None:
-                bench.track.restore()
-            if not missed:
+            bench.restore()
+            if scenario.measure and self._response_time(scenario).needs_repeat:
+                self._operator.tell(f"repeating {scenario.number}: a response was late")
+            elif not missed:
                 return
 
     def _prepare(self, start: Start) -> None:
+        """Bring the point to rest, and then to the scenario's precondition."""
         bench, probe = self._bench, self._bench.probe
+        if self._has_just_failed:
+            self._operator.tell("waiting for the point to come to rest after the failure")
+        bench.await_rest(after_failure=self._has_just_failed)
+        if self._has_just_failed or start is Start.ANY:
+            bench.disconnect()  # a failure leaves the state of the connection unknown
+        self._has_just_failed = False
         if start is Start.ANY:
-            bench.disconnect()
             return
-        probe.begin()
         if not bench.established:
+            probe.begin()
             bench.connect()
-        if self._unsettled:
-            bench.settle()
-            self._unsettled = False
-            if not bench.established:
-                bench.connect()
+            bench.await_rest()
         if start >= Start.END_POSITION:
             self._consent()
             if probe.position not in (Position.LEFT, Position.RIGHT):
                 bench.bring_to(bench.origin)
-                time.sleep(self._tolerances.quiet)
+                bench.await_rest()
         if start >= Start.TIMED and not bench.throws:
             side = bench.sides()[0]
             bench.throws[side] = bench.bring_to(side)
-            time.sleep(self._tolerances.quiet)
+            bench.await_rest()
 
     def _attempt(self, scenario: Scenario) -> bool:
         """True if the scenario's moment was missed."""
         assert scenario.script is not None
         bench, missed = self._bench, False
+        number = scenario.number
         culprit: Event | None = None
         bench.probe.begin()
+        bench.times = []
         try:
             verdict, reason = Verdict.PASS, scenario.script(bench)
         except Deviation as deviation:
@@ -198,13 +220,24 @@ class Run:
         except NotRun as why:
             verdict, reason, missed = Verdict.NOT_RUN, str(why), isinstance(why, Missed)
         events, seconds = bench.probe.events, bench.probe.now
-        self._results[scenario.number] = Result(
-            scenario.number, scenario.title, verdict, reason, events, seconds, culprit
-        )
-        # Clearing a fault that still stands brings telegrams which belong to no scenario.
-        self._unsettled = verdict is not Verdict.PASS or bench.faulted
-        bench.faulted = False
+        self._record(Result(number, scenario.title, verdict, reason, events, seconds, culprit))
+        if bench.times:
+            self._times[number] = (*self._times.get(number, ()), longest(bench.times))
+        self._has_just_failed = verdict is Verdict.FAIL
         return missed
+
+    def _record(self, result: Result) -> None:
+        """Keep the weightiest result of a scenario's runs, so that no repeat hides a failure."""
+        earlier = self._results.get(result.number, result)
+        if _WEIGHTS[result.verdict] >= _WEIGHTS[earlier.verdict]:
+            self._results[result.number] = result
+
+    def _response_time(self, scenario: Scenario) -> ResponseTime:
+        assert scenario.measure is not None
+        is_report = scenario.measure.requirement is Requirement.REPORT
+        limit = self._tolerances.report if is_report else self._tolerances.start
+        runs = self._times.get(scenario.number, ())
+        return ResponseTime(scenario.measure, scenario.number, limit, runs)
 
     def _leave(self) -> None:
         if (track := self._bench.track) is not None:
@@ -214,14 +247,28 @@ class Run:
                 except KeyboardInterrupt:
                     track.leave()
             except OperationError as error:
-                self._trouble = f"the point is not restored: {error}"
-                self._operator.tell(f"warning: {self._trouble}")
+                warning = f"the point is not restored: {error}"
+                self._trouble = f"{self._trouble}; {warning}" if self._trouble else warning
+                self._operator.tell(f"warning: {warning}")
 
     def _result(self, scenario: Scenario, chosen: Collection[str], stopped: str) -> Result:
         if scenario.number in self._results:
             return self._results[scenario.number]
-        unchosen = "not selected by --only" if scenario.number not in chosen else None
-        return _not_run(scenario, exemption(scenario, self._point) or unchosen or stopped)
+        is_selected = scenario.number in chosen
+        otherwise = stopped if is_selected else "not selected by --only"
+        result = _not_run(scenario, exemption(scenario, self._point) or otherwise)
+        return replace(result, is_selected=is_selected)
+
+
+def _obstacle(result: Result) -> str:
+    """Say why a scenario with this result can have measured nothing."""
+    match result.verdict:
+        case Verdict.NOT_RUN:
+            return result.reason
+        case Verdict.FAIL:
+            return "the scenario failed"
+        case Verdict.PASS:
+            return "the moment at which the tester acted is not known"
 
 
 def _not_run(scenario: Scenario, reason: str) -> Result:

@@ -15,6 +15,7 @@ from pointsman.lab.conform.judgement import (
     judge_position,
     judge_timeout,
 )
+from pointsman.lab.conform.response_times import Bounds
 from pointsman.lab.conform.results import Event
 from pointsman.lab.conform.track_actions import Fault, NotRun
 from transport.sci.telegrams import MsgPointPosition, Position, Side
@@ -50,7 +51,10 @@ def report_status(bench: Bench) -> str:
         cases[bench.point.baseline.displaced] = Fault.TRAILING
     for position, fault in cases.items():
         bench.disconnect()
-        bench.inject(fault, bench.point.machines[-1:])
+        try:
+            bench.inject(fault, bench.point.machines[-1:])
+        except NotRun:  # the fault command does not offer it
+            continue
         time.sleep(bench.tolerances.quiet)
         judge_position(bench.connect(), position)
         shown.append(position)
@@ -60,11 +64,12 @@ def report_status(bench: Bench) -> str:
 def move(bench: Bench) -> str:
     for side in bench.sides():
         command = bench.command(side)
-        arrival = bench.expect([NO_END_POSITION, at(side)], within=bench.limit)[-1]
+        leaving, arrival = bench.expect([NO_END_POSITION, at(side)], within=bench.limit)
+        bench.times.append(Bounds(at_most=leaving.at - command.at))  # the motor started before
         bench.throws[side] = arrival.at - command.at
     shown = " and ".join(f"{side} in {took:.2f} s" for side, took in bench.throws.items())
     # With our simulator the time goes to the timeouts themselves.
-    if not bench.point.profile.reports_timeout or bench.automatic:
+    if not bench.point.profile.reports_timeout or (bench.automatic and bench.simulated):
         return f"thrown {shown}"
     bench.expect_silence(command.at + bench.limit - bench.probe.now)  # step 6
     return f"thrown {shown}; no {bench.point.baseline.failure} follows"
@@ -74,7 +79,17 @@ def reverse(bench: Bench) -> str:
     x, y = bench.sides()
     bench.command(x)
     bench.expect_leaving()
-    _expect_return(bench, bench.command(y), x, [NO_END_POSITION, at(y)])
+    reversal = bench.command(y)
+    try:
+        back = _expect_return(bench, reversal, x, [NO_END_POSITION, at(y)])[-1]
+    except Deviation as deviation:
+        if (arrival := deviation.culprit) and arrival.telegram == at(x):
+            # It had not turned when it arrived, and it may take a while to report that.
+            unturned = arrival.at - bench.tolerances.report - reversal.at
+            if unturned > 0:
+                bench.times.append(Bounds(at_least=unturned))
+        raise
+    bench.times.append(Bounds(at_most=back.at - reversal.at))
     return f"turned back in mid-throw, and reported {y}"
 
 
@@ -127,9 +142,8 @@ def move_with_several_machines(bench: Bench) -> str:
     command = bench.command(x)
     if bench.automatic:
         bench.expect([NO_END_POSITION], within=bench.limit, then=bench.throw)
-        if bench.probe.now - command.at + bench.tolerances.quiet > bench.point.tmax:
+        if bench.clear().done - command.at + bench.tolerances.quiet > bench.point.tmax:
             raise NotRun("tmax leaves no time to hold one machine back")
-        bench.clear()
     else:
         bench.expect([NO_END_POSITION], within=bench.limit, then=0)
         bench.probe.wait(lambda: bench.probe.heard, command.at + bench.limit)
@@ -147,7 +161,9 @@ def move_to_present_position(bench: Bench) -> str:
         bench.expect_silence(bench.tolerances.answer)
         return "no answer, and no movement"
     (answer,) = bench.expect([at(y)], within=bench.tolerances.answer)
-    return f"answered {y} after {1000 * (answer.at - command.at):.0f} ms"
+    elapsed = answer.at - command.at
+    bench.times.append(Bounds(elapsed, elapsed))
+    return f"answered {y} after {1000 * elapsed:.0f} ms"
 
 
 def repeat(bench: Bench, *, at_once: bool = False) -> str:
@@ -241,16 +257,18 @@ def _expect_stopped(bench: Bench) -> None:
 
 
 def lose_end_position(bench: Bench) -> str:
-    bench.inject(Fault.LOST_DETECTION, bench.point.machines[-1:])
-    bench.expect([NO_END_POSITION], within=bench.tolerances.answer)
+    loss = bench.inject(Fault.LOST_DETECTION, bench.point.machines[-1:])
+    (report,) = bench.expect([NO_END_POSITION], within=bench.tolerances.answer)
+    bench.time_report(loss, report)
     return "the loss of detection is reported"
 
 
 def trail(bench: Bench) -> str:
-    bench.inject(Fault.TRAILING, bench.point.machines[-1:])
+    trailing = bench.inject(Fault.TRAILING, bench.point.machines[-1:])
     # Detection may drop before the trailed contact closes, which is SD 2.2.5.
     trailed = MsgPointPosition(bench.point.baseline.displaced)
-    bench.expect([trailed], [NO_END_POSITION, trailed], within=bench.tolerances.answer)
+    heard = bench.expect([trailed], [NO_END_POSITION, trailed], within=bench.tolerances.answer)
+    bench.time_report(trailing, heard[0])
     return "the trailing is reported"
 
 
@@ -261,15 +279,18 @@ def regain_end_position(bench: Bench) -> str:
         bench.expect([NO_END_POSITION], within=bench.tolerances.answer, then=0)
     except Deviation as deviation:
         raise NotRun(f"its precondition, No end position, was not reached: {deviation}") from None
-    bench.clear()
-    bench.expect([at(y)], within=bench.tolerances.answer)
+    repair = bench.clear()
+    (report,) = bench.expect([at(y)], within=bench.tolerances.answer)
+    bench.time_report(repair, report)
     return f"{y} is reported when detection returns"
 
 
 def redrive(bench: Bench) -> str:
     y = _arm(bench)
-    bench.inject(Fault.DISPLACEMENT, bench.point.machines[-1:])
-    bench.expect([NO_END_POSITION, at(y)], within=bench.limit)
+    displacement = bench.inject(Fault.DISPLACEMENT, bench.point.machines[-1:])
+    back = bench.expect([NO_END_POSITION, at(y)], within=bench.limit)[-1]
+    if bench.automatic:
+        bench.times.append(Bounds(at_most=back.at - displacement.begun))
     return f"the point regains {y} without a command"
 
 

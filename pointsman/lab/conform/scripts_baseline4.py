@@ -129,12 +129,14 @@ def degraded_position(bench: Bench) -> str:
     bench.probe.is_detailed = True
     for is_crucial, due in ((False, Degraded(y)), (True, Degraded.NOT_DEGRADED)):
         machine = next(each for each in bench.point.machines if each.motion.crucial is is_crucial)
-        bench.inject(Fault.LOST_DETECTION, [machine])
+        loss = bench.inject(Fault.LOST_DETECTION, [machine])
         lost = MsgPointPosition(Position.NO_END_POSITION, due)
-        bench.expect([lost], within=bench.tolerances.answer, then=0)
-        bench.clear()
+        (report,) = bench.expect([lost], within=bench.tolerances.answer, then=0)
+        bench.time_report(loss, report)
+        repair = bench.clear()
         regained = MsgPointPosition(Position(y), Degraded.NOT_DEGRADED)
-        bench.expect([regained], within=bench.tolerances.answer)
+        (report,) = bench.expect([regained], within=bench.tolerances.answer)
+        bench.time_report(repair, report)
     return f"degraded {y} without a non-crucial machine, and not degraded without a crucial one"
 
 
@@ -151,12 +153,16 @@ def ability_in_status(bench: Bench) -> str:
 def unable_to_move(bench: Bench) -> str:
     x, _ = bench.sides()
     bench.probe.is_detailed = True
-    bench.inject(Fault.NO_VOLTAGE, [each for each in bench.point.machines if each.drives][-1:])
-    bench.expect([MsgAbilityToMove(is_able=False)], within=bench.tolerances.answer)
+    drives = [each for each in bench.point.machines if each.drives]
+    patience = bench.tolerances.answer
+    loss = bench.inject(Fault.NO_VOLTAGE, drives[-1:])
+    (report,) = bench.expect([MsgAbilityToMove(is_able=False)], within=patience)
+    bench.time_report(loss, report)
     bench.command(x)
     bench.expect_silence(bench.throw)
-    bench.clear()
-    bench.expect([MsgAbilityToMove(is_able=True)], within=bench.tolerances.answer, then=bench.throw)
+    repair = bench.clear()
+    (report,) = bench.expect([MsgAbilityToMove(is_able=True)], within=patience, then=bench.throw)
+    bench.time_report(repair, report)
     return "both changes are reported; a command between them is dropped, and not run later"
 
 

@@ -1,10 +1,11 @@
-"""Who does at the track what telegrams cannot: the tester, or our simulated machines."""
+"""Who does at the track what telegrams cannot: the tester, or a simulator."""
 
 import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from enum import StrEnum
+from typing import Protocol
 
 from pointsman.errors import OperationError
 from pointsman.operation.remote import Remote
@@ -65,37 +66,54 @@ _KINDS = {
 }
 
 
+class Controls(Protocol):
+    """The controls of a simulator: our nodes, or the user's fault command."""
+
+    def fault(self, target: str, kind: str) -> None:
+        """Return once the fault is in effect. Raises NotRun if the simulator has no such kind."""
+
+    def reset(self, point: str) -> None: ...
+
+
 class Simulator(TrackActions):
     """Each undoing is noted before its fault, and forgotten only once it is confirmed."""
 
     automatic = True
 
-    def __init__(self, remote: Remote, point: PointConfig) -> None:
-        self._remote, self._point = remote, point.name
+    def __init__(self, controls: Controls, point: PointConfig) -> None:
+        self._controls = controls
+        self._point = point.name
         self._faulted: set[str] = set()
         self._revival: Callable[[], None] | None = None
 
     def apply(self, fault: Fault, machines: Sequence[MachineConfig]) -> None:
+        try:
+            self._apply(fault, machines)
+        except NotRun:
+            self._revival = None  # the point was not put out of service
+            raise
+
+    def _apply(self, fault: Fault, machines: Sequence[MachineConfig]) -> None:
         if fault is Fault.RESET:
-            self._remote.reset(self._point)
+            self._controls.reset(self._point)
         elif fault is Fault.POWER_OFF:
-            self._revival = functools.partial(self._remote.fault, self._point, "power-on")
-            self._remote.fault(self._point, "power-off")
+            self._revival = functools.partial(self._controls.fault, self._point, "power-on")
+            self._controls.fault(self._point, "power-off")
         else:
             if fault is Fault.UNSAFE:
-                self._revival = functools.partial(self._remote.reset, self._point)
+                self._revival = functools.partial(self._controls.reset, self._point)
             for machine in machines:
                 self._faulted.add(machine.actor)
                 for kind in _KINDS[fault]:
-                    self._remote.fault(machine.actor, kind)
+                    self._controls.fault(machine.actor, kind)
 
     def clear(self) -> None:
         failure = None
         for actor in sorted(self._faulted):
             try:
-                self._remote.fault(actor, "clear")
+                self._controls.fault(actor, "clear")
                 self._faulted.discard(actor)
-            except OperationError as error:  # the other machines may be on nodes that answer
+            except (OperationError, NotRun) as error:  # the others may be on nodes that answer
                 failure = OperationError(f"a fault may remain on {actor}: {error}")
         if failure is not None:
             raise failure
@@ -103,7 +121,10 @@ class Simulator(TrackActions):
     def restore(self) -> None:
         self.clear()
         if self._revival is not None:
-            self._revival()
+            try:
+                self._revival()
+            except NotRun as error:
+                raise OperationError(f"{self._point} is left out of service: {error}") from None
             self._revival = None
 
 

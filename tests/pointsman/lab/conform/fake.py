@@ -11,13 +11,20 @@ from tests import live
 TRAVEL, TMAX = 0.3, 1.2
 _UNLOCK = 0.02
 _SIDES = {live.MOVE_LEFT: live.LEFT, live.MOVE_RIGHT: live.RIGHT}
+_POSITIONS = (live.LEFT, live.RIGHT, live.NO_END_POSITION, live.TRAILED)
 
 
 class FakePoint:
     """`place` is in running time from the left end. It is its own tester, too: see `ask`."""
 
-    def __init__(self, flaw=None, name="W1"):
+    def __init__(self, flaw=None, name="W1", *, lag=0, baseline=3, travel=TRAVEL):
+        """It works on its commands one by one, and takes `lag` seconds for each."""
         self.flaw, self.name = flaw, name
+        self.tmax = TMAX + 2 * lag + (travel - TRAVEL)
+        self._travel = travel
+        self._lag = lag
+        self._baseline = baseline
+        self._pending = []
         self.commands = 0
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._link, self._established, self._buffer = None, False, b""
@@ -38,7 +45,8 @@ class FakePoint:
             self._link.close()
 
     def station(self, im="DB", machines=2):
-        text = f'im = "{im}"\ninterlocking = "IXL1"\n[points."{self.name}"]\ntmax = {TMAX}\n'
+        text = f'im = "{im}"\ninterlocking = "IXL1"\n[points."{self.name}"]\ntmax = {self.tmax}\n'
+        text += f"baseline = {self._baseline}\n"
         text += f'sci.listen = "127.0.0.1:{self._listener.getsockname()[1]}"\n'
         return text + "".join(f'machines.PM{i + 1}.driver = "sim"\n' for i in range(machines))
 
@@ -55,6 +63,8 @@ class FakePoint:
             now = time.monotonic()
             self._advance(now - then, now)
             then = now
+            while self._pending and self._pending[0][0] <= now:
+                self._command(self._pending.pop(0)[1], now)
             if ready and not self._link:
                 self._link = self._listener.accept()[0]
                 self._link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -81,7 +91,11 @@ class FakePoint:
     def _obey(self, telegram, now):
         if telegram in _SIDES:
             self.commands += 1
-            self._command(_SIDES[telegram], now)
+            if self._lag:
+                begin = self._pending[-1][0] if self._pending else now
+                self._pending.append((begin + self._lag, _SIDES[telegram]))
+            else:
+                self._command(_SIDES[telegram], now)
         elif telegram == live.INITIALISATION_REQUEST:
             status = [] if self.flaw == "reports no status" else [self._reported]
             self._send(live.START_INITIALISATION, *status, live.INITIALISATION_COMPLETED)
@@ -97,20 +111,20 @@ class FakePoint:
             if self.flaw == "answers a repeated command":
                 self._report(live.NO_END_POSITION)
         elif self._target is None and side == self._reported:
-            if self.flaw != "is silent at its position":
+            if self.flaw != "is silent at its position" and self._baseline == 3:
                 self._report(side)
         elif self._target and self.flaw == "finishes before reversing":
             self._queued = side
         else:
             early = 0.5 if self.flaw == "times out early" else 1
-            self._target, self._deadline = side, now + TMAX * early
+            self._target, self._deadline = side, now + self.tmax * early
 
     def _advance(self, elapsed, now):
         if self._target and self._fault != "jam":
             gap = 2 * _UNLOCK if self._fault == "obstruct" else 0
             step = min(elapsed, 0.1)  # so that a stalled host skips no position
             if self._target == live.RIGHT:
-                self._place = min(self._place + step, TRAVEL - gap)
+                self._place = min(self._place + step, self._travel - gap)
             else:
                 self._place = max(self._place - step, gap)
         position = self._detected()
@@ -139,10 +153,10 @@ class FakePoint:
         if self._fault == "trail" or (self._fault == "blind" and self.flaw != "hides a loss"):
             return live.NO_END_POSITION
         if self._fault == "obstruct" and self.flaw == "trusts one machine" and self._target:
-            end = TRAVEL if self._target == live.RIGHT else 0
+            end = self._travel if self._target == live.RIGHT else 0
             if abs(end - self._place) < 3 * _UNLOCK:
                 self._place = end
-        return {0: live.LEFT, TRAVEL: live.RIGHT}.get(self._place, live.NO_END_POSITION)
+        return {0: live.LEFT, self._travel: live.RIGHT}.get(self._place, live.NO_END_POSITION)
 
     def _report(self, telegram):
         if self._established:
@@ -150,6 +164,8 @@ class FakePoint:
 
     def _send(self, *telegrams):
         sender = "<b>&\x01" if self.flaw == "has another name" else self.name
+        if self._baseline == 4:  # a position is followed by the degraded position
+            telegrams = [f"{each} ff" if each in _POSITIONS else each for each in telegrams]
         with contextlib.suppress(OSError):
             for each in telegrams:
                 self._link.sendall(live.framed(live.telegram(each, sender, "IXL1")))

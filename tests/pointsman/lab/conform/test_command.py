@@ -1,9 +1,11 @@
 import functools
 import io
 import json
+import re
 import signal
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -19,7 +21,9 @@ class Terminal(io.StringIO):
 
 @pytest.fixture(autouse=True)
 def _brisk(monkeypatch):
-    monkeypatch.setattr(run, "Tolerances", functools.partial(run.Tolerances, quiet=0.01))
+    monkeypatch.setattr(
+        run, "Tolerances", functools.partial(run.Tolerances, quiet=0.01, report=60, start=60)
+    )
 
 
 @pytest.fixture
@@ -80,6 +84,11 @@ def test_no_connection_is_exit_1_and_an_error_in_junit(cli, config, monkeypatch,
         (["--junit", "station.toml"], "the station file"),
         (["--junit", "r", "--html", "r"], "the other report"),
         (["--only", "SD 9"], "unknown scenario"),
+        (["--list", "--html", "r"], "cannot write a report"),
+        (["--fault-command", ""], "is empty"),
+        (["--fault-command", "true 'x"], "no closing quotation"),
+        (["--fault-command", "./missing"], "not an executable program"),
+        (["--fault-command", "true", "--assisted"], "either"),
     ],
 )
 def test_bad_usage_is_refused_before_anything_moves(
@@ -106,5 +115,27 @@ def test_ctrl_c_clears_the_faults_and_reports_the_rest_as_not_run(start):
             process.kill()
     assert [machine.blades.faults for machine in machines] == [set(), set()]
     assert process.returncode == 1
-    assert "0 passed, 0 failed, 27 not run" in out
+    assert "0 passed, 0 failed, 1 not run" in out
     assert err.endswith("interrupted\n")
+
+
+def test_only_the_selected_scenarios_are_shown_and_the_reports_say_so(cli, config, fake, tmp_path):
+    xml, page = tmp_path / "r.xml", tmp_path / "r.html"
+    options = ("--only", "SD 2.1.6", "--junit", xml, "--html", page)
+    out = cli("conform", config(fake.station()), "W1", *options).out
+    for text in (out, xml.read_text(), page.read_text()):
+        assert set(re.findall(r"(?:SD|PDI) \d[\d.]*", text)) == {"SD 2.1.6"}
+        assert "1 of 27 scenarios" in text
+
+
+def test_the_list_needs_no_file(cli):
+    scenarios = json.loads(cli("conform", "--list", "--json").out)["scenarios"]
+    assert Counter(each["baseline"] for each in scenarios) == {3: 27, 4: 39}
+    assert cli("conform").code == 2
+
+
+def test_the_list_for_a_point_says_what_applies_and_moves_nothing(cli, config, fake):
+    code, out, _ = cli("conform", config(fake.station()), "W1", "--list")
+    assert (code, fake.commands, len(out.splitlines())) == (0, 0, 1 + 27)
+    assert re.search("SD 2.2.12 +Redrive +does not apply: DB has no redrive", out)
+    assert re.search("SD 2.2.5 .* needs faults; times Eu.P.3263", out)

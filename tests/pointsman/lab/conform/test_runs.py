@@ -19,7 +19,8 @@ from supervisor.config.loading import load
 from tests.live import LiveNode, free_port, station
 from tests.pointsman.lab.conform.fake import FakePoint
 
-BRISK = Tolerances(quiet=0.1, crossing=0.15, late=0.6)
+# No response that a scenario accepts is late by these limits, however the host stalls.
+BRISK = Tolerances(quiet=0.1, crossing=0.15, late=0.6, report=60, start=60)
 
 
 def numbers(text):
@@ -60,6 +61,9 @@ class Seen(NamedTuple):
 
     def having(self, verdict):
         return {result.number for result in self.report.having(verdict)}
+
+    def times(self):
+        return {each.scenario: each.outcome for each in self.report.response_times}
 
     def reason(self, number):
         return next(result.reason for result in self.report.results if result.number == number)
@@ -198,8 +202,19 @@ def test_junit_tells_failed_from_skipped_from_passed(runs):
     cases = {case.get("name"): [part.tag for part in case] for case in suite.iter("testcase")}
     assert cases["SD 2.2.6 Report Trailed"] == ["failure", "system-out"]
     assert cases["SD 2.2.5 Report No end position"] == ["system-out"]
-    assert cases["SD 2.2.12 Redrive"] == ["skipped"]
-    assert [suite.get(key) for key in ("tests", "failures", "skipped")] == ["27", "1", "24"]
+    assert [suite.get(key) for key in ("tests", "failures", "skipped")] == ["3", "1", "0"]
+    suite = ElementTree.fromstring(report_junit(runs["tcp"].report))[0]
+    assert [part.tag for part in suite.find("*[@name='SD 2.2.12 Redrive']")] == ["skipped"]
+    assert [suite.get(key) for key in ("tests", "failures", "skipped")] == ["27", "0", "14"]
+
+
+def test_responses_are_timed_only_where_the_moment_of_the_change_is_known(runs):
+    at_the_track = numbers("2.2.5 2.2.6 2.2.7")
+    assert runs["tcp faults"].times() == dict.fromkeys(at_the_track, "pass")
+    assert runs["assisted"].times() == dict.fromkeys(at_the_track, "not measured")
+    assert runs["redrive"].times()["SD 2.2.12"] == "pass"
+    timed = {number for number, outcome in runs["tcp"].times().items() if outcome == "pass"}
+    assert timed == numbers("2.1.1 2.1.2 2.1.6")
 
 
 def test_the_page_has_a_diagram_for_each_scenario_run_and_fetches_nothing(runs):
