@@ -12,7 +12,7 @@ _LANE = 170
 _SILENCE = "what is due has not come"
 _DIRECTIONS = {Kind.SENT: "to point", Kind.RECEIVED: "from point", Kind.FIELD: "at track"}
 
-_NARROWEST_LETTER = 6.0
+_NARROWEST_LETTER = 5.0
 """How far a label may be squeezed, in pixels for each character, before it is shortened."""
 
 
@@ -114,4 +114,4 @@ def _letter_width(letter: str) -> float:
     """Estimate a letter's width in pixels, since the reader's font is not known."""
     if letter in "MWmw@%" or not letter.isascii():
         return 12.0
-    return 8.5 if letter.isupper() else 6.8
+    return 8.5 if letter.isupper() else 6.3

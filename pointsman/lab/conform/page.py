@@ -24,7 +24,7 @@ def report_html(report: Report) -> str:
 <div class="bar">{bar}</div>
 {_facts(report)}
 <h2>Results</h2>
-<table class="scenarios">
+<table>
 <tr><th>Number</th><th>Scenario</th><th>Result</th><th>Finding</th></tr>
 {rows}
 </table>
@@ -59,7 +59,7 @@ def _response_times(report: Report) -> str:
         return ""
     rows = "\n".join(map(_time_row, report.response_times))
     return f"""<h2>Response times</h2>
-<table class="times">
+<table>
 <tr><th>Requirement</th><th>Response</th><th>Result</th><th>Time</th></tr>
 {rows}
 </table>
@@ -69,7 +69,7 @@ def _response_times(report: Report) -> str:
 def _time_row(time: ResponseTime) -> str:
     tone = time.outcome if time.outcome in (Outcome.PASS, Outcome.FAIL) else "not-run"
     cells = (
-        f"{time.measure.requirement} · {milliseconds(time.limit)}",
+        f"{time.measure.requirement} · limit {milliseconds(time.limit)}",
         f"{time.measure.title} ({time.scenario.replace(' ', '&nbsp;')})",
         f'<span class="badge">{time.outcome}</span>',
         escape(time.finding),

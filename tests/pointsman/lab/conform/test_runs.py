@@ -9,10 +9,11 @@ from xml.etree import ElementTree
 import pytest
 
 from pointsman.lab.conform.catalogue import select
+from pointsman.lab.conform.diagram import diagram, event_list
 from pointsman.lab.conform.judgement import Tolerances
 from pointsman.lab.conform.junit import report_junit
 from pointsman.lab.conform.page import report_html
-from pointsman.lab.conform.results import Report, Verdict
+from pointsman.lab.conform.results import Event, Kind, Report, Result, Verdict
 from pointsman.lab.conform.run import Operator, Run
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
@@ -232,3 +233,13 @@ def test_identifiers_and_reasons_are_text_in_the_reports(runs, name, tag):
     assert f"&lt;{tag}&gt;&amp;" in page
     values = ElementTree.fromstring(report_junit(runs[name].report)).iter()
     assert any(f"<{tag}>&" in value for each in values for value in each.attrib.values())
+
+
+def test_a_long_label_is_fitted_into_the_diagram_and_whole_in_the_list():
+    text = "W" * 80 + ": obstruction"
+    result = Result("SD 2.2.3", "", Verdict.PASS, "", (Event(0, Kind.FIELD, text),))
+    svg = ElementTree.fromstring(diagram(result, "IXL1", "W" * 20))
+    name, label = (each.text for each in svg.iter("text") if each.get("textLength"))
+    assert name == "W" * 20
+    assert re.fullmatch("W+…W+: obstruction", label)
+    assert text in event_list(result)
