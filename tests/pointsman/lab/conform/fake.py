@@ -25,6 +25,7 @@ class FakePoint:
         self._lag = lag
         self._baseline = baseline
         self._pending = []
+        self.was_called_while_busy = False
         self.commands = 0
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._link, self._established, self._buffer = None, False, b""
@@ -97,6 +98,7 @@ class FakePoint:
             else:
                 self._command(_SIDES[telegram], now)
         elif telegram == live.INITIALISATION_REQUEST:
+            self.was_called_while_busy |= bool(self._pending)
             status = [] if self.flaw == "reports no status" else [self._reported]
             self._send(live.START_INITIALISATION, *status, live.INITIALISATION_COMPLETED)
             self._established = True

@@ -24,22 +24,25 @@ from transport.sci.telegrams import CdMovePoint, MsgPointPosition, Position, Sid
 TIMED = replace(BRISK, report=0.25, start=0.5, quiet=0.25, crossing=0.05)
 
 
+def run_against(fake, folder, only):
+    remote = Remote(parse(fake.station()), folder)
+    point = remote.station.points["W1"]
+    run = Run(remote, point, Operator(lambda _: None, lambda _: None), TIMED)
+    return run.perform(select(only.split(), point.baseline.number))
+
+
 @pytest.fixture(scope="module")
 def reports(tmp_path_factory):
     folder = tmp_path_factory.mktemp("slow")
 
     def perform(only, baseline=3, **traits):
         with FakePoint(baseline=baseline, **traits) as fake:
-            remote = Remote(parse(fake.station()), folder)
-            operator = Operator(lambda _: None, lambda _: None)
-            run = Run(remote, remote.station.points["W1"], operator, TIMED)
-            return run.perform(select(only.split(), baseline))
+            return run_against(fake, folder, only)
 
     with ThreadPoolExecutor(6) as pool:
         futures = {
             "failure 3": pool.submit(perform, "2.1.2 2.1.4 2.1.6", lag=0.9),
             "failure 4": pool.submit(perform, "2.1.2 2.1.6", 4, lag=0.9),
-            "queue": pool.submit(perform, "2.1.8 2.2.14", lag=1.5),
             "answer": pool.submit(perform, "2.1.6", lag=0.9),
             "reversal": pool.submit(perform, "2.1.2", flaw="finishes before reversing", travel=1.5),
         }
@@ -55,8 +58,10 @@ def test_a_failure_does_not_spread(reports):
     assert verdicts(reports["failure 4"]) == ["fail", "pass"]
 
 
-def test_a_command_that_a_passed_scenario_left_queued_does_not_disturb_the_next(reports):
-    assert verdicts(reports["queue"]) == ["pass", "pass"]
+def test_the_next_scenario_waits_for_a_command_that_a_passed_one_left_queued(tmp_path):
+    with FakePoint(lag=1.5) as fake:
+        report = run_against(fake, tmp_path, "2.1.8 2.2.2")
+    assert (verdicts(report), fake.was_called_while_busy) == (["pass", "pass"], False)
 
 
 def test_a_late_answer_fails_the_run_in_every_form(reports):
