@@ -21,8 +21,11 @@ class _Stations:
         self.started: list[Station] = []
         self.has_failed = False
 
-    def __call__(self, text_or_path: str | os.PathLike[str]) -> "Station":
-        self.started.append(station := pointsman.Station(text_or_path, free_ports=True))
+    def __call__(
+        self, text_or_path: str | os.PathLike[str], *, simulate: bool = False
+    ) -> "Station":
+        station = pointsman.Station(text_or_path, free_ports=True, simulate=simulate)
+        self.started.append(station)
         return self._cleanup.enter_context(station)
 
 
@@ -31,6 +34,7 @@ def pointsman_station() -> Iterator[_Stations]:
     """Call it with a station file's text or path. It gives a running `pointsman.Station`.
 
     Every address that the station or its interlocking listens on is moved to a free loopback port.
+    With `simulate=True` every machine is simulated, whatever its driver.
     """
     with contextlib.ExitStack() as cleanup:
         stations = _Stations(cleanup)

@@ -14,15 +14,19 @@ from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking
 from pointsman.interlocking.core import Observation
 from pointsman.operation.applying import Application
+from pointsman.operation.exclusion import is_in_use, refuse_beside_real
 from pointsman.operation.processes import Child
 from pointsman.operation.relocation import Relocation
 from pointsman.operation.remote import Remote, find_point
+from pointsman.operation.simulating import begin_simulation, fitted
 from supervisor.config.loading import load, parse
-from supervisor.config.model import StationConfig
+from supervisor.config.model import Simulation, StationConfig
 from supervisor.config.module_profiles import with_profile_files
 from supervisor.config.reading import show, suggest
+from supervisor.storage.folder import state_folder
 from supervisor.storage.keys import create_missing
 from supervisor.storage.node_record import running_pid
+from supervisor.storage.simulation import simulated_folder
 from transport.settings import Address
 
 _POLL, _START_PATIENCE = 0.01, 30
@@ -33,7 +37,7 @@ class Station:
 
     `config` is a station file's path or text. State is kept in a temporary folder, unless `state`
     names one. `free_ports` moves every address that it or its interlockings listen on to a free
-    loopback port.
+    loopback port. `simulate` runs it as `run --simulate` does.
     """
 
     def __init__(
@@ -42,9 +46,13 @@ class Station:
         *,
         state: str | os.PathLike[str] | None = None,
         free_ports: bool = False,
+        simulate: bool = False,
     ) -> None:
         self._source = config if _is_text(config) else Path(config).absolute()
-        self._relocation = Relocation() if free_ports else None
+        self._free_ports = free_ports
+        self._simulate = simulate
+        # A simulation moves the addresses itself, and so leaves the text and its checksums alone.
+        self._relocation = Relocation() if free_ports and not simulate else None
         self._config = self._read(self._source)
         self._chosen_state = None if state is None else Path(state).absolute()
         self._cleanup = contextlib.ExitStack()
@@ -58,7 +66,9 @@ class Station:
         with contextlib.ExitStack() as cleanup:
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="pointsman-")))
             self._state = self._chosen_state or folder / "state"
-            self._running = Remote(self._config, self._state)
+            if self._simulate:
+                self._begin_simulation()
+            self._running = Remote(self._fitted(self._config), self._state)
             self._log, self._final_log = folder / "log", None
             self._child = self._start(self._file_for(self._source, self._config, "station"))
             cleanup.callback(self._stop)
@@ -125,7 +135,7 @@ class Station:
     def apply(self, config: str | os.PathLike[str] | None = None) -> list[str]:
         """Installs a file's path or text, or else the edited file. Gives the changed points."""
         source = self._source if config is None else config
-        old, new = self._remote.station, self._read(source)
+        old, new = self._remote.station, self._fitted(self._read(source))
         added = [node for node in new.nodes if node not in old.nodes]
         try:
             if added:
@@ -176,14 +186,27 @@ class Station:
         return self._running
 
     def _read(self, source: str | os.PathLike[str]) -> StationConfig:
+        folder = _folder_of(source)
+        simulation = Simulation() if self._simulate else None
         if _is_text(source):
-            folder = Path.cwd()
-            station = parse(with_profile_files(str(source), folder), folder)
+            station = parse(with_profile_files(str(source), folder), folder, simulation)
         else:
-            folder, station = Path(source).absolute().parent, load(Path(source))
+            station = load(Path(source), simulation=simulation)
         if self._relocation is None:
             return station
         return parse(self._relocation.of(station.text, folder), folder)
+
+    def _begin_simulation(self) -> None:
+        self._state = simulated_folder(self._state)
+        refuse_beside_real(self._state)
+        if isinstance(self._source, Path) and not self._free_ports:  # it would take the real ports
+            refuse_beside_real(state_folder(self._source))
+        if is_in_use(self._state):
+            raise OperationError(f"a simulation is already running, with the folder {self._state}")
+        begin_simulation(self._state, _folder_of(self._source))
+
+    def _fitted(self, station: StationConfig) -> StationConfig:
+        return fitted(station, self._state, free_ports=self._free_ports)
 
     def _file_for(self, source: str | os.PathLike[str], station: StationConfig, name: str) -> Path:
         if self._relocation is None and not _is_text(source):
@@ -257,6 +280,11 @@ class Station:
 def _is_text(config: str | os.PathLike[str]) -> bool:
     """A station file has several lines, and a path has one."""
     return isinstance(config, str) and "\n" in config
+
+
+def _folder_of(config: str | os.PathLike[str]) -> Path:
+    """Return the folder from which the paths in a station file count."""
+    return Path.cwd() if _is_text(config) else Path(config).absolute().parent
 
 
 def _is_starting(point: dict[str, Any]) -> bool:

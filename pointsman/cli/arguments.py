@@ -24,10 +24,30 @@ Checksum = Annotated[
 ]
 
 
-def station_of(config: Path) -> "StationConfig":
+def station_of(config: Path, state: Path | None = None) -> "StationConfig":
+    """Return the file's station. It is simulated if `state` is the folder of a simulation."""
     from supervisor.config.loading import load
 
-    return load(config)
+    if state is None:
+        return load(config)
+    from supervisor.storage.simulation import simulation_of
+
+    return load(config, simulation=simulation_of(state))
+
+
+def state_of(config: Path) -> Path:
+    """Return the state folder of the file's simulation while that runs, or else the real one."""
+    from pointsman.operation.exclusion import folder_in_use
+    from supervisor.storage.folder import state_folder
+
+    return folder_in_use(state_folder(config))
+
+
+def note_if_simulated(state: Path) -> None:
+    from supervisor.storage.simulation import is_simulated
+
+    if is_simulated(state):
+        typer.echo("pointsman: this is the simulated station, and no position is real", err=True)
 
 
 def look_modules_up(config: Path, station: "StationConfig") -> "Resolve":
@@ -51,16 +71,17 @@ def remote_of(config: Path, *, as_edited: bool = False) -> "Remote":
     """
     from pointsman.operation.remote import Remote
     from supervisor.config.reading import ConfigError
-    from supervisor.storage.folder import StateError, state_folder
+    from supervisor.storage.folder import StateError
     from supervisor.storage.installed import is_running_as_written, running_station, station_to_run
 
-    state, running = state_folder(config), None
+    state = state_of(config)
+    running = None
     try:
         if config.is_file() and not as_edited and not is_running_as_written(config, state):
             running = running_station(state, config)
         written = station_to_run(config, state, None)
     except StateError:  # what a node has not kept does not matter to a command
-        return Remote(station_of(config), state)
+        return Remote(station_of(config, state), state)
     except ConfigError as error:
         if running is None:
             raise

@@ -12,6 +12,8 @@ from pointsman.cli.arguments import (
     JUnit,
     checksum_of,
     emit,
+    note_if_simulated,
+    state_of,
     station_of,
 )
 from pointsman.errors import OperationError, UsageError
@@ -57,7 +59,6 @@ def conform(
     from pointsman.lab.conform.text import describe_report, report_text
     from pointsman.lab.report_files import check_writable, printable
     from pointsman.operation.remote import Remote, find_point
-    from supervisor.storage.folder import state_folder
 
     if config is not None and point is None:
         raise UsageError("conform needs POINT after CONFIG")
@@ -72,7 +73,9 @@ def conform(
         raise UsageError("conform needs CONFIG and POINT, or --list")
     if assisted and fault_command is not None:
         raise UsageError("give either --assisted or --fault-command")
-    remote = Remote(station_of(config), state_folder(config))
+    state = state_of(config)
+    note_if_simulated(state)
+    remote = Remote(station_of(config, state), state)
     found, expected = find_point(remote.station, point), checksum_of(checksum)
     chosen = select(only or (), found.baseline.number)
     files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]

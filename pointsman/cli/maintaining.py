@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli.arguments import Config, Json, emit, station_of
+from pointsman.cli.arguments import Config, Json, emit, note_if_simulated, state_of, station_of
 from pointsman.errors import OperationError, UsageError
 
 Time = typer.Option(metavar="TIME", help="Such as 2026-05-04T13:30, today, 06:10, or 1h30m ago.")
@@ -25,6 +25,9 @@ def log(
     backup: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Copy the whole journal into one new file.")
     ] = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Read that of the simulation, once it has stopped.")
+    ] = False,
 ) -> None:
     """Read the journal."""
     import contextlib
@@ -33,12 +36,17 @@ def log(
     from pointsman.maintenance import reading
     from pointsman.maintenance.times import instant
     from supervisor.storage.folder import state_folder
+    from supervisor.storage.simulation import simulated_folder
 
     if as_json and as_csv:
         raise UsageError("choose --json or --csv, not both")
     if not config.exists() and not state_folder(config).is_dir():
         raise UsageError(f"{config}: no such file")
-    state = state_folder(config)
+    state = state_of(config)
+    is_only_simulated = simulated_folder(state).is_dir() and not (state / "config").is_dir()
+    if simulate or is_only_simulated:
+        state = simulated_folder(state)
+    note_if_simulated(state)
     if backup is not None:
         if point or since or until or follow or as_json or as_csv:
             raise UsageError("--backup copies the whole journal, and takes no other option")
@@ -46,7 +54,7 @@ def log(
             journal.back_up(backup)
         typer.echo(f"Wrote {backup}")
         return
-    if point is not None and point not in station_of(config).points:
+    if point is not None and point not in station_of(config, state).points:
         typer.echo(f"pointsman: warning: {config} has no point {point} now", err=True)
     now = datetime.now().astimezone()
     first = instant(since, now) if since else 0
@@ -83,13 +91,13 @@ def apply(
     from pointsman.operation import outdated
     from pointsman.operation.applying import Application
     from pointsman.operation.remote import Remote
-    from supervisor.storage.folder import state_folder
+    from pointsman.operation.simulating import fitted
     from supervisor.storage.installed import running_station
     from supervisor.storage.node_record import running_at
 
-    state = state_folder(config)
+    state = state_of(config)
     running = running_station(state, config) if rollback else None
-    remote = Remote(running[1] if running else station_of(config), state)
+    remote = Remote(running[1] if running else fitted(station_of(config, state), state), state)
     with contextlib.ExitStack() as stack:
         application = Application(remote, stack, rollback=rollback)
         plan = application.describe()
@@ -131,10 +139,9 @@ def apply(
 
 def installed(config: Config) -> None:
     """Print the station file that is installed on this host."""
-    from supervisor.storage.folder import state_folder
     from supervisor.storage.installed import last_installed, running_station
 
-    state = state_folder(config)
+    state = state_of(config)
     running = running_station(state, config)
     station = running[1] if running else last_installed(config, state, None)
     if station is None:
@@ -182,10 +189,11 @@ def maintain(
     from pointsman.operation.processes import on_stop_request, start_logging
     from supervisor.storage.folder import state_folder
     from supervisor.storage.installed import installed_station
+    from supervisor.storage.simulation import is_simulated
 
     stop, state = threading.Event(), state_folder(config)
     on_stop_request(stop.set)
-    start_logging(quiet=quiet)
+    start_logging(quiet=quiet, simulated=is_simulated(state))
     os.nice(5)  # the nodes come first
     station = installed_station(state, node)
     asyncio.run(process.maintain(station, state, stop, servers_for(station), alone=alone))

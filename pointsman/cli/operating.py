@@ -13,6 +13,7 @@ from pointsman.cli.arguments import (
     Point,
     checksum_of,
     emit,
+    note_if_simulated,
     remote_of,
 )
 from pointsman.errors import OperationError
@@ -56,7 +57,9 @@ def move(
     """Act as the interlocking for one movement."""
     from pointsman.interlocking.once import move_once
 
-    result = move_once(remote_of(config, as_edited=True), point, side, checksum_of(checksum))
+    remote = remote_of(config, as_edited=True)
+    note_if_simulated(remote.state)
+    result = move_once(remote, point, side, checksum_of(checksum))
     if as_json or result["reached"]:
         emit(result, f"{point} is {result['position']}", as_json=as_json)
     if not result["reached"]:
@@ -77,6 +80,7 @@ def interlocking(
     from pointsman.operation.remote import find_point
 
     remote = remote_of(config, as_edited=True)
+    note_if_simulated(remote.state)
     points = {name: find_point(remote.station, name) for name in only or remote.station.points}
     Console(remote, points, interactive=sys.stdin.isatty(), checksum=checksum_of(checksum)).run()
 

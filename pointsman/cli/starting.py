@@ -91,21 +91,40 @@ def run(
     realtime: Annotated[
         bool, typer.Option("--realtime", help="Put the nodes before other programs on a busy host.")
     ] = False,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Run it all on this host, with simulated machines.")
+    ] = False,
+    expose: Annotated[
+        bool, typer.Option("--expose", help="Let the simulation talk to other hosts.")
+    ] = False,
     kept: Annotated[Literal["first", "again"] | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run the station until SIGTERM or Ctrl-C."""
+    import contextlib
+
     from pointsman.maintenance.servers import require_extras
-    from pointsman.operation.first_switch_off import switch_off_first
+    from pointsman.operation import exclusion, simulating
+    from pointsman.operation.first_switch_off import refuse_beside_simulation, switch_off_first
     from pointsman.operation.processes import RunOptions, start_logging
     from supervisor.node.start import NodeOptions, station_for
     from supervisor.storage.disk import HOST_DISK
     from supervisor.storage.folder import state_folder
-    from supervisor.storage.installed import last_installed, station_to_run
+    from supervisor.storage.installed import folder_of, last_installed, station_to_run
     from supervisor.storage.output_record import outputs_unconfirmed
+    from supervisor.storage.simulation import is_simulated, simulated_folder
 
-    state = state_folder(config)
-    start_logging(quiet=quiet)
-    switch_off_first(state, node, is_alone=kept is None)
+    state = simulated_folder(state_folder(config)) if simulate else state_folder(config)
+    start_logging(quiet=quiet, simulated=is_simulated(state))
+    if not is_simulated(state):
+        switch_off_first(state, node, is_alone=kept is None)
+    if expose and not simulate:
+        raise UsageError("--expose is for a simulation. Add --simulate")
+    if simulate:
+        exclusion.refuse_beside_real(state)
+        if exclusion.is_in_use(state):
+            simulating.require_same_exposure(state, exposed=expose)
+        else:
+            simulating.begin_simulation(state, folder_of(config), exposed=expose)
     last = last_installed(config, state, node) if installed else None
     if node is None:
         station = last or station_to_run(config, state, None)
@@ -120,11 +139,20 @@ def run(
     options = RunOptions(
         config, state, chaos, quiet, capture, kept, installed=last is not None, realtime=realtime
     )
-    if node is None:
-        from pointsman.operation.launcher import run_all
+    with contextlib.ExitStack() as stack:
+        if kept is None:
+            exclusion.mark_in_use(state, node, stack)
+            if station.is_simulated:
+                exclusion.refuse_beside_real(state)
+                station = simulating.fitted(station, state)
+                simulating.warn_of_real_outputs(state)
+            else:
+                refuse_beside_simulation(state, node)
+        if node is None:
+            from pointsman.operation.launcher import run_all
 
-        run_all(station, options)
-    else:
-        from pointsman.operation.running import run_node
+            run_all(station, options)
+        else:
+            from pointsman.operation.running import run_node
 
-        run_node(station, node, options)
+            run_node(station, node, options)

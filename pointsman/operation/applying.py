@@ -213,7 +213,7 @@ class Application:
             if not reply.more:
                 text = zlib.decompress(data).decode()
                 known = {old.text: old for old in self._old.values()}
-                return known.get(text) or parse(text)
+                return known.get(text) or parse(text, simulation=self._remote.station.simulation)
         raise OperationError(f"node {node} gave an unexpected answer")
 
 

@@ -1,32 +1,59 @@
-"""What `pointsman run` does before it reads its station file."""
+"""The switch-off with which `pointsman run` begins, and which no refusal comes before."""
 
 import contextlib
+import logging
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from pointsman.errors import OperationError
+from pointsman.operation.exclusion import folder_in_use
 from supervisor.node.live_platform import LivePlatform
 from supervisor.node.start import switch_off_recorded
 from supervisor.storage.folder import StateError
-from supervisor.storage.output_record import recorded_nodes
+from supervisor.storage.output_record import outputs_unconfirmed, recorded_nodes
+from supervisor.storage.simulation import simulated_folder
+
+logger = logging.getLogger("pointsman")
 
 
-def switch_off_first(state: Path, node: str | None, *, is_alone: bool) -> None:
-    """Switch off what the last run of this node, or of any node, may have left on (S3).
+def nodes_to_switch_off(state: Path, node: str | None, *, is_alone: bool = True) -> list[str]:
+    """Return the nodes whose recorded outputs a start of this node, or of all, sees to.
 
     A node that is started alone, and has never run here, may be another one under a new name.
     """
     if is_alone and node not in [each.stem for each in state.glob("config/*.json")]:
         node = None
+    return [name for name in recorded_nodes(state) if node in (None, name)]
+
+
+def switch_off_first(state: Path, node: str | None, *, is_alone: bool) -> None:
+    """Switch off what the last run of this node, or of any node, may have left on (S3)."""
     platform = LivePlatform(state)
 
     def switch_off(name: str) -> None:
         with contextlib.suppress(StateError):  # the start itself is going to say the same
             switch_off_recorded(state, name, platform)
 
-    if nodes := [name for name in recorded_nodes(state) if node in (None, name)]:
+    if nodes := nodes_to_switch_off(state, node, is_alone=is_alone):
         platform.log_writer.start()
         try:
             with ThreadPoolExecutor(len(nodes)) as pool:
                 list(pool.map(switch_off, nodes))
         finally:
             platform.log_writer.stop()
+
+
+def refuse_beside_simulation(state: Path, node: str | None) -> None:
+    """Raise if the simulation runs, but not before the real outputs are confirmed off (S3)."""
+
+    problem = f"the station is being simulated, with the state folder {simulated_folder(state)}"
+    has_warned = False
+    while folder_in_use(state) != state:
+        if not any(outputs_unconfirmed(state, each) for each in nodes_to_switch_off(state, node)):
+            raise OperationError(f"{problem}. Stop `run --simulate` first")
+        if not has_warned:
+            logger.warning("%s. This run only switches off what its last one left on", problem)
+            has_warned = True
+        time.sleep(0.1)
+        switch_off_first(state, node, is_alone=True)

@@ -22,6 +22,7 @@ from supervisor.storage.folder import (
     writing,
 )
 from supervisor.storage.installed import folder_of, read_with_origin, running_here
+from supervisor.storage.simulation import simulation_of
 
 _LAST_APPLY = "last.apply"
 
@@ -30,8 +31,8 @@ def undone_by(new: StationConfig, file: Path, state: Path) -> list[str]:
     """Return the changes of `new` that take back what was installed since `file` was current."""
     undone: dict[str, None] = {}
     for installed, base in _overtaken(file, state):
-        running = parse(installed, folder_of(file))
-        back = set(describe_changes(running, parse(base, folder_of(file))))
+        running = parse(installed, folder_of(file), new.simulation)
+        back = set(describe_changes(running, parse(base, folder_of(file), new.simulation)))
         undone |= dict.fromkeys(line for line in describe_changes(running, new) if line in back)
     return list(undone)
 
@@ -61,7 +62,7 @@ def warning_of(undone: list[str], file: Path) -> str:
 def advice_on_edits(file: Path, state: Path) -> str:
     """Say what to do with a file that has edits which are not applied."""
     with contextlib.suppress(ConfigError, StateError):  # `apply` will say what is wrong
-        if undone := undone_by(load(file), file, state):
+        if undone := undone_by(load(file, simulation=simulation_of(state)), file, state):
             return warning_of(undone, file)
     return f"{file} has edits that are not applied. `pointsman apply` installs them"
 

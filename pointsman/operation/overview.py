@@ -28,6 +28,7 @@ def merge(
         "points": {name: describe_point(station, name, shares[name], heard) for name in shares},
         "nodes": {node: describe_node(answer) for node, answer in answers.items()},
         "journal_trouble": next(filter(None, troubles), None),
+        "simulated": station.is_simulated,
     }
 
 

@@ -155,10 +155,11 @@ def on_stop_request(
         threading.Thread(target=wait_for_parent, name="lifeline", daemon=True).start()
 
 
-def start_logging(*, quiet: bool) -> None:
+def start_logging(*, quiet: bool, simulated: bool = False) -> None:
     unblock_stderr()
     handler = logging.StreamHandler(sys.stderr)
-    pattern = "%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s"
+    mark = "[simulated] " if simulated else ""
+    pattern = f"%(asctime)s.%(msecs)03d %(levelname)-7s {mark}%(message)s"
     handler.setFormatter(logging.Formatter(pattern, "%Y-%m-%d %H:%M:%S"))
     logging.raiseExceptions = False  # a log that cannot be written is no reason to stop
     logger.addHandler(handler)

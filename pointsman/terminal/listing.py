@@ -132,13 +132,14 @@ def _line_text(found: dict[str, Any]) -> str:
 
 
 def status_text(status: dict[str, Any]) -> str:
-    blocks = []
+    blocks = ["SIMULATED: no position is real"] if status["simulated"] else []
     for name, point in status["points"].items():
         side = point["degraded_position"]
         remarks = [
             *[f"degraded {side}"] * (side in ("left", "right")),
             *[f"moving {point['moving']}"] * bool(point["moving"]),
             *["unable to move"] * (point["able_to_move"] is False),
+            *["simulated"] * status["simulated"],
         ]
         rows = [(key, point[key]) for key in ("substate", "reason") if point[key]]
         rows.append(("connection", point["connection"]))

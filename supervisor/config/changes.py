@@ -17,11 +17,13 @@ def changed_points(old: StationConfig, new: StationConfig) -> list[str]:
 
 
 def describe_changes(old: StationConfig, new: StationConfig) -> list[str]:
-    return list(_differences((), old, new))
+    return list(_differences((), old.real or old, new.real or new))
 
 
 def needing_restart(old: StationConfig, new: StationConfig) -> list[str]:
     """What a running node cannot take on."""
+    old = old.real or old
+    new = new.real or new
     staying = [node for node in old.nodes if old.nodes[node] and new.nodes.get(node)]
     before, after = ({node: each.nodes[node] for node in staying} for each in (old, new))
     found = [

@@ -1,7 +1,7 @@
 """CSS and CSNS (Eu.P.3259 to 3261, 4546): SHA-256 over the meaning of a point's data.
 
 A key that has its default value is left out, so neither writing a default down nor a later release
-that adds a key changes a checksum.
+that adds a key changes a checksum. A simulated point has the checksums of the real one.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ from transport.settings import NOT_A_KEY, NOT_SAFETY
 
 
 def css(point: PointConfig) -> bytes:
+    point = point.real or point
     machines = [
         [
             machine.name,
@@ -42,6 +43,8 @@ def css(point: PointConfig) -> bytes:
 
 
 def csns(point: PointConfig, station: StationConfig) -> bytes:
+    point = point.real or point
+    station = station.real or station
     return _digest(
         {
             "nodes": {node: station.nodes[node] for node in (point.node, *point.remote_nodes)},

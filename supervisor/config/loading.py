@@ -21,6 +21,7 @@ from supervisor.config.model import (
     Motion,
     MotorType,
     PointConfig,
+    Simulation,
     StationConfig,
     Supervision,
     usual_motion,
@@ -39,6 +40,7 @@ from supervisor.config.reading import (
     spell,
     suggest,
 )
+from supervisor.config.simulation import MissingDriver, simulated
 from supervisor.config.text import ReadBytes, parse_tables, read_bytes, read_text
 from supervisor.profiles import PROFILES, Profile
 from transport.link import LinkSettings
@@ -95,21 +97,24 @@ def station_text(path: Path, read_file: ReadBytes = read_bytes) -> str:
     return with_profile_files(read_text(path, read_file), path.parent)
 
 
-def load(path: Path, read_file: ReadBytes = read_bytes) -> StationConfig:
+def load(
+    path: Path, read_file: ReadBytes = read_bytes, simulation: Simulation | None = None
+) -> StationConfig:
     try:
-        return parse(station_text(path, read_file), path.absolute().parent)
+        return parse(station_text(path, read_file), path.absolute().parent, simulation)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
 
 
-def parse(text: str, folder: Path = Path()) -> StationConfig:
-    """Paths count from `folder`."""
+def parse(text: str, folder: Path = Path(), simulation: Simulation | None = None) -> StationConfig:
+    """Paths count from `folder`. With a `simulation`, the station is returned as that runs it."""
     try:
-        return _station(text, folder)
+        station = _station(text, folder, needs_drivers=simulation is None)
     except UnknownKey as error:
         if (remedy := right_places(error.key, _keys_by_table())) is None:
             raise
         raise UnknownKey(error.key, remedy) from None
+    return station if simulation is None else simulated(station, simulation)
 
 
 def _keys_by_table() -> dict[tuple[str, ...], list[str]]:
@@ -131,7 +136,7 @@ def _keys_by_table() -> dict[tuple[str, ...], list[str]]:
     }
 
 
-def _station(text: str, folder: Path) -> StationConfig:
+def _station(text: str, folder: Path, *, needs_drivers: bool) -> StationConfig:
     tables = parse_tables(text)
     if tables.get("version", VERSION) != VERSION:
         fail(("version",), f"is {show(tables['version'])}, and this release reads {VERSION}")
@@ -145,7 +150,10 @@ def _station(text: str, folder: Path) -> StationConfig:
     if not top.points:
         fail(("points",), "the station has no point. Add one, as in [points.W1]")
     _limit(top.points, MAX_POINTS, ("points",))
-    points = {name: _point(name, table, top, nodes, folder) for name, table in top.points.items()}
+    points = {
+        name: _point(name, table, top, nodes, folder, needs_drivers=needs_drivers)
+        for name, table in top.points.items()
+    }
     host = _choice(
         top.maintenance.node or next(iter(nodes)), nodes, ("maintenance", "node"), "node"
     )
@@ -171,7 +179,13 @@ def _nodes(tables: dict[str, Any]) -> dict[str, Address | None]:
 
 
 def _point(
-    name: str, value: Any, top: _StationTable, nodes: dict[str, Any], folder: Path
+    name: str,
+    value: Any,
+    top: _StationTable,
+    nodes: dict[str, Any],
+    folder: Path,
+    *,
+    needs_drivers: bool,
 ) -> PointConfig:
     key = ("points", name)
     _identifier(name, key)
@@ -202,7 +216,8 @@ def _point(
     if table.technical_id is not None:
         _identifier(table.technical_id, (*key, "technical_id"))
     machines = tuple(
-        _machine(name, *each, node, nodes, top.profiles) for each in table.machines.items()
+        _machine(name, *each, node, nodes, top.profiles, needs_drivers=needs_drivers)
+        for each in table.machines.items()
     )
     if not any(machine.drives for machine in machines):
         fail((*key, "machines"), "no machine drives. Remove `drives = false` from at least one")
@@ -286,6 +301,8 @@ def _machine(
     own_node: str,
     nodes: dict[str, Any],
     profiles: dict[str, Any],
+    *,
+    needs_drivers: bool = True,
 ) -> MachineConfig:
     key = ("points", point, "machines", name)
     if not (0 < len(name) <= 32 and name.isprintable()) or "/" in name:
@@ -299,12 +316,16 @@ def _machine(
                 fail((*key, other), 'unknown key. Did you mean "driver"?')
         fail((*key, "driver"), f"is missing. Choose from: {', '.join(registry.names())}")
     driver = convert(str, table["driver"], (*key, "driver")).lower()
-    kind = _settings(driver, (*key, "driver"))
+    is_missing = not needs_drivers and _is_missing(driver)
+    kind = MissingDriver if is_missing else _settings(driver, (*key, "driver"))
     if driver == "modbus" and "profile" in table:
         table = with_profile(table, profiles, key)
     # A user's driver that has a key of the same name keeps it.
     ours = [name for name in keys_of(Motion) if name not in keys_of(kind)]
-    settings = read(kind, table, key, beside=[*_MACHINE_KEYS, *ours])
+    if is_missing:
+        settings: Any = MissingDriver(ascii(sorted(table.items())))
+    else:
+        settings = read(kind, table, key, beside=[*_MACHINE_KEYS, *ours])
     usual = vars(usual_motion(driver, settings))
     motion = read(Motion, usual | {name: table[name] for name in ours if name in table}, key)
     if outputs := {"modbus": "coils", "gpio": "outputs"}.get(driver):
@@ -336,6 +357,15 @@ def machine_from(actor: str, node: str, table: dict[str, Any]) -> MachineConfig:
     """A machine that is known only by the table that it once had."""
     point, _, name = actor.rpartition("/")
     return _machine(point, name, table | {"node": node}, node, {node: None}, {})
+
+
+def _is_missing(driver: str) -> bool:
+    """True for a user's driver that is not installed, or that cannot be imported on this host."""
+    try:
+        registry.settings_of(driver)
+    except Exception:  # noqa: BLE001  # a third party's module may raise anything
+        return True
+    return False
 
 
 def _settings(driver: str, key: Key) -> type[Any]:

@@ -87,6 +87,8 @@ class PointConfig:
     """Empty if it is the name."""
     observe_ability: bool = False
     common_drive: bool = False
+    real: "PointConfig | None" = field(default=None, repr=False)
+    """In a simulated station, the point as the file has it."""
 
     @property
     def baseline(self) -> Baseline:
@@ -130,12 +132,34 @@ class PointConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Simulation:
+    """How a station is fitted to the host that simulates it."""
+
+    exposed: bool = False
+    places: dict[str, Address] = field(default_factory=dict)
+    """The address that stands in for each of the file's."""
+    missing_files: frozenset[str] = frozenset()
+    """The certificates and keys, as the file names them, that this host lacks."""
+    folder: str = ""
+    """The folder from which the file's paths count."""
+    certificates: str = ""
+    """The folder of the certificates that stand in for missing ones."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class StationConfig:
     nodes: dict[str, Address | None]
     points: dict[str, PointConfig]
     supervision: Supervision = field(default_factory=Supervision)
     maintenance: Maintenance = field(default_factory=Maintenance)
     text: str = field(default="", compare=False, repr=False)
+    simulation: Simulation | None = field(default=None, compare=False, repr=False)
+    real: "StationConfig | None" = field(default=None, repr=False)
+    """If the station is simulated, the station as the file has it."""
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.real is not None
 
     @cached_property
     def digest(self) -> str:

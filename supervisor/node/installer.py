@@ -33,6 +33,7 @@ from supervisor.node.requests import (
 )
 from supervisor.storage import installed
 from supervisor.storage.folder import StateError, private_folder, write_record, writing
+from supervisor.storage.simulation import simulation_of
 from supervisor.supervision.node_core import NodeCore
 from transport.durations import SECOND, micros
 from transport.link import LinkError
@@ -147,7 +148,7 @@ class Installer:
     def _stage(self, upload: bytes) -> Reply:
         old, name = self._core.station, self._core.name
         text = zlib.decompressobj().decompress(upload, 4 * MAX_BYTES).decode()
-        new = parse(text, installed.folder_of(self._file))
+        new = parse(text, installed.folder_of(self._file), simulation_of(self._state))
         if restart := needing_restart(old, new):
             return Refusal(f"node {name} must be restarted for this: {restart[0]}")
         self._platform.make_room(name, new, old)

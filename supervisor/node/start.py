@@ -42,6 +42,7 @@ from supervisor.storage.node_record import (
     running_at,
 )
 from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
+from supervisor.storage.simulation import simulation_of
 from supervisor.supervision.latch import StopCause
 from supervisor.supervision.node_core import NodeCore
 from transport.durations import SECOND
@@ -87,7 +88,7 @@ def station_for(options: NodeOptions, disk: Disk) -> StationConfig:
     is_owing = outputs_unconfirmed(state, name, disk) or has_crashed(state, name, disk)
     if name in station.nodes or is_owing:
         return station
-    if name in load(file, disk.read).nodes:
+    if name in load(file, disk.read, simulation_of(state)).nodes:
         raise ConfigError(f"`apply` has removed node {name}. Edit {file} to start it again")
     raise ConfigError(f"unknown node {show(name)}. {suggest(name, station.nodes)}")
 

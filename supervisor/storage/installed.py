@@ -24,6 +24,7 @@ from supervisor.storage.folder import (
     writing,
 )
 from supervisor.storage.node_record import running_at
+from supervisor.storage.simulation import simulation_of
 
 
 class Installed(NamedTuple):
@@ -110,10 +111,10 @@ def last_installed(file: Path, state: Path, node: str | None) -> StationConfig |
             texts[each] = installed.text
     if not texts:
         return None
-    station = parse(next(iter(texts.values())), folder_of(file))
+    station = _parse(next(iter(texts.values())), file, state)
     # A removed node has an old version. The maintenance node has seen every one.
     text = texts.get(station.maintenance.node, station.text)
-    return station if text == station.text else parse(text, folder_of(file))
+    return station if text == station.text else _parse(text, file, state)
 
 
 def installed_station(
@@ -121,7 +122,11 @@ def installed_station(
 ) -> StationConfig:
     if (installed := read_installed(state, node, disk)) is None:
         raise StateError(f"node {node} has never run with the state folder {state}")
-    return parse(installed.text, folder_of(file))
+    return _parse(installed.text, file, state)
+
+
+def _parse(text: str, file: Path | None, state: Path) -> StationConfig:
+    return parse(text, folder_of(file), simulation_of(state))
 
 
 def folder_of(file: Path | None) -> Path:
@@ -154,7 +159,7 @@ def station_to_run(
     file: Path, state: Path, node: str | None, disk: Disk = HOST_DISK
 ) -> StationConfig:
     """For a node, or else for the first one that has run on this host."""
-    station = load(file, disk.read)
+    station = load(file, disk.read, simulation_of(state))
     nodes = [node] if node in station.nodes else list(station.nodes)
     installed = next(filter(None, (read_installed(state, each, disk) for each in nodes)), None)
     if (
@@ -163,7 +168,7 @@ def station_to_run(
         or installed.text == station.text
     ):
         return station
-    return parse(installed.text, folder_of(file))
+    return _parse(installed.text, file, state)
 
 
 def is_running_as_written(file: Path, state: Path) -> bool:
@@ -182,7 +187,7 @@ def has_unapplied_edits(file: Path, state: Path) -> bool | None:
         return None
     node, station = running
     try:
-        written = load(file)
+        written = load(file, simulation=simulation_of(state))
     except ConfigError:
         return True
     installed = read_installed(state, node)

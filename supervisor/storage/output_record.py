@@ -23,6 +23,7 @@ from supervisor.storage.disk import HOST_DISK, Disk
 from supervisor.storage.folder import StateError, private_folder, read_record, write_record, writing
 from supervisor.storage.installed import read_installed
 from supervisor.storage.node_record import AlreadyRunning, NodeRecord, first_release_crash
+from supervisor.storage.simulation import simulation_of
 
 VERSION = 2
 _FOLDER = "outputs"
@@ -143,7 +144,7 @@ class OutputRecord:
             installed = read_installed(self._state, self._node, self._disk)
             for text in filter(None, (installed.previous, installed.text) if installed else ()):
                 with contextlib.suppress(ConfigError):
-                    station = parse(text)
+                    station = parse(text, simulation=simulation_of(self._state))
                     machines += [each for each in station.machines if each.node == self._node]
                     nodes = station.nodes_serving(self._node)
         return Recorded(_entries(machines, {}), sorted(nodes))

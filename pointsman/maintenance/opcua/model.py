@@ -103,6 +103,7 @@ _POINT = {
     "InterfaceRevision": DataPoint(_TEXT, "The revision of this interface (Eu.P.3260)"),
     "CSS": DataPoint(_TEXT, "Checksum of the safety-relevant data"),
     "CSNS": DataPoint(_TEXT, "Checksum of the other data (Eu.P.3260)"),
+    "Simulated": DataPoint(_BOOLEAN, "The station is simulated, and no position is real"),
     "EstState": DataPoint(EstState, "The essential subsystem state"),
     "DriveVoltageFault": DataPoint(_BOOLEAN, "A machine has no drive voltage (Eu.P.1397)"),
     "PrincipleOfMeasurement": DataPoint(PrincipleOfMeasurement, "What is measured (Eu.P.1413)"),

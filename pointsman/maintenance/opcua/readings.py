@@ -67,6 +67,7 @@ def of_configuration(point: PointConfig, station: StationConfig) -> Readings:
         ("InterfaceRevision",): point.interface_revision or INTERFACE_REVISION,
         ("CSS",): css(point).hex(),
         ("CSNS",): csns(point, station).hex(),
+        ("Simulated",): station.is_simulated,
     }
 
 

@@ -33,6 +33,7 @@ class Feed:
                 {"name": n} | node_status(snapshot, n, silent) for n in snapshot.station.nodes
             ],
             "journal_trouble": snapshot.journal_trouble,
+            "simulated": snapshot.station.is_simulated,
         }
         if silent != self._silent:  # falling silent does not change the snapshot
             self._untold.update(points)

@@ -31,6 +31,7 @@ FAMILIES = {
     "node_up": "Whether the node answers.",
     "node_silence_seconds": "Time since the node last answered.",
     "journal_up": "Whether the journal can be written.",
+    "simulated": "Whether the station is simulated, so that no position is real.",
 }
 
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
@@ -63,6 +64,7 @@ def _samples(snapshot: Snapshot) -> Iterator[Sample]:
     for name, node in status["nodes"].items():
         yield "node_up", {"node": name}, node["running"]
         yield "node_silence_seconds", {"node": name}, round(snapshot.age(name), 3)
+    yield "simulated", {}, status["simulated"]
     if snapshot.station.maintenance.journal:
         yield "journal_up", {}, snapshot.journal_trouble is None
 

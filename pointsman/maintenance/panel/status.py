@@ -50,4 +50,5 @@ def station_status(snapshot: Snapshot) -> dict[str, Any]:
         "points": {name: point_status(snapshot, name, silent) for name in snapshot.station.points},
         "nodes": {node: node_status(snapshot, node, silent) for node in snapshot.station.nodes},
         "journal_trouble": snapshot.journal_trouble,
+        "simulated": snapshot.station.is_simulated,
     }

@@ -86,7 +86,8 @@ function drawSummary() {
   const verdict = troubled ? `${troubled} need${troubled > 1 ? "" : "s"} attention` : "all in order";
   const count = `${all.length} point${all.length === 1 ? "" : "s"}`;
   setText(byId("summary"), isStale ? count : `${count}, ${verdict}`);
-  document.title = `${isStale ? "STALE · " : troubled ? `(${troubled}) ` : ""}Pointsman`;
+  const name = latest.simulated ? "SIMULATED · Pointsman" : "Pointsman";
+  document.title = `${isStale ? "STALE · " : troubled ? `(${troubled}) ` : ""}${name}`;
 }
 
 function drawHealth() {
@@ -101,6 +102,7 @@ function drawHealth() {
   });
   document.body.classList.toggle("stale", isStale);
   setText(byId("liveness"), isStale ? "Stale" : first.demo ? "Live demo" : "Live");
+  byId("simulated").hidden = !latest.simulated;
   setText(byId("alarm"), alarms.join("\n"));
   setChildren(byId("nodes"), nodes);
 }
