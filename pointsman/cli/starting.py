@@ -145,7 +145,7 @@ def run(
             if station.is_simulated:
                 exclusion.refuse_beside_real(state)
                 station = simulating.fitted(station, state)
-                simulating.warn_of_real_outputs(state)
+                simulating.log_differences(station, state)
             else:
                 refuse_beside_simulation(state, node)
         if node is None:

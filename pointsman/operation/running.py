@@ -9,7 +9,6 @@ from pathlib import Path
 from actors.core import Note, Topic
 from pointsman.errors import OperationError
 from pointsman.operation.processes import RunOptions, on_stop_request
-from pointsman.operation.simulating import differences
 from pointsman.operation.systemd import notify
 from supervisor.config.loading import station_text
 from supervisor.config.model import StationConfig, digest_of
@@ -126,7 +125,9 @@ def _greetings(station: StationConfig, node: str, options: RunOptions) -> Iterat
     faults = "; faults may be injected" if options.chaos else ""
     count = sum(node in point.placement.values() for point in station.points.values())
     yield Note(Topic.STATE, f"running {count} of {len(station.points)} points{faults}")
-    yield from (Note(Topic.FAULT, text) for text in differences(station, node))
+    if station.simulation is not None:
+        reach = "other hosts may reach it" if station.simulation.exposed else "it stays on loopback"
+        yield Note(Topic.FAULT, f"SIMULATED: no position is real, and {reach}")
     if options.kept != "again" and not _is_written(station, options.config):
         remedy = "apply" if options.installed else "edit"
         text = f"runs what `apply` installed, and not {options.config}"

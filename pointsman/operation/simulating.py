@@ -69,39 +69,40 @@ def require_same_exposure(state: Path, *, exposed: bool) -> None:
         raise OperationError(f"the station is already being simulated, {how} --expose")
 
 
-def warn_of_real_outputs(state: Path) -> None:
-    """Warn if the real station's last run may have left a motor on, which a simulation leaves."""
-    real = real_folder(state)
-    for node in recorded_nodes(real):
-        if outputs_unconfirmed(real, node):
-            remedy = "`pointsman run` without --simulate switches them off"
-            logger.warning("the real node %s has not confirmed its outputs off. %s", node, remedy)
+def log_differences(station: StationConfig, state: Path) -> None:
+    """Warn of all in which a simulated station differs from its file, apart from the machines."""
+    for text in (*_differences(station), *_real_outputs(real_folder(state))):
+        logger.warning("%s", text)
 
 
-def differences(station: StationConfig, node: str) -> Iterator[str]:
-    """Say how this node's part of a simulated station differs from the file."""
+def _differences(station: StationConfig) -> Iterator[str]:
     real = station.real
     simulation = station.simulation
     if real is None or simulation is None:
         return
-    reach = "other hosts may reach it" if simulation.exposed else "it stays on loopback"
-    yield f"SIMULATED: no position is real, no device is contacted, and {reach}"
-    if node == station.maintenance.node:
-        for endpoint in endpoints(real, simulation):
-            place = simulation.places.get(endpoint.name, endpoint.address)
-            if place != endpoint.address and endpoint.address not in real.nodes.values():
-                yield f"{endpoint.name} is simulated at {place}"
-        if opcua_files(station.maintenance) != opcua_files(real.maintenance):
-            yield "OPC UA lacks its files here, so it serves loopback only, and asks for no login"
-        if _with_own_certificates(station):
-            where = simulation.certificates
-            yield f"TLS lacks its files here, so it uses the laboratory certificates in {where}"
+    for endpoint in endpoints(real, simulation):
+        place = simulation.places[endpoint.name]
+        if place != endpoint.address and endpoint.address not in real.nodes.values():
+            yield f"{endpoint.name} is simulated at {place}"
+    if opcua_files(station.maintenance) != opcua_files(real.maintenance):
+        yield "OPC UA lacks its files here, so it serves loopback only, and asks for no login"
+    if _with_own_certificates(station):
+        where = simulation.certificates
+        yield f"TLS lacks its files here, so it uses the laboratory certificates in {where}"
     for machine in real.machines:
-        if machine.node == node and isinstance(machine.settings, MissingDriver):
+        if isinstance(machine.settings, MissingDriver):
             yield (
-                f"the driver {machine.driver} of {machine.actor} is not installed here, so its "
+                f"the driver {machine.driver} of {machine.actor} cannot be loaded here, so its "
                 "keys are not checked, and the point's checksums are not the real ones"
             )
+
+
+def _real_outputs(real: Path) -> Iterator[str]:
+    """The real station's last run may have left a motor on, and a simulation leaves it so."""
+    for node in recorded_nodes(real):
+        if outputs_unconfirmed(real, node):
+            remedy = "`pointsman run` without --simulate switches them off"
+            yield f"the real node {node} has not confirmed its outputs off. {remedy}"
 
 
 def _with_own_certificates(station: StationConfig) -> list[str]:

@@ -157,6 +157,7 @@ def test_the_status_is_that_of_the_command_with_turn_counts(panel):
     snapshot = panel.snapshot
     assert panel.status() == {
         "journal_trouble": None,
+        "simulated": False,
         "points": {
             "W1": snapshot.points["W1"] | {"turn_count": 1},
             "W2": snapshot.points["W2"] | {"turn_count": 0},

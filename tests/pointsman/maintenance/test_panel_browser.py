@@ -11,6 +11,8 @@ import urllib.request
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from supervisor.config.model import Simulation
+from supervisor.config.simulation import simulated
 from tests.live import PATIENCE, POINTSMAN, free_port
 from tests.pointsman.maintenance.test_panel import Panel
 
@@ -201,3 +203,14 @@ def test_a_point_that_waits_for_its_interlocking_needs_no_attention(page, tmp_pa
         panel.show("W1", state="BOOTING", in_service=False, waiting_for_interlocking=False)
         expect(page.locator("#summary")).to_contain_text("1 needs attention")
         expect(page.locator("#machines td").first).to_have_css("overflow-wrap", "break-word")
+
+
+def test_only_a_simulated_station_has_the_banner(page, tmp_path):
+    with Panel(tmp_path) as panel:
+        page.goto(panel.url)
+        expect_lit(page, "W1", "Left")
+        expect(page.locator("#simulated")).to_be_hidden()
+        panel.snapshot.station = simulated(panel.snapshot.station, Simulation())
+        page.reload()
+        expect(page.locator("#simulated")).to_be_visible()
+        expect(page).to_have_title("SIMULATED · Pointsman")
