@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import ClassVar
 
+from actors.drivers.permits import LONG_AGO, NEVER
 from transport.bus.mailbox import Mailbox
 from transport.durations import MS
 from transport.threads import Threads
@@ -65,8 +66,8 @@ class Task(ABC):
         self.due: int | None = None
         self.watched: Watched = ()
         """An actor's descriptors are those of a link."""
-        self.is_routine = False
-        """It is a device that only polls. Unless it is woken, its next turn can wait for others."""
+        self.routine_until = LONG_AGO
+        """A device that only polls lets others go first until this time, unless it is woken."""
         self.has_ended = False
         # The dispatcher keeps these.
         self.registered: Watched = ()
@@ -274,7 +275,7 @@ class Dispatcher:
             if task.role is Role.ACTOR:
                 self._links.append(task)
             else:
-                self._queue(task)
+                self._queue(task, now)
         self._wake_due(now)
         return now
 
@@ -289,13 +290,15 @@ class Dispatcher:
                 if task.due is not None and task.due > now:
                     self._arm(task, task.due)
                 elif task.due is not None:
-                    self._queue(task)
+                    self._queue(task, now)
 
-    def _queue(self, task: Task) -> None:
-        if task.is_routine:
-            self._routine[task] = None
-        else:
+    def _queue(self, task: Task, now: int) -> None:
+        if now >= task.routine_until:
             self.wake(task)
+            return
+        self._routine[task] = None
+        if task.armed is None and task.routine_until < NEVER:
+            self._arm(task, task.routine_until)
 
     def _deliver(self) -> int:
         address, data = self._mailbox.receive()

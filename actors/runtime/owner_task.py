@@ -27,7 +27,7 @@ class OwnerTask(Task):
         if owner.is_stepping:
             self.due = owner.due
             self.watched = owner.descriptors()
-            self.is_routine = owner.is_steady()
+            self.routine_until = owner.steady_until()
             return
         self.due = None
         self.watched = ()

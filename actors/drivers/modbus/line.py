@@ -89,9 +89,9 @@ class LineCore(ABC):
         for module in self._modules.values():
             module.unanswered(problem, now, is_disconnected=True)
 
-    def is_steady(self) -> bool:
-        """Whether nobody waits for a sample or a write, so that its requests are routine."""
-        return False
+    def steady_until(self) -> int:
+        """Return until when its requests are routine: nobody waits, and no permit ends (S3)."""
+        return LONG_AGO
 
     def only_polls(self, now: int) -> bool:
         """Whether the clock alone explains this step, so that it need not look for news."""

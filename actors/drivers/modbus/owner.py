@@ -56,8 +56,8 @@ class ModbusOwner(Owner):
     def only_polls(self) -> bool:
         return self._line.only_polls(self.node.now())
 
-    def is_steady(self) -> bool:
-        return self._line.is_steady()
+    def steady_until(self) -> int:
+        return self._line.steady_until()
 
     def descriptors(self) -> list[tuple[int, ...]]:
         """Each has ZeroMQ's event flag, and the count of dials, since a number may come again."""

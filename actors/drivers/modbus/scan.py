@@ -217,6 +217,9 @@ class Module:
         self._chores.follow(may_feed=may_feed)
         return self._follow_at
 
+    def steady_until(self) -> int:
+        return self._follow_at if self.image.is_steady() else LONG_AGO
+
     def next_in_cycle(self) -> Exchange | None:
         """Return the cycle's next request, or None if it has none until `due`."""
         now = self.image.now

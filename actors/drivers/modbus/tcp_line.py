@@ -20,8 +20,8 @@ class TcpLine(LineCore):
         super().__init__(line, timing)
         self._given_up: dict[int, Pending] = {}
 
-    def is_steady(self) -> bool:
-        return all(module.image.is_steady() for module in self._modules.values())
+    def steady_until(self) -> int:
+        return min((module.steady_until() for module in self._modules.values()), default=NEVER)
 
     def only_polls(self, now: int) -> bool:
         """Stray input can wait for another step, since no request here can be mistaken for it."""

@@ -9,6 +9,7 @@ from collections import Counter
 import pytest
 import zmq
 
+from actors.drivers.permits import NEVER
 from actors.runtime.dispatcher import IDLE, MAX_MAIL, Dispatcher, MailboxFull, Role, Task
 from tests.live import PATIENCE, until
 from transport import clock
@@ -122,7 +123,7 @@ def pollers(dispatcher, turns, spent, count):
             task.due = 0
 
         task = Recorder(turns, f"poller {number}", poll, Role.DEVICE)
-        task.is_routine = True
+        task.routine_until = NEVER
         dispatcher.wake(task)
         return task
 
@@ -145,6 +146,16 @@ def test_a_device_that_is_woken_passes_the_routine_polls_of_others(dispatcher):
     until(lambda: len(turns) > 120)
     second_pass = [name for name, _ in turns[50:100]]
     assert second_pass.index("poller 49") < 5
+
+
+def test_a_device_whose_routine_ends_while_it_waits_passes_the_others(dispatcher):
+    turns = []
+    tasks = pollers(dispatcher, turns, [], 50)
+    tasks[-1].routine_until = 60 * MS
+    dispatcher.start()
+    until(lambda: len(turns) > 120)
+    second_pass = [name for name, _ in turns[50:100]]
+    assert 10 <= second_pass.index("poller 49") < 15
 
 
 def test_routine_polls_keep_half_of_a_node_whose_actors_never_rest(dispatcher):

@@ -15,7 +15,7 @@ from pointsman.lab.simulation.disk import MemoryDisk
 from pointsman.lab.simulation.world import World
 from pointsman.lab.testbed.versions import rewritten
 from pointsman.lab.testbed.wiring import rewire
-from tests.bed import WORLDS, on_modbus, station
+from tests.bed import TMAX, WORLDS, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 
 
@@ -99,6 +99,25 @@ def test_a_module_that_is_silent_at_the_start_is_reported_within_a_lease():
     assert all("gave no valid answer" in fault for fault in faults)
     assert "gave no valid answer" in world.share("main", "W1").reason
     assert world.share("main", "W8").state == "INITIALISING"
+
+
+@pytest.mark.meets("S3")
+@pytest.mark.parametrize("loaded_from", [0.712, 0.724, 0.736])
+def test_a_permit_that_ends_by_itself_does_not_wait_for_the_polls_of_others(
+    monkeypatch, loaded_from
+):
+    config = station(n=1, points=[f"W{i}" for i in range(1, 25)])
+    bed = Bed(config, wired=on_modbus(config, poll=0.02))
+    bed.fault(None, "obstruct")
+    bed.command("right", then=loaded_from)
+    slow_down(monkeypatch, bed.world, OwnerTask, "turn", 3 * MS // 2)
+    switchings = bed.machines[0].switchings
+    ends_at = switchings[0][0] / SECOND + TMAX
+    bed.run_to(ends_at - 0.01)
+    assert not bed.still
+    with bed.starving("W1/PM1"):
+        bed.run_to(ends_at + 0.015)
+        assert bed.still
 
 
 @contextlib.contextmanager
