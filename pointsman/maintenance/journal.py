@@ -186,13 +186,18 @@ class Journal:
             return [data for (data,) in self._db.execute(query, (point, count))][::-1]
 
     def write(self, batch: Batch) -> None:
-        """Drop the oldest events if the journal is too large, and then add the batch."""
+        """Add the batch, and drop the oldest events for which the journal is too small.
+
+        It ends within its limit, since the size at which it is next opened counts as its own.
+        """
         with self._errors():
             fitting = self._fitting_size()
             limit = min(self._limit, max(fitting, self._granted))
             self._shrink(limit)
             self._make_room(batch)
             self._add(batch)
+            with contextlib.suppress(sqlite3.Error):  # the batch is safe; the next write tells
+                self._shrink(limit)
             size = self._size()
         self._granted = max(self._granted, min(fitting, size))
         self.is_too_large = size > limit

@@ -68,6 +68,13 @@ def test_on_a_small_disk_the_journal_drops_its_oldest_events_and_leaves_the_rese
         assert free(state) >= MB
 
 
+def test_a_journal_that_is_opened_again_and_again_keeps_its_working_room(disk, state):
+    for _ in range(150):
+        with contextlib.closing(Journal(state, megabytes=100, reserve=MB)) as journal:
+            journal.write(rows(200))
+    assert 1.5 * MB < on_disk(state) < 2.1 * MB
+
+
 def test_a_reader_that_holds_the_write_ahead_log_does_not_cost_the_reserve(disk, state):
     with (
         contextlib.closing(Journal(state, megabytes=100, reserve=MB)) as journal,
