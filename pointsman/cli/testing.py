@@ -51,29 +51,30 @@ def chaos(
 ) -> None:
     """Inject faults into real nodes on simulated machines, and judge S1 to S6."""
     import secrets
-    import shlex
 
+    from pointsman.lab.chaos.interruption import catch_interruptions
     from pointsman.lab.chaos.junit import report_junit
+    from pointsman.lab.chaos.outcome import Options
     from pointsman.lab.chaos.page import report_html
+    from pointsman.lab.chaos.report import describe_run, run_text
     from pointsman.lab.chaos.run import run_chaos
     from pointsman.lab.report_files import check_writable
-    from pointsman.lab.testbed.report import describe_tally, tally_text
 
     seed = secrets.randbelow(1_000_000) if seed is None else seed
+    options = Options(config, seed, faults, only or [], actor or [])
     files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
     check_writable([path for path, _ in files], config)
-    only, actor = only or [], actor or []
-    run = run_chaos(config, seed, faults, only, actor, with_timeline=as_json or bool(html))
-    try:
-        for path, form in files:
-            path.write_text(form(run), encoding="utf-8")
-    finally:
-        found = describe_tally(run.tally, seed) | {"timeline": run.recording.describe()}
-        emit(found, tally_text(run.tally, seed), as_json=as_json)
+    with catch_interruptions() as is_interrupted:
+        run = run_chaos(options, is_interrupted, with_timeline=as_json or bool(html))
+        try:
+            for path, form in files:
+                path.write_text(form(run), encoding="utf-8")
+        finally:
+            emit(describe_run(run), run_text(run), as_json=as_json)
     if (violation := run.tally.violation) is not None:
-        again = [f"--seed {seed}", *(f"--only {shlex.quote(kind)}" for kind in only)]
-        again += [f"--actor {shlex.quote(name)}" for name in actor]
-        raise OperationError(f"{violation.rule} is violated. Repeat it with {' '.join(again)}")
+        if run.log:
+            typer.echo("\n".join(["The nodes' last words:", *run.log]), err=True)
+        raise OperationError(f"{violation.rule} is violated. Repeat it with {options.flags}")
     if run.shortfall is not None:
         raise OperationError(run.shortfall)
 

@@ -1,13 +1,13 @@
-"""Draws faults, states, positions and motors against time, as SVG."""
+"""Draws faults, states, positions and motors against time, in HTML that fits any width."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from pointsman.lab.report_files import escape
 from pointsman.lab.testbed.recording import Event, Topic
-from supervisor.config.model import StationConfig
+from supervisor.config.model import PointConfig
 from transport.durations import MS, SECOND
-
-Lane = tuple[Topic, str]
 
 LEGEND = {
     "operational": "OPERATIONAL",
@@ -29,19 +29,20 @@ _TONES = {
     "right": "right",
     "no_end_position": "between",
 } | dict.fromkeys(("off", "unknown", "UNKNOWN", "NO_OPERATING_VOLTAGE"), "idle")
-_LEFT, _WIDTH, _ROW, _LETTER = 170, 720, 17, 6.5
 _STEPS = [step * MS for step in (100, 200, 500, 1000, 2000, 5000, 10_000, 60_000)]
 
 
-def lanes_of(station: StationConfig) -> dict[Lane, str]:
-    lanes = {}
-    for name, point in station.points.items():
-        lanes[Topic.STATE, name] = f"{name} state"
-        lanes[Topic.POSITION, name] = f"{name} reported position"
-        for machine in point.machines:
-            if machine.drives:
-                lanes[Topic.MOTOR, machine.actor] = f"{machine.actor} motor"
-            lanes[Topic.DETECTION, machine.actor] = f"{machine.actor} contacts"
+class Lane(NamedTuple):
+    topic: Topic
+    target: str
+
+
+def _lanes_of(point: PointConfig) -> dict[Lane, str]:
+    lanes = {Lane(Topic.STATE, point.name): "state", Lane(Topic.POSITION, point.name): "reported"}
+    for machine in point.machines:
+        if machine.drives:
+            lanes[Lane(Topic.MOTOR, machine.actor)] = f"{machine.name} motor"
+        lanes[Lane(Topic.DETECTION, machine.actor)] = f"{machine.name} contacts"
     return lanes
 
 
@@ -49,57 +50,62 @@ class Chart:
     """One stretch of time. `before` has each lane's value at its beginning."""
 
     def __init__(self, events: Sequence[Event], before: Mapping[Lane, str], end: int) -> None:
-        self._events, self._before = events, before
-        self._start, self._end = events[0].at, max(end, events[0].at + MS)
+        self._before = before
+        self._start = events[0].at
+        self._end = max(end, self._start + MS)
+        self._marks = [event for event in events if event.topic in (Topic.FAULT, Topic.STALL)]
+        self._events: dict[Lane, list[Event]] = defaultdict(list)
+        for event in events:
+            self._events[Lane(event.topic, event.target)].append(event)
 
-    def draw(self, lanes: Mapping[Lane, str]) -> str:
-        faults = [event for event in self._events if event.topic is Topic.FAULT]
-        y, parts = _ROW * len(faults) + 4, []
-        for lane, label in lanes.items():
-            y += 8 * (lane[0] is Topic.STATE)
-            parts.append(f'<text class="label" x="{_LEFT - 8}" y="{y + 11}">{escape(label)}</text>')
-            parts += self._bars(lane, y)
-            y += _ROW
-        parts += self._axis(y + 4)
-        parts += [self._fault(fault, _ROW * row, y) for row, fault in enumerate(faults)]
-        size = f"0 0 {_LEFT + _WIDTH + 20} {y + 24}"
-        return f'<svg class="chart" viewBox="{size}" role="img">{"".join(parts)}</svg>'
+    def draw(self, points: Iterable[PointConfig], hit: Collection[str]) -> str:
+        parts = [self._fault(mark) for mark in self._marks if mark.topic is Topic.FAULT]
+        for point in points:
+            remark = " <small>was hit</small>" if point.name in hit else ""
+            parts.append(f"<h4>{escape(point.name)}{remark}</h4>")
+            for lane, label in _lanes_of(point).items():
+                track = f'<div class="track">{"".join(self._bars(lane))}</div>'
+                parts.append(f'<div class="row"><span>{escape(label)}</span>{track}</div>')
+        parts.append(f'<div class="row"><div class="track">{"".join(self._axis())}</div></div>')
+        lines = (
+            f'<i class="{mark.topic}" style="left:{self._percent(mark.at):.2f}%"></i>'
+            for mark in self._marks
+        )
+        return f'<div class="chart">{"".join(parts)}<div class="marks">{"".join(lines)}</div></div>'
 
-    def _x(self, at: int) -> float:
-        return round(_LEFT + _WIDTH * (at - self._start) / (self._end - self._start), 1)
+    def _percent(self, at: int) -> float:
+        return 100 * (at - self._start) / (self._end - self._start)
 
-    def _bars(self, lane: Lane, y: int) -> Iterator[str]:
+    def _bars(self, lane: Lane) -> Iterator[str]:
         changes = [(self._start, self._before.get(lane, "unknown"))]
-        for event in self._events:
-            if (event.topic, event.target) == lane and event.value != changes[-1][1]:
+        for event in self._events[lane]:
+            if event.value != changes[-1][1]:
                 changes.append((event.at, event.value))
         ends = [at for at, _ in changes[1:]] + [self._end]
         for (at, value), until in zip(changes, ends, strict=True):
-            tone, x = _TONES.get(value, "wrong"), self._x(at)
-            width, text = round(max(self._x(until) - x, 0.5), 1), escape(value.replace("_", " "))
-            title = f"<title>{text}, from {(at - self._start) / SECOND:.3f} s</title>"
-            yield f'<g class="{tone}">{title}<rect x="{x}" y="{y}" width="{width}" height="14"/>'
-            if tone != "idle" and width > _LETTER * len(value) + 8:
-                yield f'<text x="{x + width / 2:.1f}" y="{y + 11}">{text}</text>'
-            yield "</g>"
-        for event in self._events:
-            if event.topic is Topic.COMMAND and lane == (Topic.POSITION, event.target):
-                shape = f"M{self._x(event.at)} {y + 5}l-4 -7h8z"
-                yield f'<path class="command" d="{shape}"><title>move {event.value}</title></path>'
+            tone = _TONES.get(value, "wrong")
+            text = escape(value.replace("_", " "))
+            title = f"{text}, from {(at - self._start) / SECOND:.3f} s"
+            width = f"width:{self._percent(until) - self._percent(at):.2f}%"
+            shown = "" if tone == "idle" else text
+            yield f'<span class="{tone}" style="{width}" title="{title}">{shown}</span>'
+        if lane.topic is Topic.POSITION:
+            for event in self._events[Lane(Topic.COMMAND, lane.target)]:
+                left = f"left:{self._percent(event.at):.2f}%"
+                yield f'<b style="{left}" title="move {event.value}">▼</b>'
 
-    def _axis(self, y: int) -> Iterator[str]:
+    def _axis(self) -> Iterator[str]:
         length = self._end - self._start
         step = next((step for step in _STEPS if length <= 10 * step), length)
         for offset in range(0, length + 1, step):
-            x = self._x(self._start + offset)
-            yield f'<path class="tick" d="M{x} {y - 4}v5"/>'
-            yield f'<text class="seconds" x="{x}" y="{y + 13}">{offset / SECOND:g} s</text>'
+            left = f"left:{self._percent(self._start + offset):.2f}%"
+            yield f'<small style="{left}">{offset / SECOND:g} s</small>'
 
-    def _fault(self, fault: Event, y: int, bottom: int) -> str:
-        x = self._x(fault.at)
-        side, shift = ("end", -5) if x > _LEFT + _WIDTH / 2 else ("start", 5)
-        return (
-            f'<g class="fault"><path d="M{x} {y + 2}V{bottom}"/>'
-            f'<text x="{x + shift:.1f}" y="{y + 12}" style="text-anchor: {side}">'
-            f"{escape(fault.value)}: {escape(fault.target)}</text></g>"
-        )
+    def _fault(self, fault: Event) -> str:
+        """The name stands on the wider side of the fault's line."""
+        left = self._percent(fault.at)
+        style = f"padding-left:{left:.2f}%"
+        if left > 50:
+            style = f"padding-right:{100 - left:.2f}%;text-align:right"
+        text = f"<span>{escape(str(fault))}</span>"
+        return f'<div class="row"><div class="fault" style="{style}">{text}</div></div>'

@@ -11,14 +11,19 @@ _TICK = 4 * MS
 _STALL = 20 * MS
 
 
+class Interrupted(Exception):
+    """The user wants the run to end."""
+
+
 class RealTime(Timeline):
     """It stands still while the host holds this process up.
 
     The field cannot take an "off" then, nor the monitor see one, so that time is not the nodes'.
     """
 
-    def __init__(self, loop: asyncio.AbstractEventLoop, seed: int = 0) -> None:
-        super().__init__(seed, jitter=0)
+    def __init__(self, loop: asyncio.AbstractEventLoop, is_interrupted: Callable[[], bool]) -> None:
+        super().__init__(seed=0, jitter=0)
+        self._is_interrupted = is_interrupted
         self._loop = loop
         self._lost = self._looked = 0
         self._held_up: Callable[[int], None] | None = None
@@ -49,8 +54,19 @@ class RealTime(Timeline):
         return self.now
 
     def run(self, duration: int, done: Callable[[], bool] | None = None) -> None:
-        async def wait(end: int) -> None:
-            while (left := (end - self.now) / SECOND) > 0 and not (done and done()):
-                await asyncio.sleep(left if done is None else min(left, 0.002))
+        """Raises `Interrupted`. That happens only here, so no monitor is left half updated."""
+        if done is None:
+            self.wait(duration, self._is_interrupted, interval=0.1)
+        else:
+            self.wait(duration, lambda: self._is_interrupted() or done())
+        if self._is_interrupted():
+            raise Interrupted
 
-        self._loop.run_until_complete(wait(self.now + duration))
+    def wait(self, duration: int, done: Callable[[], bool], interval: float = 0.002) -> None:
+        """Like `run`, for what must be finished even after an interruption."""
+
+        async def until(end: int) -> None:
+            while (left := (end - self.now) / SECOND) > 0 and not done():
+                await asyncio.sleep(min(left, interval))
+
+        self._loop.run_until_complete(until(self.now + duration))

@@ -2,9 +2,10 @@
 
 from xml.etree.ElementTree import Element, SubElement
 
-from pointsman.lab.chaos.run import Run
+from pointsman.lab.chaos.outcome import Coverage, Run
+from pointsman.lab.chaos.report import cause_lines, facts, run_text
 from pointsman.lab.report_files import printable, xml_text
-from pointsman.lab.testbed.report import RULES, tally_text
+from pointsman.lab.testbed.report import RULES, Verdict, verdict_on
 
 
 def report_junit(run: Run) -> str:
@@ -12,8 +13,13 @@ def report_junit(run: Run) -> str:
     root = Element("testsuites")
     suite = SubElement(root, "testsuite", timestamp=run.started)
     properties = SubElement(suite, "properties")
-    for name, value in {"seed": run.seed, "faults": run.tally.total}.items():
-        SubElement(properties, "property", name=name, value=str(value))
+    known = {"seed": str(run.options.seed), "faults": str(run.tally.total)}
+    known |= {name.lower().replace(" ", "_"): text for name, text in facts(run).items()}
+    known |= {f"points_{part}": ", ".join(names) for part, names in run.coverage.items()}
+    for name, sums in run.checksums.items():
+        known |= {f"{kind}.{name}": digits for kind, digits in sums._asdict().items()}
+    for name, value in known.items():
+        SubElement(properties, "property", name=name, value=printable(value))
     names = {rule: f"{rule} {text}" for rule, text in RULES.items()}
     if violation is not None:
         names.setdefault(violation.rule, violation.rule)
@@ -21,13 +27,21 @@ def report_junit(run: Run) -> str:
         case = SubElement(suite, "testcase", classname="chaos", name=name)
         if violation is not None and violation.rule == rule:
             message = printable(f"at {violation.point}: {violation.text}")
-            SubElement(case, "failure", message=message).text = _lines(str(violation))
+            story = "\n".join([str(violation), *cause_lines(run)])
+            SubElement(case, "failure", message=message).text = _lines(story)
         elif violation is not None:
             SubElement(case, "skipped", message="the run ended at the first violation")
+        elif verdict_on(rule, run.tally) is Verdict.NOT_TESTED:
+            SubElement(case, "skipped", message="nothing put this rule to the test")
+    if left_out := run.coverage[Coverage.LEFT_OUT]:
+        case = SubElement(suite, "testcase", classname="chaos", name="Every point has run")
+        SubElement(case, "skipped", message=printable(f"left out: {', '.join(left_out)}"))
     if run.shortfall is not None:
         case = SubElement(suite, "testcase", classname="chaos", name="The run is complete")
-        SubElement(case, "error", message=run.shortfall)
-    SubElement(suite, "system-out").text = _lines(tally_text(run.tally, run.seed))
+        SubElement(case, "error", message=printable(run.shortfall))
+    SubElement(suite, "system-out").text = _lines(run_text(run))
+    if run.log:
+        SubElement(suite, "system-err").text = _lines("\n".join(run.log))
     counts = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}
     totals = {key: str(len(list(suite.iter(tag)))) for key, tag in counts.items()}
     for element in (root, suite):

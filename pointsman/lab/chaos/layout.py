@@ -1,5 +1,6 @@
 """Rewrites a station for chaos: loopback addresses, and every machine in the simulated field."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -8,15 +9,14 @@ import tomli_w
 
 from pointsman.lab.testbed.wiring import FED_BY_ANY_REQUEST, OPERATING_VOLTAGE, wired_tables
 from pointsman.operation.certificates import create_certificates
-from supervisor.config.loading import load, parse, station_text
+from supervisor.config.loading import parse
 from supervisor.config.model import Motion, StationConfig
 from supervisor.config.reading import keys_of
 from supervisor.config.text import parse_tables
 from transport.settings import Address
 from transport.sockets import free_address
 
-MAX_MACHINES = 32
-"""Each is polled 100 times a second, from a field that is one thread."""
+BUILT_IN = Path(__file__).with_name("station.toml")
 
 _LONGEST_THROW = 0.4
 _WIRINGS = (
@@ -47,7 +47,6 @@ class Layout:
     """With `modbus` machines, as the nodes run it."""
     relays: dict[tuple[str, str], Address]
     spans: dict[str, list[Span]]
-    left_out: int
 
     def file(self, node: str, version: StationConfig) -> str:
         """The node reaches the others through relays."""
@@ -58,17 +57,14 @@ class Layout:
         return tomli_w.dumps(tables)
 
 
-def lay_out(config: Path | None, folder: Path) -> Layout:
-    """Certificates of its own go into `folder`, where the nodes' files will be."""
-    config = config or Path(__file__).with_name("station.toml")
-    station, tables = load(config), parse_tables(station_text(config))
+def lay_out(station: StationConfig, folder: Path, only: Collection[str] = ()) -> Layout:
+    """Lay out the points in `only`, or else all.
+
+    Certificates of its own go into `folder`, where the nodes' files will be.
+    """
+    tables = parse_tables(station.text)
     tables["maintenance"] = {"journal": False}
-    points, machines = {}, 0
-    for name, point in station.points.items():
-        machines += len(point.machines)
-        if machines > MAX_MACHINES:
-            break
-        points[name] = point
+    points = {name: point for name, point in station.points.items() if name in only or not only}
     used = [n for n in station.nodes if any(n in p.placement.values() for p in points.values())]
     spans = {}
     tables["nodes"] = {node: {"address": str(free_address())} for node in used}
@@ -108,4 +104,4 @@ def lay_out(config: Path | None, folder: Path) -> Layout:
     relays = {(one, other): free_address() for one in used for other in used if one != other}
     wired = parse(tomli_w.dumps(tables), folder)
     list(create_certificates(wired))
-    return Layout(simulated, wired, relays, spans, len(station.points) - len(points))
+    return Layout(simulated, wired, relays, spans)

@@ -16,6 +16,7 @@ from pointsman.lab.chaos.layout import Layout, Span
 from pointsman.lab.chaos.processors import watch_processors
 from pointsman.lab.chaos.relay import Relay
 from pointsman.lab.chaos.signaller import LiveSignaller
+from pointsman.lab.chaos.stalls import Stalls
 from pointsman.lab.chaos.states import StateWatch
 from pointsman.lab.chaos.stream_tap import StreamTap
 from pointsman.lab.chaos.tap import Listener, Tap
@@ -34,6 +35,7 @@ from transport.rasta.settings import Channel, RastaSettings
 
 _START_PATIENCE = 30 * SECOND
 _LOG_BYTES = 4 << 20
+_LOG_DELAY = 300 * MS
 _PING = requests.Survey(points=())
 
 T = TypeVar("T")
@@ -46,11 +48,14 @@ class LiveRig(Rig):
         folder: Path,
         loop: asyncio.AbstractEventLoop,
         cleanup: contextlib.ExitStack,
+        is_interrupted: Callable[[], bool],
     ) -> None:
-        real_time = RealTime(loop)
+        real_time = self._real_time = RealTime(loop, is_interrupted)
         super().__init__(layout.simulated, layout.wired, real_time)
         self._layout = layout
-        self.stalls = self.stalled = 0
+        self.stalls = Stalls()
+        self._processor_stopped_for = 0
+        self._episode_in_log = 0
         self._loop, self._folder, self._state = loop, folder, folder / "state"
         self._files = {node: folder / f"{i}.toml" for i, node in enumerate(layout.wired.nodes)}
         self._remote = Remote(layout.wired, self._state)
@@ -83,6 +88,19 @@ class LiveRig(Rig):
 
     def log_tail(self, lines: int) -> str:
         return "\n".join((self._folder / "log").read_text(errors="replace").splitlines()[-lines:])
+
+    def begin_episode(self, number: int) -> None:
+        super().begin_episode(number)
+        self._episode_in_log = (self._folder / "log").stat().st_size
+
+    def episode_log(self) -> list[str]:
+        """Return what the nodes have logged since the newest episode began.
+
+        It waits a moment first, because a node ends a link sooner than it logs the reason.
+        """
+        self._real_time.wait(_LOG_DELAY, lambda: False)
+        written = (self._folder / "log").read_bytes()[self._episode_in_log :]
+        return written.decode(errors="replace").splitlines()
 
     def _open_field(self, cleanup: contextlib.ExitStack) -> None:
         servers = contextlib.AsyncExitStack()
@@ -146,6 +164,7 @@ class LiveRig(Rig):
     def _start(self, node: str) -> bool:
         if (self._folder / "log").stat().st_size > _LOG_BYTES:
             self._log.truncate(0)
+            self._episode_in_log = 0
         arguments = ["run", str(self._files[node]), "--node", node, "--chaos"]
         child = self._children[node] = Child(arguments, self._state, self._log)
         give_up = self.timeline.now + _START_PATIENCE
@@ -178,7 +197,7 @@ class LiveRig(Rig):
         if node in self._watches:
             self._watches.pop(node).end()
             self._tell(node, {})
-        self.timeline.run(_START_PATIENCE, lambda: child.exit_code() is not None)
+        self._real_time.wait(_START_PATIENCE, lambda: child.exit_code() is not None)
         child.stop()
         for name, point in self.station.points.items():
             if point.node == node:  # the interlocking finds out only at its link's timeout
@@ -203,22 +222,30 @@ class LiveRig(Rig):
 
     def _held_up(self, duration: int) -> None:
         """The field did not answer for that long, so the nodes may rightly have fallen back."""
-        self.stalls, self.stalled = self.stalls + 1, self.stalled + duration
         for monitor in self.monitors.values():
             monitor.missed(duration)
+        what = f"the host held the field up for {duration // MS} ms"
+        self.stalls.field.note(duration)
+        self.record(self.timeline.now, Topic.STALL, "", what)
         if duration > self.lease // 4:
-            for monitor in self.monitors.values():
-                monitor.disturb(
-                    f"the host held the field up for {duration // MS} ms", self.timeline.now
-                )
+            self.stalls.excusing += 1
+            self._excuse(what)
+
+    def _excuse(self, what: str) -> None:
+        for monitor in self.monitors.values():
+            monitor.excuse(what, self.timeline.now)
 
     def _watch_processors(self, stopped_for: Callable[[], int]) -> None:
         """A node on a processor that stands still is paused, though no fault was injected."""
+        what = "the host stopped a processor for {} ms"
         if (duration := stopped_for()) > self.lease // 2:
-            for monitor in self.monitors.values():
-                monitor.disturb(
-                    f"the host stopped a processor for {duration // MS} ms", self.timeline.now
-                )
+            self._processor_stopped_for = duration
+            self._excuse(what.format(duration // MS))
+        elif ended := self._processor_stopped_for:
+            self._processor_stopped_for = 0
+            self.stalls.processor.note(ended)
+            self.stalls.excusing += 1
+            self.record(self.timeline.now, Topic.STALL, "", what.format(ended // MS))
         self.timeline.at(self.timeline.now + 10 * MS, lambda: self._watch_processors(stopped_for))
 
     def _transit(self, point: PointConfig) -> int:
@@ -236,12 +263,14 @@ class LiveRig(Rig):
         children = list(self._children.values())
         for child in children:
             child.ask_to_stop()
-        self.timeline.run(5 * SECOND, lambda: all(c.exit_code() is not None for c in children))
+        self._real_time.wait(5 * SECOND, lambda: all(c.exit_code() is not None for c in children))
         for child in children:
             child.stop()
 
 
 @contextlib.contextmanager
-def live_rig(layout: Layout, folder: Path) -> Iterator[LiveRig]:
+def live_rig(
+    layout: Layout, folder: Path, is_interrupted: Callable[[], bool] = lambda: False
+) -> Iterator[LiveRig]:
     with asyncio.Runner() as runner, contextlib.ExitStack() as cleanup:
-        yield LiveRig(layout, folder, runner.get_loop(), cleanup)
+        yield LiveRig(layout, folder, runner.get_loop(), cleanup, is_interrupted)

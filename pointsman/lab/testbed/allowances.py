@@ -30,6 +30,22 @@ class Allowance(StrEnum):
     DELAYS = "delays"
 
 
+CAUSES = {
+    Allowance.SLOW_MODULE: "A module is slow to answer.",
+    Allowance.LOST_REQUEST: "A request to a module, or its reply, is lost.",
+    Allowance.SHARED_LINE: "Another unit of the same RTU line does not answer.",
+    Allowance.DEAD_CONNECTION: "A Modbus connection carries nothing more, and nobody is told.",
+    Allowance.STRAY_OUTPUT: "An output comes on by itself, and has to be found.",
+    Allowance.WATCHDOG: "No node can reach the module, so its own watchdog stops the motor.",
+    Allowance.NO_WATCHDOG: "No node can reach the output, and no watchdog guards it.",
+    Allowance.REFUSED_WRITES: "A module refuses writes, so its own watchdog stops the motor.",
+    Allowance.SILENCE: "The node keeps silent, so that the module's watchdog expires.",
+    Allowance.LATE_NEWS: "A fault holds up news that one machine needs of another.",
+    Allowance.DEAD_NODE: "The point's own node is dead or frozen, and can report nothing.",
+    Allowance.DELAYS: "Delays together use up the point's lease, so it may fall back.",
+}
+
+
 class Extension(NamedTuple):
     allowance: Allowance
     until: int
@@ -48,6 +64,7 @@ class Usage:
     def __init__(self) -> None:
         self.uses = {allowance: Use() for allowance in Allowance}
         self._occasions: dict[tuple[Allowance, str], int] = {}
+        self._spent_at: dict[Allowance, int] = {}
 
     def note(self, allowance: Allowance, subject: str, occasion: int, time: int) -> None:
         """Record a use. Calls in a row with the same subject and occasion count as one."""
@@ -65,8 +82,13 @@ class Usage:
             if until > due:
                 if now > due:
                     self.note(allowance, subject, occasion, min(now, until) - due)
+                    self._spent_at[allowance] = now
                 due = until
         return due
+
+    def spent_since(self, since: int) -> list[Allowance]:
+        """Return the allowances that have put a deadline off after that time."""
+        return [each for each in Allowance if self._spent_at.get(each, -NEVER) > since]
 
     def add(self, other: "Usage") -> None:
         for allowance, theirs in other.uses.items():

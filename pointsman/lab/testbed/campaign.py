@@ -6,7 +6,10 @@ state, the repair, one reset, and a throw that must succeed.
 
 import functools
 import random
+from collections import Counter
 from collections.abc import Callable, Sequence
+from enum import StrEnum
+from typing import TypeVar
 
 from actors.drivers.modbus.pdu import Refusal
 from actors.drivers.sim.blades import FieldFault
@@ -16,10 +19,10 @@ from pointsman.lab.testbed.medium import AnyImpairment
 from pointsman.lab.testbed.module_faults import Glitch
 from pointsman.lab.testbed.operating_voltage import CYCLE
 from pointsman.lab.testbed.operations import Damage, start_damaged, stop_node
-from pointsman.lab.testbed.recording import Topic
+from pointsman.lab.testbed.recording import Event, Topic
 from pointsman.lab.testbed.rig import Rig
 from pointsman.lab.testbed.signaller import Ending
-from pointsman.lab.testbed.tally import SEVERAL, Tally
+from pointsman.lab.testbed.tally import NO_ALLOWANCE, SEVERAL, Tally
 from supervisor.config.model import StationConfig
 from transport.durations import MS, SECOND, micros
 from transport.sci.telegrams import Position, Side
@@ -31,6 +34,8 @@ _REFUSALS = (Refusal.FAILURE, Refusal.BUSY, Refusal.ADDRESS)
 _START_PATIENCE = 30 * SECOND
 _RECOVERY_PATIENCE = 8 * SECOND
 """Beyond the throw itself."""
+
+Form = TypeVar("Form", bound=StrEnum)
 
 Kinds = dict[str, Callable[[], bool]]
 """Each injects one fault, and returns False if that cannot be done just now."""
@@ -49,14 +54,17 @@ class Campaign:
         more_kinds: Callable[["Campaign"], Kinds] = lambda campaign: {},
         evenly: bool = False,
         opens_with_actors: bool = False,
+        tally: Tally | None = None,
     ) -> None:
         """`sizes` are the numbers of faults that an episode may have, and `only` their kinds.
 
         The kinds in `without` are left out.
         Faults hit the actors in `victims`, or else their machines, points and nodes. `evenly`
-        has a fault hit every target before it hits any again.
+        has a fault hit every target before it hits any again. With the `tally` of an earlier
+        campaign, this one counts on from there, and does not repeat its opening.
         """
-        self.rig, self.tally = rig, Tally()
+        self.rig = rig
+        self.tally = tally or Tally()
         self._random, self._sizes = random.Random(seed), sizes
         station = rig.station
         self._points, self._nodes = list(station.points), list(station.nodes)
@@ -65,11 +73,12 @@ class Campaign:
         self._victims = {*victims, *map(point_of, victims)}
         self._victims |= {f"node {placement[actor]}" for actor in victims}
         self._evenly, self._kind, self._target = evenly, "", ""
+        self._detail = ""
         self._opening = [
             (kind, actors)
             for actors in (actors_by_kind(station) if opens_with_actors else ())
             for kind in (CRASH, HANG)
-        ]
+        ][self.tally.total :]
         self._pairs = [(p.node, other) for p in station.points.values() for other in p.remote_nodes]
         self.limit = rig.monitors[self._points[0]].limit
         waits = (
@@ -92,9 +101,7 @@ class Campaign:
             "reset": lambda: rig.reset(self.aim_at(self._points)),
             "supply switched": self._switch_supply,
             "node stopped": lambda: stop_node(rig, self.node()),
-            "damaged start": lambda: start_damaged(
-                rig, self.node(), self._random.choice([*Damage])
-            ),
+            "damaged start": lambda: start_damaged(rig, self.node(), self._form([*Damage])),
         }
         if rig.modules.modules:
             modules, chance = rig.modules, self._random
@@ -104,9 +111,7 @@ class Campaign:
                 "owner hangs": lambda: rig.kill_owner(self._machine(), hang=True),
                 "module slow": self._slow_module,
                 "module lags": lambda: modules.lag(self._on_modbus(), self._share(0.02, 0.2)),
-                "module glitch": lambda: modules.glitch(
-                    self._on_modbus(), chance.choice([*Glitch])
-                ),
+                "module glitch": lambda: modules.glitch(self._on_modbus(), self._form([*Glitch])),
                 "module restarts": self._restart,
                 "replies lost": lambda: modules.lose_replies(self._on_modbus(), self.long_time()),
                 "writes refused": lambda: modules.refuse_writes(
@@ -143,21 +148,35 @@ class Campaign:
         self._drawn = self._random.sample(self._drawn, min(count, len(self._drawn)))
 
     def run(self, faults: int, progress: Callable[[int], None] = lambda done: None) -> Tally:
+        """Go on until the tally has so many faults. It is true even if the run is broken off."""
+        try:
+            self._run(faults, progress)
+        finally:
+            for monitor in self.rig.monitors.values():
+                self.tally.allowances.add(monitor.usage)
+        return self.tally
+
+    def _run(self, faults: int, progress: Callable[[int], None]) -> None:
         rig, tally = self.rig, self.tally
+        tally.last_faults = []
         for node in self._random.sample(self._nodes, len(self._nodes)):
             rig.start(node)
         self._prove(_START_PATIENCE)
         misses = 0
         while tally.violation is None and tally.total < faults and misses < _MOST_MISSES:
             before, size = tally.total, 1 if self._opening else self._random.choice(self._sizes)
-            rig.record(rig.timeline.now, Topic.EPISODE, "", str(tally.episodes + 1))
-            self._episode(min(size, faults - before))
             tally.episodes += 1
+            tally.last_faults = []
+            rig.begin_episode(tally.episodes)
+            trials = self._trials()
+            self._episode(min(size, faults - before))
+            if tally.total > before and tally.violation is None:
+                tally.trials += self._trials() - trials
             misses = misses + 1 if tally.total == before else 0
             progress(tally.total)
-        for monitor in rig.monitors.values():
-            tally.allowances.add(monitor.usage)
-        return tally
+
+    def _trials(self) -> Counter[str]:
+        return sum((monitor.trials for monitor in self.rig.monitors.values()), Counter())
 
     def _episode(self, size: int) -> None:
         rig, chance, began = self.rig, self._random, self.rig.timeline.now
@@ -178,12 +197,17 @@ class Campaign:
         if chance.random() < 0.15:  # long enough for a timeout, or a point that leaves fallback
             self._wait(4 * self._travel)
         label = SEVERAL if len(kinds) > 1 else "".join(kinds)
-        self.tally.faults.update([*kinds, *[SEVERAL] * (len(kinds) > 1)])
+        if len(kinds) > 1:
+            self.tally.faults[SEVERAL] += 1
         self.tally.alone[label] += len(kinds) == 1
         self._repair()
         for monitor in rig.monitors.values():  # a point that `apply` has removed is never reset
             if (took := monitor.time_to_safe_state(began)) is not None:
                 self.tally.to_safe_state[label][-(-took // MS)] += 1
+                if took > monitor.limit:
+                    names = [*map(str, monitor.allowed_until_safe)] or [NO_ALLOWANCE]
+                    worst = Counter(dict.fromkeys(names, -(-took // MS)))
+                    self.tally.beyond_limit[label] |= worst
         for took in self._prove(_RECOVERY_PATIENCE):
             self.tally.to_recovery[label][-(-took // MS)] += 1
 
@@ -195,11 +219,34 @@ class Campaign:
                 self._deck = self._random.sample(self._drawn, len(self._drawn))
             self._kind = self._deck.pop()
         at, self._target = self.rig.timeline.now, "the station"
-        if struck := self.kinds[self._kind]():
-            self.tally.targets[self._kind][self._target] += 1
-            self.rig.record(at, Topic.FAULT, self._target, self._kind)
-            del self._opening[:1]
-        return struck
+        self._detail = ""
+        touches = {name: monitor.touches for name, monitor in self.rig.monitors.items()}
+        if not self.kinds[self._kind]():
+            return False
+        points = tuple(
+            name
+            for name, monitor in self.rig.monitors.items()
+            if monitor.touches > touches[name] or name in (self._target, point_of(self._target))
+        )
+        self._count(Event(at, Topic.FAULT, self._target, self._kind, self._detail, points))
+        del self._opening[:1]
+        return True
+
+    def _count(self, fault: Event) -> None:
+        tally = self.tally
+        tally.faults[fault.value] += 1
+        tally.targets[fault.value][fault.target] += 1
+        if fault.detail:
+            tally.details[fault.value][fault.detail] += 1
+        tally.touched.update(fault.points)
+        tally.last_faults.append(str(fault))
+        self.rig.record_event(fault)
+
+    def _form(self, forms: Sequence[Form]) -> Form:
+        """Choose one form of the present kind of fault, and note it for the report."""
+        form = self._random.choice(forms)
+        self._detail = str(form)
+        return form
 
     def _repair_in_haste(self) -> None:
         """Or most faults of a long episode would strike points that are down already."""
@@ -421,11 +468,12 @@ class Campaign:
         return done
 
     def _field_fault(self) -> bool:
-        machine, fault = self._machine(), self._random.choice(list(FieldFault))
+        machine, fault = self._machine(), self._form([*FieldFault])
         if self.rig.field[machine].detection is Detection.ERROR:
             return False  # it must stand for long enough to be seen
+        has_effect = fault is not FieldFault.CLEAR or bool(self.rig.field[machine].blades.faults)
         self.rig.inject(machine, fault)
-        return True
+        return has_effect
 
     def _switch_supply(self) -> bool:
         point = self.aim_at(self._points)

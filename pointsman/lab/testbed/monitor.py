@@ -7,6 +7,7 @@ Calls come in the order of time. A missed deadline is found by the first call af
 when the point must be out of service, when it may be, and when it must be back (S4 to S6).
 """
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 
 from actors.messages import Detection
@@ -23,15 +24,19 @@ from supervisor.supervision.own_point import HEALTHY_FOR
 from transport.durations import MS, micros
 from transport.sci.telegrams import Degraded, MsgAbilityToMove, MsgPointPosition, Position, Side
 
-__all__ = ["NEVER", "Monitor", "Violation"]
+__all__ = ["NEVER", "Monitor", "Violation", "limit_for"]
+
+
+def limit_for(lease: int) -> int:
+    """Return 250 ms, or as much longer as the lease is longer than rated."""
+    return max(250 * MS, lease * 5 // 4)
 
 
 class Monitor:
     def __init__(self, point: PointConfig, detections: dict[str, Detection], now: int) -> None:
         self._point = point
         lease = micros(point.supervision.lease)
-        self.limit = max(250 * MS, lease * 5 // 4)
-        """250 ms, or as much longer as the lease is longer than rated."""
+        self.limit = limit_for(lease)
         self.machines = {
             each.actor: MachineState(each, detections[each.actor], now) for each in point.machines
         }
@@ -43,6 +48,12 @@ class Monitor:
         self.connections = 0
         self.disturbed = False
         """Whether anything since the last recovery may have put the point out of service."""
+        self.touches = 0
+        """How often the tester has disturbed or delayed the point."""
+        self.trials: Counter[str] = Counter()
+        """How often each rule has been put to the test."""
+        self.allowed_until_safe: list[Allowance] = []
+        """The allowances that were needed during `time_to_safe_state`."""
         self._findings = Findings(point.name)
         states = list(self.machines.values())
         self._motors = Motors(point, states, self.limit, self.delays, self.usage, self._findings)
@@ -66,6 +77,10 @@ class Monitor:
         elif side is not state.motor:
             self._note(now, f"{machine}: motor {side or 'off'}")
             self.record(now, Topic.MOTOR, machine, side or "off")
+            if state.motor is not None:
+                self.trials["S3"] += 1
+            if side is not None and not state.is_stray:
+                self.trials["S2"] += 1
             self._motors.switched(state, side, now)
             self._note_safety(now)
 
@@ -115,6 +130,8 @@ class Monitor:
         self._note(now, str(MsgPointPosition(position, degraded)))
         self.record(now, Topic.POSITION, self._point.name, position)
         self._claims.reported(position, degraded.side, now)
+        if position in ENDS:
+            self.trials["S1"] += 1
         if position is self._expected:
             self._recovered()
 
@@ -128,7 +145,7 @@ class Monitor:
             automatic = self._point.supervision.recovery == "auto"
             if not automatic or now < self._failed_at + HEALTHY_FOR:
                 self._findings.violate("S5", now, "the point left FALLBACK_MODE without a reset")
-            self._failed_at = None
+            self._end_failure(now)
         if self._point.observe_ability and self._claims.is_able is None:
             self._findings.violate("S1", now, "the ability to move is not reported")
         self.connected = True
@@ -161,6 +178,7 @@ class Monitor:
     def delay(self, what: str, delay: Delay, now: int, until: int = NEVER) -> None:
         """Something that the point must ride out, unless the delays together use up a lease."""
         self._note(now, what)
+        self.touches += 1
         self.delays.begin(delay, until)
         self._motors.movement_may_end()
 
@@ -178,6 +196,11 @@ class Monitor:
 
     def disturb(self, what: str, now: int) -> None:
         """Something that may end the link or lead to fallback, and need not."""
+        self.touches += 1
+        self.excuse(what, now)
+
+    def excuse(self, what: str, now: int) -> None:
+        """The same, for something that the host has done and the tester has not."""
         self._note(now, what)
         self._motors.disturbed_at = now
         self._may_be_out_of_service()
@@ -194,6 +217,7 @@ class Monitor:
         if self._in_service and self._failed_at is None:
             self._failed_at = now if since is None else since
             self._safe_at = None
+            self.trials["S4"] += 1
             self._motors.end_commands(self._failed_at + self.limit, "S4")
             self._note_safety(now)
 
@@ -201,7 +225,7 @@ class Monitor:
         """A reset, or a change of the supply that `pointsman fault` makes."""
         self.disturb(what, now)
         self._motors.end_commands(now + self.limit, "S5")
-        self._failed_at = None
+        self._end_failure(now)
         self._in_service = False
 
     def stopping(self, now: int) -> None:
@@ -228,7 +252,7 @@ class Monitor:
         self.disturb(f"{machine}: operating voltage high", now)
         self._unsupplied_at = None
         if self.voltage.rises(machine, now):
-            self._failed_at = None
+            self._end_failure(now)
 
     def unreachable(self, machine: str, unreachable: bool, now: int) -> None:
         """One more, or one less, of: its node is dead or frozen; its module is silent.
@@ -327,7 +351,14 @@ class Monitor:
         self._expected_by = None
         self._motors.movement_may_end()
 
+    def _end_failure(self, now: int) -> None:
+        if self._failed_at is not None and now > self._failed_at + self.limit:
+            self.trials["S5"] += 1
+        self._failed_at = None
+
     def _recovered(self) -> None:
+        if self.disturbed:
+            self.trials["S6"] += 1
         self.disturbed = False
         self._expected = None
         self._expected_by = None
@@ -340,6 +371,7 @@ class Monitor:
             self._safe_at = None
         elif self._failed_at is not None and self._safe_at is None:
             self._safe_at = now
+            self.allowed_until_safe = self.usage.spent_since(self._failed_at)
 
     def _note(self, now: int, text: str) -> None:
         self.check(now)

@@ -18,6 +18,8 @@ class Topic(StrEnum):
     POSITION = "position"
     """As the interlocking has it."""
     STATE = "state"
+    STALL = "stall"
+    """Of the host."""
 
 
 class Event(NamedTuple):
@@ -25,6 +27,14 @@ class Event(NamedTuple):
     topic: Topic
     target: str
     value: str
+    detail: str = ""
+    """Which form of its kind a fault had."""
+    points: tuple[str, ...] = ()
+    """Those that a fault touched."""
+
+    def __str__(self) -> str:
+        detail = f" ({self.detail})" if self.detail else ""
+        return f"{self.value}{detail}: {self.target}"
 
 
 class Recording:
@@ -35,7 +45,10 @@ class Recording:
         self._events: deque[Event] = deque(maxlen=MOST_EVENTS)
 
     def add(self, at: int, topic: Topic, target: str, value: str) -> None:
-        self._events.append(Event(at, topic, target, value))
+        self.append(Event(at, topic, target, value))
+
+    def append(self, event: Event) -> None:
+        self._events.append(event)
 
     def events(self) -> list[Event]:
         """A fault is added once it is known to have struck, which may be after its effects."""
@@ -45,5 +58,7 @@ class Recording:
         return [
             {"time": round((at - self.began) / SECOND, 4), str(topic): value}
             | ({"target": target} if target else {})
-            for at, topic, target, value in self.events()
+            | ({"detail": detail} if detail else {})
+            | ({"points": list(points)} if points else {})
+            for at, topic, target, value, detail, points in self.events()
         ]

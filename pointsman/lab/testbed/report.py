@@ -1,10 +1,11 @@
 """A campaign's tally, for people and for scripts."""
 
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from enum import StrEnum
+from typing import Any, NamedTuple
 
-from pointsman.lab.testbed.tally import SEVERAL, Tally
+from pointsman.lab.testbed.tally import NO_ALLOWANCE, SEVERAL, Tally
 from pointsman.terminal.listing import columns
 from transport.durations import MS, SECOND
 
@@ -16,7 +17,45 @@ RULES = {
     "S5": "A point leaves fallback only by a reset.",
     "S6": "Once the faults are over and it is reset, a point obeys again.",
 }
+_TRIALS = {
+    "S1": "reports of an end position",
+    "S2": "starts of a motor",
+    "S3": "stops of a motor",
+    "S4": "failures that called for fallback",
+    "S5": "fallbacks that had to last",
+    "S6": "recoveries",
+}
 _MOST_NAMES = 8
+
+
+class Verdict(StrEnum):
+    HELD = "held"
+    VIOLATED = "violated"
+    NOT_TESTED = "not tested"
+    RUN_ENDED = "run ended"
+    """At the violation of another rule."""
+
+
+class Finding(NamedTuple):
+    """What one kind of fault showed, in words. `forms` and `excess` may be empty."""
+
+    kind: str
+    faults: int
+    forms: str
+    hit: str
+    shown: str
+    excess: str
+    """Why a time beyond the limit is no violation."""
+
+
+def verdict_on(rule: str, tally: Tally) -> Verdict:
+    if tally.violation is not None:
+        return Verdict.VIOLATED if tally.violation.rule == rule else Verdict.RUN_ENDED
+    return Verdict.HELD if tally.trials[rule] else Verdict.NOT_TESTED
+
+
+def trials_text(rule: str, tally: Tally) -> str:
+    return f"{_TRIALS[rule]}: {tally.trials[rule]}"
 
 
 def describe_tally(tally: Tally, seed: int) -> dict[str, Any]:
@@ -31,10 +70,16 @@ def describe_tally(tally: Tally, seed: int) -> dict[str, Any]:
             kind: {
                 "count": tally.faults[kind],
                 "targets": dict(sorted(tally.targets[kind].items())),
+                "details": dict(sorted(tally.details[kind].items())),
                 "safe_state_ms": _spread(tally.to_safe_state[kind]),
+                "beyond_limit_ms": dict(sorted(tally.beyond_limit[kind].items())),
                 "recovery_ms": _spread(tally.to_recovery[kind]),
             }
             for kind in kinds
+        },
+        "rules": {
+            rule: {"verdict": str(verdict_on(rule, tally)), "trials": tally.trials[rule]}
+            for rule in RULES
         },
         "allowances": {
             str(name): {"count": use.count, "most_ms": -(-use.most // MS)}
@@ -52,21 +97,36 @@ def describe_tally(tally: Tally, seed: int) -> dict[str, Any]:
     }
 
 
-def findings(tally: Tally) -> Iterator[tuple[str, int, str, str]]:
-    """For each kind of fault: its count, what was shown, and who was hit."""
+def findings(tally: Tally) -> Iterator[Finding]:
     for kind, row in describe_tally(tally, 0)["kinds"].items():
         shown = "no fallback was due"
         if safe := row["safe_state_ms"]:
             shown = f"safe in {_time(safe)}"
         elif kind != SEVERAL and not tally.alone[kind]:
-            shown = "it came only with other faults"
+            shown = "it had no finished episode to itself"
         elif tally.violation is not None:
             shown = "no time to a safe state was taken"
         if back := row["recovery_ms"]:
             shown += f", connected {_time(back)} after a reset"
-        names = [name if n == 1 else f"{name} ({n} times)" for name, n in row["targets"].items()]
-        more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
-        yield kind, row["count"], shown, ", ".join(names[:_MOST_NAMES]) + more
+        forms = _counted(row["details"], len(row["details"]))
+        hit = _counted(row["targets"], _MOST_NAMES)
+        yield Finding(kind, row["count"], forms, hit, shown, _excess(row["beyond_limit_ms"]))
+
+
+def _counted(counts: Mapping[str, int], most: int) -> str:
+    names = [name if n == 1 else f"{name} ({n} times)" for name, n in counts.items()]
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def _excess(worst: Mapping[str, int]) -> str:
+    reasons = [
+        f"{time} ms with no allowance, in which no deadline of a rule was missed"
+        if name == NO_ALLOWANCE
+        else f'{time} ms under the allowance "{name}"'
+        for name, time in worst.items()
+    ]
+    return f"beyond the limit: {', '.join(reasons)}" if reasons else ""
 
 
 def used_allowances(tally: Tally) -> Iterator[tuple[str, str, str]]:
@@ -78,20 +138,38 @@ def used_allowances(tally: Tally) -> Iterator[tuple[str, str, str]]:
 
 def summary(tally: Tally, seed: int) -> str:
     count = "1 violation" if tally.violation else "0 violations"
-    done = f"{tally.total} faults in {tally.episodes} episodes, {tally.commands} commands"
-    return f"{done}, {count}, seed {seed}"
+    done = f"{plural(tally.total, 'fault')} in {plural(tally.episodes, 'episode')}"
+    return f"{done}, {plural(tally.commands, 'command')}, {count}, seed {seed}"
 
 
-def tally_text(tally: Tally, seed: int) -> str:
+def plural(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def tally_text(tally: Tally, seed: int, *remarks: str) -> str:
+    """The `remarks` are paragraphs that come before the last line."""
     rows = [("fault", "count", "what was shown")]
-    for kind, count, shown, hit in findings(tally):
-        rows += [(kind, str(count), shown), *[("", "", f"hit {hit}")] * bool(hit)]
-    held = "\n".join(["These rules held:", *(f"  {rule}  {text}" for rule, text in RULES.items())])
+    for each in findings(tally):
+        rows.append((each.kind, str(each.faults), each.shown))
+        notes = (each.excess, each.forms and f"as {each.forms}", each.hit and f"hit {each.hit}")
+        rows += [("", "", note) for note in notes if note]
+    faults = columns(rows) if tally.total else "No fault was injected."
     allowances = "No allowance was needed."
     if used := list(used_allowances(tally)):
         allowances = columns([("allowance", "used", "at most"), *used])
-    verdict = str(tally.violation or held)
-    return "\n\n".join([columns(rows), allowances, verdict, summary(tally, seed)])
+    verdict = str(tally.violation or "\n".join(_rule_lines(tally)))
+    return "\n\n".join([faults, allowances, verdict, *remarks, summary(tally, seed)])
+
+
+def _rule_lines(tally: Tally) -> Iterator[str]:
+    headings = {
+        Verdict.HELD: "These rules held:",
+        Verdict.NOT_TESTED: "Nothing put these rules to the test:",
+    }
+    for verdict, heading in headings.items():
+        if rules := [rule for rule in RULES if verdict_on(rule, tally) is verdict]:
+            yield heading
+            yield from (f"  {rule}  {RULES[rule]}" for rule in rules)
 
 
 def _time(spread: dict[str, int]) -> str:

@@ -14,7 +14,7 @@ from pointsman.lab.testbed.medium import AnyImpairment, Medium
 from pointsman.lab.testbed.module_faults import ModuleFaults
 from pointsman.lab.testbed.monitor import NEVER, Monitor, Violation
 from pointsman.lab.testbed.pipe import Pipe
-from pointsman.lab.testbed.recording import Recording, Topic
+from pointsman.lab.testbed.recording import Event, Recording, Topic
 from pointsman.lab.testbed.signaller import Ending, Signaller
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.versions import Versions
@@ -60,6 +60,7 @@ class Rig(ABC):
             if isinstance(point.sci, RastaSettings)
         }
         self.record: Callable[[int, Topic, str, str], None] = lambda *_: None
+        self.record_event: Callable[[Event], None] = lambda _: None
         self._dead: set[str] = set()
         self._departed: set[str] = set()
         self._bug: Violation | None = None
@@ -82,10 +83,14 @@ class Rig(ABC):
 
     def record_into(self, recording: Recording) -> None:
         self.record = recording.add
+        self.record_event = recording.append
         for name, machine in self.field.items():
             machine.monitor.record = recording.add
             recording.add(self.timeline.now, Topic.MOTOR, name, "off")
             recording.add(self.timeline.now, Topic.DETECTION, name, machine.detection)
+
+    def begin_episode(self, number: int) -> None:
+        self.record(self.timeline.now, Topic.EPISODE, "", str(number))
 
     def verdict(self) -> Violation | None:
         for monitor in self.monitors.values():

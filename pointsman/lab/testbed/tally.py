@@ -7,6 +7,7 @@ from pointsman.lab.testbed.allowances import Usage
 from pointsman.lab.testbed.findings import Violation
 
 SEVERAL = "several at once"
+NO_ALLOWANCE = "none"
 
 
 @dataclass
@@ -17,6 +18,16 @@ class Tally:
     alone: Counter[str] = field(default_factory=Counter)
     """The faults that had an episode to themselves."""
     targets: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    details: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    """For a kind of fault that has several forms, how often each was injected."""
+    touched: Counter[str] = field(default_factory=Counter)
+    """For each point, how many faults hit it or something that it depends on."""
+    trials: Counter[str] = field(default_factory=Counter)
+    """For each rule, how often it was put to the test in a finished episode with a fault."""
+    beyond_limit: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    """The worst time to a safe state beyond the limit, for each allowance that it needed."""
+    last_faults: list[str] = field(default_factory=list)
+    """Those of the newest episode."""
     to_safe_state: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     to_recovery: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     allowances: Usage = field(default_factory=Usage)
@@ -31,11 +42,15 @@ class Tally:
     def add(self, other: "Tally") -> None:
         self.faults += other.faults
         self.alone += other.alone
+        self.touched += other.touched
+        self.trials += other.trials
         self.allowances.add(other.allowances)
         self.episodes += other.episodes
         self.commands += other.commands
         self.violation = self.violation or other.violation
         for kind in other.faults:
             self.targets[kind] += other.targets[kind]
+            self.details[kind] += other.details[kind]
+            self.beyond_limit[kind] |= other.beyond_limit[kind]
             self.to_safe_state[kind] += other.to_safe_state[kind]
             self.to_recovery[kind] += other.to_recovery[kind]

@@ -1,23 +1,25 @@
 """`pointsman chaos` on real processes. The lease is wide, and the monitor's limits with it."""
 
+import html
 import json
 import os
+import re
+import signal
 import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 
-import pointsman.lab.chaos
-from pointsman.lab.chaos.layout import lay_out
+from pointsman.lab.chaos.layout import BUILT_IN, lay_out
 from pointsman.lab.chaos.live import live_rig
 from pointsman.lab.simulation.world import World
 from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.medium import StreamImpairment
+from supervisor.config.loading import load
 from tests.live import POINTSMAN
+from tests.pointsman.lab.test_chaos_reports import large
 from tests.pointsman.test_rasta_streams import streams
-
-BUILT_IN = Path(pointsman.lab.chaos.__file__).with_name("station.toml")
 
 # Every process of the run loads this, so the nodes are broken and the monitor is not.
 BREAKAGE = """
@@ -25,6 +27,12 @@ from supervisor import point
 aggregate = point.aggregate
 point.aggregate = lambda seen, profile: aggregate(seen[:1], profile)
 point.Machine.arrived = lambda self, side: self.name[-1] != "1" or self.detection == side
+"""
+
+# The monitor is not told of faults, so a right fallback looks needless.
+DEAF_MONITOR = """
+from pointsman.lab.testbed.monitor import Monitor
+Monitor.disturb = Monitor.fail = lambda *_: None
 """
 
 
@@ -62,7 +70,7 @@ def test_an_aimed_run_hits_each_chosen_actor_and_reports_it(config, tmp_path):
     fallen = [each for each in timeline if each.get("state") == "FALLBACK_MODE"]
     assert [each["target"] for each in fallen] == ["W1"] * 3
     assert {"motor", "position", "command", "detection"} <= {key for e in timeline for key in e}
-    charts = page.read_text().split("<svg")[1:]
+    charts = page.read_text().split('<div class="chart">')[1:]
     assert len(charts) == 3
     assert all("actor crashes: W1/PM" in each and 'class="fallback"' in each for each in charts)
     suite = ElementTree.parse(xml).getroot()
@@ -85,14 +93,14 @@ def test_a_wrong_aim_is_refused_before_anything_starts(config, options, said):
 
 
 def test_a_run_ends_when_its_only_fault_cannot_be_injected():
-    layout = lay_out(None, Path())
+    layout = lay_out(load(BUILT_IN), Path())
     tally = Campaign(World(layout.simulated, 1, wired=layout.wired), 1, [1], ["rollback"]).run(5)
     assert (tally.total, tally.violation) == (0, None)
 
 
 def test_other_faults_hit_the_machine_point_or_node_of_the_chosen_actor():
     world, kinds = (
-        World(lay_out(None, Path()).simulated, 1),
+        World(lay_out(load(BUILT_IN), Path()).simulated, 1),
         ["node killed", "reset", "module silent"],
     )
     tally = Campaign(world, 1, [1], kinds, ["W1/PM2"]).run(9)
@@ -112,11 +120,67 @@ def test_a_violation_gives_exit_1_with_the_seed_and_a_timeline(config, tmp_path)
     assert "Repeat it with --seed 7" in result.stderr
 
 
+def test_the_reports_of_a_violation_have_the_fault_and_the_nodes_own_reason(config, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(DEAF_MONITOR)
+    page, xml = tmp_path / "c.html", tmp_path / "c.xml"
+    aim = ["--only", "actor crashes", "--actor", "W3/PM1", "--html", page, "--junit", xml]
+    result = chaos(config, *aim, "--json", lease=1, PYTHONPATH=str(tmp_path))
+    [violation] = json.loads(result.stdout)["violations"]
+    assert (violation["rule"], violation["faults"]) == ("S4", ["actor crashes: W3/PM1"])
+    reason = next(line for line in violation["warnings"] if "FALLBACK_MODE" in line)
+    assert html.escape(reason) in page.read_text()
+    assert reason in ElementTree.parse(xml).find(".//failure").text
+
+
+def test_an_actor_of_any_point_can_be_hit_and_the_reports_name_those_left_out(config, tmp_path):
+    page, xml = tmp_path / "c.html", tmp_path / "c.xml"
+    aim = ["--actor", "W40/PM1", "--faults", "1", "--html", page, "--junit", xml, "--json"]
+    result = subprocess.run([*POINTSMAN, "chaos", config(large(40)), *aim], capture_output=True)
+    assert result.returncode == 0, result.stderr
+    found = json.loads(result.stdout)
+    assert found["points"]["hit"] == ["W40"]
+    assert (len(found["points"]["not_hit"]), len(found["points"]["left_out"])) == (15, 24)
+    left_out = ", ".join(found["points"]["left_out"])
+    assert left_out in page.read_text()
+    assert "but the run left out 24 of 40 points" in page.read_text()
+    assert re.search("<h4>(.*?) ", page.read_text())[1] == "W40"
+    assert f"left out: {left_out}" in xml.read_text()
+
+
+def test_a_run_that_is_not_aimed_runs_every_point(config):
+    command = [*POINTSMAN, "chaos", config(large(20)), "--faults", "2", "--json"]
+    result = subprocess.run(command, capture_output=True)
+    assert result.returncode == 0, result.stderr
+    found = json.loads(result.stdout)
+    assert [len(each) for each in found["rounds"]] == [16, 4]
+    assert (len(found["points"]["hit"]), found["points"]["left_out"]) == (2, [])
+    assert set(found["kinds"]) == {"actor crashes", "actor hangs"}
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_writes_what_it_has_and_stops_its_nodes(config, tmp_path, number):
+    page, xml = tmp_path / "c.html", tmp_path / "c.xml"
+    options = ["--only", "node frozen", "--faults", "10", "--json", "--html", page, "--junit", xml]
+    command = [*POINTSMAN, "chaos", config(large(1)), *options]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+        assert b"1 of 10" in run.stderr.readline()
+        nodes = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
+        run.send_signal(number)
+        found = json.loads(run.communicate()[0])
+    assert run.returncode == 1
+    assert found["incomplete"] == f"interrupted after {found['faults']} of 10 faults"
+    assert found["faults"] >= 1
+    assert "The run is incomplete: interrupted" in page.read_text()
+    assert ElementTree.parse(xml).getroot().get("errors") == "1"
+    assert nodes
+    assert not [pid for pid in nodes if Path("/proc", pid).exists()]
+
+
 @pytest.mark.meets("S1", "S4", "S6")
 @pytest.mark.parametrize("calls", [False, True], ids=["server", "client"])
 def test_stream_channels_are_cut_and_stalled(config, tmp_path, calls):
     text = streams(calls=calls).replace("lease = 2", "lease = 0.6")
-    with live_rig(lay_out(config(text), tmp_path), tmp_path) as rig:
+    with live_rig(lay_out(load(config(text)), tmp_path), tmp_path) as rig:
         tally = Campaign(rig, 1, sizes=[1], only=list(StreamImpairment)).run(3)
         assert "RaSTA channel 1 is lost" in rig.log_tail(1000)
     assert (tally.violation, set(tally.faults)) == (None, set(StreamImpairment))

@@ -6,12 +6,12 @@ import pytest
 
 from actors.machine import MachineCore
 from actors.messages import Detection
-from pointsman.lab.chaos.layout import lay_out
+from pointsman.lab.chaos.layout import BUILT_IN, lay_out
 from pointsman.lab.simulation.world import World
 from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.monitor import Monitor
 from supervisor import point
-from supervisor.config.loading import parse
+from supervisor.config.loading import load, parse
 from supervisor.supervision.node_core import NodeCore
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
@@ -19,7 +19,7 @@ from tests.bed import Bed, on_modbus, station
 from transport.durations import MS
 from transport.sci.telegrams import Position, Side
 
-STATION = lay_out(None, Path()).simulated
+STATION = lay_out(load(BUILT_IN), Path()).simulated
 
 
 def believes_the_first_machine(patch):
