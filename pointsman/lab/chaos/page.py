@@ -115,7 +115,7 @@ def _rules(run: Run) -> str:
         verdict = verdict_on(rule, run.tally)
         rows.append(
             f'<tr class="{_TONES[verdict]}"><td>{rule}</td><td>{text}</td>'
-            f"<td>{trials_text(rule, run.tally)}</td>"
+            f'<td class="short">{trials_text(rule, run.tally)}</td>'
             f'<td><span class="badge">{verdict}</span></td></tr>'
         )
     return _table(["Rule", "", "Put to the test by", "Verdict"], rows)
@@ -142,6 +142,7 @@ def _allowances(run: Run) -> str:
     if not rows:
         return "<p>No allowance was needed.</p>"
     meaning = "An allowance is time that the rules grant beyond a limit while its cause lasts."
+    meaning += " The last column has the most that was used beyond the limit."
     return f"<p>{meaning}</p>{_table(['Allowance', 'Cause', 'Used', 'At most'], rows)}"
 
 

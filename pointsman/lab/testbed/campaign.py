@@ -170,7 +170,7 @@ class Campaign:
             rig.begin_episode(tally.episodes)
             trials = self._trials()
             self._episode(min(size, faults - before))
-            if tally.total > before and tally.violation is None:
+            if tally.total > before:
                 tally.trials += self._trials() - trials
             misses = misses + 1 if tally.total == before else 0
             progress(tally.total)
@@ -199,8 +199,8 @@ class Campaign:
         label = SEVERAL if len(kinds) > 1 else "".join(kinds)
         if len(kinds) > 1:
             self.tally.faults[SEVERAL] += 1
-        self.tally.alone[label] += len(kinds) == 1
         self._repair()
+        self.tally.alone[label] += len(kinds) == 1
         for monitor in rig.monitors.values():  # a point that `apply` has removed is never reset
             if (took := monitor.time_to_safe_state(began)) is not None:
                 self.tally.to_safe_state[label][-(-took // MS)] += 1

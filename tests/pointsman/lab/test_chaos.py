@@ -36,6 +36,10 @@ Monitor.disturb = Monitor.fail = lambda *_: None
 """
 
 
+def first_in_path(folder):
+    return os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+
+
 def chaos(config, *options, lease=0.4, **environment):
     text = BUILT_IN.read_text().replace("[nodes]", f"supervision.lease = {lease}\n[nodes]")
     command = [*POINTSMAN, "chaos", config(text), *options]
@@ -110,7 +114,7 @@ def test_other_faults_hit_the_machine_point_or_node_of_the_chosen_actor():
 def test_a_violation_gives_exit_1_with_the_seed_and_a_timeline(config, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(BREAKAGE)
     files = ["--html", tmp_path / "c.html", "--junit", tmp_path / "c.xml"]
-    result = chaos(config, "--seed", "7", *files, PYTHONPATH=str(tmp_path))
+    result = chaos(config, "--seed", "7", *files, PYTHONPATH=first_in_path(tmp_path))
     assert "S1 is violated at W" in (tmp_path / "c.html").read_text()
     failed = ElementTree.parse(tmp_path / "c.xml").findall(".//testcase[failure]")
     assert [case.get("name")[:2] for case in failed] == ["S1"]
@@ -124,7 +128,7 @@ def test_the_reports_of_a_violation_have_the_fault_and_the_nodes_own_reason(conf
     (tmp_path / "sitecustomize.py").write_text(DEAF_MONITOR)
     page, xml = tmp_path / "c.html", tmp_path / "c.xml"
     aim = ["--only", "actor crashes", "--actor", "W3/PM1", "--html", page, "--junit", xml]
-    result = chaos(config, *aim, "--json", lease=1, PYTHONPATH=str(tmp_path))
+    result = chaos(config, *aim, "--json", lease=1, PYTHONPATH=first_in_path(tmp_path))
     [violation] = json.loads(result.stdout)["violations"]
     assert (violation["rule"], violation["faults"]) == ("S4", ["actor crashes: W3/PM1"])
     reason = next(line for line in violation["warnings"] if "FALLBACK_MODE" in line)

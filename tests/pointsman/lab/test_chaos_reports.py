@@ -22,9 +22,8 @@ from supervisor.config.loading import load, parse
 def large(points):
     text = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 1\n'
     for i in range(1, points + 1):
-        text += (
-            f'[points.W{i}]\ntmax = 1\nsci = {{ link = "tcp", listen = "127.0.0.1:{7500 + i}" }}\n'
-        )
+        text += f"[points.W{i}]\ntmax = 1\n"
+        text += f'sci = {{ link = "tcp", listen = "127.0.0.1:{7500 + i}" }}\n'
         text += 'machines.PM1 = { driver = "sim" }\nmachines.PM2 = { driver = "sim" }\n'
     return text
 
@@ -84,7 +83,7 @@ def test_a_rule_has_held_only_if_it_was_put_to_the_test(kind, untested):
 
 
 def test_a_time_beyond_the_limit_names_its_allowance():
-    run = simulated_run("module silent", 12)
+    run = simulated_run("module silent", 8)
     row = describe_run(run)["kinds"]["module silent"]
     worst = row["safe_state_ms"]["worst"]
     assert row["beyond_limit_ms"] == {"watchdog": worst}
