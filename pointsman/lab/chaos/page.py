@@ -113,9 +113,10 @@ def _rules(run: Run) -> str:
     rows = []
     for rule, text in RULES.items():
         verdict = verdict_on(rule, run.tally)
+        trials = "" if verdict is Verdict.VIOLATED else trials_text(rule, run.tally)
         rows.append(
             f'<tr class="{_TONES[verdict]}"><td>{rule}</td><td>{text}</td>'
-            f'<td class="short">{trials_text(rule, run.tally)}</td>'
+            f'<td class="short">{trials}</td>'
             f'<td><span class="badge">{verdict}</span></td></tr>'
         )
     return _table(["Rule", "", "Put to the test by", "Verdict"], rows)

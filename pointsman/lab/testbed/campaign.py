@@ -197,10 +197,11 @@ class Campaign:
         if chance.random() < 0.15:  # long enough for a timeout, or a point that leaves fallback
             self._wait(4 * self._travel)
         label = SEVERAL if len(kinds) > 1 else "".join(kinds)
-        if len(kinds) > 1:
-            self.tally.faults[SEVERAL] += 1
         self._repair()
         self.tally.alone[label] += len(kinds) == 1
+        if len(kinds) > 1:
+            self.tally.faults[SEVERAL] += 1
+            self.tally.together.update(kinds)
         for monitor in rig.monitors.values():  # a point that `apply` has removed is never reset
             if (took := monitor.time_to_safe_state(began)) is not None:
                 self.tally.to_safe_state[label][-(-took // MS)] += 1

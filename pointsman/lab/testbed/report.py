@@ -102,8 +102,10 @@ def findings(tally: Tally) -> Iterator[Finding]:
         shown = "no fallback was due"
         if safe := row["safe_state_ms"]:
             shown = f"safe in {_time(safe)}"
+        elif tally.together[kind] and not tally.alone[kind]:
+            shown = "it came only with other faults"
         elif kind != SEVERAL and not tally.alone[kind]:
-            shown = "it had no finished episode to itself"
+            shown = "its episode was broken off"
         elif tally.violation is not None:
             shown = "no time to a safe state was taken"
         if back := row["recovery_ms"]:

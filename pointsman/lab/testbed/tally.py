@@ -17,6 +17,8 @@ class Tally:
     faults: Counter[str] = field(default_factory=Counter)
     alone: Counter[str] = field(default_factory=Counter)
     """The faults that had an episode to themselves."""
+    together: Counter[str] = field(default_factory=Counter)
+    """Those that shared one. The rest were in an episode that was broken off."""
     targets: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     details: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     """For a kind of fault that has several forms, how often each was injected."""
@@ -42,6 +44,7 @@ class Tally:
     def add(self, other: "Tally") -> None:
         self.faults += other.faults
         self.alone += other.alone
+        self.together += other.together
         self.touched += other.touched
         self.trials += other.trials
         self.allowances.add(other.allowances)
