@@ -176,8 +176,19 @@ class Station:
     def kill(self, actor: str, *, hang: bool = False) -> None:
         self._remote.kill(actor, hang=hang)
 
-    def fault(self, target: str, kind: str) -> None:
-        self._remote.fault(target, kind)
+    def fault(
+        self,
+        target: str,
+        kind: str,
+        value: str | float | bytes | None = None,
+        *,
+        telegram: str | None = None,
+        times: int | None = None,
+    ) -> None:
+        """Give a machine or a point a fault, as `pointsman fault` does. `send` also takes bytes."""
+        if isinstance(value, bytes | bytearray):
+            value = value.hex()
+        self._remote.fault(target, kind, None if value is None else str(value), telegram, times)
 
     @property
     def _remote(self) -> Remote:

@@ -9,6 +9,7 @@ import time
 from typing import NamedTuple
 
 from pointsman.errors import OperationError
+from pointsman.lab.misbehaviour.node_faults import NodeFaults
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
 from supervisor.node.live_platform import LivePlatform
@@ -125,7 +126,8 @@ class Wire:
 
 
 def running_node(config, name, state, *, chaos=True, file=None):
-    node = prepare_node(config, NodeOptions(name, state, file, chaos), LivePlatform(state))
+    options = NodeOptions(name, state, file, chaos)
+    node = prepare_node(config, options, LivePlatform(state), NodeFaults)
     start_node(node)
     return node
 

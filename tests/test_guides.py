@@ -25,6 +25,12 @@ EXPECTED = {
     "first-throw": ["coil 512", "input left  ", "not armed", "W1 is right"],
     "own-interlocking": ["W2  connected  right", "UDP"],
     "three-hosts": ["W1 is right", "not applied", "PM4: added", "W1 is left"],
+    "misbehaving-points": [
+        "W1 wrong-position",
+        "W1  connected  left",
+        "W1 channel-dead 1",
+        "W1 is left",
+    ],
     "pytest": ["3 passed"],
     "killing-actors": [
         "no connection",

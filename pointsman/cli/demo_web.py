@@ -13,6 +13,7 @@ from pointsman.maintenance import panel
 from pointsman.maintenance.panel import Action, Order
 from pointsman.maintenance.process import maintain
 from pointsman.maintenance.snapshot import Snapshot
+from pointsman.operation.faults import POINT_FAULTS
 from pointsman.operation.processes import on_stop_request, start_logging
 from pointsman.station import Station
 from supervisor.config.loading import load
@@ -28,6 +29,14 @@ _MACHINES = {
 """The node and the travel time of each."""
 
 
+def _link(point: str) -> str:
+    """W3 has RaSTA, so that there is a channel to lose."""
+    if point != "W3":
+        return f'listen = "{free_address()}"'
+    channels = (f'{{ listen = "{free_address()}", peer = "{free_address()}" }}' for _ in range(2))
+    return f'link = "rasta", id = 0x61, peer_id = 0x60, channels = [{", ".join(channels)}]'
+
+
 def demo_station(web: Address) -> str:
     text = (
         'im = "DB"\ninterlocking = "IXL1"\n'
@@ -37,7 +46,7 @@ def demo_station(web: Address) -> str:
         f'[maintenance]\nweb = "{web}"\n'
     )
     for point, machines in _MACHINES.items():
-        text += f'[points.{point}]\ntmax = 5\nsci = {{ listen = "{free_address()}" }}\n'
+        text += f"[points.{point}]\ntmax = 5\nsci = {{ {_link(point)} }}\n"
         for i, (node, travel) in enumerate(machines, 1):
             text += f'[points.{point}.machines.PM{i}]\nnode = "{node}"\n'
             text += f'driver = "sim"\ntravel = {travel}\n'
@@ -61,10 +70,24 @@ class Buttons:
             case Action.TRAIL | Action.CLEAR:
                 for machine in machines:
                     self._station.fault(machine.actor, order.action)
+                if order.action is Action.CLEAR:
+                    self._clear_link(order.point)
+            case Action.FAULT:
+                target = order.point if order.kind in POINT_FAULTS else machines[-1].actor
+                self._station.fault(
+                    target, order.kind, order.value, telegram=order.telegram, times=order.times
+                )
             case Action.KILL:
                 self._station.kill(order.actor)
             case Action.RESET:
                 self._station.reset(order.point)
+
+    def _clear_link(self, point: str) -> None:
+        """The interlocking may have been misled, so it connects again and asks anew."""
+        faults = self._station.status()["points"][point]["faults"]
+        self._station.fault(point, Action.CLEAR)
+        if any(fault["target"] == point for fault in faults):
+            self._interlockings[point].drop()
 
 
 def run_web_demo(port: int | None, say: Callable[[str], None]) -> None:

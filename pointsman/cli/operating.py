@@ -113,13 +113,26 @@ def kill(
 
 def fault(
     config: Config,
-    target: Annotated[str, typer.Argument(metavar="MACHINE", help="W1/PM2, or W1 for power.")],
+    target: Annotated[str, typer.Argument(metavar="POINT|MACHINE", help="W1, or W1/PM2.")],
     kind: Annotated[str, typer.Argument(metavar="KIND")],
+    value: Annotated[str | None, typer.Argument(metavar="[VALUE]")] = None,
+    telegram: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this one, such as Msg_Point_Position.")
+    ] = None,
+    times: Annotated[
+        int | None, typer.Option(metavar="N", help="Only so many times, and not until `clear`.")
+    ] = None,
 ) -> None:
-    """Simulate a fault in the field (needs `run --chaos`).
+    """Simulate a fault of a machine or a point (needs `run --chaos`).
 
     On a simulated machine: obstruct, stuck, trail, creep, lose-detection, chatter, contradict,
-    no-voltage, clear. On a point: power-off, power-on.
+    no-voltage, slow TIME, stiffen SHARE, clear.
+
+    On a point whose machines are all simulated: delay TIME, drop, duplicate, wrong-position,
+    wrong-sender, truncate, stall-initialisation, send HEX, link-silent TIME, channel-dead N,
+    loss SHARE, clear.
+
+    On any point: power-off, power-on.
     """
-    remote_of(config).fault(target, kind)
-    typer.echo(f"{target}: {kind}")
+    remote_of(config).fault(target, kind, value, telegram, times)
+    typer.echo(f"{target}: {kind}" if value is None else f"{target}: {kind} {value}")

@@ -1,12 +1,15 @@
 """Commands that set a station up, and start it."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from pointsman.cli.arguments import Config, Json, emit, look_modules_up, station_of
 from pointsman.errors import OperationError, UsageError
+
+if TYPE_CHECKING:
+    from supervisor.node.link_faults import MakeLinkFaults
 
 
 def init(
@@ -155,4 +158,10 @@ def run(
         else:
             from pointsman.operation.running import run_node
 
-            run_node(station, node, options)
+            run_node(station, node, options, _link_faults() if chaos else None)
+
+
+def _link_faults() -> "MakeLinkFaults":
+    from pointsman.lab.misbehaviour.node_faults import NodeFaults
+
+    return NodeFaults

@@ -79,7 +79,7 @@ class Console:
             self._say(str(error))
 
     def _obey(self, step: Step) -> None:
-        verb, target, word, seconds = step
+        verb, target, word, seconds, *_ = step
         match verb:
             case "help":
                 self._say(HELP)
@@ -88,7 +88,7 @@ class Console:
             case "sleep":
                 time.sleep(seconds or 0)
             case "fault":
-                self._remote.fault(target, word)
+                self._remote.fault(target, word, step.value, step.telegram, step.times)
             case "kill":
                 self._remote.kill(target, hang=bool(word))
             case "reset":

@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from actors.drivers.sim.blades import FieldFault
 from pointsman.errors import UsageError
-from pointsman.operation.remote import SUPPLY_FAULTS
+from pointsman.operation.faults import MACHINE_FAULTS, POINT_FAULTS, Wording, read_fault
 from supervisor.config.model import PointConfig
 from supervisor.config.reading import seconds_in, show, suggest
 from transport.sci.telegrams import Position, Side
@@ -17,6 +16,8 @@ wait POINT WHAT [LIMIT]    for left, right, no_end_position, trailed, unintended
                            connected or timeout; a limit is a time such as 5 or 500ms
 sleep TIME
 fault MACHINE KIND         simulate a fault, as in: fault W1/PM2 obstruct (needs run --chaos)
+fault POINT KIND [VALUE] [--telegram NAME] [--times N]
+                           let a point misbehave, as in: fault W1 delay 2s --times 1
 kill ACTOR [hang]          crash or hang an actor (needs run --chaos)
 reset POINT                reset the point, or permit a connection again after an error
 drop POINT                 end the link; a new one follows
@@ -41,6 +42,10 @@ class Step(NamedTuple):
     target: str = ""
     word: str = ""
     seconds: float | None = None
+    value: str | None = None
+    """This and the next two are a fault's."""
+    telegram: str | None = None
+    times: int | None = None
 
 
 class Language:
@@ -84,12 +89,13 @@ class Language:
             _refuse_more(words[is_hang:])
             return Step(verb, actor, "hang" * is_hang)
         if verb == "fault":
-            target, words = _split(text, {*self._machines, *self._points})
-            kind = _require(" ".join(words).lower(), [*FieldFault, *SUPPLY_FAULTS], "fault")
-            known = (
-                (self._points, "point") if kind in SUPPLY_FAULTS else (self._machines, "machine")
+            wording = _wording(*_split(text, {*self._machines, *self._points}))
+            if wording.kind.lower() in {*MACHINE_FAULTS} - {*POINT_FAULTS}:
+                _require(wording.target, self._machines, "machine")
+            kind = read_fault(wording, self._points).kind
+            return Step(
+                verb, wording.target, kind, None, wording.value, wording.telegram, wording.times
             )
-            return Step(verb, _require(target, *known), kind)
         point, words = _split(text, self._points)
         _require(point, self._points, "point")
         if verb == "wait":
@@ -111,6 +117,29 @@ def _split(text: str, names: Mapping[str, object] | set[str]) -> tuple[str, list
         return quoted[1], _words(text[quoted.end() :])
     name, *words = _words(text) or [""]
     return name, words
+
+
+def _wording(target: str, words: list[str]) -> Wording:
+    """Sort the words after a fault's target into its kind, its value and its options."""
+    plain: list[str] = []
+    options: dict[str, str] = {}
+    remaining = iter(words)
+    for word in remaining:
+        if not word.startswith("--"):
+            plain.append(word)
+            continue
+        name, _, value = word.partition("=")
+        _require(name, ("--telegram", "--times"), "option")
+        options[name] = value or next(remaining, "")
+        if not options[name]:
+            raise UsageError(f"{name} needs a value")
+    times = options.get("--times")
+    if times is not None and not re.fullmatch(r"-?[0-9]{1,20}", times):
+        raise UsageError(f"--times takes a whole number, not {show(times)}")
+    kind, *rest = plain or [""]
+    value = " ".join(rest).strip("\"'")
+    count = None if times is None else int(times)
+    return Wording(target, kind, value or None, options.get("--telegram"), count)
 
 
 def _words(text: str) -> list[str]:

@@ -3,6 +3,8 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
+from msgspec.structs import asdict
+
 from actors.messages import State
 from actors.sci import Pdi
 from supervisor.config.model import StationConfig
@@ -89,6 +91,7 @@ def describe_point(
         "node": node,
         "link": own.link,
         "link_trouble": own.link_trouble,
+        "faults": [asdict(fault) for share in shares.values() for fault in share.faults],
         "machines": {
             machine: _machine(shares.get(status.node, own).machines.get(machine, status))
             for machine, status in own.machines.items()

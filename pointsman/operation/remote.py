@@ -11,8 +11,9 @@ from msgspec.structs import replace
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import point_of
 from pointsman.errors import OperationError, UsageError
+from pointsman.operation.faults import SLOW, STIFFEN, SUPPLY_FAULTS, Fault, Wording, read_fault
 from pointsman.operation.overview import merge
-from supervisor.config.model import PointConfig, StationConfig
+from supervisor.config.model import MachineConfig, PointConfig, StationConfig
 from supervisor.config.reading import show, suggest
 from supervisor.node import requests
 from supervisor.storage import keys
@@ -20,8 +21,7 @@ from supervisor.storage.installed import running_here
 from supervisor.storage.node_record import running_at
 from transport.bus.network import NetworkError, dial, endpoint, is_listening
 from transport.bus.packing import Malformed, Unpacker, pack
-
-SUPPLY_FAULTS = {"power-off": False, "power-on": True}
+from transport.durations import micros
 
 T = TypeVar("T")
 
@@ -39,6 +39,20 @@ def find_point(station: StationConfig, name: str) -> PointConfig:
     return station.points[name]
 
 
+def _machine_request(machine: MachineConfig, fault: Fault) -> requests.Request:
+    name = machine.actor
+    if fault.kind == SLOW:
+        return requests.Slow(name, micros(fault.number or 0))
+    if fault.kind == STIFFEN:
+        return requests.Stiffen(name, fault.number or 0)
+    if machine.modbus_parts:
+        raise OperationError(
+            f"{name} is not a simulated machine. If `pointsman field` stands in for its "
+            f"module, type this into that command's terminal: {name} {fault.kind}"
+        )
+    return requests.Inject(name, FieldFault(fault.kind))
+
+
 class Remote:
     def __init__(self, station: StationConfig, state: Path) -> None:
         self.station, self.state = station, state
@@ -49,24 +63,23 @@ class Remote:
     def kill(self, actor: str, *, hang: bool = False) -> None:
         self._order(self.node_of(actor), requests.Kill(actor, hang))
 
-    def fault(self, target: str, kind: str) -> None:
-        kind = kind.lower()
-        if kind in SUPPLY_FAULTS:
-            node = find_point(self.station, target).node
-            self._order(node, requests.Supply(target, SUPPLY_FAULTS[kind]))
-            return
-        if kind not in list(FieldFault):
-            kinds = [*FieldFault, *SUPPLY_FAULTS]
-            raise UsageError(f"unknown fault {show(kind)}. {suggest(kind, kinds)}")
-        machines = {machine.actor: machine for machine in self.station.machines}
-        if target not in machines:
-            raise UsageError(f"{show(target)} is not a machine. {suggest(target, machines)}")
-        if machines[target].modbus_parts:
-            raise OperationError(
-                f"{target} is not a simulated machine. If `pointsman field` stands in for its "
-                f"module, type this into that command's terminal: {target} {kind}"
-            )
-        self._order(machines[target].node, requests.Inject(target, FieldFault(kind)))
+    def fault(
+        self,
+        target: str,
+        kind: str,
+        value: str | None = None,
+        telegram: str | None = None,
+        times: int | None = None,
+    ) -> None:
+        fault = read_fault(Wording(target, kind, value, telegram, times), self.station.points)
+        request: requests.Request
+        if isinstance(fault.target, MachineConfig):
+            request = _machine_request(fault.target, fault)
+        elif fault.kind in SUPPLY_FAULTS:
+            request = requests.Supply(target, SUPPLY_FAULTS[fault.kind])
+        else:
+            request = requests.Misbehave(target, fault.kind, value, telegram, times)
+        self._order(fault.target.node, request)
 
     def status(self, point: str | None = None) -> dict[str, Any]:
         """Everything that the nodes which answer know. Raises if none does."""

@@ -14,6 +14,7 @@ from supervisor.config.loading import station_text
 from supervisor.config.model import StationConfig, digest_of
 from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import warnings
+from supervisor.node.link_faults import MakeLinkFaults
 from supervisor.node.live_platform import LivePlatform
 from supervisor.node.node import Node
 from supervisor.node.processor_wait import ProcessorWait, watch_thread_wait
@@ -28,7 +29,9 @@ _STOP_PATIENCE = 8.0
 _PAUSE_REMEDY = "on a busy host, use `run --realtime`"
 
 
-def run_node(station: StationConfig, name: str, options: RunOptions) -> None:
+def run_node(
+    station: StationConfig, name: str, options: RunOptions, link_faults: MakeLinkFaults | None
+) -> None:
     with contextlib.ExitStack() as stack:
         if options.capture is not None:
             try:
@@ -37,11 +40,15 @@ def run_node(station: StationConfig, name: str, options: RunOptions) -> None:
                 raise OperationError(
                     f"cannot capture to {options.capture}: {error.strerror}"
                 ) from None
-        _run(station, name, options, stack)
+        _run(station, name, options, link_faults, stack)
 
 
 def _run(
-    station: StationConfig, name: str, options: RunOptions, stack: contextlib.ExitStack
+    station: StationConfig,
+    name: str,
+    options: RunOptions,
+    link_faults: MakeLinkFaults | None,
+    stack: contextlib.ExitStack,
 ) -> None:
     asked = threading.Event()
     told: list[StopCause] = []
@@ -51,7 +58,7 @@ def _run(
     resumed = options.kept == "again" or options.installed
     node_options = NodeOptions(name, options.state, options.config, options.chaos, resumed)
     realtime = RealtimeThreads() if options.realtime else None
-    node = prepare_node(station, node_options, LivePlatform(options.state, realtime))
+    node = prepare_node(station, node_options, LivePlatform(options.state, realtime), link_faults)
     for note in greetings:
         node.note(note.topic, note.text)
     if realtime is not None:

@@ -145,6 +145,7 @@ def status_text(status: dict[str, Any]) -> str:
         rows.append(("connection", point["connection"]))
         if point["link_trouble"] not in (None, point["reason"]):
             rows.append(("link", point["link_trouble"]))
+        rows += [("fault", _fault_text(fault)) for fault in point["faults"]]
         for machine, found in point["machines"].items():
             voltage = ", no drive voltage" if found["drive_voltage"] is False else ""
             facts = f"{found['detection']}, motor {found['motor']}{voltage}"
@@ -162,6 +163,21 @@ def status_text(status: dict[str, Any]) -> str:
     if trouble := status["journal_trouble"]:
         lines.append(f"events are not being recorded: {trouble}")
     return "\n".join(lines)
+
+
+def _fault_text(fault: dict[str, Any]) -> str:
+    text = f"{fault['target']} {fault['kind']}"
+    if fault["value"] is not None:
+        text += f" {fault['value']:g}"
+    if fault["kind"] in ("delay", "link-silent", "slow"):
+        text += " s"
+    if fault["telegram"] is not None:
+        text += f", only {fault['telegram']}"
+    if fault["times"] == 0:
+        text += ", until its last telegram has gone"
+    elif fault["times"] is not None:
+        text += ", once more" if fault["times"] == 1 else f", {fault['times']} more times"
+    return text
 
 
 def unconfirmed_lines(status: dict[str, Any]) -> list[str]:

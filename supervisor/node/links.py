@@ -1,9 +1,11 @@
 """A node's links. They outlive their actors, so a point's addresses stay taken in fallback (S5)."""
 
 import threading
+from collections.abc import Callable
 
 from actors.runtime.sci_actor import LinkHold
 from supervisor.config.model import PointConfig, StationConfig
+from supervisor.node.link_faults import FaultServices, LinkFaults, MakeLinkFaults
 from supervisor.node.platform import Platform
 from supervisor.supervision.node_core import NodeCore
 from transport.link import Link, LinkError, LinkSettings
@@ -21,13 +23,20 @@ class Links:
         self._links: dict[str, tuple[LinkSettings, Link]] = {}
         self._holds: dict[str, LinkHold] = {}
         self._changing: set[str] = set()
+        self.faults: LinkFaults | None = None
+
+    def allow_faults(self, make: MakeLinkFaults, wake_node: Callable[[], None]) -> None:
+        """Wrap the links that are opened from now on."""
+        now = self._platform.threads.now
+        note = self._platform.log_writer.note
+        self.faults = make(FaultServices(self._core, now, note, wake_node, self._wake_reader))
 
     def open_all(self) -> None:
         """A port that is taken should stop the start, and not put a point in fallback."""
         for point in self._station.points.values():
             if point.node == self._core.name:
                 try:
-                    self._links[point.name] = (point.sci, self._platform.open_link(point))
+                    self._keep(point, self._platform.open_link(point))
                 except LinkError as error:
                     raise LinkError(f"{point.name}: {error}") from error
 
@@ -50,7 +59,7 @@ class Links:
             if hold.is_revoked:
                 link.close()
             else:
-                self._links[point.name] = (point.sci, link)
+                link = self._keep(point, link)
         return link
 
     def end(self, point: str) -> None:
@@ -82,6 +91,16 @@ class Links:
         for point in list(self._links):
             self._close_unless(point, None)
         self.hub.close()
+
+    def _keep(self, point: PointConfig, link: Link) -> Link:
+        if self.faults is not None:
+            link = self.faults.wrap(point, link)
+        self._links[point.name] = (point.sci, link)
+        return link
+
+    def _wake_reader(self, point: str) -> None:
+        if (hold := self._holds.get(point)) is not None:
+            hold.wake()
 
     def _close_unless(self, point: str, wanted: LinkSettings | None) -> None:
         with self._lock:

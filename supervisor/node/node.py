@@ -22,7 +22,7 @@ from supervisor.supervision.node_core import NodeCore
 from supervisor.supervision.peer_messages import Frame
 from transport.bus.network import Arrival
 from transport.bus.packing import Malformed, Unpacker, own_unpacker, pack
-from transport.durations import MS, SECOND
+from transport.durations import MS, SECOND, earliest
 from transport.threads import READABLE
 
 _SLICE = 2 * MS
@@ -147,6 +147,8 @@ class Node(Task):
         parts.links.tend()
         self._redial(now)
         self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
+        if parts.links.faults is not None:
+            self.due = earliest(self.due, parts.links.faults.tend(now))
         if parts.network.has_input():
             self.due = now
 

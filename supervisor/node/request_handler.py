@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from msgspec.structs import replace
 
@@ -18,13 +18,17 @@ from supervisor.node.requests import (
     Inject,
     Kill,
     KillOwner,
+    Misbehave,
     Refusal,
     Reply,
     Request,
     Reset,
     Share,
     Shares,
+    Slow,
     Stall,
+    StandingFault,
+    Stiffen,
     Supply,
     Survey,
 )
@@ -32,6 +36,9 @@ from supervisor.node.running_actors import RunningActors
 from supervisor.node.status import share_of
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.own_point import OwnPoint
+from transport.durations import SECOND
+
+_FAULTS = (Kill, KillOwner, Stall, Inject, Slow, Stiffen, Misbehave, Supply)
 
 
 class RequestHandler:
@@ -50,7 +57,7 @@ class RequestHandler:
         self._actors, self._core, self._chaos = actors, actors.core, chaos
 
     def answer(self, request: Request, now: int) -> Reply:
-        if not self._chaos and isinstance(request, Kill | KillOwner | Stall | Inject | Supply):
+        if not self._chaos and isinstance(request, _FAULTS):
             return Refusal(f"node {self._core.name} does not allow faults: start it with --chaos")
         match request:
             case Survey():
@@ -64,8 +71,12 @@ class RequestHandler:
                 return Done() if found else Refusal(f"no owner of {machine} runs on a thread")
             case Stall():
                 return Done()  # the node sees to it, once this answer has gone
-            case Inject():
+            case Inject() | Slow() | Stiffen():
                 return self._inject(request, now)
+            case Misbehave():
+                if (faults := self._actors.links.faults) is None:
+                    return Refusal(f"the links of node {self._core.name} cannot misbehave")
+                return faults.answer(request, now)
             case Follow():
                 return replace(
                     self._backlog.page(request),
@@ -81,7 +92,24 @@ class RequestHandler:
 
     def share(self, group: ActorGroup) -> Share:
         link = self._actors.links.held(group.point.name)
-        return share_of(group, self._actors.snapshots, link, self._actors.machines.errors)
+        share = share_of(group, self._actors.snapshots, link, self._actors.machines.errors)
+        return replace(share, faults=tuple(self._standing_faults(group))) if self._chaos else share
+
+    def _standing_faults(self, group: ActorGroup) -> Iterator[StandingFault]:
+        if (faults := self._actors.links.faults) is not None:
+            yield from faults.standing(group.point.name)
+        for each in group.point.machines:
+            if (machine := self._simulated_machine(each.actor)) is not None:
+                for kind, value in machine.faults().items():
+                    yield StandingFault(each.actor, kind, value)
+
+    def _simulated_machine(self, actor: str) -> SimulatedMachine | None:
+        """Return the machine if it is simulated here, and `apply` has not made it a real one."""
+        group = self._core.groups.get(point_of(actor))
+        config = None if group is None else group.point.machine(actor)
+        if config is None or config.driver != "sim" or config.node != self._core.name:
+            return None
+        return self._simulated.get(actor)
 
     def _survey(self, survey: Survey) -> Shares:
         groups = self._core.groups
@@ -136,13 +164,19 @@ class RequestHandler:
         self._actors.send(Envelope(NODE, kill.actor, 0, 0, 0, now, Poison(kill.hang)))
         return Done()
 
-    def _inject(self, inject: Inject, now: int) -> Reply:
-        machine = self._simulated.get(inject.machine)
-        if machine is None or not self._core.is_local(inject.machine):
+    def _inject(self, inject: Inject | Slow | Stiffen, now: int) -> Reply:
+        if (machine := self._simulated_machine(inject.machine)) is None:
             return Refusal(f"{inject.machine} is not a simulated machine of this node")
-        self._actors.log_writer.note(
-            inject.machine, Note(Topic.STATE, f"simulating: {inject.fault}")
-        )
-        machine.inject(inject.fault)
+        match inject:
+            case Inject(fault=fault):
+                words = str(fault)
+                machine.inject(fault)
+            case Slow(travel=travel):
+                words = f"slow {travel / SECOND:g} s"
+                machine.slow(travel)
+            case Stiffen(growth=growth):
+                words = f"stiffen {growth:g}"
+                machine.stiffen(growth)
+        self._actors.log_writer.note(inject.machine, Note(Topic.STATE, f"simulating: {words}"))
         self._actors.send(Envelope(NODE, inject.machine, 0, 0, 0, now, Wake()))
         return Done()

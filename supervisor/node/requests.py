@@ -1,9 +1,11 @@
 """What tools ask a node, and what it answers."""
 
-from msgspec import Struct, field
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
 
 from actors.core import Topic
-from actors.drivers.sim.blades import FieldFault
+from actors.drivers.sim.blades import LONGEST_TRAVEL, FieldFault
 from actors.messages import Detection, State, Substate
 from actors.sci import Pdi
 from actors.turns import Mark
@@ -47,6 +49,26 @@ class Stall(Message, frozen=True):
 class Inject(Message, frozen=True):
     machine: str
     fault: FieldFault
+
+
+class Slow(Message, frozen=True):
+    machine: str
+    travel: Annotated[int, Meta(ge=1, le=LONGEST_TRAVEL)]
+
+
+class Stiffen(Message, frozen=True):
+    machine: str
+    growth: Annotated[float, Meta(gt=0, le=1)]
+
+
+class Misbehave(Message, frozen=True):
+    """A fault of a point's telegrams or link, in its user's words. The node checks them."""
+
+    point: str
+    kind: str
+    value: str | None = None
+    telegram: str | None = None
+    times: int | None = None
 
 
 class Supply(Message, frozen=True):
@@ -100,6 +122,9 @@ Request = (
     | KillOwner
     | Stall
     | Inject
+    | Slow
+    | Stiffen
+    | Misbehave
     | Supply
     | Follow
     | Recall
@@ -124,6 +149,16 @@ class ActorStatus(Struct, frozen=True):
     last_failure: str | None
 
 
+class StandingFault(Struct, frozen=True):
+    target: str
+    kind: str
+    value: float | None = None
+    """Seconds, a share or a channel."""
+    telegram: str | None = None
+    times: int | None = None
+    """How many more times it strikes."""
+
+
 class Share(Struct, frozen=True):
     """What one node knows of one point. Only the point's own node gives a state."""
 
@@ -140,6 +175,7 @@ class Share(Struct, frozen=True):
     substate: Substate | None = None
     degraded: Degraded | None = None
     is_able: bool | None = None
+    faults: tuple[StandingFault, ...] = ()
 
 
 class Shares(Message, frozen=True):

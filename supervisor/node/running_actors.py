@@ -51,8 +51,9 @@ class RunningActors:
         """The actors that are to be started, in order, each with its incarnation."""
         self.workload = Workload()
         self.snapshots: dict[Incarnation, Snapshot] = {}
+        note = log_writer.note if links.faults is None else links.faults.note
         self._services = NodeServices(
-            dispatcher, core.lease, self.send, log_writer.note, self.workload, self.snapshots
+            dispatcher, core.lease, self.send, note, self.workload, self.snapshots
         )
 
     def start(self, actor: str) -> None:

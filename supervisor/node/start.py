@@ -21,6 +21,7 @@ from supervisor.devices.switch_off import switch_off
 from supervisor.node.device_host import OwnerRunner
 from supervisor.node.installer import Installer
 from supervisor.node.latch_writer import LatchWriter
+from supervisor.node.link_faults import MakeLinkFaults
 from supervisor.node.links import Links
 from supervisor.node.membership import Membership
 from supervisor.node.node import Node, Parts
@@ -93,12 +94,21 @@ def station_for(options: NodeOptions, disk: Disk) -> StationConfig:
     raise ConfigError(f"unknown node {show(name)}. {suggest(name, station.nodes)}")
 
 
-def prepare_node(station: StationConfig, options: NodeOptions, platform: Platform) -> Node:
+def prepare_node(
+    station: StationConfig,
+    options: NodeOptions,
+    platform: Platform,
+    link_faults: MakeLinkFaults | None = None,
+) -> Node:
     """Claim the state folder and the ports. An error here leaves the state as it was."""
     name, state, file, chaos, resumed = options
     disk = platform.disk
     threads = platform.threads
     platform.make_room(name, station)
+
+    def wake() -> None:
+        node.wake()
+
     with contextlib.ExitStack() as undo:
         scope = scope_of(file, state, disk)
         record = NodeRecord(state, name, scope.file, disk)
@@ -110,6 +120,8 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         mailbox, network = platform.open_bus(station, name)
         links = Links(core, platform)
         undo.callback(links.close)
+        if chaos and link_faults is not None:
+            links.allow_faults(link_faults, wake)
         links.open_all()
         output_record = OutputRecord(state, name, disk)
         problems = output_record.take_over(station.nodes)
@@ -122,9 +134,6 @@ def prepare_node(station: StationConfig, options: NodeOptions, platform: Platfor
         output_record.add_nodes(station.nodes_serving(name))
         record.enter(network.address)
         undo.pop_all()
-
-    def wake() -> None:
-        node.wake()
 
     dispatcher = Dispatcher(threads, mailbox)
     view = NodeView(threads.now, core.timing, core.turned_at, wake)

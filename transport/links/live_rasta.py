@@ -4,7 +4,7 @@ import functools
 import secrets
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from transport import clock
 from transport.link import Link, LinkError, LinkEvent
@@ -46,8 +46,8 @@ class Carrier(ABC):
             self._close()
 
     @abstractmethod
-    def send(self, datagram: bytes) -> None:
-        """On every channel."""
+    def send(self, datagram: bytes, without: Container[int] = ()) -> None:
+        """On every channel but those."""
 
     def begin(self) -> None:  # noqa: B027
         """A client is about to send its ConnReq."""
@@ -92,6 +92,9 @@ class Carrier(ABC):
 
 
 class LiveRastaLink(RastaLink):
+    passes: Callable[[int], bool] | None = None
+    """If set, it is asked whether each datagram gets through on a channel, in either direction."""
+
     def __init__(self, carrier: Carrier, pace: Pace, wakeup: Wakeup | None = None) -> None:
         """With `wakeup` it succeeds a link on the same carrier."""
         super().__init__(carrier.settings, pace)
@@ -116,6 +119,10 @@ class LiveRastaLink(RastaLink):
                 self._failure = error
                 if not self._closed:
                     self._wakeup.set()
+
+    def arrive(self, channel: int, datagram: bytes) -> None:
+        if (passes := self.passes) is None or passes(channel):
+            super().arrive(channel, datagram)
 
     def receive(self) -> LinkEvent | None:
         if self._failure is not None:
@@ -154,7 +161,11 @@ class LiveRastaLink(RastaLink):
         return secrets.randbits(32)
 
     def _transmit(self, datagram: bytes) -> None:
-        self._carrier.send(datagram)
+        if (passes := self.passes) is None:
+            self._carrier.send(datagram)
+        else:
+            channels = range(len(self.settings.channels))
+            self._carrier.send(datagram, [each for each in channels if not passes(each)])
 
     def _begin(self, now: int) -> None:
         self._carrier.begin()

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from transport import clock
@@ -32,9 +32,10 @@ class _StreamCarrier(Carrier):
         """The one that each channel sends on."""
         self._reading: Connection | None = None
 
-    def send(self, datagram: bytes) -> None:
-        for connection in list(self._connections.values()):
-            connection.send(datagram)
+    def send(self, datagram: bytes, without: Container[int] = ()) -> None:
+        for channel, connection in list(self._connections.items()):
+            if channel not in without:
+                connection.send(datagram)
 
     def _connection(self, channel: int, stream: socket.socket, peer: Any) -> Connection:
         tls = self.settings.tls

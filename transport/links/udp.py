@@ -3,7 +3,7 @@
 import functools
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from transport.link import LinkError
@@ -59,10 +59,12 @@ class UdpCarrier(Carrier):
     def __init__(self, settings: RastaSettings, hub: Hub) -> None:
         super().__init__(settings, hub)
         self._ids = (settings.id, settings.peer_id)
-        self._routes: list[tuple[_Port, Any]] = []
+        self._routes: dict[int, tuple[_Port, Any]] = {}
 
-    def send(self, datagram: bytes) -> None:
-        for port, peer in self._routes:
+    def send(self, datagram: bytes, without: Container[int] = ()) -> None:
+        for channel, (port, peer) in self._routes.items():
+            if channel in without:
+                continue
             try:
                 port.socket.sendto(datagram, peer)
             except OSError:  # as good as lost, and the other channel may do
@@ -89,12 +91,12 @@ class UdpCarrier(Carrier):
                 raise LinkError(f"{problem}: {cause_of(error)}") from error
             if port.users.setdefault(self._ids, (self, number)) != (self, number):
                 raise LinkError(f"{problem}: another link has the same ids there")
-            self._routes = [*self._routes, (port, peer)]
+            self._routes = self._routes | {number: (port, peer)}
 
     def _close(self) -> None:
-        routes, self._routes = self._routes, []
+        routes, self._routes = self._routes, {}
         with _ports_lock:
-            for port, _ in routes:
+            for port, _ in routes.values():
                 del port.users[self._ids]
                 if not port.users:
                     self.hub.forget(port.socket)

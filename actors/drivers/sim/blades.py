@@ -4,9 +4,10 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from actors.samples import Inputs
-from transport.durations import MS, earliest
+from transport.durations import MS, SECOND, earliest
 from transport.sci.telegrams import Side
 
+LONGEST_TRAVEL = 600 * SECOND
 _UNLOCK = 30 * MS
 _BOUNCE = (10 * MS, 45 * MS)
 """A contact that chatters is open again between these times after it first closed."""
@@ -35,6 +36,8 @@ class Course(NamedTuple):
     arrival: int
     stop: int
     """Before the arrival, if something is in the way."""
+    stiffness: float = 1.0
+    """The load, as a multiple of a sound machine's."""
 
 
 class Blades:
@@ -74,6 +77,16 @@ class Blades:
         if fault is FieldFault.OBSTRUCT and self.locked is not None:
             self._blocked = self.locked.opposite
         self._get_going()
+
+    def set_travel(self, travel: int, now: int) -> None:
+        """Change the time of a whole stroke. The blades stay where they are."""
+        self._advance(now)
+        self.place = self.place * travel // self._travel
+        if self._displaced_from is not None:
+            locked, place = self._displaced_from
+            self._displaced_from = (locked, place * travel // self._travel)
+        self._travel = travel
+        self._unlock = min(_UNLOCK, travel // 20)
 
     def inputs(self, now: int) -> Inputs:
         self._advance(now)

@@ -28,6 +28,7 @@ def load_of(course: Course | None, age: int) -> Load:
     else:
         locks = math.exp(-((done - 0.12) ** 2) / 0.004) + math.exp(-((done - 0.9) ** 2) / 0.003)
         amperes = _RUNNING + 0.35 * locks + 0.02 * math.sin(23 * seconds)
+        amperes *= course.stiffness
     amperes += (_INRUSH - amperes) * math.exp(-((seconds / 0.11) ** 2))
     l1, l2, l3 = (amperes * share for share in _BALANCE)
     return Load(l1, l2, l3, _VOLTS * (l1 + l2 + l3))

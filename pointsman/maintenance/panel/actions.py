@@ -23,6 +23,7 @@ class Action(StrEnum):
     OBSTRUCT = "obstruct"
     TRAIL = "trail"
     CLEAR = "clear"
+    FAULT = "fault"
     KILL = "kill"
     RESET = "reset"
 
@@ -32,6 +33,11 @@ class Order(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     action: Action
     actor: str = ""
     """The one to kill."""
+    kind: str = ""
+    """This and the rest are a fault's. One for a machine goes to the point's last."""
+    value: str | None = None
+    telegram: str | None = None
+    times: int | None = None
 
 
 Actions = Callable[[Order], None]

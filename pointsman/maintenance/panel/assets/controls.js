@@ -7,7 +7,8 @@ const DONE = {
   right: "The interlocking has sent Cd_Move_Point right.",
   obstruct: "A stone lies in the blades. Now throw the point.",
   trail: "A train has run through the point.",
-  clear: "The field is sound again.",
+  clear: "The field and the link are sound again.",
+  fault: "The fault is injected.",
   kill: "The actor is killed. Reset brings the point back.",
   reset: "The point is reset.",
 };
@@ -26,11 +27,22 @@ async function send(order) {
   }
 }
 
+function offerValue() {
+  const example = byId("fault").selectedOptions[0].dataset.value;
+  byId("fault-value").value = example ?? "";
+  byId("fault-value").disabled = !example;
+}
+
+const chosenFault = () => ({ kind: byId("fault").value, value: byId("fault-value").value || null });
+
 export function enableControls(chosen) {
+  byId("fault").addEventListener("change", offerValue);
+  offerValue();
   byId("controls").addEventListener("click", async ({ target }) => {
     const [point, action] = [chosen(), target.dataset.action];
     if (!action) return;
-    const outcome = await send({ point, action, actor: byId("victim").value });
+    const details = action === "fault" ? chosenFault() : { actor: byId("victim").value };
+    const outcome = await send({ point, action, ...details });
     if (point === chosen()) setText(byId("outcome"), outcome);
   });
 }

@@ -27,6 +27,12 @@ function telegramItem({ time, text }) {
   return html("li", { "data-way": way }, ...parts);
 }
 
+function faultsText({ faults }) {
+  const texts = faults.map(({ target, kind, value, telegram }) =>
+    [target, kind, value, telegram].filter(Boolean).join(" "));
+  return texts.length ? `Simulated faults: ${texts.join(", ")}` : "";
+}
+
 export function drawDetail(point) {
   const facts = Object.entries({
     State: point.state,
@@ -38,7 +44,7 @@ export function drawDetail(point) {
     Baseline: point.baseline,
     Manager: point.manager,
   }).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
-  const reasons = new Set([point.reason, point.link_trouble].filter(Boolean));
+  const reasons = new Set([point.reason, point.link_trouble, faultsText(point)].filter(Boolean));
   setText(byId("name"), point.name);
   setText(byId("reason"), [...reasons].join("\n"));
   setChildren(byId("facts"), facts);

@@ -46,6 +46,7 @@ export function forgotten(point) {
     moving: null,
     reason: null,
     link_trouble: null,
+    faults: [],
     lamps: Object.fromEntries(Object.keys(point.lamps).map((lamp) => [lamp, false])),
     machines: point.machines.map((each) => ({ ...each, ...machine })),
     actors: point.actors.map((each) => ({ ...each, state: "unknown" })),

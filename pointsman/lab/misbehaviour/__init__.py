@@ -1,0 +1,1 @@
+"""Makes simulated points misbehave, by wrapping their links from outside."""
