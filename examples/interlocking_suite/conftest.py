@@ -29,7 +29,7 @@ class InterlockingUnderTest:
         return route is not None and all(self.end_position(p) == route[p] for p in route)
 
     def end_position(self, point):
-        """Return "left" or "right" as the interlocking believes it, or None if it trusts neither."""
+        """Return "left" or "right" as the interlocking believes it, or else None."""
         position = self._links[point].position
         return position if position in ("left", "right") else None
 

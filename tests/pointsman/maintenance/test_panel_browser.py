@@ -185,6 +185,16 @@ def test_the_demos_buttons_work_a_real_station_which_ends_with_it(page):
             with urllib.request.urlopen(f"{url}status.json") as response:
                 status = json.load(response)
             assert status["points"]["W3"]["turn_count"] == 1
+            expect(card(page, "W3")).to_contain_text("OPERATIONAL")
+            page.select_option("#fault", "channel-dead")
+            press("Misbehave")
+            page.select_option("#fault", "wrong-position")
+            press("Misbehave")
+            expect(page.locator("#reason")).to_contain_text("W3 channel-dead 1, W3 wrong-position")
+            press("Throw left")
+            expect(page.locator("#telegrams")).to_contain_text("right (wrong-position, in place of")
+            press("Clear faults")
+            expect(page.locator("#reason")).not_to_contain_text("Simulated faults")
             demo.send_signal(signal.SIGTERM)
             assert demo.wait(PATIENCE) == 0
         finally:

@@ -185,8 +185,8 @@ def test_the_log_and_the_journal_have_what_was_really_sent(cli, config, state):
         interlocking.wait_telegram("Msg_Point_Position left")
         listing = cli("status", path).out
         running.fault("W1", "send", b"\x01\x02")
-        until(lambda: "sent 2 bytes [01 02] (send)" in cli("journal", path).out)
-        journal = cli("journal", path).out
+        until(lambda: "sent 2 bytes [01 02] (send)" in cli("log", path).out)
+        journal = cli("log", path).out
     assert "W1 wrong-position\n" in listing
     assert "W1/PM1 slow 0.2 s\n" in listing
     for record in (running.log, journal):
