@@ -245,3 +245,16 @@ def test_a_bad_fault_is_explained(cli, config, words, message):
     outcome = cli("fault", config(station()), *words.split())
     assert outcome.code == 2
     assert message in outcome.err
+
+
+def test_a_real_stations_file_may_misbehave_once_it_is_simulated(pointsman_station):
+    machine = (
+        f'driver = "modbus", address = "127.0.0.1:{free_port()}", '
+        "coils = { left = 0, right = 1 }, inputs = { left = 0, right = 1 }"
+    )
+    running = pointsman_station(text_for("tcp", machine=machine), simulate=True)
+    running.fault("W1", "wrong-position")
+    running.fault("W1/PM1", "slow", "100ms")
+    assert running.interlocking("W1").position == "right"
+    faults = running.wait("W1", position="left")["faults"]
+    assert [each["kind"] for each in faults] == ["wrong-position", "slow"]
