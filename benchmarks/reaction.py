@@ -63,7 +63,7 @@ def on_modbus(link: str, nodes: int) -> Iterator[str]:
 def on_sim(link: str, nodes: int) -> Iterator[str]:
     text = station_text(1, lambda _: SIM.format(travel=1), link=link, nodes=nodes, spread=nodes > 1)
     times = []
-    with running(text) as station, Crowd(station.config.points.values()) as crowd:
+    with running(text, "--chaos") as station, Crowd(station.config.points.values()) as crowd:
         crowd.connect()
         with station.remote.call(station.remote.node_of("W0/PM1")) as call:
             call.ask(Inject("W0/PM1", FieldFault.CLEAR))
@@ -90,7 +90,7 @@ def crash(link: str) -> str:
     field, times, floors = Field(link, 1), [], []
     with (
         field.serving(),
-        running(field.text) as station,
+        running(field.text, "--chaos") as station,
         Crowd(station.config.points.values()) as crowd,
     ):
         crowd.connect()

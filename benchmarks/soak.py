@@ -23,7 +23,7 @@ def measure() -> Iterator[str]:
         10, lambda _: SIM.format(travel=0.2), link="rasta", nodes=2, maintenance=True
     )
     chance, throws, kills = random.Random(1), 0, 0
-    with running(text) as station, Crowd(station.config.points.values()) as crowd:
+    with running(text, "--chaos") as station, Crowd(station.config.points.values()) as crowd:
         crowd.connect()
         start = time.perf_counter()
         for minute in range(2, MINUTES + 1, 2):

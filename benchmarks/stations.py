@@ -77,7 +77,7 @@ class Running:
         self.remote = Remote(self.config, self.state)
         self.started_at = time.perf_counter()
         with self._log.open("ab") as log:
-            self.child = Child(["run", str(self.path), "--chaos", *options], self.state, log)
+            self.child = Child(["run", str(self.path), *options], self.state, log)
 
     def pids(self, command: str = "run") -> list[int]:
         """Of the nodes, or with `maintain` of the maintenance process."""
