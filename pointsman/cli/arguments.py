@@ -37,10 +37,10 @@ def station_of(config: Path, state: Path | None = None) -> "StationConfig":
 
 def state_of(config: Path) -> Path:
     """Return the state folder of the file's simulation while that runs, or else the real one."""
-    from pointsman.operation.exclusion import folder_in_use
+    from pointsman.operation.exclusion import running_simulation
     from supervisor.storage.folder import state_folder
 
-    return folder_in_use(state_folder(config))
+    return running_simulation(config) or state_folder(config)
 
 
 def note_if_simulated(state: Path) -> None:

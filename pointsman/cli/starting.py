@@ -116,7 +116,9 @@ def run(
     from supervisor.storage.output_record import outputs_unconfirmed
     from supervisor.storage.simulation import is_simulated, simulated_folder
 
-    state = simulated_folder(state_folder(config)) if simulate else state_folder(config)
+    state = state_folder(config)
+    if simulate:
+        state = exclusion.running_simulation(config) or simulated_folder(state)
     start_logging(quiet=quiet, simulated=is_simulated(state))
     if not is_simulated(state):
         switch_off_first(state, node, is_alone=kept is None)
@@ -150,7 +152,7 @@ def run(
                 station = simulating.fitted(station, state)
                 simulating.log_differences(station, state)
             else:
-                refuse_beside_simulation(state, node)
+                refuse_beside_simulation(config, state, node)
         if node is None:
             from pointsman.operation.launcher import run_all
 

@@ -1,4 +1,4 @@
-"""Keeps a station and its simulation from running on one host at the same time.
+"""Keeps a station and its simulation from running on one state folder at the same time.
 
 Each `run` first takes a lock in its own state folder, and then looks at the other folder. So of
 two that start together, at least one sees the other. The lock also lasts while a node restarts.
@@ -12,7 +12,7 @@ from pointsman.errors import OperationError
 from supervisor.storage.disk import HOST_DISK
 from supervisor.storage.folder import StateError, private_folder
 from supervisor.storage.installed import running_here
-from supervisor.storage.simulation import real_folder, simulated_folder
+from supervisor.storage.simulation import real_folder, simulated_folders
 
 _RUNS = "runs"
 
@@ -22,12 +22,11 @@ def is_in_use(state: Path) -> bool:
     return any(map(_is_locked, state.glob(f"{_RUNS}/*.lock"))) or bool(running_here(state))
 
 
-def folder_in_use(state: Path) -> Path:
-    """Return the simulation's state folder while that runs, and otherwise `state`."""
+def running_simulation(config: Path) -> Path | None:
+    """Return the state folder of the file's simulation, if that runs."""
     with contextlib.suppress(OSError):  # another user's folder
-        if is_in_use(simulated_folder(state)):
-            return simulated_folder(state)
-    return state
+        return next(filter(is_in_use, simulated_folders(config)), None)
+    return None
 
 
 def mark_in_use(state: Path, node: str | None, stack: contextlib.ExitStack) -> None:

@@ -7,12 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from pointsman.errors import OperationError
-from pointsman.operation.exclusion import folder_in_use
+from pointsman.operation.exclusion import running_simulation
 from supervisor.node.live_platform import LivePlatform
 from supervisor.node.start import switch_off_recorded
 from supervisor.storage.folder import StateError
 from supervisor.storage.output_record import outputs_unconfirmed, recorded_nodes
-from supervisor.storage.simulation import simulated_folder
 
 logger = logging.getLogger("pointsman")
 
@@ -44,16 +43,16 @@ def switch_off_first(state: Path, node: str | None, *, is_alone: bool) -> None:
             platform.log_writer.stop()
 
 
-def refuse_beside_simulation(state: Path, node: str | None) -> None:
+def refuse_beside_simulation(config: Path, state: Path, node: str | None) -> None:
     """Raise if the simulation runs, but not before the real outputs are confirmed off (S3)."""
-
-    problem = f"the station is being simulated, with the state folder {simulated_folder(state)}"
     has_warned = False
-    while folder_in_use(state) != state:
+    while (folder := running_simulation(config)) is not None:
+        problem = f"the station is being simulated, with the state folder {folder}"
         if not any(outputs_unconfirmed(state, each) for each in nodes_to_switch_off(state, node)):
             raise OperationError(f"{problem}. Stop `run --simulate` first")
         if not has_warned:
-            logger.warning("%s. This run only switches off what its last one left on", problem)
+            remark = "Until that stops, this run only switches off what its last one left on"
+            logger.warning("%s. %s", problem, remark)
             has_warned = True
         time.sleep(0.1)
         switch_off_first(state, node, is_alone=True)

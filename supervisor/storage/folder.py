@@ -30,9 +30,15 @@ class StateError(Exception):
     """The text names the file and the remedy."""
 
 
+def chosen_folder() -> Path | None:
+    """Return the state folder that the environment names for every station, if it does."""
+    chosen = os.environ.get("POINTSMAN_STATE_DIR")
+    return Path(chosen).absolute() if chosen else None
+
+
 def state_folder(config: Path) -> Path:
-    if chosen := os.environ.get("POINTSMAN_STATE_DIR"):
-        return Path(chosen).absolute()
+    if chosen := chosen_folder():
+        return chosen
     base = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
     target = os.path.realpath(config)
     digest = hashlib.sha256(os.fsencode(target)).hexdigest()[:12]
@@ -105,12 +111,16 @@ def spelling_of(file: Path) -> str:
 
 def station_key(file: Path, state: Path, disk: Disk = HOST_DISK) -> str:
     """Return the key under which this state folder keeps the records of the file's station."""
+    return known_key(file, state, disk) or os.path.realpath(file)
+
+
+def known_key(file: Path, state: Path, disk: Disk = HOST_DISK) -> str | None:
+    """Return the key of the file's station, or None if this state folder has no record of it."""
     target = os.path.realpath(file)
     return (
         _recorded_key(spelling_of(file), state, disk)
         or _recorded_key(target, state, disk)
         or _key_by_link(target, state, disk)
-        or target
     )
 
 

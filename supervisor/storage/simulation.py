@@ -4,13 +4,24 @@ The folder's name alone says that it is a simulation's. So whatever works on it 
 machines, or fails: no lost record can make it reach a device.
 """
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import msgspec
 
 from supervisor.config.model import Simulation
 from supervisor.config.text import MAX_BYTES
-from supervisor.storage.folder import StateError, private_folder, read_record, write_record, writing
+from supervisor.storage.folder import (
+    StateError,
+    chosen_folder,
+    known_key,
+    private_folder,
+    read_record,
+    state_folder,
+    write_record,
+    writing,
+)
 
 _FOLDER = "simulated.state"
 _RECORD = "simulation.json"
@@ -22,6 +33,21 @@ def is_simulated(state: Path) -> bool:
 
 def simulated_folder(state: Path) -> Path:
     return state if is_simulated(state) else state / _FOLDER
+
+
+def simulated_folders(config: Path) -> Iterator[Path]:
+    """Yield the folders in which a simulation of the file's station may be running.
+
+    A simulation records its paths in its own folder only. So if the real station has never run,
+    and the file is a link that has been pointed elsewhere, only that folder knows the link.
+    """
+    state = state_folder(config)
+    yield simulated_folder(state)
+    if chosen_folder() is None and not (state / "config").is_dir():
+        for folder in sorted(state.parent.glob(f"*/{_FOLDER}")):
+            with contextlib.suppress(StateError):  # another station's trouble is not ours
+                if known_key(config, folder) is not None:
+                    yield folder
 
 
 def real_folder(state: Path) -> Path:

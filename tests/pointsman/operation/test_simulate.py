@@ -15,7 +15,7 @@ from pointsman.operation import simulating
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import load, parse
 from supervisor.config.model import Simulation
-from supervisor.storage.folder import StateError
+from supervisor.storage.folder import StateError, state_folder
 from supervisor.storage.installed import installed_station, station_to_run
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
@@ -186,6 +186,24 @@ def test_a_simulation_does_not_start_beside_the_real_station(cli, config, state)
         with pytest.raises(OperationError, match="the real station is running"):
             Station(path, simulate=True).__enter__()
         assert json.loads(cli("status", path, "--json").out)["simulated"] is False
+        assert live.end(signal.SIGTERM).code == 0
+
+
+def test_a_simulation_is_still_found_when_its_link_is_pointed_elsewhere(cli, tmp_path, monkeypatch):
+    monkeypatch.delenv("POINTSMAN_STATE_DIR")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    for name in ("first", "second", "other"):
+        (tmp_path / f"{name}.toml").write_text(station())
+    link = tmp_path / "current.toml"
+    link.symlink_to("first.toml")
+    with simulate(cli, link, state_folder(link)) as live:
+        link.unlink()
+        link.symlink_to("second.toml")
+        assert cli("status", link).out.startswith("SIMULATED")
+        assert "not running" in cli("status", tmp_path / "other.toml").err
+        command = [*POINTSMAN, "run", link]
+        ended = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+        assert (ended.returncode, "is being simulated" in ended.stderr) == (1, True)
         assert live.end(signal.SIGTERM).code == 0
 
 
