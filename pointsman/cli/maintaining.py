@@ -96,6 +96,7 @@ def apply(
     from supervisor.storage.node_record import running_at
 
     state = state_of(config)
+    note_if_simulated(state)
     running = running_station(state, config) if rollback else None
     remote = Remote(running[1] if running else fitted(station_of(config, state), state), state)
     with contextlib.ExitStack() as stack:
@@ -142,6 +143,7 @@ def installed(config: Config) -> None:
     from supervisor.storage.installed import last_installed, running_station
 
     state = state_of(config)
+    note_if_simulated(state)
     running = running_station(state, config)
     station = running[1] if running else last_installed(config, state, None)
     if station is None:

@@ -88,6 +88,7 @@ def interlocking(
 def reset(config: Config, point: Point, as_json: Json = False) -> None:
     """Reset a point: the way out of FALLBACK_MODE."""
     remote = remote_of(config)
+    note_if_simulated(remote.state)
     remote.reset(point)
     give_up = time.monotonic() + 1.5
     while (found := remote.status(point)["points"][point])["state"] == "BOOTING":

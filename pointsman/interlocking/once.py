@@ -29,6 +29,7 @@ def move_once(
             "able_to_move": interlocking.able_to_move,
             "reached": reason is None,
             "reason": reason,
+            "simulated": remote.station.is_simulated,
         }
 
 

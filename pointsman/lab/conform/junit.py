@@ -28,6 +28,8 @@ def report_junit(report: Report) -> str:
     suite = SubElement(root, "testsuite", _totals(name, cases, report.seconds))
     suite.set("timestamp", report.started)
     facts = {"link": report.link, "im": report.manager, "tmax": f"{report.tmax:g}"}
+    if report.simulated:
+        facts["machines"] = "simulated"
     if report.selection:
         facts["selection"] = report.selection
     suite.extend([_properties(facts), *cases])

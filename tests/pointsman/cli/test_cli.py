@@ -213,6 +213,7 @@ def test_move_throws_the_point(cli, start):
         "able_to_move": None,
         "reached": True,
         "reason": None,
+        "simulated": False,
     }
 
 

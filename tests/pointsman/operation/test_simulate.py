@@ -158,6 +158,12 @@ def test_commands_find_the_simulation_and_all_say_that_it_is_one(cli, config, st
         assert json.loads(cli("status", path, "--json").out)["simulated"] is True
         moved = cli("move", path, "W1", "right")
         assert (moved.out, "simulated" in moved.err) == ("W1 is right\n", True)
+        assert json.loads(cli("move", path, "W1", "right", "--json").out)["simulated"] is True
+        junit = path.with_suffix(".xml")
+        assert cli("conform", path, "W1", "--only", "PDI 1", "--junit", junit).code == 0
+        assert 'name="machines" value="simulated"' in junit.read_text()
+        for command, *rest in (["apply"], ["installed"], ["reset", "W1"]):
+            assert "this is the simulated station" in cli(command, path, *rest).err
         assert cli("fault", path, "W1/PM1", "trail").code == 0
 
         def fetch(name):
