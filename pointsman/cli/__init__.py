@@ -40,7 +40,7 @@ for command in (
     conforming.conform,
     testing.verify,
 ):
-    app.command()(command)
+    app.command(context_settings={"ignore_unknown_options": command is operating.fault})(command)
 app.command(hidden=True)(maintaining.maintain)
 
 

@@ -16,7 +16,7 @@ from pointsman.cli.arguments import (
     note_if_simulated,
     remote_of,
 )
-from pointsman.errors import OperationError
+from pointsman.errors import OperationError, UsageError
 
 
 def status(
@@ -116,7 +116,7 @@ def fault(
     config: Config,
     target: Annotated[str, typer.Argument(metavar="POINT|MACHINE", help="W1, or W1/PM2.")],
     kind: Annotated[str, typer.Argument(metavar="KIND")],
-    value: Annotated[str | None, typer.Argument(metavar="[VALUE]")] = None,
+    words: Annotated[list[str] | None, typer.Argument(metavar="[VALUE]")] = None,
     telegram: Annotated[
         str | None, typer.Option(metavar="NAME", help="Only this one, such as Msg_Point_Position.")
     ] = None,
@@ -135,5 +135,13 @@ def fault(
 
     On any point: power-off, power-on.
     """
+    from supervisor.config.reading import show, suggest
+
+    # The parser passes unknown options on, since it would take a value such as -1 for one.
+    for word in (kind, *(words or ())):
+        if word.startswith("--"):
+            remedy = suggest(word, ["--telegram", "--times"])
+            raise UsageError(f"unknown option {show(word)}. {remedy}")
+    value = " ".join(words) if words else None
     remote_of(config).fault(target, kind, value, telegram, times)
     typer.echo(f"{target}: {kind}" if value is None else f"{target}: {kind} {value}")

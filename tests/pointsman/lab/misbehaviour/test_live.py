@@ -220,6 +220,11 @@ def test_the_console_lets_a_point_misbehave(start):
     [
         ("W1 delay", "delay needs a time"),
         ("W1 delay nan", 'not "nan"'),
+        ("W1 delay -1", 'as in 2 or 500ms, not "-1"'),
+        ("W1/PM1 stiffen -10%", 'not "-10%"'),
+        ("W1 delay 4000 s", 'not "4000 s"'),
+        ("W1 send" + " 00" * 1056, "up to 1055 bytes, not 1056"),
+        ("W1 drop --time 1", 'unknown option "--time". Did you mean "--times"'),
         ("W1 delay 0", "from 1 ms"),
         ("W1 delay 1,5", "decimals with a point"),
         ("W1 drop 3", "takes no value"),
