@@ -11,6 +11,24 @@ class Profile(NamedTuple):
     reports_trailed: bool  # Eu.P.4560
     redrives: bool  # Eu.P.4562
 
+    @property
+    def is_built_in(self) -> bool:
+        """False for a manager that a station file describes, whose code is its name."""
+        return self.code in PROFILES
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.code})" if self.is_built_in else self.name
+
+    @property
+    def rules(self) -> dict[str, bool]:
+        """What a point does under this manager, by the keys of `[managers.NAME]`."""
+        return {
+            "reports_timeout": self.reports_timeout,
+            "reports_trailed": self.reports_trailed,
+            "redrives": self.redrives,
+        }
+
 
 PROFILES = {
     profile.code: profile

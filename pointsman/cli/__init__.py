@@ -70,8 +70,15 @@ def main() -> None:
         code = _exit_code(error)
         if code is None:
             raise
-        typer.echo(f"pointsman: {error}", err=True)
+        for line in _report(error):
+            typer.echo(f"pointsman: {line}", err=True)
         sys.exit(code)
+
+
+def _report(error: Exception) -> list[str]:
+    from supervisor.config.errors import ConfigError
+
+    return error.report() if isinstance(error, ConfigError) else [str(error)]
 
 
 def _exit_code(error: Exception) -> int | None:

@@ -53,6 +53,7 @@ def note_if_simulated(state: Path) -> None:
 def look_modules_up(config: Path, station: "StationConfig") -> "Resolve":
     """Refuses a clash that two names of one module have hidden."""
     from supervisor.config.clashes import module_addresses, refuse_wiring_clashes
+    from supervisor.config.loading import as_written
     from supervisor.config.reading import ConfigError
     from transport.names import resolve_all
 
@@ -60,7 +61,7 @@ def look_modules_up(config: Path, station: "StationConfig") -> "Resolve":
     try:
         refuse_wiring_clashes(station, resolve)
     except ConfigError as error:
-        raise ConfigError(f"{config}: {error}") from None
+        raise as_written(error, station.text).in_file(config) from None
     return resolve
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import tomli_w
 
+from supervisor.config.defaults import full_tables
 from supervisor.config.reading import convert
-from supervisor.config.text import parse_tables
 from transport.settings import Address
 from transport.sockets import free_address
 
@@ -19,7 +19,7 @@ class Relocation:
 
     def of(self, text: str, folder: Path) -> str:
         """`text` is a valid station file whose paths count from `folder`."""
-        tables = parse_tables(text)
+        tables = full_tables(text)
         for node in tables.get("nodes", {}).values():
             self._move(node, "address")
         self._move(tables.get("maintenance", {}), "web", "opcua")

@@ -6,7 +6,7 @@ from typing import Any
 
 from supervisor.config.model import PointConfig, StationConfig
 from supervisor.config.reading import Key, show, spell
-from supervisor.profiles import PROFILES, Profile
+from supervisor.profiles import Profile
 from transport.settings import NOT_A_KEY, Address
 
 
@@ -43,6 +43,10 @@ def needing_restart(old: StationConfig, new: StationConfig) -> list[str]:
 def _differences(key: Key, old: Any, new: Any) -> Iterator[str]:
     if old == new:
         return
+    if isinstance(old, PointConfig) and isinstance(new, PointConfig):
+        yield from _manager_differences(key, old, new)
+    if isinstance(old, Profile) and isinstance(new, Profile) and old.code == new.code:
+        return
     before, after = _keys(key, old), _keys(key, new)
     if before is None or after is None:
         yield f"{spell(key)}: {_value(old)} becomes {_value(new)}"
@@ -58,6 +62,12 @@ def _differences(key: Key, old: Any, new: Any) -> Iterator[str]:
         yield f"{spell(key)}: reordered"
 
 
+def _manager_differences(key: Key, old: PointConfig, new: PointConfig) -> Iterator[str]:
+    """Yield the changed rules of a station's own manager, unless the point's options show them."""
+    if old.profile.code == new.profile.code and not (old.options or new.options):
+        yield from _differences((*key, "im"), old.profile.rules, new.profile.rules)
+
+
 def _keys(key: Key, value: Any) -> dict[Any, Any] | None:
     """A table under the names that the file has for its parts."""
     if key[-1:] == ("machines",) and isinstance(value, tuple):
@@ -70,7 +80,7 @@ def _keys(key: Key, value: Any) -> dict[Any, Any] | None:
     table = {each.name: getattr(value, each.name) for each in fields if each.compare}
     if isinstance(value, PointConfig):
         del table["supervision"]
-        table |= {"im": PROFILES[table.pop("profile").code], "baseline": value.sci.baseline}
+        table |= {"im": table.pop("profile"), "baseline": value.sci.baseline}
         table |= value.options
     if "settings" in table:
         table |= vars(table.pop("motion")) | (_keys(key, table.pop("settings")) or {})

@@ -11,6 +11,7 @@ from typing import Any
 
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig, usual_motion
 from supervisor.config.reading import hints
+from supervisor.profiles import Profile
 from transport.settings import NOT_A_KEY, NOT_SAFETY
 
 
@@ -31,7 +32,7 @@ def css(point: PointConfig) -> bytes:
             "point": point.name,
             "interlocking": point.interlocking,
             "node": point.node,
-            "im": point.profile.code,
+            "im": _manager(point.profile),
             "tmax": point.tmax,
             "supervision": _meaning(point.supervision, safety=True),
             "sci": [point.link, _meaning(point.sci, safety=True)],
@@ -72,6 +73,11 @@ def machine_data(point: PointConfig | None) -> bytes:
 
 def version_check_checksum(point: PointConfig) -> bytes:
     return css(point)[:16] if point.sci.checksum else b""
+
+
+def _manager(profile: Profile) -> str | dict[str, Any]:
+    """A code says what a built-in manager does, and the name of a station's own does not."""
+    return profile.code if profile.is_built_in else {"name": profile.name, **profile.rules}
 
 
 def _meaning(table: Any, *, safety: bool) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from actors.drivers.modbus.settings import ModbusSettings
 from actors.messages import point_of
+from supervisor.config.errors import Key, Mistakes, show, spell
 from supervisor.config.model import MachineConfig, StationConfig
-from supervisor.config.reading import Key, fail, show, spell
 from transport.links.grpc_settings import GrpcSettings
 from transport.sci.codec import identifier
 from transport.settings import Address, Port, Resolve, as_written
@@ -26,15 +26,17 @@ class Clash(NamedTuple):
     problem: str
 
 
-def refuse_clashes(station: StationConfig) -> None:
-    _refuse_shared_names(station)
-    refuse_wiring_clashes(station)
-    _refuse_shared_ports(station)
+def note_clashes(station: StationConfig, mistakes: Mistakes) -> None:
+    _note_shared_names(station, mistakes)
+    mistakes.attempt(refuse_wiring_clashes, station)
+    _note_shared_ports(station, mistakes)
 
 
 def refuse_wiring_clashes(station: StationConfig, resolve: Resolve = as_written) -> None:
+    mistakes = Mistakes()
     for clash in wiring_clashes(station, resolve):
-        fail(clash.key, clash.problem)
+        mistakes.note(clash.key, clash.problem)
+    mistakes.raise_any()
 
 
 def module_addresses(station: StationConfig) -> set[Address]:
@@ -94,15 +96,16 @@ def _agreements(
                 yield (part.unit.name(resolve), node, bit.number), "node", machine.node, problem
 
 
-def _refuse_shared_names(station: StationConfig) -> None:
+def _note_shared_names(station: StationConfig, mistakes: Mistakes) -> None:
     taken: dict[Hashable, Key] = {}
     for key, claim, problem in _names(station):
         if (other := taken.setdefault(claim, key)) != key:
-            fail(key, problem.replace("{other}", spell(other)))
+            mistakes.note(key, problem.replace("{other}", spell(other)))
     for name in station.points:
         point = station.points.get(point_of(name))
         if point is not None and name in point.placement:
-            fail(("points", name), f"is also the name of an actor of {show(point.name)}. Rename it")
+            problem = f"is also the name of an actor of {show(point.name)}. Rename it"
+            mistakes.note(("points", name), problem)
 
 
 def _names(station: StationConfig) -> Iterator[tuple[Key, Hashable, str]]:
@@ -124,7 +127,7 @@ def _names(station: StationConfig) -> Iterator[tuple[Key, Hashable, str]]:
                 yield ("points", name, "sci", "id"), (point.node, port.address, port.share), problem
 
 
-def _refuse_shared_ports(station: StationConfig) -> None:
+def _note_shared_ports(station: StationConfig, mistakes: Mistakes) -> None:
     by_number: dict[tuple[str, int], list[_Listener]] = defaultdict(list)
     for listener in _listeners(station):
         port = listener.port
@@ -135,7 +138,8 @@ def _refuse_shared_ports(station: StationConfig) -> None:
                 break
             if _overlap(station, listener, other):
                 problem = f"{port.protocol} port {port.address.port} is used by {spell(other.key)}"
-                fail(listener.key, f"{problem} too. Give each its own port")
+                mistakes.note(listener.key, f"{problem} too. Give each its own port")
+                break
         else:
             others.append(listener)
 

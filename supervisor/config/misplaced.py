@@ -1,10 +1,44 @@
 """Where a key belongs that was written into the wrong table."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
-from supervisor.config.reading import Key, spell
+from supervisor.config.errors import Key, Mistake, spell
+from supervisor.config.maintenance import Maintenance
+from supervisor.config.model import Supervision
+from supervisor.config.reading import keys_of
+from supervisor.config.tables import (
+    BUILT_IN_MACHINE_KEYS,
+    LINK_KEYS,
+    NodeTable,
+    PointTable,
+    StationTable,
+)
 
 ANY = "NAME"
+
+_TABLES: dict[tuple[str, ...], Collection[str]] = {
+    (): keys_of(StationTable),
+    ("supervision",): keys_of(Supervision),
+    ("maintenance",): keys_of(Maintenance),
+    ("nodes", ANY): keys_of(NodeTable),
+    ("points", ANY): keys_of(PointTable),
+    ("points", ANY, "sci"): LINK_KEYS,
+    ("points", ANY, "machines", ANY): BUILT_IN_MACHINE_KEYS,
+}
+_DEFAULTS: dict[tuple[str, ...], Collection[str]] = {
+    ("defaults", "point"): keys_of(PointTable),
+    ("defaults", "point", "sci"): LINK_KEYS,
+    ("defaults", "machine"): BUILT_IN_MACHINE_KEYS,
+}
+
+
+def with_right_place(mistake: Mistake) -> Mistake:
+    """If an unknown key is one of another table, return the mistake with that as its remedy."""
+    if mistake.meant is None:
+        return mistake
+    remedy = right_places(mistake.key, _DEFAULTS if mistake.key[0] == "defaults" else _TABLES)
+    return replace(mistake, problem=f"unknown key. {remedy}") if remedy else mistake
 
 
 def right_places(key: Key, tables: Mapping[tuple[str, ...], Collection[str]]) -> str | None:

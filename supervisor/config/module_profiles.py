@@ -1,12 +1,15 @@
 """Profiles of I/O modules. A profile becomes plain keys here, so what it says is in the CSS."""
 
+import contextlib
 import functools
+import os
 import re
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import tomli_w
 
@@ -14,6 +17,8 @@ from actors.drivers.modbus.keys import Number, Watchdog, table_of
 from actors.drivers.modbus.pdu import BITS
 from actors.drivers.modbus.settings import ModbusSettings
 from actors.drivers.modbus.signals import TABLES
+from supervisor.config.defaults import written_out
+from supervisor.config.errors import Mistakes
 from supervisor.config.reading import (
     ConfigError,
     Key,
@@ -79,26 +84,50 @@ def caution_of(profile: str | None) -> str:
     return str(built_in().get(profile or "", {}).get("caution", ""))
 
 
-def with_profile_files(text: str, folder: Path) -> str:
+class Unreadable(NamedTuple):
+    """It stands in for a profile whose file cannot be read."""
+
+    problem: str
+
+
+class WithProfiles(NamedTuple):
+    text: str
+    unreadable: dict[str, Unreadable]
+
+
+def with_profile_files(text: str, folder: Path) -> WithProfiles:
     """Each file becomes a table under `profiles`, at the end of the text."""
     if not re.search(r"profile[\"']?\s*=", text):
-        return text
+        return WithProfiles(text, {})
     tables = parse_tables(text)
+    own = dict(_tables_in(tables.get("profiles")))
     found: dict[str, Any] = {}
-    for point, point_table in _tables_in(tables.get("points")):
-        for machine, table in _tables_in(point_table.get("machines")):
-            name, driver = str(table.get("profile")).strip(), str(table.get("driver"))
-            is_file = name.lower().endswith(".toml") and driver.strip().lower() == "modbus"
-            if is_file and name not in found | dict(_tables_in(tables.get("profiles"))):
-                key = ("points", point, "machines", machine, "profile")
-                path = folder / name
-                if "\0" in name or not path.is_file():
-                    fail(key, f"there is no file {path}. The path counts from the station file")
-                try:
-                    found[name] = parse_tables(read_text(path))
-                except ConfigError as error:
-                    fail(key, f"{path}: {error}")
-    return f"{text.rstrip(chr(0x1A))}\n{tomli_w.dumps({'profiles': found})}" if found else text
+    unreadable = {}
+    for name in dict.fromkeys(_profiles_named(tables)):
+        if not name.lower().endswith(".toml") or name in own:
+            continue
+        path = folder / name
+        if "\0" in name or not os.path.isfile(path):  # noqa: PTH113  # never raises
+            problem = f"there is no file {path}. The path counts from the station file"
+            unreadable[name] = Unreadable(problem)
+            continue
+        try:
+            found[name] = parse_tables(read_text(path))
+        except ConfigError as error:
+            unreadable[name] = Unreadable(f"{path}: {error}")
+    if found:
+        text = f"{text.rstrip(chr(0x1A))}\n{tomli_w.dumps({'profiles': found})}"
+    return WithProfiles(text, unreadable)
+
+
+def _profiles_named(tables: dict[str, Any]) -> Iterator[str]:
+    mistakes = Mistakes()  # the reading that follows reports them
+    with contextlib.suppress(ConfigError):
+        tables = written_out(tables, mistakes)
+    for _, point in _tables_in(tables.get("points")):
+        for _, machine in _tables_in(point.get("machines")):
+            if "profile" in machine and str(machine.get("driver")).strip().lower() == "modbus":
+                yield str(machine["profile"]).strip()
 
 
 def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[str, Any]:
@@ -108,6 +137,8 @@ def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[s
     if name not in known:
         remedy = f"{suggest(name, known)} (A file of your own is named with its .toml.)"
         fail((*key, "profile"), f"unknown profile {show(name)}. {remedy}")
+    if isinstance(known[name], Unreadable):
+        fail((*key, "profile"), known[name].problem)
     profile = read(ModuleProfile, known[name], ("profiles", name))
     read(Watchdog, profile.watchdog, ("profiles", name, "watchdog"))
     filled = table | {"profile": name}

@@ -4,13 +4,18 @@ import dataclasses
 import difflib
 import functools
 import ipaddress
-import json
 import re
 import types
 import typing
-from collections.abc import Iterable
-from typing import Annotated, Any, Literal, NoReturn, TypeVar
+from collections.abc import Collection, Iterable
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
+from supervisor.config.errors import ConfigError as ConfigError
+from supervisor.config.errors import Key as Key
+from supervisor.config.errors import Mistake, Mistakes
+from supervisor.config.errors import fail as fail
+from supervisor.config.errors import show as show
+from supervisor.config.errors import spell as spell
 from transport.settings import (
     NOT_A_KEY,
     Address,
@@ -22,7 +27,6 @@ from transport.settings import (
 )
 
 T = TypeVar("T")
-Key = tuple[str | int, ...]
 Limits = Range | Seconds | DefaultPort | None
 
 _TIME = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(s|sec|secs|seconds?|ms|min)?", re.IGNORECASE)
@@ -31,52 +35,19 @@ _PRINTED = re.compile(r"(?=[0-9]{4,6}$)0+([1-9][0-9]*)")
 _WHOLE = re.compile(r"[0-9]{1,10}|0[xX][0-9a-fA-F]{1,8}")
 
 
-class ConfigError(Exception):
-    """The text names the file, the line or key, and the remedy."""
-
-
-class UnknownKey(ConfigError):
-    def __init__(self, key: Key, remedy: str) -> None:
-        super().__init__(f"{spell(key)}: unknown key. {remedy}")
-        self.key = key
-
-
-def fail(key: Key, problem: str) -> NoReturn:
-    raise ConfigError(f"{spell(key)}: {problem}")
-
-
-def spell(key: Key) -> str:
-    """A key as TOML writes it."""
-    text = ""
-    for part in key:
-        if isinstance(part, int):
-            text += f"[{part + 1}]"
-        else:
-            text += "." + (part if re.fullmatch(r"[\w-]{1,60}", part, re.ASCII) else show(part))
-    return text.removeprefix(".")
-
-
-def show(value: Any) -> str:
-    if isinstance(value, dict):
-        return "a table"
-    if isinstance(value, float):
-        return f"{value:g}"
-    if isinstance(value, int) and abs(value) >= 10**30:
-        return "a huge number"
-    try:
-        text = json.dumps(value, ensure_ascii=False, default=str)
-    except ValueError:  # Python refuses to spell a huge number in it
-        return "a list"
-    return text if len(text) <= 60 else text[:57] + "..."
-
-
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for a name that is not among `known`."""
     by_folded = {name.casefold(): name for name in known}
-    if near := difflib.get_close_matches(word.casefold()[:60], by_folded, n=1):
-        return f"Did you mean {show(by_folded[near[0]])}?"
+    if near := _nearest(word, by_folded.values()):
+        return f"Did you mean {show(near)}?"
     names = list(by_folded.values())
     return "Choose from: " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+
+
+def _nearest(word: str, known: Iterable[str]) -> str | None:
+    by_folded = {name.casefold(): name for name in known}
+    near = difflib.get_close_matches(word.casefold()[:60], by_folded, n=1)
+    return by_folded[near[0]] if near else None
 
 
 @functools.cache
@@ -94,26 +65,81 @@ def as_table(value: Any, key: Key) -> dict[str, Any]:
     return value
 
 
-def read(cls: type[T], value: Any, key: Key, beside: Iterable[str] = ()) -> T:
-    """`beside` names the keys of the same table that someone else reads."""
-    table = as_table(value, key)
+def unknown_key(key: Key, known: Collection[str]) -> Mistake:
+    name = str(key[-1])
+    return Mistake(key, f"unknown key. {suggest(name, known)}", _nearest(name, known) or name)
+
+
+class Values(NamedTuple):
+    """What could be read of a table."""
+
+    good: dict[str, Any]
+    doubtful: set[str]
+    """The keys whose value is wrong, or that seem to be misspelt."""
+
+
+def read_values(
+    cls: type[Any], table: dict[str, Any], key: Key, mistakes: Mistakes, beside: Iterable[str] = ()
+) -> Values:
+    """Convert each key of a table by itself, and collect what is wrong."""
     known = [*keys_of(cls), *beside]
+    values = Values({}, set())
     for name in table:
         if name not in known:
-            raise UnknownKey((*key, name), suggest(name, known))
-    values = {}
-    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
-        hint = hints(typing.cast(Any, cls))[field.name]
-        if field.name in table:
-            values[field.name] = convert(hint, table[field.name], (*key, field.name))
+            mistake = unknown_key((*key, name), known)
+            mistakes.add(mistake)
+            if mistake.meant not in table:
+                values.doubtful.add(str(mistake.meant))
+    for field in dataclasses.fields(cls):
+        name = field.name
+        hint = hints(cls)[name]
+        if name in table and name in known:
+            value = mistakes.attempt(convert, hint, table[name], (*key, name))
+            if value is None:
+                values.doubtful.add(name)
+            else:
+                values.good[name] = value
         elif field.default is field.default_factory is dataclasses.MISSING:
-            fail((*key, field.name), f"is missing. Add it, as {_describe(hint)}")
+            mistakes.note((*key, name), f"is missing. Add it, as {_describe(hint)}")
+    return values
+
+
+def read(cls: type[T], value: Any, key: Key, beside: Iterable[str] = ()) -> T:
+    """`beside` names the keys of the same table that someone else reads."""
+    mistakes = Mistakes()
+    values = read_values(cls, as_table(value, key), key, mistakes, beside)
+    mistakes.raise_any()
     try:
-        return cls(**values)
+        return cls(**values.good)
     except SettingError as error:
         fail((*key, error.key), str(error))
     except ValueError as error:
         fail(key, str(error))
+
+
+def check_part(hint: Any, value: Any, key: Key) -> None:
+    """Check a value that others may add to, so that a table need not be complete."""
+    kind: Any = _unwrap(_alternative(hint, value))[0]
+    if not (dataclasses.is_dataclass(kind) and isinstance(value, dict)):
+        convert(hint, value, key)
+        return
+    table = typing.cast(type, kind)
+    mistakes = Mistakes()
+    for name, inner in value.items():
+        if name in keys_of(table):
+            mistakes.attempt(check_part, hints(table)[name], inner, (*key, name))
+        else:
+            mistakes.add(unknown_key((*key, name), keys_of(table)))
+    mistakes.raise_any()
+
+
+def choice(value: Any, known: Collection[str], key: Key, what: str) -> str:
+    """Return the name among `known` that the value is, in any letter case."""
+    word = convert(str, value, key)
+    for name in known:
+        if name.casefold() == word.casefold():
+            return name
+    fail(key, f"unknown {what} {show(word)}. {suggest(word, known)}")
 
 
 def convert(hint: Any, value: Any, key: Key) -> Any:
@@ -128,7 +154,10 @@ def convert(hint: Any, value: Any, key: Key) -> Any:
         return as_table(value, key)
     if typing.get_origin(kind) is tuple and isinstance(value, list):
         item = typing.get_args(kind)[0]
-        return tuple(convert(item, each, (*key, i)) for i, each in enumerate(value))
+        mistakes = Mistakes()
+        items = [mistakes.attempt(convert, item, each, (*key, i)) for i, each in enumerate(value)]
+        mistakes.raise_any()
+        return tuple(items)
     result = _scalar(kind, limits, value.strip() if isinstance(value, str) else value)
     if result is None:
         fail(key, f"must be {_describe(hint)}, and is {show(value)}{_hint(kind, limits, value)}")

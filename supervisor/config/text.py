@@ -46,9 +46,13 @@ def read_text(path: Path, read: ReadBytes = read_bytes) -> str:
     return decode(data)
 
 
+def normalised(text: str) -> str:
+    """Editors differ in line ends, and in whether an umlaut is one character or two."""
+    return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)).rstrip("\x1a")
+
+
 def parse_tables(text: str) -> dict[str, Any]:
-    # Editors differ in line ends, and in whether an umlaut is one character or two.
-    text = unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)).rstrip("\x1a")
+    text = normalised(text)
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         if len(line) > _MAX_LINE:

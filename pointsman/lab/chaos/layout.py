@@ -9,6 +9,7 @@ import tomli_w
 
 from pointsman.lab.testbed.wiring import FED_BY_ANY_REQUEST, OPERATING_VOLTAGE, wired_tables
 from pointsman.operation.certificates import create_certificates
+from supervisor.config.defaults import full_tables
 from supervisor.config.loading import parse
 from supervisor.config.model import Motion, StationConfig
 from supervisor.config.reading import keys_of
@@ -62,7 +63,7 @@ def lay_out(station: StationConfig, folder: Path, only: Collection[str] = ()) ->
 
     Certificates of its own go into `folder`, where the nodes' files will be.
     """
-    tables = parse_tables(station.text)
+    tables = full_tables(station.text)
     tables["maintenance"] = {"journal": False}
     points = {name: point for name, point in station.points.items() if name in only or not only}
     used = [n for n in station.nodes if any(n in p.placement.values() for p in points.values())]

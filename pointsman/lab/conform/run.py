@@ -104,7 +104,7 @@ class Run:
             point=point.name,
             interlocking=point.interlocking,
             link=str(point.sci),
-            manager=f"{point.profile.name} ({point.profile.code})",
+            manager=point.profile.label,
             tmax=point.tmax,
             simulated=bench.simulated,
             faults=faults,

@@ -9,9 +9,9 @@ import tomli_w
 
 from actors.messages import point_of
 from pointsman.lab.testbed.wiring import rewire
+from supervisor.config.defaults import full_tables
 from supervisor.config.loading import parse
 from supervisor.config.model import MachineConfig, StationConfig
-from supervisor.config.text import parse_tables
 
 Tables = dict[str, Any]
 
@@ -62,7 +62,7 @@ class Versions:
 
     def edited(self, chance: random.Random) -> StationConfig:
         """Return the newest version with one or two changes."""
-        whole = parse_tables(self._whole.text)["points"]
+        whole = full_tables(self._whole.text)["points"]
 
         def edit(tables: Tables) -> None:
             points = tables["points"]
@@ -136,7 +136,7 @@ class Versions:
 
 def rewritten(station: StationConfig, edit: Callable[[Tables], object]) -> StationConfig:
     """Return the station of a file whose tables `edit` has changed in place."""
-    tables = parse_tables(station.text)
+    tables = full_tables(station.text)
     edit(tables)
     return parse(tomli_w.dumps(tables))
 

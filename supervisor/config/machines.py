@@ -1,0 +1,129 @@
+"""From a machine's table, written out in full, to a checked machine."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Any
+
+from actors.drivers import registry
+from actors.messages import EST, SCI, SUPERVISOR, actor_name
+from supervisor.config.errors import ConfigError, Key, Mistakes, fail, show
+from supervisor.config.model import MachineConfig, Motion, usual_motion
+from supervisor.config.module_profiles import with_profile
+from supervisor.config.reading import (
+    as_table,
+    choice,
+    convert,
+    keys_of,
+    read,
+    read_values,
+    suggest,
+    unknown_key,
+)
+from supervisor.config.simulation import MissingDriver
+from supervisor.config.tables import COMMON_MACHINE_KEYS, OUTPUT_KEYS, MachineTable
+
+
+def read_machine(
+    point: str,
+    name: str,
+    value: Any,
+    own_node: str,
+    nodes: Collection[str],
+    profiles: dict[str, Any],
+    *,
+    needs_drivers: bool = True,
+) -> MachineConfig:
+    key = ("points", point, "machines", name)
+    mistakes = Mistakes()
+    mistakes.attempt(_check_name, name, key)
+    table = as_table(value, key)
+    settings = None
+    motion = None
+    driver = mistakes.attempt(_driver, table, key, needs_drivers=needs_drivers)
+    if driver is not None:
+        kind = MissingDriver if _is_missing(driver) else registry.settings_of(driver)
+        if driver == "modbus" and "profile" in table:
+            table = mistakes.attempt(with_profile, table, profiles, key) or table
+        # A user's driver that has a key of the same name keeps it.
+        ours = [each for each in keys_of(Motion) if each not in keys_of(kind)]
+        if kind is MissingDriver:
+            settings = MissingDriver(ascii(sorted(table.items())))
+        else:
+            settings = mistakes.attempt(read, kind, table, key, [*COMMON_MACHINE_KEYS, *ours])
+        usual = Motion() if settings is None else usual_motion(driver, settings)
+        motion = mistakes.attempt(read, Motion, vars(usual) | _only(table, ours), key)
+        if motion and settings and (outputs := OUTPUT_KEYS.get(driver)):
+            is_wired = outputs in table
+            mistakes.attempt(
+                _check_outputs, (*key, outputs), is_wired=is_wired, drives=motion.drives
+            )
+    node = mistakes.attempt(choice, table.get("node", own_node), nodes, (*key, "node"), "node")
+    texts = read_values(MachineTable, _only(table, ("id_sub1", "motor_type")), key, mistakes)
+    mistakes.raise_any()
+    assert driver is not None
+    assert node is not None
+    assert motion is not None
+    if driver == "modbus":
+        table = {name: value for name, value in table.items() if name != "profile"}
+    return MachineConfig(
+        name=name,
+        actor=actor_name(point, name),
+        node=node,
+        driver=driver,
+        settings=settings,
+        motion=motion,
+        table=table,
+        **texts.good,
+    )
+
+
+def _only(table: dict[str, Any], names: Collection[str]) -> dict[str, Any]:
+    return {name: table[name] for name in names if name in table}
+
+
+def _check_name(name: str, key: Key) -> None:
+    if not (0 < len(name) <= 32 and name.isprintable()) or "/" in name:
+        fail(key, "a machine's name is 1 to 32 printable characters, without a slash")
+    if name.casefold() in (SCI, EST, SUPERVISOR):
+        fail(key, f"{show(name)} is the name of one of the point's own actors. Choose another")
+
+
+def _driver(table: dict[str, Any], key: Key, *, needs_drivers: bool) -> str:
+    if "driver" not in table:
+        for other in table:
+            mistake = unknown_key((*key, other), ["driver", "module"])
+            if mistake.meant != other:
+                raise ConfigError.of([mistake])
+        fail((*key, "driver"), f"is missing. Choose from: {', '.join(registry.names())}")
+    driver: str = convert(str, table["driver"], (*key, "driver")).lower()
+    if needs_drivers or not _is_missing(driver):
+        _check_driver(driver, (*key, "driver"))
+    return driver
+
+
+def _check_outputs(key: Key, *, is_wired: bool, drives: bool) -> None:
+    if drives and not is_wired:
+        remedy = "Add it, as a table with the keys left, right. A detector has drives = false"
+        fail(key, f"is missing. {remedy}")
+    if is_wired and not drives:
+        fail(key, "a machine with drives = false has no outputs. Remove one of the two")
+
+
+def _is_missing(driver: str) -> bool:
+    """True for a user's driver that is not installed, or that cannot be imported on this host."""
+    try:
+        registry.settings_of(driver)
+    except Exception:  # noqa: BLE001  # a third party's module may raise anything
+        return True
+    return False
+
+
+def _check_driver(driver: str, key: Key) -> None:
+    try:
+        settings = registry.settings_of(driver)
+        if not dataclasses.is_dataclass(settings) or {*COMMON_MACHINE_KEYS} & {*keys_of(settings)}:
+            raise TypeError(f"its Settings must be a dataclass without {COMMON_MACHINE_KEYS}")
+    except Exception as error:  # noqa: BLE001  # a third party's module may raise anything
+        if driver not in registry.names():
+            fail(key, f"unknown driver {show(driver)}. {suggest(driver, registry.names())}")
+        fail(key, f"the driver {show(driver)} cannot be loaded: {error}")
