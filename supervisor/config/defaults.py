@@ -120,7 +120,7 @@ class _Driver(NamedTuple):
 def _driver(name: str) -> _Driver:
     common = hints(MachineTable) | hints(Motion)
     try:
-        settings = registry.settings_of(name)
+        settings: Any = registry.settings_of(name)
         own = {key: hints(settings)[key] for key in keys_of(settings)}
     except Exception:  # noqa: BLE001  # a third party's module may raise anything
         return _Driver(common, is_known=False)

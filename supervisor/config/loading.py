@@ -13,7 +13,7 @@ from supervisor.config.machines import read_machine
 from supervisor.config.managers import MAX_MANAGERS, Managers
 from supervisor.config.misplaced import with_right_place
 from supervisor.config.model import MachineConfig, Simulation, StationConfig
-from supervisor.config.module_profiles import Unreadable, with_profile_files
+from supervisor.config.module_profiles import Unreadable, read_profile_files, with_profile_files
 from supervisor.config.points import PointReader, check_identifier, check_limit
 from supervisor.config.reading import choice, read, read_values
 from supervisor.config.simulation import simulated
@@ -27,10 +27,7 @@ _SHARED_TABLES = frozenset({"nodes", "points", "profiles", "defaults", "modules"
 
 def station_text(path: Path, read_file: ReadBytes = read_bytes) -> str:
     """With the profiles that it names by path, so that nothing later needs their files."""
-    text, unreadable = with_profile_files(read_text(path, read_file), path.parent)
-    for profile in unreadable.values():
-        raise ConfigError(profile.problem)
-    return text
+    return with_profile_files(read_text(path, read_file), path.parent)
 
 
 def load(
@@ -39,7 +36,7 @@ def load(
     written = ""
     try:
         written = read_text(path, read_file)
-        text, unreadable = with_profile_files(written, path.parent)
+        text, unreadable = read_profile_files(written, path.parent)
         return _station(text, path.absolute().parent, simulation, unreadable)
     except ConfigError as error:
         raise as_written(error, written).in_file(path) from None

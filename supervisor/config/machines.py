@@ -49,7 +49,8 @@ def read_machine(
         if kind is MissingDriver:
             settings = MissingDriver(ascii(sorted(table.items())))
         else:
-            settings = mistakes.attempt(read, kind, table, key, [*COMMON_MACHINE_KEYS, *ours])
+            beside = [*COMMON_MACHINE_KEYS, *ours, *(["module"] if driver == "modbus" else [])]
+            settings = mistakes.attempt(read, kind, table, key, beside)
         usual = Motion() if settings is None else usual_motion(driver, settings)
         motion = mistakes.attempt(read, Motion, vars(usual) | _only(table, ours), key)
         if motion and settings and (outputs := OUTPUT_KEYS.get(driver)):

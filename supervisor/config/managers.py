@@ -24,7 +24,8 @@ class Managers:
             key = ("managers", name)
             mistakes.attempt(self._check_name, name, key)
             keys = mistakes.attempt(read, ManagerTable, table, key)
-            self._known.setdefault(_plain(name), keys and Profile(name, name, **vars(keys)))
+            profile = None if keys is None else Profile(name, name, **vars(keys))
+            self._known.setdefault(_plain(name), profile)
             self._labels.append(name)
 
     def named(self, value: Any, key: Key) -> Profile | None:

@@ -5,7 +5,6 @@ import functools
 import os
 import re
 import tomllib
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
@@ -17,7 +16,7 @@ from actors.drivers.modbus.keys import Number, Watchdog, table_of
 from actors.drivers.modbus.pdu import BITS
 from actors.drivers.modbus.settings import ModbusSettings
 from actors.drivers.modbus.signals import TABLES
-from supervisor.config.defaults import written_out
+from supervisor.config.defaults import origin_of, written_out
 from supervisor.config.errors import Mistakes
 from supervisor.config.reading import (
     ConfigError,
@@ -87,6 +86,8 @@ def caution_of(profile: str | None) -> str:
 class Unreadable(NamedTuple):
     """It stands in for a profile whose file cannot be read."""
 
+    key: Key
+    """The first that names it."""
     problem: str
 
 
@@ -95,7 +96,15 @@ class WithProfiles(NamedTuple):
     unreadable: dict[str, Unreadable]
 
 
-def with_profile_files(text: str, folder: Path) -> WithProfiles:
+def with_profile_files(text: str, folder: Path) -> str:
+    """Return the text with the profiles that it names by path, all of which must be readable."""
+    text, unreadable = read_profile_files(text, folder)
+    for file in unreadable.values():
+        fail(file.key, file.problem)
+    return text
+
+
+def read_profile_files(text: str, folder: Path) -> WithProfiles:
     """Each file becomes a table under `profiles`, at the end of the text."""
     if not re.search(r"profile[\"']?\s*=", text):
         return WithProfiles(text, {})
@@ -103,31 +112,36 @@ def with_profile_files(text: str, folder: Path) -> WithProfiles:
     own = dict(_tables_in(tables.get("profiles")))
     found: dict[str, Any] = {}
     unreadable = {}
-    for name in dict.fromkeys(_profiles_named(tables)):
+    for name, key in _profiles_named(tables).items():
         if not name.lower().endswith(".toml") or name in own:
             continue
         path = folder / name
         if "\0" in name or not os.path.isfile(path):  # noqa: PTH113  # never raises
             problem = f"there is no file {path}. The path counts from the station file"
-            unreadable[name] = Unreadable(problem)
+            unreadable[name] = Unreadable(key, problem)
             continue
         try:
             found[name] = parse_tables(read_text(path))
         except ConfigError as error:
-            unreadable[name] = Unreadable(f"{path}: {error}")
+            unreadable[name] = Unreadable(key, f"{path}: {error}")
     if found:
         text = f"{text.rstrip(chr(0x1A))}\n{tomli_w.dumps({'profiles': found})}"
     return WithProfiles(text, unreadable)
 
 
-def _profiles_named(tables: dict[str, Any]) -> Iterator[str]:
+def _profiles_named(tables: dict[str, Any]) -> dict[str, Key]:
+    """Return each profile that a machine has, and where it is first named."""
     mistakes = Mistakes()  # the reading that follows reports them
+    full = tables
     with contextlib.suppress(ConfigError):
-        tables = written_out(tables, mistakes)
-    for _, point in _tables_in(tables.get("points")):
-        for _, machine in _tables_in(point.get("machines")):
+        full = written_out(tables, mistakes)
+    named: dict[str, Key] = {}
+    for point_name, point in _tables_in(full.get("points")):
+        for name, machine in _tables_in(point.get("machines")):
             if "profile" in machine and str(machine.get("driver")).strip().lower() == "modbus":
-                yield str(machine["profile"]).strip()
+                key = ("points", point_name, "machines", name, "profile")
+                named.setdefault(str(machine["profile"]).strip(), key)
+    return {name: origin_of(tables, key) for name, key in named.items()}
 
 
 def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[str, Any]:
@@ -137,8 +151,8 @@ def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[s
     if name not in known:
         remedy = f"{suggest(name, known)} (A file of your own is named with its .toml.)"
         fail((*key, "profile"), f"unknown profile {show(name)}. {remedy}")
-    if isinstance(known[name], Unreadable):
-        fail((*key, "profile"), known[name].problem)
+    if isinstance(file := own.get(name), Unreadable):
+        fail((*key, "profile"), file.problem)
     profile = read(ModuleProfile, known[name], ("profiles", name))
     read(Watchdog, profile.watchdog, ("profiles", name, "watchdog"))
     filled = table | {"profile": name}

@@ -41,11 +41,11 @@ class PointReader:
     needs_drivers: bool
     mistakes: Mistakes
 
-    def point(self, name: str, value: Any) -> PointConfig:
+    def point(self, name: str, value: Any) -> PointConfig | None:
         """Return the point. After a mistake it is incomplete, and serves only to find clashes."""
         key = ("points", name)
         mistakes = self.mistakes
-        mistakes.attempt(check_identifier, name, key)
+        has_identifiers = mistakes.attempt(check_identifier, name, key) is not None
         _refuse_dotted_name(name, as_table(value, key))
         values = read_values(PointTable, value, key, mistakes)
         table = PointTable(**values.good)
@@ -66,7 +66,8 @@ class PointReader:
             sci, baseline=table.baseline or self.top.baseline, folder=self.folder
         )
         if table.technical_id is not None:
-            mistakes.attempt(check_identifier, table.technical_id, (*key, "technical_id"))
+            checked = mistakes.attempt(check_identifier, table.technical_id, (*key, "technical_id"))
+            has_identifiers = has_identifiers and checked is not None
         machines = self._machines(name, table.machines, node or self.nodes[0])
         if BASELINES[sci.baseline].has_options:
             profile = profile and _with_options(profile, table)
@@ -77,6 +78,8 @@ class PointReader:
                 mistakes.note((*key, *option), problem)
         if tmax is not None:
             self._note_long_waits(key, machines, tmax)
+        if not has_identifiers:
+            return None
         if profile and not profile.is_built_in:
             profile = profile._replace(tmax=None)  # a point with its own tmax is not changed by it
         if node is None or node in self.doubtful_nodes or "node" in doubtful:
@@ -109,8 +112,7 @@ class PointReader:
 
     def _interlocking(self, table: PointTable, key: Key) -> str:
         if table.interlocking is not None:
-            check_identifier(table.interlocking, (*key, "interlocking"))
-            return table.interlocking
+            return check_identifier(table.interlocking, (*key, "interlocking"))
         if self.top.interlocking is None:
             fail(("interlocking",), 'is missing. Add it at the top, as in interlocking = "IXL1"')
         return self.top.interlocking
@@ -217,7 +219,7 @@ def _link(table: dict[str, Any] | None, key: Key) -> tuple[str, LinkSettings]:
     return link, read(LINKS[link], LINKS[link].completed(table), key, beside=["link"])
 
 
-def check_identifier(name: str, key: Key) -> None:
+def check_identifier(name: str, key: Key) -> str:
     if len(name) > IDENTIFIER_BYTES:
         problem = f"the identifier has {len(name)} characters, and the limit is {IDENTIFIER_BYTES}"
         fail(key, f"{problem}. Shorten it")
@@ -226,6 +228,7 @@ def check_identifier(name: str, key: Key) -> None:
             fail(key, f"{letter!r} is not a printable Latin-1 (ISO 8859-1) character. Replace it")
     if not name.strip("_ "):
         fail(key, "the identifier is empty. Give it a name")
+    return name
 
 
 def check_limit(tables: dict[str, Any], limit: int, key: Key) -> None:

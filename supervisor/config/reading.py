@@ -92,7 +92,7 @@ def read_values(
                 values.doubtful.add(str(mistake.meant))
     for field in dataclasses.fields(cls):
         name = field.name
-        hint = hints(cls)[name]
+        hint = hints(typing.cast(Any, cls))[name]
         if name in table and name in known:
             value = mistakes.attempt(convert, hint, table[name], (*key, name))
             if value is None:
