@@ -9,7 +9,7 @@ from supervisor.config.clashes import note_clashes
 from supervisor.config.defaults import origin_of, written_out
 from supervisor.config.errors import ConfigError, Key, Mistakes, fail, show
 from supervisor.config.lines import lines_of
-from supervisor.config.machines import read_machine
+from supervisor.config.machines import Drivers, read_machine
 from supervisor.config.managers import MAX_MANAGERS, Managers
 from supervisor.config.misplaced import with_right_place
 from supervisor.config.model import MachineConfig, Simulation, StationConfig
@@ -69,7 +69,7 @@ def as_written(error: ConfigError, text: str) -> ConfigError:
 def machine_from(actor: str, node: str, table: dict[str, Any]) -> MachineConfig:
     """A machine that is known only by the table that it once had."""
     point, _, name = actor.rpartition("/")
-    return read_machine(point, name, table | {"node": node}, node, [node], {})
+    return read_machine(point, name, table | {"node": node}, node, [node], {}, Drivers())
 
 
 def _station(
@@ -105,7 +105,7 @@ def _station(
         doubtful_nodes=doubtful_nodes,
         managers=managers,
         folder=folder,
-        needs_drivers=simulation is None,
+        drivers=Drivers(are_needed=simulation is None),
         mistakes=mistakes,
     )
     points = {

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 from actors.drivers import registry
@@ -23,6 +24,40 @@ from supervisor.config.simulation import MissingDriver
 from supervisor.config.tables import COMMON_MACHINE_KEYS, OUTPUT_KEYS, MachineTable
 
 
+class Drivers:
+    """Looks each driver up once in a reading, since a search for an unknown one is slow."""
+
+    def __init__(self, *, are_needed: bool = True) -> None:
+        """Unless they are needed, a driver that cannot be loaded here is a `MissingDriver`."""
+        self._are_needed = are_needed
+        self._found: dict[str, type[Any] | str] = {}
+
+    @cached_property
+    def names(self) -> list[str]:
+        return registry.names()
+
+    def settings(self, driver: str, key: Key) -> type[Any]:
+        if driver not in self._found:
+            self._found[driver] = self._settings_or_problem(driver)
+        if isinstance(found := self._found[driver], str):
+            fail(key, found)
+        return found
+
+    def _settings_or_problem(self, driver: str) -> type[Any] | str:
+        problem = f"the driver {show(driver)} cannot be loaded"
+        try:
+            settings = registry.settings_of(driver)
+        except Exception as error:  # noqa: BLE001  # a third party's module may raise anything
+            if not self._are_needed:
+                return MissingDriver
+            if driver not in self.names:
+                return f"unknown driver {show(driver)}. {suggest(driver, self.names)}"
+            return f"{problem}: {error}"
+        if not dataclasses.is_dataclass(settings) or {*COMMON_MACHINE_KEYS} & {*keys_of(settings)}:
+            return f"{problem}: its Settings must be a dataclass without {COMMON_MACHINE_KEYS}"
+        return settings
+
+
 def read_machine(
     point: str,
     name: str,
@@ -30,8 +65,7 @@ def read_machine(
     own_node: str,
     nodes: Collection[str],
     profiles: dict[str, Any],
-    *,
-    needs_drivers: bool = True,
+    drivers: Drivers,
 ) -> MachineConfig:
     key = ("points", point, "machines", name)
     mistakes = Mistakes()
@@ -39,9 +73,9 @@ def read_machine(
     table = as_table(value, key)
     settings = None
     motion = None
-    driver = mistakes.attempt(_driver, table, key, needs_drivers=needs_drivers)
+    driver = mistakes.attempt(_driver, table, key, drivers)
     if driver is not None:
-        kind = MissingDriver if _is_missing(driver) else registry.settings_of(driver)
+        kind = drivers.settings(driver, key)
         if driver == "modbus" and "profile" in table:
             table = mistakes.attempt(with_profile, table, profiles, key) or table
         # A user's driver that has a key of the same name keeps it.
@@ -89,16 +123,15 @@ def _check_name(name: str, key: Key) -> None:
         fail(key, f"{show(name)} is the name of one of the point's own actors. Choose another")
 
 
-def _driver(table: dict[str, Any], key: Key, *, needs_drivers: bool) -> str:
+def _driver(table: dict[str, Any], key: Key, drivers: Drivers) -> str:
     if "driver" not in table:
         for other in table:
             mistake = unknown_key((*key, other), ["driver", "module"])
             if mistake.meant != other:
                 raise ConfigError.of([mistake])
-        fail((*key, "driver"), f"is missing. Choose from: {', '.join(registry.names())}")
+        fail((*key, "driver"), f"is missing. Choose from: {', '.join(drivers.names)}")
     driver: str = convert(str, table["driver"], (*key, "driver")).lower()
-    if needs_drivers or not _is_missing(driver):
-        _check_driver(driver, (*key, "driver"))
+    drivers.settings(driver, (*key, "driver"))
     return driver
 
 
@@ -108,23 +141,3 @@ def _check_outputs(key: Key, *, is_wired: bool, drives: bool) -> None:
         fail(key, f"is missing. {remedy}")
     if is_wired and not drives:
         fail(key, "a machine with drives = false has no outputs. Remove one of the two")
-
-
-def _is_missing(driver: str) -> bool:
-    """True for a user's driver that is not installed, or that cannot be imported on this host."""
-    try:
-        registry.settings_of(driver)
-    except Exception:  # noqa: BLE001  # a third party's module may raise anything
-        return True
-    return False
-
-
-def _check_driver(driver: str, key: Key) -> None:
-    try:
-        settings = registry.settings_of(driver)
-        if not dataclasses.is_dataclass(settings) or {*COMMON_MACHINE_KEYS} & {*keys_of(settings)}:
-            raise TypeError(f"its Settings must be a dataclass without {COMMON_MACHINE_KEYS}")
-    except Exception as error:  # noqa: BLE001  # a third party's module may raise anything
-        if driver not in registry.names():
-            fail(key, f"unknown driver {show(driver)}. {suggest(driver, registry.names())}")
-        fail(key, f"the driver {show(driver)} cannot be loaded: {error}")

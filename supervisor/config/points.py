@@ -8,7 +8,7 @@ from typing import Any
 from supervisor.baselines import BASELINES
 from supervisor.config.defaults import UNREADABLE
 from supervisor.config.errors import Key, Mistakes, fail, spell
-from supervisor.config.machines import read_machine
+from supervisor.config.machines import Drivers, read_machine
 from supervisor.config.managers import Managers
 from supervisor.config.model import MachineConfig, PointConfig
 from supervisor.config.reading import as_table, choice, keys_of, read, read_values
@@ -38,7 +38,7 @@ class PointReader:
     doubtful_nodes: set[str]
     managers: Managers
     folder: Path
-    needs_drivers: bool
+    drivers: Drivers
     mistakes: Mistakes
 
     def point(self, name: str, value: Any) -> PointConfig | None:
@@ -130,7 +130,7 @@ class PointReader:
                 node,
                 self.nodes,
                 self.top.profiles,
-                needs_drivers=self.needs_drivers,
+                self.drivers,
             )
             for name, table in tables.items()
             if table is not UNREADABLE

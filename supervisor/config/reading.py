@@ -88,7 +88,7 @@ def read_values(
         if name not in known:
             mistake = unknown_key((*key, name), known)
             mistakes.add(mistake)
-            if mistake.meant not in table:
+            if mistake.meant not in table or isinstance(table[name], dict):
                 values.doubtful.add(str(mistake.meant))
     for field in dataclasses.fields(cls):
         name = field.name
