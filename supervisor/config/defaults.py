@@ -131,6 +131,14 @@ def _word(value: Any) -> str:
     return value.strip().lower() if isinstance(value, str) else ""
 
 
+def _link_of(shared: Table, own: Table) -> str:
+    """Return a point's kind of link. It is empty if `link` seems to be forgotten or misspelt."""
+    if "link" in own or "link" in shared:
+        return _word(own.get("link", shared.get("link")))
+    has_other_keys = any(name in LINK_KEYS and name not in keys_of(LINKS["tcp"]) for name in own)
+    return "" if has_other_keys else "tcp"
+
+
 class _Writer:
     def __init__(self, tables: Table, mistakes: Mistakes) -> None:
         self._mistakes = mistakes
@@ -156,7 +164,7 @@ class _Writer:
             return own
         defaults = {key: value for key, value in self._point.items() if key != "machines"}
         shared_link = _table_at(defaults, "sci")
-        link = _word(_table_at(own, "sci").get("link", shared_link.get("link", "tcp")))
+        link = _link_of(shared_link, _table_at(own, "sci"))
         self._links.add(link)
         if shared_link and link in LINKS:
             defaults["sci"] = _applicable(shared_link, ["link", *keys_of(LINKS[link])], LINK_KEYS)

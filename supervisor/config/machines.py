@@ -21,7 +21,12 @@ from supervisor.config.reading import (
     unknown_key,
 )
 from supervisor.config.simulation import MissingDriver
-from supervisor.config.tables import COMMON_MACHINE_KEYS, OUTPUT_KEYS, MachineTable
+from supervisor.config.tables import (
+    BUILT_IN_MACHINE_KEYS,
+    COMMON_MACHINE_KEYS,
+    OUTPUT_KEYS,
+    MachineTable,
+)
 
 
 class Drivers:
@@ -126,7 +131,8 @@ def _check_name(name: str, key: Key) -> None:
 def _driver(table: dict[str, Any], key: Key, drivers: Drivers) -> str:
     if "driver" not in table:
         for other in table:
-            mistake = unknown_key((*key, other), ["driver", "module"])
+            meant = ["driver"] if other in BUILT_IN_MACHINE_KEYS else ["driver", "module"]
+            mistake = unknown_key((*key, other), meant)
             if mistake.meant != other:
                 raise ConfigError.of([mistake])
         fail((*key, "driver"), f"is missing. Choose from: {', '.join(drivers.names)}")

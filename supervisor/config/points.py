@@ -7,12 +7,12 @@ from typing import Any
 
 from supervisor.baselines import BASELINES
 from supervisor.config.defaults import UNREADABLE
-from supervisor.config.errors import Key, Mistakes, fail, spell
+from supervisor.config.errors import ConfigError, Key, Mistakes, fail, spell
 from supervisor.config.machines import Drivers, read_machine
 from supervisor.config.managers import Managers
 from supervisor.config.model import MachineConfig, PointConfig
-from supervisor.config.reading import as_table, choice, keys_of, read, read_values
-from supervisor.config.tables import MAX_MACHINES, PointTable, StationTable
+from supervisor.config.reading import as_table, choice, keys_of, read, read_values, unknown_key
+from supervisor.config.tables import LINK_KEYS, MAX_MACHINES, PointTable, StationTable
 from supervisor.profiles import Profile
 from transport.link import LinkSettings
 from transport.links.kinds import LINKS
@@ -215,8 +215,24 @@ def _options_used(
 def _link(table: dict[str, Any] | None, key: Key) -> tuple[str, LinkSettings]:
     if table is None:
         fail(key, 'is missing. Add, for example, sci = { link = "tcp", listen = "127.0.0.1:7410" }')
+    if "link" not in table:
+        _refuse_other_link(table, key)
     link = choice(table.get("link", "tcp"), LINKS, (*key, "link"), "link")
     return link, read(LINKS[link], LINKS[link].completed(table), key, beside=["link"])
+
+
+def _refuse_other_link(table: dict[str, Any], key: Key) -> None:
+    """Report a missing `link` once, in place of each key that the `tcp` link lacks."""
+    usual = keys_of(LINKS["tcp"])
+    others = [name for name in table if name in LINK_KEYS and name not in usual]
+    if not others:
+        return
+    for name in table:
+        mistake = unknown_key((*key, name), LINK_KEYS)
+        if mistake.meant == "link":
+            raise ConfigError.of([mistake])
+    link = max(LINKS, key=lambda link: len({*others} & {*keys_of(LINKS[link])}))
+    fail((*key, others[0]), f'unknown key. It is for another kind of link: add link = "{link}"')
 
 
 def check_identifier(name: str, key: Key) -> str:

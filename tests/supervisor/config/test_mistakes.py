@@ -25,6 +25,8 @@ ONE_MISTAKE = [
     ("tmax = 8", "redrive = true", "defaults.point.redrive", "is for Baseline 4"),
     ("sci.peer_id", "sci.peerid", "defaults.point.sci.peerid", '"peer_id"?'),
     ("sci.peer_id", "peer_id", "defaults.point.peer_id", "defaults.point.sci.peer_id"),
+    ("sci.link", "sci.lnk", "defaults.point.sci.lnk", '"link"?'),
+    ('driver = "sim"', 'node = "main"', "points.W3.machines.PM1.driver", "is missing"),
     ('"rasta"', '"rast"', "defaults.point.sci.link", '"rasta"?'),
     ("1:7510", "1", "defaults.point.sci.channels[1].peer", "must be a host"),
     ("tmax = 8", 'sci.connect = "a:1"', "defaults.point.sci.connect", "applies to nothing"),
@@ -68,6 +70,11 @@ def test_one_mistake_is_reported_once_where_it_was_written(old, new, key, proble
 )
 def test_a_missing_key_has_the_line_of_its_table(old, key, line):
     assert [(spell(each.key), each.line) for each in mistakes(edit(old, ""))] == [(key, line)]
+
+
+def test_a_forgotten_link_is_one_mistake():
+    (mistake,) = mistakes(edit('sci.link = "rasta"', ""))
+    assert 'add link = "rasta"' in mistake.problem
 
 
 SEVERAL = edit(
