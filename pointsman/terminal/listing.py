@@ -8,7 +8,10 @@ from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.modbus.keys import table_of
 from actors.drivers.modbus.settings import Part
 from actors.drivers.modbus.signals import Bit, Framing
+from pointsman.terminal.agreement_listing import agreement_rows
+from supervisor.config.agreement import agreement, odd_points
 from supervisor.config.checksums import csns, css
+from supervisor.config.lookalikes import lookalike_names
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.config.warnings import line_times, warnings
 from transport.settings import Resolve, as_written
@@ -28,6 +31,7 @@ def describe_station(station: StationConfig, resolve: Resolve = as_written) -> d
                 "interlocking": point.interlocking,
                 "tmax": point.tmax,
                 "link": str(point.sci),
+                "sci": agreement(point),
                 "machines": {each.name: _describe_machine(each) for each in point.machines},
                 "css": css(point).hex(),
                 "csns": csns(point, station).hex(),
@@ -38,7 +42,7 @@ def describe_station(station: StationConfig, resolve: Resolve = as_written) -> d
             {"node": node, "line": str(line), "baud": line.baud} | time._asdict()
             for (node, line), time in line_times(station, resolve).items()
         ],
-        "warnings": warnings(station, resolve),
+        "warnings": [*warnings(station, resolve), *odd_points(station), *lookalike_names(station)],
     }
 
 
@@ -112,6 +116,7 @@ def station_text(description: dict[str, Any]) -> str:
             *[("technical id", point["technical_id"])] * (point["technical_id"] != name),
             ("manager", f"{point['im']} ({point['im_name']}), tmax {point['tmax']:g} s"),
             ("interlocking", f"{point['interlocking']}, {point['link']}"),
+            *agreement_rows(point["sci"]),
             *(row for each in point["machines"].items() for row in _machine_rows(*each)),
             ("CSS", point["css"]),
             ("CSNS", point["csns"]),
