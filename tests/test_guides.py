@@ -31,6 +31,12 @@ EXPECTED = {
         "W1 channel-dead 1",
         "W1 is left",
     ],
+    "spreadsheet": [
+        "W1,PM1,0x101,,A1,0,1,0,1,2,",
+        'machines.PM1 = { module = "B5", coils = { left = 20, right = 21 }',
+        "row 77, column C (sci.id)",
+        "id 0x129 (297)",
+    ],
     "pytest": ["3 passed"],
     "killing-actors": [
         "no connection",

@@ -6,7 +6,15 @@ from typing import Annotated
 
 import typer
 
-from pointsman.cli import commissioning, conforming, maintaining, operating, starting, testing
+from pointsman.cli import (
+    commissioning,
+    conforming,
+    maintaining,
+    operating,
+    sheets,
+    starting,
+    testing,
+)
 from pointsman.errors import OperationError, UsageError
 
 app = typer.Typer(
@@ -42,6 +50,7 @@ for command in (
 ):
     app.command(context_settings={"ignore_unknown_options": command is operating.fault})(command)
 app.command(hidden=True)(maintaining.maintain)
+app.command("import")(sheets.import_)
 
 
 def _version(asked: bool) -> None:

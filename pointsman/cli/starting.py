@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from pointsman.cli.arguments import Config, Json, emit, look_modules_up, station_of
+from pointsman.cli.sheets import print_sheet
 from pointsman.errors import OperationError, UsageError
 
 if TYPE_CHECKING:
@@ -38,12 +39,20 @@ def init(
     typer.echo(f"Wrote {file}. Start it with: pointsman run {shlex.quote(str(file))}")
 
 
-def check(config: Config, as_json: Json = False) -> None:
+def check(
+    config: Config,
+    as_json: Json = False,
+    as_csv: Annotated[
+        bool, typer.Option("--csv", help="Print the points as a sheet, for `import`.")
+    ] = False,
+) -> None:
     """Validate a configuration, and show its checksums."""
     from pointsman.operation.extras import missing_extras
     from pointsman.terminal.listing import describe_station, station_text
     from supervisor.config.reading import ConfigError
 
+    if as_json and as_csv:
+        raise UsageError("--json and --csv are two forms of the result. Choose one")
     station = station_of(config)
     description = describe_station(station, look_modules_up(config, station))
     description["warnings"] += missing_extras(station)
@@ -56,7 +65,10 @@ def check(config: Config, as_json: Json = False) -> None:
             raise ConfigError(f"{config}: {error}") from None
     for warning in description["warnings"]:
         typer.echo(f"pointsman: warning: {config}: {warning}", err=True)
-    emit(description, station_text(description), as_json=as_json)
+    if as_csv:
+        print_sheet(config, station)
+    else:
+        emit(description, station_text(description), as_json=as_json)
 
 
 def keys(config: Config) -> None:

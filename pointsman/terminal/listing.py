@@ -42,8 +42,12 @@ def describe_station(station: StationConfig, resolve: Resolve = as_written) -> d
             {"node": node, "line": str(line), "baud": line.baud} | time._asdict()
             for (node, line), time in line_times(station, resolve).items()
         ],
-        "warnings": [*warnings(station, resolve), *odd_points(station), *lookalike_names(station)],
+        "warnings": all_warnings(station, resolve),
     }
+
+
+def all_warnings(station: StationConfig, resolve: Resolve = as_written) -> list[str]:
+    return [*warnings(station, resolve), *odd_points(station), *lookalike_names(station)]
 
 
 def _describe_machine(machine: MachineConfig) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""A station's points as a sheet, with one row for each machine."""
