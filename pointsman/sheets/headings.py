@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, NamedTuple
 
 from actors.drivers import registry
-from supervisor.config.loading import _PointTable
-from supervisor.config.model import Motion, MotorType
+from supervisor.config.model import Motion
 from supervisor.config.reading import ConfigError, Key, hints, keys_of, spell, suggest
+from supervisor.config.tables import MachineTable, PointTable
 from transport.links.kinds import LINKS
 
 _MAX_ITEMS = 99
@@ -47,15 +47,6 @@ def _keys_in(*tables: type) -> dict[str, list[Any]]:
 
 
 @dataclasses.dataclass
-class _AnyMachine:
-    module: str
-    driver: str
-    node: str
-    id_sub1: str
-    motor_type: MotorType
-
-
-@dataclasses.dataclass
 class _AnyLink:
     link: str
 
@@ -70,9 +61,12 @@ class Headings:
             with contextlib.suppress(Exception):
                 settings.append(registry.settings_of(name.strip().lower()))
         self._of_machine = _keys_in(
-            _AnyMachine, Motion, *filter(dataclasses.is_dataclass, settings)
+            MachineTable, Motion, *filter(dataclasses.is_dataclass, settings)
         )
-        self._of_point = _keys_in(_PointTable) | {"im": [str], "sci": [_AnyLink, *LINKS.values()]}
+        self._of_machine["module"] = [str]
+        self._of_point = _keys_in(PointTable)
+        self._of_point["im"] = [str]
+        self._of_point["sci"] = [_AnyLink, *LINKS.values()]
         del self._of_point["machines"]
 
     def text_of(self, key: Key, *, of_point: bool) -> str:

@@ -11,9 +11,9 @@ from pointsman.sheets.headings import Headings
 from pointsman.sheets.points import MAX_MISTAKES, SheetMistakes, SheetPoints, is_same
 from pointsman.sheets.rows import Sheet, read_sheet
 from pointsman.sheets.toml_text import value_text
-from supervisor.config.loading import parse
+from supervisor.config.lines import lines_of
+from supervisor.config.loading import load
 from supervisor.config.model import StationConfig
-from supervisor.config.module_profiles import with_profile_files
 from supervisor.config.reading import ConfigError, Key, as_table, spell
 from supervisor.config.text import MAX_BYTES, parse_tables, read_text
 
@@ -31,31 +31,39 @@ def import_sheet(path: Path, base: Path) -> Imported:
         tables = parse_tables(base_text)
         before = _points_of(tables)
     except ConfigError as error:
-        raise ConfigError(f"{base}: {error}") from None
+        raise error.in_file(base) from None
     try:
         sheet = read_sheet(path)
         points = SheetPoints(sheet, Headings([*_drivers_in(tables), *_drivers_of(sheet)]))
-    except SheetMistakes as error:
-        raise ConfigError("\n".join(f"{path}: {each}" for each in error.mistakes)) from None
     except ConfigError as error:
-        raise ConfigError(f"{path}: {error}") from None
+        raise SheetMistakes([f"{path}: {each}" for each in error.report()]) from None
     after = _merged(before, points)
     text = with_points(base_text, {n: keys for n, keys in after.items() if keys != before.get(n)})
     if len(text.encode()) > MAX_BYTES:
         problem = f"the station file would be larger than the limit of {MAX_BYTES >> 20} MiB"
         raise ConfigError(f"{path}: {problem}. Move what repeats to the defaults of {base}")
     try:
-        station = parse(with_profile_files(text, base.parent), base.absolute().parent)
+        station = load(base, lambda _path, _limit: text.encode())
     except ConfigError as error:
-        raise ConfigError("\n".join(_located(error, points, path, base))) from None
+        if not error.mistakes:
+            raise
+        lines = lines_of(base_text, [each.key for each in error.mistakes])
+        placed = []
+        for each in error.mistakes:
+            place = points.place_of(each.key)
+            written = _at(tables, each.key)
+            if place and (written is None or points.gives(each.key)):
+                placed.append(f"{path}: {place}: {each.problem} ({spell(each.key)})")
+            else:
+                line = f" (line {lines[each.key]})" if lines[each.key] else ""
+                placed.append(f"{base}: {each}{line}")
+        if error.has_more:
+            placed.append(f"{path}: there are more mistakes. Mend these first")
+        raise SheetMistakes(placed) from None
     notes = list(_differences(before, after, points, base))
     if len(notes) > MAX_MISTAKES:
         notes[MAX_MISTAKES:] = [f"and {len(notes) - MAX_MISTAKES} more differences from {base}"]
     return Imported(text, station, sheet.warnings + notes)
-
-
-def _located(error: ConfigError, points: SheetPoints, path: Path, base: Path) -> Iterator[str]:
-    yield str(error)
 
 
 def _points_of(tables: dict[str, Any]) -> dict[str, Any]:
@@ -96,8 +104,8 @@ def _merged(before: dict[str, Any], points: SheetPoints) -> dict[str, Any]:
     for key, value in values.items():
         _put(after, key[1:], value)
     for name, point in after.items():
-        machines = {machine: _pruned(keys) for machine, keys in point.pop("machines").items()}
-        after[name] = _pruned(point) | {"machines": machines}
+        tables = {machine: _pruned(keys) for machine, keys in point.pop("machines").items()}
+        after[name] = _pruned(point) | {"machines": tables}
     return after
 
 
@@ -146,7 +154,7 @@ def _leaves(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
 def _differences(
     before: dict[str, Any], after: dict[str, Any], points: SheetPoints, base: Path
 ) -> Iterator[str]:
-    """Yield each value of the base file that the sheet overrules, and each machine that it lacks."""
+    """Yield each value of the base file that the sheet changes, and each machine without a row."""
     for name, point in before.items():
         for machine in point.get("machines", ()):
             if machine not in points.machines.get(name, ()):

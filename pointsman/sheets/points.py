@@ -13,9 +13,14 @@ MAX_MISTAKES = 50
 
 
 class SheetMistakes(ConfigError):
-    def __init__(self, mistakes: list[str]) -> None:
-        super().__init__("\n".join(mistakes))
-        self.mistakes = mistakes
+    """Mistakes that are placed by row and column, and not by key."""
+
+    def __init__(self, lines: list[str]) -> None:
+        super().__init__(lines[0])
+        self._lines = lines
+
+    def report(self) -> list[str]:
+        return self._lines
 
 
 class _Cell(NamedTuple):
@@ -47,6 +52,10 @@ class SheetPoints:
 
     def values(self) -> Iterator[tuple[Key, Any]]:
         return ((key, cell.value) for key, cell in self._cells.items())
+
+    def gives(self, key: Key) -> bool:
+        """True if a cell gives this key, a part of it, or the table that holds it."""
+        return any(_is_on_one_path(key, each) for each in self._cells)
 
     def place_of(self, key: Key) -> str | None:
         """Return the row and column that gave a key, or that would have to give it."""

@@ -7,8 +7,8 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from supervisor.config.loading import MAX_MACHINES, MAX_POINTS
 from supervisor.config.reading import ConfigError
+from supervisor.config.tables import MAX_MACHINES, MAX_POINTS
 from supervisor.config.text import MAX_BYTES, decode, read_bytes
 
 MAX_ROWS = MAX_POINTS * MAX_MACHINES
@@ -93,7 +93,7 @@ def _split(text: str) -> tuple[Row, list[Row]]:
     # Spaces after a closing quote are harmless, and the strict reader would refuse them.
     padding = re.compile(rf'(?<=") +(?={re.escape(separator)}|$)')
     body = (padding.sub("", line) for line in lines[start:])
-    rows = []
+    rows: list[Row] = []
     try:
         for cells in csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True):
             number += 1

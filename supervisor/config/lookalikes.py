@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import show
+from supervisor.config.text import parse_tables
 
 _DRAWN_AS = {
     "A": "\u0391\u0410", "B": "\u0392\u0412", "C": "\u0421", "D": "\u00d0\u0110",
@@ -24,6 +25,7 @@ def lookalike_names(station: StationConfig) -> Iterator[str]:
     points = station.points.values()
     yield from _remarks("the points", station.points)
     yield from _remarks("the nodes", station.nodes)
+    yield from _remarks("the modules", parse_tables(station.text).get("modules", ()))
     yield from _remarks("the interlockings", (point.interlocking for point in points))
     yield from _remarks("the technical ids", filter(None, (each.technical_id for each in points)))
     for point in points:
