@@ -4,6 +4,7 @@ The key's type decides what a cell means, so a name that looks like a number sta
 does not have the form of its type is passed on as text, and the loader says what is wrong with it.
 """
 
+import contextlib
 import dataclasses
 import re
 import tomllib
@@ -43,13 +44,16 @@ def text_in(cell: str) -> str:
 
 def cell_for_text(text: str) -> str:
     """Return a cell that `text_in` reads as this text, and that no spreadsheet evaluates."""
-    is_plain = text.isprintable() and text == text.strip() and text[:1] not in ("", *"\"'#[{")
+    is_plain = quoted(text)[1:-1] == text == text.strip() and text[:1] not in ("", *"\"'#[{")
     if not is_plain or "\ufffd" in text or ";" in text or _SPREADSHEET_ERROR.fullmatch(text):
         return _in_one_cell(quoted(text))
     return f"'{text}" if re.match(_FORMULA, text) else text
 
 
-def cell_for(value: Any, key: Key) -> str:
+def cell_for(value: Any, hint: Any, key: Key) -> str:
+    """Return a cell that `value_in` reads as a value with the same meaning."""
+    if Any in members(hint):  # no type says what the cell is, so it must say that itself
+        return _in_one_cell(value_text(value, key))
     if isinstance(value, str):
         return cell_for_text(value)
     text = value_text(value, key)
@@ -73,8 +77,11 @@ def value_in(cell: str, hint: Any, key: Key) -> Any:
     kind = kinds[0]
     is_list = typing.get_origin(kind) in (tuple, list)
     is_table = any(dataclasses.is_dataclass(k) or dict in (k, typing.get_origin(k)) for k in kinds)
-    if cell[0] in "[{" and (is_list or is_table or kind is Any):
+    if cell[0] in "[{" and (is_list or is_table):
         return _toml(cell)
+    if kind is Any:
+        with contextlib.suppress(ConfigError):
+            return _toml(cell)
     text = text_in(cell)
     if is_list:
         item = typing.get_args(kind)[0]

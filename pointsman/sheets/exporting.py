@@ -55,7 +55,8 @@ def _cells(
         if isinstance(parts, dict) and parts and _has_columns(headings, key, parts, of_point):
             yield from _cells(headings, parts, key, of_point=of_point)
         else:
-            yield headings.text_of(key, of_point=of_point), cell_for(value, key)
+            title = headings.text_of(key, of_point=of_point)
+            yield title, cell_for(value, headings.read(title).hint, key)
 
 
 def _has_columns(headings: Headings, key: Key, table: dict[Any, Any], of_point: bool) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import re
 import types
 import typing
@@ -68,11 +69,12 @@ class Headings:
         self._of_point["im"] = [str]
         self._of_point["sci"] = [_AnyLink, *LINKS.values()]
         del self._of_point["machines"]
+        self.read = functools.lru_cache(maxsize=1000)(self._read)
 
     def text_of(self, key: Key, *, of_point: bool) -> str:
         return spell(("point", *key) if of_point and key[0] in self._of_machine else key)
 
-    def read(self, text: str) -> Heading:
+    def _read(self, text: str) -> Heading:
         """Raise ConfigError with the remedy if the heading is no key."""
         words = re.sub(r"\[\s*(\d+)\s*\]", r".\1", text).split(".", _MAX_DEPTH)
         parts = [re.sub(r"[\s-]+", "_", word.strip().casefold()) for word in words]

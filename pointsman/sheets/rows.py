@@ -106,6 +106,8 @@ def _split(text: str) -> tuple[Row, list[Row]]:
         problem = "a cell's quotes are not closed where it ends"
         raise ConfigError(f"row {number + 1}: {problem}. Save it again as CSV") from None
     headings, *others = rows
+    if len(others) * len(headings.cells) > MAX_BYTES:
+        raise ConfigError(f"has more than {MAX_BYTES} cells. Delete the columns that are empty")
     is_even = len({len(row.cells) for row in others}) == 1
     others = [_fitted(row, headings, may_be_longer=is_even or separator != ",") for row in others]
     # A list that was printed in pages repeats its headings.
@@ -113,7 +115,8 @@ def _split(text: str) -> tuple[Row, list[Row]]:
 
 
 def _trimmed(cell: str) -> str:
-    return cell.strip().strip("\u200b\ufeff")
+    """Return the cell as it looks, without the invisible characters that pasting brings."""
+    return cell.replace("\u00a0", " ").strip().strip("\u200b\ufeff")
 
 
 def _find_headings(lines: list[str]) -> tuple[int, str]:

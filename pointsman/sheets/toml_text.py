@@ -3,6 +3,7 @@
 import datetime
 import json
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,8 +14,12 @@ HEXADECIMAL = ("id", "peer_id", "md4_initial")
 
 
 def quoted(text: str) -> str:
-    letters = json.dumps(text, ensure_ascii=False)
-    return "".join(each if each.isprintable() else f"\\U{ord(each):08X}" for each in letters)
+    """Return a TOML string. What a reader would drop or normalise is written as an escape."""
+    is_normal = unicodedata.is_normalized("NFC", text)
+    return "".join(
+        each if each.isprintable() and (is_normal or each.isascii()) else f"\\U{ord(each):08X}"
+        for each in json.dumps(text, ensure_ascii=False)
+    )
 
 
 def key_text(*parts: str) -> str:

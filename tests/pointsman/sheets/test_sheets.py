@@ -1,6 +1,7 @@
 import csv
 import io
 import tomllib
+import unicodedata
 from pathlib import Path
 
 import pytest
@@ -115,6 +116,7 @@ MISTAKES = [
     (SHEET.replace("0x6A", "1.02E+09"), "row 4, column C (sci.id): must be a whole number"),
     (SHEET.replace("1E3", "#REF!"), "row 4, column A (point): #REF! is the spreadsheet's sign"),
     (SHEET.replace("1E3", "W" * 21), "row 4, column A (point): the identifier has 21"),
+    (SHEET.replace("1E3", "\u0421\u04221"), "row 4, column A (point): '\u0421' is not a printable"),
     (SHEET.replace("Süd,007", ",007"), "row 3, column A (point): is empty"),
     (SHEET.replace("007", "PM1"), "row 3, column B (machine): Süd/PM1 is in row 2 too"),
     (SHEET.replace("1.25", "1,25"), "row 2, column G: the row has more cells"),
@@ -179,6 +181,7 @@ def test_awkward_names_and_values_come_back_and_no_cell_is_a_formula(cli, config
         for n, name in enumerate(names)
     }
     points["007"]["machines"]["007"] = modbus
+    points["1E3"]["interface_revision"] = "C:\\new\u00a0one"
     points["007"]["sci"]["md4_initial"] = [1, 2, 3, 0xFFFFFFFF]
     path = config(BASE + tomli_w.dumps({"points": points}))
     _, sheet, err = cli("check", path, "--csv")
@@ -198,7 +201,7 @@ def test_awkward_names_and_values_come_back_and_no_cell_is_a_formula(cli, config
 def test_any_text_comes_back_from_its_cell(text):
     cell = cell_for_text(text)
     assert cell[0] not in "=+-@\t\r"
-    assert text_in(cell.strip()) == text
+    assert text_in(unicodedata.normalize("NFC", cell.strip())) == text
 
 
 def test_the_sheet_decides_only_its_columns_of_a_point_that_the_base_has(run):
