@@ -49,7 +49,7 @@ def import_sheet(path: Path, base: Path) -> Imported:
             raise
         lines = lines_of(base_text, [each.key for each in error.mistakes])
         placed = []
-        for each in error.mistakes:
+        for each in sorted(error.mistakes, key=lambda each: each.line or 0):
             place = points.place_of(each.key)
             written = _at(tables, each.key)
             if place and (written is None or points.gives(each.key)):

@@ -75,14 +75,17 @@ class SheetPoints:
             for column, heading in self.headings.items()
             if heading.of_point == of_point and _is_on_one_path(heading.key, inner)
         ]
-        for column in columns:
-            if cell := self._cells.get((*owner, *self.headings[column].key)):
-                return self._place(cell.row, column)
-        return self._place(row, columns[0]) if columns else f"row {row}"
+        found = (self._cells.get((*owner, *self.headings[column].key)) for column in columns)
+        if cells := [cell for cell in found if cell]:
+            return self._place(cells[0].row, *(cell.column for cell in cells))
+        return self._place(row, *columns) if columns else f"row {row}"
 
-    def _place(self, row: int, column: int) -> str:
+    def _place(self, row: int, *columns: int) -> str:
+        return f"row {row}, column {' or '.join(map(self._column, columns))}"
+
+    def _column(self, column: int) -> str:
         title = " ".join(self._titles[column].split())[:60]
-        return f"row {row}, column {column_letters(column)}" + (f" ({title})" if title else "")
+        return column_letters(column) + (f" ({title})" if title else "")
 
     def _add(self, mistake: str) -> None:
         if len(self._mistakes) == MAX_MISTAKES:

@@ -80,6 +80,7 @@ FORMS = {
     "title": 'sep=;\n"Points, and\nmachines";;\n;;\n' + GERMAN.replace("\n", "\n;;;\n\n"),
     "headings": SHEET.replace("point,machine,sci.id", " Point ,MACHINE,SCI.Id"),
     "empty columns": "".join(f",{line},,\n" for line in SHEET.splitlines()),
+    "column order": "\n".join(",".join(line.split(",")[::-1]) for line in SHEET.splitlines()),
     "notes": SHEET.replace("drives", "drives,# notes").replace("false", "no,ask Operations"),
     "said once": SHEET.replace("007,0x61,7.5", "007,,"),
     "spelt differently": SHEET.replace("007,0x61,7.5", "007,97,7500 ms").replace("0x6A", "6Ah"),
@@ -143,6 +144,12 @@ def test_a_mistake_is_named_by_its_place_and_nothing_is_printed(sheet, message, 
 def test_the_mistakes_of_a_sheet_come_in_one_run_and_are_bounded(run):
     assert len(run("point,machine\n" + "W1,\n" * 3).err.splitlines()) == 3
     assert len(run("point,machine\n" + "W1,\n" * 3000).err.splitlines()) == 51
+
+
+def test_a_mistake_of_a_table_names_each_of_its_columns(run):
+    sheet = (CONFIGS / "large-station/sheet.csv").read_text().replace(",A1,8,9", ",A1,8,0")
+    err = run(sheet, (CONFIGS / "large-station/base.toml").read_text()).err
+    assert "row 6, column F (coils.left) or G (coils.right): coil 512" in err
 
 
 def test_a_mistake_of_the_base_file_is_named_there(run):
