@@ -118,7 +118,7 @@ def station_text(description: dict[str, Any]) -> str:
         rows = [
             ("baseline", ", ".join([str(point["baseline"]), *options])),
             *[("technical id", point["technical_id"])] * (point["technical_id"] != name),
-            ("manager", f"{point['im']} ({point['im_name']}), tmax {point['tmax']:g} s"),
+            ("manager", f"{_manager(point)}, tmax {point['tmax']:g} s"),
             ("interlocking", f"{point['interlocking']}, {point['link']}"),
             *agreement_rows(point["sci"]),
             *(row for each in point["machines"].items() for row in _machine_rows(*each)),
@@ -202,3 +202,9 @@ def columns(rows: Iterable[Sequence[str]], indent: str = "") -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
     return "\n".join(indent + line for line in lines)
+
+
+def _manager(point: dict[str, Any]) -> str:
+    """A manager of the station's own has a name and no code."""
+    code = point["im"]
+    return str(code) if code == point["im_name"] else f"{code} ({point['im_name']})"

@@ -177,7 +177,7 @@ class Rig(ABC):
 
     def apply(self, version: StationConfig, nodes: Sequence[str], gap: int) -> bool:
         """Installs it on these nodes, one after the other. `finish_apply` does the rest."""
-        if not all(map(self.answers, self.nodes)):
+        if not all(map(self.answers, self.nodes)) or self._gives_up_a_stray(version):
             return False
         self.versions.begin(version)
         self._follow_versions()
@@ -189,6 +189,15 @@ class Rig(ABC):
             self._install(node, version)
             self.timeline.run(gap)
         return True
+
+    def _gives_up_a_stray(self, version: StationConfig) -> bool:
+        """An output that has come on unseen is confirmed off, and so its node would let it go."""
+        staying = [(each.actor, each.node, each.settings) for each in version.machines]
+        return any(
+            self.field[each.actor].monitor.machines[each.actor].is_stray
+            for each in self.versions.newest.machines
+            if (each.actor, each.node, each.settings) not in staying
+        )
 
     def finish_apply(self, patience: int) -> None:
         """Every node must be running. One that is removed must stop by itself."""
