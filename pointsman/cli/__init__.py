@@ -15,6 +15,8 @@ from pointsman.cli import (
     starting,
     testing,
 )
+from pointsman.cli.arguments import Command
+from pointsman.cli.helping import EPILOGS, show_help
 from pointsman.errors import OperationError, UsageError
 
 app = typer.Typer(
@@ -48,9 +50,12 @@ for command in (
     conforming.conform,
     testing.verify,
 ):
-    app.command(context_settings={"ignore_unknown_options": command is operating.fault})(command)
+    settings = {"ignore_unknown_options": command is operating.fault}
+    epilog = EPILOGS.get(command.__name__)
+    app.command(cls=Command, context_settings=settings, epilog=epilog)(command)
+app.command("help")(show_help)
 app.command(hidden=True)(maintaining.maintain)
-app.command("import")(sheets.import_)
+app.command("import", cls=Command)(sheets.import_)
 
 
 def _version(asked: bool) -> None:

@@ -1,11 +1,13 @@
 """What commands take, and how they give their results."""
 
 import json
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from pointsman.errors import UsageError
 
@@ -15,13 +17,30 @@ if TYPE_CHECKING:
     from transport.settings import Resolve
 
 Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="The station's TOML file.")]
-Point = Annotated[str, typer.Argument(metavar="POINT", help="The point's name, such as W1.")]
+Points = Annotated[
+    list[str] | None, typer.Argument(metavar="[POINT]...", help="Points' names, such as W1.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 JUnit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")]
 Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report.")]
 Checksum = Annotated[
     str | None, typer.Option(metavar="HEX", help="Expect this checksum of another maker's point.")
 ]
+
+
+class Command(TyperCommand):
+    """Blames a station file that is left out, and not the last argument that then seems missing."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except typer.BadParameter:
+            config = ctx.params.get("config")
+            if config is None or os.path.lexists(config):
+                raise
+            from supervisor.config.missing_file import no_such_file
+
+            raise UsageError(f"{config}: {no_such_file(Path(config))}") from None
 
 
 def station_of(config: Path, state: Path | None = None) -> "StationConfig":
@@ -38,9 +57,13 @@ def station_of(config: Path, state: Path | None = None) -> "StationConfig":
 def state_of(config: Path) -> Path:
     """Return the state folder of the file's simulation while that runs, or else the real one."""
     from pointsman.operation.exclusion import running_simulation
+    from pointsman.operation.renaming import advice_on_moved_file
     from supervisor.storage.folder import state_folder
 
-    return running_simulation(config) or state_folder(config)
+    state = running_simulation(config) or state_folder(config)
+    if advice := advice_on_moved_file(config, state):
+        typer.echo(f"pointsman: warning: {advice}", err=True)
+    return state
 
 
 def note_if_simulated(state: Path) -> None:

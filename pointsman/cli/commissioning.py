@@ -81,7 +81,7 @@ def field(
 ) -> None:
     """Serve simulated machines at the station's Modbus addresses and serial ports.
 
-    Type a fault, such as `W1/PM2 obstruct`, to inject it.
+    Type a fault, such as `W1/PM2 obstruct`, to inject it, or `help` for the kinds.
     """
     import asyncio
     import threading

@@ -61,6 +61,7 @@ def conform(
     from pointsman.operation.remote import Remote, find_point
 
     if config is not None and point is None:
+        station_of(config)  # the one word may be the point, and the file what is missing
         raise UsageError("conform needs POINT after CONFIG")
     if as_list:
         if junit or html:

@@ -35,13 +35,15 @@ def log(
 
     from pointsman.maintenance import reading
     from pointsman.maintenance.times import instant
+    from supervisor.config.missing_file import no_such_file
+    from supervisor.config.reading import suggest
     from supervisor.storage.folder import state_folder
     from supervisor.storage.simulation import simulated_folder
 
     if as_json and as_csv:
         raise UsageError("choose --json or --csv, not both")
     if not config.exists() and not state_folder(config).is_dir():
-        raise UsageError(f"{config}: no such file")
+        raise UsageError(f"{config}: {no_such_file(config, offer_starter=False)}")
     state = state_of(config)
     is_only_simulated = simulated_folder(state).is_dir() and not (state / "config").is_dir()
     if simulate or is_only_simulated:
@@ -54,8 +56,9 @@ def log(
             journal.back_up(backup)
         typer.echo(f"Wrote {backup}")
         return
-    if point is not None and point not in station_of(config, state).points:
-        typer.echo(f"pointsman: warning: {config} has no point {point} now", err=True)
+    if point is not None and point not in (points := station_of(config, state).points):
+        problem = f"{config} has no point {point} now. {suggest(point, points)}"
+        typer.echo(f"pointsman: warning: {problem}", err=True)
     now = datetime.now().astimezone()
     first = instant(since, now) if since else 0
     last = instant(until, now, is_end=True) if until else float("inf")

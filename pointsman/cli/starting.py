@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from pointsman.cli.arguments import Config, Json, emit, look_modules_up, station_of
+from pointsman.cli.helping import EXAMPLES
 from pointsman.cli.sheets import print_sheet
 from pointsman.errors import OperationError, UsageError
 
@@ -24,10 +25,9 @@ def init(
 
     source = Path(__file__).with_name("starter.toml")
     if example is not None:
-        examples = {path.stem: path for path in sorted(source.with_name("examples").glob("*.toml"))}
-        if (name := example.removesuffix(".toml")) not in examples:
-            raise UsageError(f"unknown example {name!r}. Choose from: {', '.join(examples)}")
-        source = examples[name]
+        if (name := example.removesuffix(".toml")) not in EXAMPLES:
+            raise UsageError(f"unknown example {name!r}. Choose from: {', '.join(EXAMPLES)}")
+        source = EXAMPLES[name]
     starter = source.read_bytes()
     try:
         with file.open("xb") as output:

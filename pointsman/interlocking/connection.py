@@ -79,6 +79,8 @@ class Interlocking:
         self._closed: Closed | None = None
         self._awaited: Side | None = None
         self._outcome: Observation | None = None
+        self._seen: set[str] = set()
+        """What `never` can ask about, and has held since it last began."""
         self._stopping = False
         self._unanswered: Side | None = None
         """The last command, until the point has said anything of its position."""
@@ -207,15 +209,51 @@ class Interlocking:
 
     def move(self, side: str, timeout: float | None = None) -> None:
         """Send Cd_Move_Point and wait for that position, by default for a little over tmax."""
+        self.begin_move(side, timeout)()
+
+    def begin_move(self, side: str, timeout: float | None = None) -> Callable[[], None]:
+        """Send Cd_Move_Point, and return a function that waits as `move` does."""
+        target = side_of(side)
+        began = time.monotonic()
         with self._changed:
-            self._awaited, self._outcome = side_of(side), None
-            try:
-                self.command(side)
-                why = self._await_arrival(self._awaited, timeout)
-            finally:
-                self._awaited = None
-        if why is not None:
-            raise OperationError(f"{self._point.name} did not reach {side}: {why}")
+            self.command(side)
+            self._awaited = target
+            self._outcome = None
+            was_there = self.position == target
+
+        def await_arrival() -> None:
+            with self._changed:
+                try:
+                    why = self._await_arrival(target, began, timeout, was_there=was_there)
+                finally:
+                    self._awaited = None
+            if why is not None:
+                raise OperationError(f"{self._point.name} did not reach {side}: {why}")
+
+        return await_arrival
+
+    def never(self, what: str, duration: float) -> None:
+        """Raise as soon as the point is in this position or `connected`, or reports a `timeout`.
+
+        The briefest moment counts, and so does a timeout since the last command.
+        """
+        what = what.strip().lower()
+        if what not in (known := [*Position, "unknown", "connected", "timeout"]):
+            raise UsageError(f"never takes one of {', '.join(known)}, not {what!r}")
+        if what in _DISPLACED:
+            what = self._point.baseline.displaced
+        began = time.monotonic()
+        with self._changed:
+            self._seen = self._present()
+            if any(each.text == str(self._point.baseline.failure) for each in self._unread):
+                self._seen.add("timeout")
+            if self._changed.wait_for(lambda: what in self._seen, duration):
+                event = "reported a timeout" if what == "timeout" else f"was {what}"
+                took = time.monotonic() - began
+                raise OperationError(
+                    f"{self._point.name} {event} after {took:.2f} s, "
+                    f"and must not for {duration:g} s"
+                )
 
     def close_pdi(self) -> None:
         """Baseline 4: close the PDI connection until `open_pdi`. The link stays up."""
@@ -254,21 +292,25 @@ class Interlocking:
             self._shell.link.close()
             self._wakeup.close()
 
-    def _await_arrival(self, target: Side, timeout: float | None) -> str | None:
+    def _present(self) -> set[str]:
+        return {self.position, "connected"} if self.connected else {self.position}
+
+    def _await_arrival(
+        self, target: Side, began: float, timeout: float | None, *, was_there: bool
+    ) -> str | None:
         """Gives the reason if it does not arrive."""
         point = self._point
-        if self.position == target and not point.baseline.confirms_position:
+        if was_there and not point.baseline.confirms_position:
             # No answer is due. But an earlier command may be about to take the blades away.
             self._changed.wait_for(lambda: self._unanswered is None or self._outcome, _MARGIN)
             if self.position == target:
                 self._unanswered = None
                 return None
-        if self.able_to_move is False:
+        if self.able_to_move is False and self._outcome is None:
             return "it is unable to move"
         limit = f"tmax ({point.tmax:g} s)" if timeout is None else f"{timeout:g} s"
-        self._changed.wait_for(
-            lambda: self._outcome, point.tmax + _MARGIN if timeout is None else timeout
-        )
+        give_up = began + (point.tmax + _MARGIN if timeout is None else timeout)
+        self._changed.wait_for(lambda: self._outcome, give_up - time.monotonic())
         match self._outcome:
             case Received(MsgPointPosition()):
                 return None
@@ -305,6 +347,11 @@ class Interlocking:
                 self._closed, self._unanswered, self._ends = observation, None, self._ends + 1
             else:
                 self._remember(observation)
+            self._seen |= self._present()
+            if isinstance(observation, Received) and isinstance(
+                observation.telegram, MsgTimeout | MsgMovementFailed
+            ):
+                self._seen.add("timeout")
             if self._awaited and not self._outcome and _ends(observation, self._awaited):
                 self._outcome = observation
             if self._observer is not None:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking, connect_patience
 from pointsman.interlocking.core import Closed, Observation, Received
+from pointsman.interlocking.route import throw, unconnected
 from pointsman.interlocking.script import HELP, Language, Step
 from pointsman.interlocking.script_input import script_parts, typed_lines
 from pointsman.operation.remote import Remote
@@ -95,12 +96,34 @@ class Console:
                 self._reset(target)
             case "wait":
                 self._wait(target, word, seconds)
+            case "never":
+                self._never(target, word, seconds or 0)
+            case "route" | "command route":
+                self._route(step)
             case "move" if not self._interactive:
                 self._connected(target).move(word, timeout=seconds)
             case "move" | "command":
                 self._connected(target).command(word)
             case _:
                 self._handle_link(verb, target)
+
+    def _route(self, step: Step) -> None:
+        route = step.route or {}
+        links = {name: self._links[name] for name in route}
+        patience = max(connect_patience(self._points[name]) for name in route)
+        if absent := unconnected(links, patience):
+            raise OperationError(f"nothing was commanded: {'; '.join(absent.values())}")
+        if self._interactive or step.verb == "command route":
+            for name, side in route.items():
+                links[name].command(side)
+        elif failures := throw(links, route, step.seconds):
+            raise OperationError("; ".join(failures.values()))
+
+    def _never(self, name: str, what: str, duration: float) -> None:
+        link = self._links[name]
+        link.never(what, duration)
+        if what != "connected" and not link.connected:
+            self._say(f"{name} has no connection, so it may only have been unable to report {what}")
 
     def _handle_link(self, verb: str, point: str) -> None:
         link = self._links[point] if verb in ("drop", "open") else self._connected(point)

@@ -1,45 +1,67 @@
-"""`pointsman move`: connect, throw the point, and leave."""
+"""`pointsman move`: connect, throw the points, and leave."""
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 from pointsman.errors import OperationError
-from pointsman.interlocking.connection import Interlocking, side_of
-from pointsman.operation.remote import Remote, find_point
+from pointsman.interlocking.connection import Interlocking
+from pointsman.interlocking.route import throw, unconnected
+from pointsman.operation.remote import Remote
+from supervisor.node.capacity import allow_descriptors
 from supervisor.storage.folder import StateError
+from transport.sci.telegrams import Side
 
 _CONNECT_PATIENCE = 4.0
 
 
 def move_once(
-    remote: Remote, point: str, side: str, checksum: bytes | None = None
-) -> dict[str, Any]:
-    target = side_of(side)
-    reason = None
-    with Interlocking(find_point(remote.station, point), checksum=checksum) as interlocking:
-        try:
-            interlocking.wait_connected(_CONNECT_PATIENCE)
-            interlocking.move(target)
-        except OperationError as error:
-            reason = str(error) + ("" if interlocking.connected else _explanation(remote, point))
+    remote: Remote, route: Mapping[str, Side], checksum: bytes | None = None
+) -> dict[str, dict[str, Any]]:
+    """Return each point's result. No point is commanded unless all are connected."""
+    allow_descriptors(64 + 8 * len(route), f"{len(route)} points")
+    with contextlib.ExitStack() as stack:
+        links = {
+            name: stack.enter_context(Interlocking(remote.station.points[name], checksum=checksum))
+            for name in route
+        }
+        absent = unconnected(links, _CONNECT_PATIENCE)
+        failures = absent or throw(links, route)
+        cut_off = [name for name in failures if not links[name].connected]
+        status = _status(remote, cut_off)
+        reasons = dict(failures)
+        for name in cut_off:
+            reasons[name] += _explanation(status.get(name))
+        if absent:
+            why = f"was not commanded, as {next(iter(absent))} has no connection"
+            reasons = {name: reasons.get(name, f"{name} {why}") for name in route}
         return {
-            "point": point,
-            "position": interlocking.position if reason else str(target),
-            "degraded_position": interlocking.degraded_position,
-            "able_to_move": interlocking.able_to_move,
-            "reached": reason is None,
-            "reason": reason,
-            "simulated": remote.station.is_simulated,
+            name: {
+                "point": name,
+                "position": link.position if name in reasons else str(route[name]),
+                "degraded_position": link.degraded_position,
+                "able_to_move": link.able_to_move,
+                "reached": name not in reasons,
+                "reason": reasons.get(name),
+                "simulated": remote.station.is_simulated,
+            }
+            for name, link in links.items()
         }
 
 
-def _explanation(remote: Remote, point: str) -> str:
-    """The link does not say why it is refused, but a node of ours does."""
+def _status(remote: Remote, names: list[str]) -> Mapping[str, Any]:
     with contextlib.suppress(OperationError, StateError):
-        found = remote.status(point)["points"][point]
-        if found["connection"] == "ESTABLISHED":
-            return ". Another interlocking is connected to it"
-        if found["reason"]:
-            return f". It is in {found['state']}: {found['reason']}"
-        return ""
-    return ". Is the station running?"
+        if names:
+            return dict(remote.status(names[0] if len(names) == 1 else None)["points"])
+    return {}
+
+
+def _explanation(found: Mapping[str, Any] | None) -> str:
+    """The link does not say why it is refused, but a node of ours does."""
+    if found is None:
+        return ". Is the station running?"
+    if found["connection"] == "ESTABLISHED":
+        return ". Another interlocking is connected to it"
+    if found["reason"]:
+        return f". It is in {found['state']}: {found['reason']}"
+    return ""

@@ -14,6 +14,9 @@ HELP = """\
 POINT left|right [LIMIT]   move a point; a script waits for the result, unless the line ends with &
 wait POINT WHAT [LIMIT]    for left, right, no_end_position, trailed, unintended, unknown,
                            connected or timeout; a limit is a time such as 5 or 500ms
+route POINT=SIDE... [LIMIT]
+                           move several points together, as in: route W1=right W2=left
+never POINT WHAT TIME      fail if what `wait` waits for happens within that time
 sleep TIME
 fault MACHINE KIND         simulate a fault, as in: fault W1/PM2 obstruct (needs run --chaos)
 fault POINT KIND [VALUE] [--telegram NAME] [--times N]
@@ -31,14 +34,17 @@ MAX_LINE = 10_000
 
 _BARE = ("help", "status", "quit", "exit")
 _OF_BASELINE_4 = ("close", "open", "release")
-_VERBS = (*_BARE, *_OF_BASELINE_4, "wait", "sleep", "fault", "kill", "reset", "drop")
+_OF_POINTS = ("route", "wait", "never", "reset", "drop")
+_VERBS = (*_BARE, *_OF_BASELINE_4, *_OF_POINTS, "sleep", "fault", "kill")
 _AWAITED = (*Position, "unknown", "connected", "timeout")
 _QUOTED = re.compile(r"""["'\u201c\u201e\u2018](.*?)["'\u201d\u201c\u2019](?=[\s#&]|$)""")
+_QUOTES = "\"'\u201c\u201d\u201e\u2018\u2019"
+_SIDE = re.compile(rf"[{_QUOTES}]?\s*=\s*([^\s,#&{_QUOTES}]*)[{_QUOTES}]?[\s,]*")
 
 
 class Step(NamedTuple):
     verb: str
-    """`move` waits for its position, and `command` does not."""
+    """`move` and `route` wait for the positions, and `command` and `command route` do not."""
     target: str = ""
     word: str = ""
     seconds: float | None = None
@@ -46,13 +52,32 @@ class Step(NamedTuple):
     """This and the next two are a fault's."""
     telegram: str | None = None
     times: int | None = None
+    route: Mapping[str, Side] | None = None
+
+
+def read_route(words: Sequence[str], points: Mapping[str, PointConfig]) -> dict[str, Side]:
+    """Return the side for each point, from words such as `W1=right`."""
+    route: dict[str, Side] = {}
+    for word in words:
+        name, sign, side = word.rpartition("=")
+        if not sign:
+            raise UsageError(
+                f"{show(word)} is not POINT=SIDE, as in W1=right. Put a name with spaces in quotes"
+            )
+        name = _require(name if name in points else name.strip(), points, "point")
+        if side.strip().lower() not in list(Side):
+            raise UsageError(f"{name} moves left or right, not {side!r}")
+        if name in route:
+            raise UsageError(f"the route names {name} twice")
+        route[name] = Side(side.strip().lower())
+    return route
 
 
 class Language:
     def __init__(self, points: Mapping[str, PointConfig]) -> None:
         self._points = points
-        self._machines = {each.actor for point in points.values() for each in point.machines}
-        self._actors = {actor for point in points.values() for actor in point.placement}
+        self._machines = dict.fromkeys(m.actor for point in points.values() for m in point.machines)
+        self._actors = dict.fromkeys(a for point in points.values() for a in point.placement)
 
     def parse(self, line: str) -> Step | None:
         """None for a line that says nothing."""
@@ -96,16 +121,47 @@ class Language:
             return Step(
                 verb, wording.target, kind, None, wording.value, wording.telegram, wording.times
             )
+        if verb == "route":
+            return self._route(text)
         point, words = _split(text, self._points)
         _require(point, self._points, "point")
-        if verb == "wait":
+        if verb in ("wait", "never"):
             what = "".join(words[:1]).lower().replace("-", "_")
             what = "timeout" if what in ("msg_timeout", "msg_movement_failed") else what
-            return Step(verb, point, _require(what, _AWAITED, "position"), _limit(words[1:]))
+            _require(what, _AWAITED, "position")
+            if verb == "wait":
+                return Step(verb, point, what, _limit(words[1:]))
+            if not words[1:]:
+                raise UsageError(f"never needs a time, as in: never {point} {what} 5s")
+            return Step(verb, point, what, _time(" ".join(words[1:]), "never takes"))
         if verb in _OF_BASELINE_4 and not self._points[point].baseline.keeps_link:
             raise UsageError(f"{point} has Baseline 3, and {verb} is for Baseline 4")
         _refuse_more(words)
         return Step(verb, point)
+
+    def _route(self, text: str) -> Step:
+        words = []
+        while (found := self._next_side(text)) is not None:
+            name = text[: found.start()]
+            words.append(f"{name if name in self._points else name.lstrip(_QUOTES)}={found[1]}")
+            text = text[found.end() :]
+        rest = _words(text)
+        if not words or (rest and not re.match(r"(?i)[&\d.]|within$", rest[0])):
+            problem = f", not {show(' '.join(rest))}" if rest else ""
+            raise UsageError(f"route takes POINT=SIDE, as in: route W1=right W2=left{problem}")
+        route = read_route(words, self._points)
+        if rest == ["&"]:
+            return Step("command route", route=route)
+        return Step("route", seconds=_limit(rest), route=route)
+
+    def _next_side(self, text: str) -> re.Match[str] | None:
+        """Find the `=SIDE` after the first name. Only a known name may hold `=` or `#`."""
+        for start in range(min(len(text), 200)):
+            name = text[:start]
+            is_known = name in self._points or name.lstrip(_QUOTES) in self._points
+            if is_known and (found := _SIDE.match(text, start)) and found[1].lower() in list(Side):
+                return found
+        return _SIDE.search(text.partition("#")[0])
 
 
 def _split(text: str, names: Mapping[str, object] | set[str]) -> tuple[str, list[str]]:
@@ -148,7 +204,7 @@ def _words(text: str) -> list[str]:
 
 def _require(word: str, known: Iterable[str], what: str) -> str:
     if word not in known:
-        raise UsageError(f"unknown {what} {show(word)}. {suggest(word, sorted(known))}")
+        raise UsageError(f"unknown {what} {show(word)}. {suggest(word, known)}")
     return word
 
 

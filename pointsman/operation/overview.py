@@ -1,6 +1,7 @@
 """Joins what each node knows into the station's status."""
 
 from collections.abc import Container, Mapping
+from datetime import UTC, datetime
 from typing import Any
 
 from msgspec.structs import asdict
@@ -42,6 +43,7 @@ def describe_node(answer: Shares | Exception) -> dict[str, Any]:
             "chaos": answer.chaos,
             "reason": None,
             "unconfirmed_outputs": answer.unconfirmed,
+            "release": answer.release,
         }
     return {
         "running": False,
@@ -49,6 +51,7 @@ def describe_node(answer: Shares | Exception) -> dict[str, Any]:
         "chaos": False,
         "reason": str(answer),
         "unconfirmed_outputs": {},
+        "release": None,
     }
 
 
@@ -76,6 +79,7 @@ def describe_point(
         and own.connection not in _CLOSED_TO_INTERLOCKINGS
         and own.reason in (None, own.link_trouble)
     )
+    since = own.fallback_since
     return {
         "in_service": is_waiting or own.state is State.OPERATIONAL,
         "waiting_for_interlocking": is_waiting,
@@ -86,6 +90,8 @@ def describe_point(
         "baseline": own.baseline,
         "substate": own.substate and str(own.substate),
         "reason": own.reason,
+        "fallback_since": since and _timestamp(since.time),
+        "fallback_since_exact": since and since.is_exact,
         "moving": own.moving and str(own.moving),
         "connection": str(own.connection or "UNKNOWN"),
         "node": node,
@@ -107,6 +113,22 @@ def describe_point(
             for actor, status in share.actors.items()
         },
     }
+
+
+def needs_attention(point: Mapping[str, Any]) -> bool:
+    """True if the point does not work fully, or says why it soon may not."""
+    has_position = point["moving"] or point["position"] in ("left", "right")
+    return bool(
+        not (point["in_service"] and has_position)
+        or point["able_to_move"] is False
+        or point["link_trouble"]
+        or point.get("warnings")
+        or any(each["drive_voltage"] is False for each in point["machines"].values())
+    )
+
+
+def _timestamp(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds")
 
 
 def _machine(status: MachineStatus) -> dict[str, Any]:

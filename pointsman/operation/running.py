@@ -21,6 +21,7 @@ from supervisor.node.processor_wait import ProcessorWait, watch_thread_wait
 from supervisor.node.realtime import RealtimeRefused, RealtimeThreads, is_realtime, stop_inheritance
 from supervisor.node.scheduling import spare_the_collector
 from supervisor.node.start import NodeOptions, prepare_node, start_node
+from supervisor.storage.latch import scope_of
 from supervisor.supervision.latch import StopCause
 from transport import clock
 from transport.links.capture import Capture
@@ -59,6 +60,8 @@ def _run(
     node_options = NodeOptions(name, options.state, options.config, options.chaos, resumed)
     realtime = RealtimeThreads() if options.realtime else None
     node = prepare_node(station, node_options, LivePlatform(options.state, realtime), link_faults)
+    scope = scope_of(options.config, options.state)
+    node.parts.requests.fallback_times.restore(options.state, scope)
     for note in greetings:
         node.note(note.topic, note.text)
     if realtime is not None:
@@ -70,6 +73,7 @@ def _run(
     stop_inheritance()  # this thread starts the maintenance process
     cause = StopCause.INTERNAL
     try:
+        stack.enter_context(node.parts.requests.fallback_times.recording(options.state, scope))
         _serve(station, node, options, stack, asked)
         if told:  # S5: killing `run` clears no latch
             cause = told[0]

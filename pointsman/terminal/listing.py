@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from typing import Any
 
 from actors.drivers.gpio.settings import GpioSettings
@@ -140,7 +141,7 @@ def _line_text(found: dict[str, Any]) -> str:
     return text
 
 
-def status_text(status: dict[str, Any]) -> str:
+def status_text(status: dict[str, Any], summary: str = "") -> str:
     blocks = ["SIMULATED: no position is real"] if status["simulated"] else []
     for name, point in status["points"].items():
         side = point["degraded_position"]
@@ -151,6 +152,8 @@ def status_text(status: dict[str, Any]) -> str:
             *["simulated"] * status["simulated"],
         ]
         rows = [(key, point[key]) for key in ("substate", "reason") if point[key]]
+        if point["fallback_since"]:
+            rows.append(("since", _since_text(point)))
         rows.append(("connection", point["connection"]))
         if point["link_trouble"] not in (None, point["reason"]):
             rows.append(("link", point["link_trouble"]))
@@ -167,11 +170,22 @@ def status_text(status: dict[str, Any]) -> str:
         position = ", ".join([point["position"], *remarks])
         position += "  (waiting for an interlocking)" * point["waiting_for_interlocking"]
         blocks.append(f"{name}  {point['state']}  {position}\n{columns(rows, '  ')}")
-    down = [node["reason"] for node in status["nodes"].values() if not node["running"]]
-    lines = [*blocks, *down, *unconfirmed_lines(status)]
+    nodes = [_node_text(name, node) for name, node in status["nodes"].items()]
+    lines = [*blocks, *filter(None, [summary]), *nodes, *unconfirmed_lines(status)]
     if trouble := status["journal_trouble"]:
         lines.append(f"events are not being recorded: {trouble}")
     return "\n".join(lines)
+
+
+def _since_text(point: dict[str, Any]) -> str:
+    text = f"{datetime.fromisoformat(point['fallback_since']).astimezone():%Y-%m-%d %H:%M:%S}"
+    return text if point["fallback_since_exact"] else f"{text} or earlier"
+
+
+def _node_text(name: str, node: dict[str, Any]) -> str:
+    if not node["running"]:
+        return str(node["reason"])
+    return f"node {name} runs release {node['release'] or 'unknown'}"
 
 
 def _fault_text(fault: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """Fills a settings dataclass from a TOML table, and words what is wrong with it."""
 
 import dataclasses
-import difflib
 import functools
 import ipaddress
 import re
@@ -16,6 +15,7 @@ from supervisor.config.errors import Mistake, Mistakes
 from supervisor.config.errors import fail as fail
 from supervisor.config.errors import show as show
 from supervisor.config.errors import spell as spell
+from supervisor.config.near_names import meant
 from transport.settings import (
     NOT_A_KEY,
     Address,
@@ -37,17 +37,12 @@ _WHOLE = re.compile(r"[0-9]{1,10}|0[xX][0-9a-fA-F]{1,8}")
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for a name that is not among `known`."""
-    by_folded = {name.casefold(): name for name in known}
-    if near := _nearest(word, by_folded.values()):
-        return f"Did you mean {show(near)}?"
-    names = list(by_folded.values())
+    names = list(dict.fromkeys(known))
+    near = meant(word, names)
+    if 0 < len(near) <= 3:
+        return f"Did you mean {' or '.join(map(show, near))}?"
+    names = near or names
     return "Choose from: " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-
-
-def _nearest(word: str, known: Iterable[str]) -> str | None:
-    by_folded = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(word.casefold()[:60], by_folded, n=1)
-    return by_folded[near[0]] if near else None
 
 
 @functools.cache
@@ -67,7 +62,8 @@ def as_table(value: Any, key: Key) -> dict[str, Any]:
 
 def unknown_key(key: Key, known: Collection[str]) -> Mistake:
     name = str(key[-1])
-    return Mistake(key, f"unknown key. {suggest(name, known)}", _nearest(name, known) or name)
+    near = meant(name, list(known))
+    return Mistake(key, f"unknown key. {suggest(name, known)}", near[0] if near else name)
 
 
 class Values(NamedTuple):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from supervisor.config.missing_file import no_such_file
 from supervisor.config.reading import ConfigError
 
 MAX_BYTES = 4 * 1024 * 1024
@@ -38,7 +39,7 @@ def read_text(path: Path, read: ReadBytes = read_bytes) -> str:
     try:
         data = read(path, MAX_BYTES + 1)
     except FileNotFoundError:
-        raise ConfigError("no such file. `pointsman init` writes a starter") from None
+        raise ConfigError(no_such_file(path)) from None
     except OSError as error:
         raise ConfigError(f"cannot be read: {error.strerror}") from None
     if len(data) > MAX_BYTES:

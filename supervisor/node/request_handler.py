@@ -10,6 +10,7 @@ from actors.core import Note, Topic
 from actors.drivers.sim.driver import SimulatedMachine
 from actors.messages import NODE, Envelope, Poison, State, Wake, point_of
 from supervisor.node.backlog import Backlog
+from supervisor.node.fallback_times import FallbackTimes
 from supervisor.node.installer import Installer
 from supervisor.node.requests import (
     PAGE,
@@ -49,7 +50,10 @@ class RequestHandler:
         simulated: Mapping[str, SimulatedMachine],
         *,
         chaos: bool,
+        release: str | None,
     ) -> None:
+        self.fallback_times = FallbackTimes(actors.core, actors.dispatcher.threads.now)
+        self._release = release
         self._simulated = simulated
         self._installer, self._backlog = installer, Backlog()
         if actors.core.station.maintenance.is_wanted:
@@ -93,6 +97,8 @@ class RequestHandler:
     def share(self, group: ActorGroup) -> Share:
         link = self._actors.links.held(group.point.name)
         share = share_of(group, self._actors.snapshots, link, self._actors.machines.errors)
+        if share.state is State.FALLBACK_MODE:
+            share = replace(share, fallback_since=self.fallback_times.since(group.point.name))
         return replace(share, faults=tuple(self._standing_faults(group))) if self._chaos else share
 
     def _standing_faults(self, group: ActorGroup) -> Iterator[StandingFault]:
@@ -127,6 +133,7 @@ class RequestHandler:
             self._chaos,
             self._unconfirmed(),
             self._backlog.trouble if self._core.station.maintenance.journal else None,
+            self._release,
         )
 
     def _unconfirmed(self) -> dict[str, str]:

@@ -9,6 +9,7 @@ from actors.drivers.sim.blades import LONGEST_TRAVEL, FieldFault
 from actors.messages import Detection, State, Substate
 from actors.sci import Pdi
 from actors.turns import Mark
+from supervisor.supervision.latch import Since
 from supervisor.supervision.restarts import Life
 from transport.bus.packing import Message
 from transport.sci.telegrams import Degraded, Position, Side
@@ -176,6 +177,7 @@ class Share(Struct, frozen=True):
     degraded: Degraded | None = None
     is_able: bool | None = None
     faults: tuple[StandingFault, ...] = ()
+    fallback_since: Since | None = None
 
 
 class Shares(Message, frozen=True):
@@ -189,6 +191,7 @@ class Shares(Message, frozen=True):
     """The machines and nodes whose outputs should be off and may not be, each with the cause."""
     journal_trouble: str | None = None
     """Why the node's events are not being recorded."""
+    release: str | None = None
 
 
 class Event(Struct, frozen=True, array_like=True, gc=False):

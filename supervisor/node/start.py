@@ -31,6 +31,7 @@ from supervisor.node.request_handler import RequestHandler
 from supervisor.node.running_actors import RunningActors
 from supervisor.node.stop import reach_of, shut_down
 from supervisor.node.watch import watch
+from supervisor.release import own_release
 from supervisor.storage.disk import Disk
 from supervisor.storage.folder import StateError
 from supervisor.storage.installed import install, installed_station, station_to_run
@@ -156,7 +157,9 @@ def prepare_node(
         links=links,
         machines=machines,
         actors=actors,
-        requests=RequestHandler(actors, installer, platform.simulated, chaos=chaos),
+        requests=RequestHandler(
+            actors, installer, platform.simulated, chaos=chaos, release=own_release()
+        ),
         record=record,
         latches=latch_writer,
         outputs=outputs,

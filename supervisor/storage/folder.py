@@ -39,7 +39,7 @@ def chosen_folder() -> Path | None:
 def state_folder(config: Path) -> Path:
     if chosen := chosen_folder():
         return chosen
-    base = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
+    base = Path(os.environ.get("XDG_STATE_HOME") or _home() / ".local/state")
     target = os.path.realpath(config)
     digest = hashlib.sha256(os.fsencode(target)).hexdigest()[:12]
     stem = re.sub(r"[^\w.-]", "_", Path(target).stem)[:40]
@@ -57,6 +57,16 @@ def state_folder(config: Path) -> Path:
             if _key_by_link(target, folder) is not None:
                 return folder
     return own
+
+
+def _home() -> Path:
+    try:
+        return Path.home()
+    except RuntimeError:
+        raise StateError(
+            "this user has no home folder to keep the station's state in. "
+            "Set POINTSMAN_STATE_DIR to a folder that you can write to"
+        ) from None
 
 
 @contextlib.contextmanager

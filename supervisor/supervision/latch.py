@@ -8,14 +8,17 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from enum import Enum
+from typing import Annotated
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from actors.drivers.modbus.settings import ModbusSettings
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
 from transport.links.grpc_settings import GrpcSettings
 from transport.settings import Resolve, as_written
+
+_YEAR_9000 = 221_845_392_000
 
 
 class StopCause(Enum):
@@ -58,6 +61,15 @@ class Latch(Struct, frozen=True):
     @property
     def key(self) -> tuple[str, str | None, str | None]:
         return (self.file, self.point, self.node if self.point is None else None)
+
+
+class Since(Struct, frozen=True):
+    """When a point fell back."""
+
+    time: Annotated[float, Meta(ge=0, le=_YEAR_9000)]
+    """In seconds since 1970."""
+    is_exact: bool
+    """False if the node found the point latched at that time, so it may have failed earlier."""
 
 
 class Scope(Struct, frozen=True):

@@ -66,6 +66,10 @@ class NodeCore:
         """Other nodes on which a motor of one of this node's points may be on."""
         self.may_be_on: Callable[[], Iterable[str]] = tuple
         """Gives the machines here whose outputs are not confirmed to be off."""
+        self.failed_at = dict.fromkeys(latches, now)
+        """When each point's present fault was found. It decides nothing."""
+        self._is_stopping = False
+        self._stopping_peers: set[str] = set()
         self._beat_at = now
         self._freshness = Freshness(name, self.timing, now)
         self._succession = Succession(self._node, latches, now)
@@ -174,6 +178,10 @@ class NodeCore:
                     effects.append(effect)
                 elif (peer := self.peers[effect.node]).up:
                     effects.append(Dispatch(effect.node, peer.frame(effect.payload, now)))
+            if isinstance(group, OwnPoint) and group.fault is not None:
+                self.failed_at.setdefault(name, now)
+            else:
+                self.failed_at.pop(name, None)
             if (due := group.due()) is None:
                 self._node.timers.pop(name, None)
             else:
@@ -184,7 +192,10 @@ class NodeCore:
         self._beat_at = now + self.timing.heartbeat
         for node in self.peers:
             heartbeat = self._freshness.heartbeat(node, self.groups, now)
-            self._node.send(node, replace(heartbeat, may_be_on=self._may_be_on_for(node)), now)
+            heartbeat = replace(
+                heartbeat, may_be_on=self._may_be_on_for(node), is_stopping=self._is_stopping
+            )
+            self._node.send(node, heartbeat, now)
 
     def group(self, point: str, now: int) -> ActorGroup:
         """Return the group, for a caller that is about to change it."""
@@ -205,6 +216,8 @@ class NodeCore:
     def stop(self, now: int) -> None:
         """Halt every point for good."""
         self.notice_time(now)
+        self._is_stopping = True
+        self.beat(now)
         self._succession.stop()
 
     def heard(self, envelope: Envelope, sampled: Sampled, now: int) -> None:
@@ -318,8 +331,13 @@ class NodeCore:
         return any(point is None or point.node == node for point in points)
 
     def _lose(self, node: str, why: str) -> None:
-        reason = f"node {node} was lost: {why}"
-        self._node.log(Topic.FAULT if node in self.station.nodes else Topic.STATE, reason)
+        if node in self._stopping_peers:
+            self._stopping_peers.remove(node)
+            reason = f"node {node} was stopped"
+            self._node.log(Topic.STATE, reason)
+        else:
+            reason = f"node {node} was lost: {why}"
+            self._node.log(Topic.FAULT if node in self.station.nodes else Topic.STATE, reason)
         for group in self._node.touch_shared_with(node):
             group.peer_lost(node, reason)
         self.peers[node].lose()
@@ -329,6 +347,8 @@ class NodeCore:
         match frame.payload:
             case Heartbeat() as heartbeat:
                 self._freshness.hear(node, heartbeat, sent, frame.echo)
+                if heartbeat.is_stopping:
+                    self._stopping_peers.add(node)
                 if not heartbeat.may_be_on:
                     self.unconfirmed_nodes.discard(node)
             case Envelope() as envelope if self._may_send(node, envelope):

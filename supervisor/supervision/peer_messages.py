@@ -54,6 +54,8 @@ class Heartbeat(Message, frozen=True):
     lags: tuple[Lag, ...] = ()
     may_be_on: bool = True
     """False once every output that it has for the receiver's points is halted and off."""
+    is_stopping: bool = False
+    """The sender is being stopped, so the end of the session will be no surprise."""
 
 
 Payload = Plan | Standing | Heartbeat | Envelope

@@ -44,7 +44,9 @@ class Field:
                 switched = functools.partial(_switched, machine.actor)
                 self.machines[machine.actor] = Wired(machine.settings, blades, switched)
         if unknown := set(only) - self.machines.keys():
-            raise UsageError(f"{show(min(unknown))} is not a Modbus machine of the station")
+            known = [each.actor for each in station.machines if each.modbus_parts]
+            problem = f"{show(min(unknown))} is not a Modbus machine of the station"
+            raise UsageError(f"{problem}. {suggest(min(unknown), known)}" if known else problem)
         if not self.machines:
             raise UsageError('the station has no machine with driver = "modbus"')
         self.modules = modules_for(self.machines.values(), WATCHDOG)
@@ -63,6 +65,26 @@ class Field:
         if kind not in _MODULE_FAULTS:
             wired.blades.inject(FieldFault(kind), clock.now())
 
+    def obey(self, line: str) -> None:
+        """Carry out a typed line, and log the outcome."""
+        machine, _, kind = line.strip().rpartition(" ")
+        machine = machine.strip().strip("\"'")
+        if not machine:
+            if kind.lower() not in ("help", "?"):
+                logger.warning("%s is not a machine and a fault. Try `help`", show(kind))
+                return
+            kinds = ", ".join([*FieldFault, *_MODULE_FAULTS])
+            example = f"{next(iter(self.machines))} obstruct"
+            logger.info("type a machine and a fault, as in `%s`. Ctrl-C ends", example)
+            logger.info("faults: %s", kinds)
+            logger.info("machines: %s", ", ".join(self.machines))
+            return
+        try:
+            self.fault(machine, kind.lower())
+            logger.info("%s: simulating %s", machine, kind)
+        except UsageError as error:
+            logger.warning("%s", error)
+
     async def run(self, stop: threading.Event, ready: Callable[[], None]) -> None:
         async with contextlib.AsyncExitStack() as servers:
             for line, units in by_line(self.modules).items():
@@ -75,18 +97,10 @@ class Field:
         """From standard input, as `W1/PM2 obstruct`."""
         loop = asyncio.get_running_loop()
 
-        def obey(line: str) -> None:
-            machine, _, kind = line.strip().rpartition(" ")
-            try:
-                self.fault(machine.strip(), kind.lower())
-                logger.info("%s: simulating %s", machine, kind)
-            except UsageError as error:
-                logger.warning("%s", error)
-
         def read() -> None:
             with open(0, errors="replace", closefd=False) as lines:
                 for line in filter(str.strip, iter(lambda: lines.readline(200), "")):
-                    loop.call_soon_threadsafe(obey, line)
+                    loop.call_soon_threadsafe(self.obey, line)
 
         if sys.stdin is not None and _in_foreground():
             threading.Thread(target=read, name="faults", daemon=True).start()
