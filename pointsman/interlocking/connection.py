@@ -252,7 +252,7 @@ class Interlocking:
                 took = time.monotonic() - began
                 raise OperationError(
                     f"{self._point.name} {event} after {took:.2f} s, "
-                    f"and must not for {duration:g} s"
+                    f"which must not happen within {duration:g} s"
                 )
 
     def close_pdi(self) -> None:

@@ -161,8 +161,10 @@ class Node(Task):
         """A node that stops goes on taking turns until the outputs are off, or its time is up."""
         if self.stopping_since is None:
             return False
-        is_waiting = self.parts.machines.not_shown_off(self.stopping_since) or (
-            self.awaits_other_nodes and self.core.unconfirmed_nodes
+        is_waiting = (
+            self.parts.machines.not_shown_off(self.stopping_since)
+            or (self.awaits_other_nodes and self.core.unconfirmed_nodes)
+            or not self.core.is_heard_since(self.stopping_since)  # or it would count as lost
         )
         return not is_waiting or self._now() >= self.stopping_since + _STOP_PATIENCE
 

@@ -220,6 +220,11 @@ class NodeCore:
         self.beat(now)
         self._succession.stop()
 
+    def is_heard_since(self, time: int) -> bool:
+        """True once every peer that is up has echoed a frame of that time or later."""
+        until = time + self.timing.lease
+        return all(peer.until >= until for peer in self.peers.values() if peer.up)
+
     def heard(self, envelope: Envelope, sampled: Sampled, now: int) -> None:
         """Take an actor's message for the node, or for an actor elsewhere."""
         self.notice_time(now)
@@ -347,8 +352,9 @@ class NodeCore:
         match frame.payload:
             case Heartbeat() as heartbeat:
                 self._freshness.hear(node, heartbeat, sent, frame.echo)
-                if heartbeat.is_stopping:
+                if heartbeat.is_stopping and node not in self._stopping_peers:
                     self._stopping_peers.add(node)
+                    self._beat_at = now  # it waits for the echo
                 if not heartbeat.may_be_on:
                     self.unconfirmed_nodes.discard(node)
             case Envelope() as envelope if self._may_send(node, envelope):
