@@ -245,10 +245,12 @@ def test_a_normal_stop_loses_no_node(config, state):
     text = with_second_node(station(["W1", "W2"]), "W2")
     text = text.replace('"W1".machines.PM2]\n', '"W1".machines.PM2]\nnode = "east"\n')
     text = text.replace('"W2".machines.PM2]\n', '"W2".machines.PM2]\nnode = "main"\n')
+    text = text.replace('"W2".machines.PM1]\n', '"W2".machines.PM1]\nnode = "io"\n')
+    text += f'[nodes.io]\naddress = "127.0.0.1:{free_port()}"\n'
     with LiveProcess(config(text), state) as live:
         live.wait("W1", state="INITIALISING")
         live.wait("W2", state="INITIALISING")
         code, _, log = live.end(signal.SIGTERM)
     assert code == 0
     assert "was lost" not in log
-    assert re.search(r"INFO +node \w+: node \w+ was stopped", log)
+    assert re.search(r"INFO +node io: node east was stopped", log)
