@@ -23,6 +23,7 @@ _FORMULA = "[=+@\\-\uff1d\uff0b\uff20\uff0d]"
 _MARKED_AS_TEXT = re.compile(rf"'(?={_FORMULA}|[0-9])")
 _DECIMAL = re.compile(r"[+-]?([0-9]{1,18}([.,][0-9]{0,30})?|[.,][0-9]{1,30})([eE][+-]?[0-9]{1,2})?")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_THOUSANDS_OF_MS = re.compile(rf"(?i)({_THOUSANDS.pattern})\s*ms")
 _HEX = re.compile(r"(?i)(?:0x|16#|\$|&h)([0-9a-f]{1,16})|([0-9a-f]{1,16})h")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|#+|[A-ZÜ]{3,}(/0)?[!?])|Err:[0-9]{3}")
 
@@ -55,6 +56,8 @@ def cell_for(value: Any, hint: Any, key: Key) -> str:
     if Any in members(hint):  # no type says what the cell is, so it must say that itself
         return _in_one_cell(value_text(value, key))
     if isinstance(value, str):
+        if _is_time(hint) and (found := _THOUSANDS_OF_MS.fullmatch(value.strip())):
+            return f"{found[1]}0 ms"
         return cell_for_text(value)
     text = value_text(value, key)
     if isinstance(value, list) and value:
@@ -93,6 +96,9 @@ def value_in(cell: str, hint: Any, key: Key) -> Any:
         word = re.sub(r"[.,]0+$", "", text).casefold()
         return next((each for each in typing.get_args(kind) if str(each).casefold() == word), text)
     if kind is int:
+        if "md4_initial" in key and re.fullmatch(r"[0-9]{8}", text):
+            readings = f"0x{text} if it is, or 0x{int(text):08X} if it is decimal"
+            raise ConfigError(f"{text} may be hexadecimal or not. Write {readings}")
         return _whole_number(text, is_id=key[0] == "sci" and any(k in HEXADECIMAL for k in key))
     if kind is float:
         return _time(text) if _is_time(hint) else _number(text)
@@ -133,7 +139,10 @@ def _number(text: str) -> float | str:
 
 
 def _time(text: str) -> float | str:
-    """No time is as long as 1000 s, so 1,500 has only one reading."""
+    """No time is as long as 1000 s, so 1,500 has only one reading. 1,500 ms has two."""
+    if found := _THOUSANDS_OF_MS.fullmatch(text):
+        readings = f"{re.sub('[.,]', '', found[1])} ms, or {found[1]}0 ms for a fraction"
+        raise ConfigError(f"{text} can be read in two ways. Write {readings}")
     number = _decimal(text)
     with_point = text.replace(",", ".")
     return with_point if number == text and seconds_in(with_point) is not None else number

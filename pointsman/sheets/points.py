@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from pointsman.sheets.cells import text_in, value_in
 from pointsman.sheets.headings import Heading, Headings
 from pointsman.sheets.rows import Row, Sheet, column_letters
+from pointsman.sheets.toml_text import quoted
 from supervisor.config.reading import ConfigError, Key, convert, show, spell
 
 MAX_MISTAKES = 50
@@ -126,7 +127,11 @@ class SheetPoints:
                         f"Name the {what} in every row, without merged cells, or delete the row"
                     )
                     raise ConfigError(f"is empty. {remedy}")
-                names[what] = text_in(row.cells[column])
+                name = text_in(row.cells[column])
+                if row.cells[column].startswith("#"):
+                    remedy = f"Delete the row, or write {quoted(name)} with its quotes for a name"
+                    raise ConfigError(f"a # does not leave a row out. {remedy}")
+                names[what] = name
         if len(names) < 2:
             return
         point = names["point"]

@@ -91,8 +91,8 @@ def _split(text: str) -> tuple[Row, list[Row]]:
     start, separator = _find_headings(lines)
     number = sum(1 for _ in csv.reader(lines[:start], delimiter=separator))
     # Spaces after a closing quote are harmless, and the strict reader would refuse them.
-    padding = re.compile(rf'(?<=") +(?={re.escape(separator)}|$)')
-    body = (padding.sub("", line) for line in lines[start:])
+    quoted_cell = rf'(?<![^{separator}\n]) *+("(?:[^"]++|"")*+") *'
+    body = io.StringIO(re.sub(quoted_cell, r"\1", "".join(lines[start:])))
     rows: list[Row] = []
     try:
         for cells in csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True):
@@ -108,8 +108,7 @@ def _split(text: str) -> tuple[Row, list[Row]]:
     headings, *others = rows
     if len(others) * len(headings.cells) > MAX_BYTES:
         raise ConfigError(f"has more than {MAX_BYTES} cells. Delete the columns that are empty")
-    is_even = len({len(row.cells) for row in others}) == 1
-    others = [_fitted(row, headings, may_be_longer=is_even or separator != ",") for row in others]
+    others = [_fitted(row, headings, may_be_longer=separator != ",") for row in others]
     # A list that was printed in pages repeats its headings.
     return headings, [row for row in others if row.cells != headings.cells]
 

@@ -220,6 +220,8 @@ class _Writer:
                 self._mistakes.add(unknown_key((*key, name), keys))
 
     def _check_module(self, value: Any, key: Key) -> None:
+        if key[-1] != str(key[-1]).strip():  # `module` is read without them, and may name another
+            self._mistakes.note(key, "a module's name has no spaces at its ends. Remove them")
         types = hints(MachineTable) | hints(ModbusSettings)
         for name, inner in as_table(value, key).items():
             if name in MODULE_KEYS:

@@ -71,6 +71,7 @@ FORMS = {
     "plain": SHEET,
     "decimal commas": GERMAN.replace("false", "FALSCH"),
     "quoted decimal commas": SHEET.replace("7.5", '"7,5"'),
+    "spaces around quotes": SHEET.replace("7.5", ' "7,5" ').replace("false", '"false"  '),
     "unicode text": SHEET.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "mark": SHEET.encode("utf-8-sig"),
     "windows": GERMAN.encode("cp1252"),
@@ -121,6 +122,14 @@ MISTAKES = [
     (SHEET.replace("Süd,007", ",007"), "row 3, column A (point): is empty"),
     (SHEET.replace("007", "PM1"), "row 3, column B (machine): Süd/PM1 is in row 2 too"),
     (SHEET.replace("1.25", "1,25"), "row 2, column G: the row has more cells"),
+    ("point,machine,sci.id,tmax,travel\nW1,PM1,97,7,5,", "row 2, column F: the row has more cells"),
+    (GERMAN.replace("1,25", "1.250 ms"), "row 2, column E (travel): 1.250 ms can be read in two"),
+    (GERMAN.replace("1,25", "1,250ms"), "Write 1250 ms, or 1,2500 ms for a fraction"),
+    (SHEET.replace("1E3", "#W3"), "row 4, column A (point): a # does not leave a row out"),
+    (
+        "point,machine,sci.id,sci.md4_initial\nW1,PM1,97,67452301 0xEFCDAB89 0x98BADCFE 0x1",
+        "row 2, column D (sci.md4_initial): 67452301 may be hexadecimal or not",
+    ),
     (SHEET.replace("007", '"007'), "row 3: a cell's quotes are not closed"),
     ("point,machine,sci,sci.id\nW1,PM1,{},1", "row 2, column D (sci.id): is a part of what row 2"),
     ("point,machine,sci.channels[2].peer\nW1,PM1,a:1", "channels[1] is empty"),
@@ -174,6 +183,7 @@ def test_every_example_comes_back_from_its_sheet(path, cli, run):
 
 def test_awkward_names_and_values_come_back_and_no_cell_is_a_formula(cli, config, run):
     names = ["=W1", "+1", "-M1", "@A", "007", "1E3", "'t Harde", "'007", " W", "a;=b", '"W"', "#1"]
+    names += [" ,W", 'W" ,1']
     modbus = {
         "driver": "modbus",
         "address": "10.0.0.5",
@@ -200,6 +210,12 @@ def test_awkward_names_and_values_come_back_and_no_cell_is_a_formula(cli, config
         assert [cell for cell in cells if cell.startswith(tuple("=+-@"))] in ([], ["-1.2340"])
     out = run(sheet).out
     assert tomllib.loads(out)["points"] == points
+    assert checksums(parse(out)) == checksums(load(path))
+
+
+def test_a_fraction_of_a_millisecond_comes_back_from_its_sheet(cli, config, run):
+    path = config(BASE + '[points.W1]\nsci.id = 97\nmachines.PM1.debounce = "1.500 ms"\n')
+    out = run(cli("check", path, "--csv").out).out
     assert checksums(parse(out)) == checksums(load(path))
 
 

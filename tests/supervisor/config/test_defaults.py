@@ -211,3 +211,9 @@ def test_what_defaults_may_add_has_a_bound(monkeypatch):
     monkeypatch.setattr("supervisor.config.defaults.MAX_COPIED", 20)
     with pytest.raises(ConfigError, match="more than the limit of 20 values"):
         parse(STATION)
+
+
+def test_a_module_with_a_space_in_its_name_is_not_taken_for_another():
+    text = STATION.replace('module = "A1"', 'module = "A1 "', 1)
+    with pytest.raises(ConfigError, match="no spaces at its ends"):
+        parse(text + '[modules."A1 "]\naddress = "10.0.0.6"\n')
