@@ -32,6 +32,16 @@ class Timing:
         return self.lease // 2
 
     @cached_property
+    def long_wait(self) -> int:
+        """50 ms. So much waiting for the processor, within `wait_window`, shows a busy host."""
+        return self.lease // 4
+
+    @cached_property
+    def wait_window(self) -> int:
+        """400 ms. A wait for the processor is remembered for this long."""
+        return 2 * self.lease
+
+    @cached_property
     def watch(self) -> int:
         """10 ms. A second thread looks this often whether the node's turns have stopped."""
         return min(self.lease // 20, 10 * MS)

@@ -51,6 +51,7 @@ def chaos(
 ) -> None:
     """Inject faults into real nodes on simulated machines, and judge S1 to S6."""
     import secrets
+    import signal
 
     from pointsman.lab.chaos.interruption import catch_interruptions
     from pointsman.lab.chaos.junit import report_junit
@@ -75,6 +76,9 @@ def chaos(
         if run.log:
             typer.echo("\n".join(["The nodes' last words:", *run.log]), err=True)
         raise OperationError(f"{violation.rule} is violated. Repeat it with {options.flags}")
+    if run.shortfall is not None and is_interrupted():
+        typer.echo(f"pointsman: {run.shortfall}", err=True)
+        raise typer.Exit(128 + signal.SIGINT)
     if run.shortfall is not None:
         raise OperationError(run.shortfall)
 

@@ -70,10 +70,10 @@ def _run(
     if not is_realtime():
         node.core.pause_remedy = _PAUSE_REMEDY
     start_node(node, alive=lambda: notify("WATCHDOG=1"))
-    stop_inheritance()  # this thread starts the maintenance process
     cause = StopCause.INTERNAL
     try:
         stack.enter_context(node.parts.requests.fallback_times.recording(options.state, scope))
+        stop_inheritance()  # this thread starts the maintenance process
         _serve(station, node, options, stack, asked)
         if told:  # S5: killing `run` clears no latch
             cause = told[0]
@@ -112,7 +112,7 @@ def _serve(
         kept = options.keep_maintenance(name, "--alone")
         stack.callback(lambda: kept.child.stop(3))
     most = 0
-    wait = ProcessorWait(node.core.timing.lease, clock.now())
+    wait = ProcessorWait(node.core.timing, clock.now())
     while not node.stopped.is_set() and not asked.wait(0.1):
         node.core.is_kept_waiting = wait.is_long(watch_thread_wait(), clock.now())
         if len(node.parts.actors.running) > most:

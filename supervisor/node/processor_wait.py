@@ -10,6 +10,8 @@ from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
+from actors.timing import Timing
+
 
 class _Reading(NamedTuple):
     at: int
@@ -17,17 +19,17 @@ class _Reading(NamedTuple):
 
 
 class ProcessorWait:
-    def __init__(self, lease: int, now: int) -> None:
-        self._lease = lease
+    def __init__(self, timing: Timing, now: int) -> None:
+        self._timing = timing
         self._readings = deque([_Reading(now, 0)])
 
     def is_long(self, waited: int, now: int) -> bool:
-        """Whether the total `waited` has grown by a quarter of a lease in the last two leases."""
+        """Whether the total `waited` has lately grown by enough to be blamed for a failure."""
         readings = self._readings
         readings.append(_Reading(now, waited))
-        while readings[1].at <= now - 2 * self._lease:
+        while readings[1].at <= now - self._timing.wait_window:
             readings.popleft()
-        return waited - readings[0].waited >= self._lease // 4
+        return waited - readings[0].waited >= self._timing.long_wait
 
 
 def watch_thread_wait() -> int:

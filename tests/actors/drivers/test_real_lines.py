@@ -146,7 +146,8 @@ def test_a_point_is_thrown_on_libmodbus_over_a_pseudo_terminal(start, libmodbus,
     with null_modem() as (ours, theirs), libmodbus("rtu", theirs):
         file = text(serial(ours), f"{COILS}\nregisters.power = 90", BITS)
         with start(file) as live:
-            assert throws(live) == 0
+            for _ in range(10):  # this module arrives at once, often before the first measurement
+                assert throws(live) == 0
     assert caplog.text.count("refuses function 4 at 90 (exception 2)") == 1
 
 

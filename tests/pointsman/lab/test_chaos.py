@@ -171,7 +171,7 @@ def test_an_interrupted_run_writes_what_it_has_and_stops_its_nodes(config, tmp_p
         nodes = Path(f"/proc/{run.pid}/task/{run.pid}/children").read_text().split()
         run.send_signal(number)
         found = json.loads(run.communicate()[0])
-    assert run.returncode == 1
+    assert run.returncode == 130
     assert found["incomplete"] == f"interrupted after {found['faults']} of 10 faults"
     assert found["faults"] >= 1
     assert "The run is incomplete: interrupted" in page.read_text()

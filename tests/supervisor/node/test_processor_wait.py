@@ -2,13 +2,14 @@ from pathlib import Path
 
 import pytest
 
+from actors.timing import Timing
 from supervisor.node.processor_wait import ProcessorWait, watch_thread_wait
 from tests.live import LiveNode, station, until
 from transport.durations import MS
 
 
 def test_a_wait_for_the_processor_counts_for_two_leases():
-    wait = ProcessorWait(200 * MS, 0)
+    wait = ProcessorWait(Timing(200 * MS), 0)
     totals = [10, 20, 80, 80, 80, 80, 80]
     found = [wait.is_long(total * MS, i * 100 * MS) for i, total in enumerate(totals, 1)]
     assert found == [False, False, True, True, True, True, False]
