@@ -39,9 +39,9 @@ def serial(device, baud=115200):
     return f'protocol = "rtu"\ndevice = "{device}"\nbaud = {baud}'
 
 
-def throws(live):
+def throws(live, times=1):
     wire = live.connect()
-    for command, side in ((MOVE_RIGHT, "right"), (MOVE_LEFT, "left")):
+    for command, side in ((MOVE_RIGHT, "right"), (MOVE_LEFT, "left")) * times:
         wire.send(command)
         found = live.wait(position=side, moving=None)
     return sum(each["device_errors"] for each in found["machines"].values())
@@ -146,8 +146,8 @@ def test_a_point_is_thrown_on_libmodbus_over_a_pseudo_terminal(start, libmodbus,
     with null_modem() as (ours, theirs), libmodbus("rtu", theirs):
         file = text(serial(ours), f"{COILS}\nregisters.power = 90", BITS)
         with start(file) as live:
-            for _ in range(10):  # this module arrives at once, often before the first measurement
-                assert throws(live) == 0
+            # This module arrives at once, and so often before the first measurement.
+            assert throws(live, times=10) == 0
     assert caplog.text.count("refuses function 4 at 90 (exception 2)") == 1
 
 
