@@ -32,8 +32,9 @@ _SLICE = 2 * MS
 _LONGEST_SLICE = 15 * MS
 """Actors get as long as the devices took, within these limits, before the devices come again."""
 _HUB_TURN = MS // 2
-_LINKS_PER_ROUND = 16
-"""Neighbouring points then share the requests to their module."""
+_LINKS_PER_ROUND = 8
+"""Neighbouring points then share the requests to their module. With more, points arrive together
+faster than a loaded node can take them, and fall back."""
 _LOADED_AFTER = 15 * MS
 _PAUSE_EVERY = 4 * MS
 _PAUSE = 50
