@@ -44,8 +44,8 @@ class FieldMachine(SimulatedMachine):
         """In real time the alarm rings late, and a node may have seen the change by then."""
         now = self.now()
         changed_at = now if self._changes_at is None else min(now, self._changes_at)
-        for each in self.coupled:
-            self.monitor.detects(each.name, each.detection, changed_at)
+        for each in self.coupled:  # all at one instant, or a change between two would go unseen
+            self.monitor.detects(each.name, detection_of(each.blades.inputs(now)), changed_at)
         has_voltage = FieldFault.NO_VOLTAGE not in self.coupled[0].blades.faults
         self.monitor.supplied(self.coupled[0].name, has_voltage, now)
         self._changes_at = self.blades.next_change(now)
