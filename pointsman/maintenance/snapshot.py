@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pointsman.maintenance.turns import Turn
+from pointsman.maintenance.wear.condition import Condition
 from supervisor.config.model import StationConfig
 
 RECENT_TURNS, RECENT_TELEGRAMS = 3, 20
@@ -30,6 +31,8 @@ class Snapshot:
         self.telegrams: dict[str, deque[Telegram]] = defaultdict(
             lambda: deque(maxlen=RECENT_TELEGRAMS)
         )
+        self.wear: dict[str, Condition] = {}
+        """For each machine, such as `W1/PM1`. It is empty if no journal is kept."""
         self.journal_trouble: str | None = None
         self.ready = asyncio.Event()
         """Set once every node has answered, or has failed to."""
