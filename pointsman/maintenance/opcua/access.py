@@ -21,7 +21,8 @@ from pointsman.errors import OperationError
 from pointsman.maintenance.opcua.connections import BoundedServer
 from pointsman.maintenance.opcua.identity import load_identity, trusted_certificates
 from pointsman.maintenance.opcua.nodes import standard
-from pointsman.maintenance.opcua.ranges import honour_ranges, part_of
+from pointsman.maintenance.opcua.ranges import part_of
+from pointsman.maintenance.opcua.subscriptions import SubscribingSession
 from pointsman.maintenance.opcua_users import REMEDY, is_right, read_users
 from supervisor.config.maintenance import Maintenance
 
@@ -42,7 +43,6 @@ _READING = frozenset(map(standard, USER_TYPES)) - {
     standard(ObjectIds.WriteRequest_Encoding_DefaultBinary),
     standard(ObjectIds.CallRequest_Encoding_DefaultBinary),
 }
-_FASTEST_MS = 10.0
 _NOBODY = User(UserRole.Anonymous)
 
 logger = logging.getLogger("pointsman")
@@ -144,7 +144,7 @@ class _Core(InternalServer):
         raise ServiceError(StatusCodes.BadServiceUnsupported)
 
 
-class _Session(InternalSession):
+class _Session(SubscribingSession):
     iserver: _Core
 
     async def create_session(
@@ -177,14 +177,3 @@ class _Session(InternalSession):
                 if recent + 1 == MAX_FAILURES:
                     logger.warning("maintenance: OPC UA logins from %s keep failing", host)
             raise
-
-    async def create_subscription(
-        self, params: ua.CreateSubscriptionParameters, *arguments: Any, **options: Any
-    ) -> ua.CreateSubscriptionResult:
-        """With an interval of 0, asyncua publishes inside our writes, and its errors spoil them."""
-        params.RequestedPublishingInterval = max(_FASTEST_MS, params.RequestedPublishingInterval)
-        result = await super().create_subscription(params, *arguments, **options)
-        honour_ranges(
-            self.subscription_service.subscriptions[result.SubscriptionId].monitored_item_srv
-        )
-        return result
