@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
 
 import msgspec
 
@@ -13,10 +12,10 @@ from pointsman.errors import OperationError
 from pointsman.maintenance.journal import Cursor, Row
 from pointsman.maintenance.journal_writer import JournalWriter
 from pointsman.maintenance.snapshot import Snapshot, Telegram
+from pointsman.maintenance.statuses import Statuses
 from pointsman.maintenance.turns import GRACE, Assembler
-from pointsman.operation.overview import describe_node, describe_point
 from pointsman.operation.remote import Call, Remote
-from supervisor.node.requests import PAGE, Event, Events, Follow, Share, Shares, Survey
+from supervisor.node.requests import PAGE, Event, Events, Follow, Shares, Survey
 from supervisor.storage.folder import StateError
 
 _POLL, _RETRY, _SWEEP = 0.05, 0.25, 0.5
@@ -31,7 +30,7 @@ class Collector:
             self._assembler.take(event, number, time.monotonic())
         self._has_marks = False
         self._cursors = dict(writer.recorded)
-        self._shares: dict[str, dict[str, Share]] = {name: {} for name in snapshot.station.points}
+        self._statuses = Statuses(snapshot)
         self._heard: set[str] = set()
         self._loaded: set[str] = set()
         self._behind: dict[str, bool] = {}
@@ -46,7 +45,7 @@ class Collector:
                     await self._converse(node, call)
             except (OperationError, StateError) as error:
                 self._heard.discard(node)
-                self._show(node, error, [p for p, by in self._shares.items() if by.pop(node, None)])
+                self._statuses.forget(node, error)
                 await asyncio.sleep(_RETRY)
 
     def close_turns(self, now: float) -> None:
@@ -76,6 +75,8 @@ class Collector:
         due, earlier, swept, sweep_at = set(ours), set[str](), 0, 0.0
         while True:
             last_round, asked_at = self.stopping, time.monotonic()
+            if not self._statuses.knows(node):
+                due.update(ours)
             mentioned = await self._fetch_events(node, call)
             if last_round:
                 return
@@ -90,10 +91,11 @@ class Collector:
                     time.monotonic() + _SWEEP,
                 )
             # Once more in the next round, for what follows an event.
-            await self._fetch_status(
-                node, call, list((due | mentioned | earlier) & self._shares.keys())
-            )
-            due, earlier, self._snapshot.heard_at[node] = set(), mentioned, asked_at
+            names = list((due | mentioned | earlier) & points.keys())
+            self._statuses.take(node, await self._fetch_status(node, call, names), asked_at)
+            self._heard.add(node)
+            due = set()
+            earlier = mentioned
             await asyncio.sleep(_POLL)
 
     async def _fetch_events(self, node: str, call: Call) -> set[str]:
@@ -124,33 +126,17 @@ class Collector:
                 break
         return mentioned
 
-    async def _fetch_status(self, node: str, call: Call, points: list[str]) -> None:
-        if not points and node in self._heard:
-            return
+    async def _fetch_status(self, node: str, call: Call, points: list[str]) -> list[Shares]:
+        pages: list[Shares] = []
+        if not points and self._statuses.knows(node):
+            return pages
         for start in range(0, len(points) or 1, PAGE):
             names = tuple(points[start : start + PAGE])
             page = await asyncio.to_thread(call.expect, Survey(points=names), Shares)
             station = self._snapshot.station
             self.is_outdated |= node == station.maintenance.node and page.digest != station.digest
-            for name, share in page.points.items():
-                self._shares[name][node] = share
-            if start + PAGE >= len(points):
-                self._heard.add(node)
-                self._show(node, page, points)
-
-    def _show(self, node: str, answer: Shares | Exception, points: Iterable[str]) -> None:
-        snapshot = self._snapshot
-        snapshot.nodes[node] = describe_node(answer)
-        if not snapshot.ready.is_set():
-            if len(snapshot.nodes) < len(snapshot.station.nodes):
-                return
-            points = snapshot.station.points
-        for name in points:
-            status = describe_point(snapshot.station, name, self._shares[name], self._heard)
-            if status != snapshot.points.get(name):
-                snapshot.points[name] = status
-                snapshot.changed(name)
-        snapshot.ready.set()
+            pages.append(page)
+        return pages
 
     def _take(self, node: str, event: Event) -> str:
         snapshot, points = self._snapshot, self._snapshot.station.points

@@ -4,7 +4,7 @@ from collections.abc import Container, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from actors.messages import State
 from actors.sci import Pdi
@@ -58,17 +58,17 @@ def describe_node(answer: Shares | Exception) -> dict[str, Any]:
 def describe_point(
     station: StationConfig, name: str, shares: dict[str, Share], heard: Container[str]
 ) -> dict[str, Any]:
+    """Return the point's status, from the `shares` of those of its nodes that are `heard`."""
     node = next((node for node, share in shares.items() if share.state), None)
     if node is not None:
         own = shares[node]
     elif (point := station.points.get(name)) is not None:
         node = point.node
-        why = "was started without this point" if node in heard else "does not answer"
         machines = {machine.name: MachineStatus(machine.node) for machine in point.machines}
         own = Share(
             machines,
             {},
-            reason=f"node {node} {why}",
+            reason=_why_absent(node, heard),
             baseline=point.baseline.number,
             degraded=None if point.has_degraded_position else Degraded.NOT_APPLICABLE,
         )
@@ -79,6 +79,8 @@ def describe_point(
         and own.connection not in _CLOSED_TO_INTERLOCKINGS
         and own.reason in (None, own.link_trouble)
     )
+    if absent := [each.node for each in own.machines.values() if each.node not in shares]:
+        own = _without_position(own, _why_absent(absent[0], heard))
     since = own.fallback_since
     return {
         "in_service": is_waiting or own.state is State.OPERATIONAL,
@@ -99,7 +101,7 @@ def describe_point(
         "link_trouble": own.link_trouble,
         "faults": [asdict(fault) for share in shares.values() for fault in share.faults],
         "machines": {
-            machine: _machine(shares.get(status.node, own).machines.get(machine, status))
+            machine: _machine(_as_its_node_sees(machine, status, shares))
             for machine, status in own.machines.items()
         },
         "actors": {
@@ -113,6 +115,22 @@ def describe_point(
             for actor, status in share.actors.items()
         },
     }
+
+
+def _why_absent(node: str, heard: Container[str]) -> str:
+    why = "was started without this point" if node in heard else "does not answer"
+    return f"node {node} {why}"
+
+
+def _without_position(own: Share, why: str) -> Share:
+    """Remove what takes every machine to know. The point's node says it until its lease ends."""
+    return replace(
+        own,
+        position=None,
+        degraded=own.degraded if own.degraded is Degraded.NOT_APPLICABLE else None,
+        is_able=None,
+        reason=own.reason or why,
+    )
 
 
 def needs_attention(point: Mapping[str, Any]) -> bool:
@@ -129,6 +147,14 @@ def needs_attention(point: Mapping[str, Any]) -> bool:
 
 def _timestamp(time: float) -> str:
     return datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds")
+
+
+def _as_its_node_sees(
+    machine: str, listed: MachineStatus, shares: Mapping[str, Share]
+) -> MachineStatus:
+    if listed.node not in shares:
+        return MachineStatus(listed.node, driver=listed.driver)
+    return shares[listed.node].machines.get(machine, listed)
 
 
 def _machine(status: MachineStatus) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import asyncio
 from typing import Any
 
 from pointsman.maintenance.panel.lamps import lamps
-from pointsman.maintenance.panel.status import node_status, point_status, silent_nodes
+from pointsman.maintenance.panel.status import point_status
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
 
@@ -13,7 +13,7 @@ class Feed:
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
         self._untold = set(snapshot.station.points)
-        self._silent: frozenset[str] | None = None
+        self._is_first = True
         self._watched: str | None = None
         self._last_turn: Turn | None = None
         self.has_news = asyncio.Event()
@@ -25,31 +25,26 @@ class Feed:
 
     def update(self, watched: str | None) -> dict[str, Any]:
         """The first names every point. Turns and telegrams are given for the watched one only."""
-        snapshot, silent = self._snapshot, silent_nodes(self._snapshot)
+        snapshot = self._snapshot
         points = snapshot.station.points
         news: dict[str, Any] = {
-            "whole": self._silent is None,
-            "nodes": [
-                {"name": n} | node_status(snapshot, n, silent) for n in snapshot.station.nodes
-            ],
+            "whole": self._is_first,
+            "nodes": [{"name": node} | snapshot.nodes[node] for node in snapshot.station.nodes],
             "journal_trouble": snapshot.journal_trouble,
             "simulated": snapshot.station.is_simulated,
         }
-        if silent != self._silent:  # falling silent does not change the snapshot
-            self._untold.update(points)
-        news["points"] = [self._point(name, silent) for name in points if name in self._untold]
+        news["points"] = [self._point(name) for name in points if name in self._untold]
         if watched in points and (watched != self._watched or watched in self._untold):
             news["history"] = self._history(watched)
-        self._silent, self._watched = silent, watched
+        self._is_first = False
+        self._watched = watched
         self._untold.clear()
         self.has_news.clear()
         return news
 
-    def _point(self, name: str, silent: frozenset[str]) -> dict[str, Any]:
-        status, point = (
-            point_status(self._snapshot, name, silent),
-            self._snapshot.station.points[name],
-        )
+    def _point(self, name: str) -> dict[str, Any]:
+        status = point_status(self._snapshot, name)
+        point = self._snapshot.station.points[name]
         return status | {
             "name": name,
             "manager": point.profile.name,

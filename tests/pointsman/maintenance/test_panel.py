@@ -7,6 +7,7 @@ import json
 import socket
 import threading
 import time
+from unittest import mock
 
 import aiohttp
 import pytest
@@ -15,13 +16,15 @@ from actors.messages import Detection, State
 from actors.sci import Pdi
 from actors.turns import Outcome
 from pointsman.errors import OperationError
+from pointsman.maintenance import statuses
 from pointsman.maintenance.panel import Action, Order, serve, server, stream
 from pointsman.maintenance.panel.actions import HEADER
 from pointsman.maintenance.snapshot import Snapshot, Telegram
+from pointsman.maintenance.statuses import Statuses
 from pointsman.maintenance.turns import MotorTurn, Turn
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import load
-from supervisor.node.requests import ActorStatus, MachineStatus, Share
+from supervisor.node.requests import ActorStatus, MachineStatus, Share, Shares
 from supervisor.supervision.restarts import Life
 from tests.live import PATIENCE, free_port, until
 from transport.sci.telegrams import Side
@@ -40,17 +43,16 @@ class Panel:
             text += f"[points.{json.dumps(name)}]\ntmax = 9\nsci.listen = '127.0.0.1:{i}'\n"
             text += "machines.PM1.driver = 'sim'\nmachines.PM2 = { driver = 'sim', node = 'io1' }\n"
         (folder / "station.toml").write_text(text)
-        self.snapshot = snapshot = Snapshot(load(folder / "station.toml"))
-        self.silent = set()
-        snapshot.age = lambda node: 60.0 if node in self.silent else 0.0
-        snapshot.nodes = {n: {"running": True, "pid": 7, "reason": None} for n in ("main", "io1")}
-        snapshot.points = {name: self._status(name) for name in points}
+        self.snapshot = Snapshot(load(folder / "station.toml"))
+        self._statuses = Statuses(self.snapshot)
         self._actions, self._stack = actions, contextlib.AsyncExitStack()
 
     def __enter__(self):
         self.loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self.loop.run_forever, daemon=True)
         self._thread.start()
+        self.hear("main")
+        self.hear("io1")
         try:
             self.run(self._stack.enter_async_context(serve(self.snapshot, self._actions)))
         except OperationError:
@@ -73,6 +75,15 @@ class Panel:
             function(*arguments)
 
         self.run(on_the_loop())
+
+    def hear(self, node):
+        """The node reports every point as well, and is believed for the next hour."""
+        shares = {name: self._shares(name)[node] for name in self.snapshot.station.points}
+        with mock.patch.object(statuses, "STALE_AFTER", 3600):
+            self.call(self._statuses.take, node, [Shares(7, shares, False)], time.monotonic())
+
+    def silence(self, node):
+        self.call(self._statuses.forget, node, OperationError(f"node {node} does not answer"))
 
     def show(self, name, **changes):
         self.snapshot.points[name] = self._status(name) | changes
@@ -105,6 +116,10 @@ class Panel:
         return {name.removeprefix("pointsman_"): float(value) for name, value in samples}
 
     def _status(self, name):
+        shares = self._shares(name)
+        return describe_point(self.snapshot.station, name, shares, shares)
+
+    def _shares(self, name):
         point = self.snapshot.station.points[name]
         machines = {
             m.name: MachineStatus(
@@ -118,8 +133,7 @@ class Panel:
         own = Share(
             machines, actors["main"], State.OPERATIONAL, "left", None, None, Pdi.ESTABLISHED
         )
-        shares = {"main": own, "io1": Share(machines, actors["io1"])}
-        return describe_point(self.snapshot.station, name, shares, shares)
+        return {"main": own, "io1": Share(machines, actors["io1"])}
 
 
 @pytest.fixture
@@ -211,20 +225,22 @@ def test_names_cannot_break_out_of_a_label_or_of_the_page(tmp_path):
 def test_a_silent_nodes_end_position_is_given_nowhere(panel, dial):
     ask = dial()
     assert ask()["points"][0]["lamps"]["left"]
-    panel.silent.add("main")
+    panel.silence("main")
     status = panel.status()
     assert not status["nodes"]["main"]["running"]
     for point in status["points"]["W1"], ask()["points"][0]:
         assert (point["state"], point["position"]) == ("UNKNOWN", "unknown")
         assert point["reason"] == "node main does not answer"
     assert panel.metrics()['point_position{point="W1",position="left"}'] == 0
-    panel.silent.clear()
+    panel.hear("main")
     assert ask()["points"][0]["lamps"]["left"]
 
 
-def test_a_silent_io_node_takes_only_its_own_machines_with_it(panel):
-    panel.silent.add("io1")
+def test_a_silent_io_node_takes_its_own_machines_and_the_points_position_with_it(panel):
+    panel.silence("io1")
     point = panel.status()["points"]["W1"]
+    assert (point["position"], point["reason"]) == ("unknown", "node io1 does not answer")
+    assert panel.metrics()['point_position{point="W1",position="left"}'] == 0
     assert [each["detection"] for each in point["machines"].values()] == ["left", "unknown"]
     assert list(point["actors"]) == ["W1/est", "W1/supervisor", "W1/sci", "W1/PM1"]
 

@@ -88,9 +88,15 @@ def test_stale_data_never_look_like_an_end_position(page, tmp_path):
 
     with Panel(tmp_path) as panel:
         page.goto(panel.url)
-        panel.silent.add("main")
+        panel.silence("main")
         expect_nothing_known("Node main does not answer")
-        panel.silent.clear()
+        panel.hear("main")
+        expect_lit(page, "W1", "Left")
+
+        panel.silence("io1")
+        expect_lit(page, "W1")
+        expect(card(page, "W1")).to_contain_text("Position unknown")
+        panel.hear("io1")
         expect_lit(page, "W1", "Left")
 
         thaw = threading.Event()
