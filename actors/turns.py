@@ -26,6 +26,8 @@ class Turning(Message, frozen=True):
     redrive: bool
     orders: tuple[int, ...]
     """For each machine, the first order that belongs to this movement."""
+    from_end_position: bool = False
+    """The point stood still in the other end position, so every machine has its whole way to go."""
 
 
 class Turned(Message, frozen=True):

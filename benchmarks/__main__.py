@@ -1,7 +1,7 @@
 import compileall
 import sys
 
-from benchmarks import abuse, answer, applying, busy, commands, reaction, scale, soak
+from benchmarks import abuse, answer, applying, busy, commands, reaction, scale, soak, wear
 
 BENCHMARKS = {
     "modbus": scale.measure_modbus,
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "busy": busy.measure,
     "commands": commands.measure,
     "applying": applying.measure,
+    "wear": wear.measure,
     "soak": soak.measure,
     "steady": soak.measure_steady,
 }

@@ -118,9 +118,11 @@ class SupervisorCore(Core):
         return self._start(target, now, verb, redrive=False)
 
     def _start(self, target: Side, now: int, verb: str, *, redrive: bool) -> list[Effect]:
+        from_end = self.target is None and self.position is Position(target.opposite)
         self.target, self.deadline, self._redriving = target, now + self._rules.tmax, redrive
         orders = self._order_all(target, self._rules.tmax, commanded=not redrive)
-        mark = Turning(target, redrive, tuple(machine.order for machine in self._machines))
+        numbers = tuple(machine.order for machine in self._machines)
+        mark = Turning(target, redrive, numbers, from_end)
         return [*orders, Note(Topic.MOVEMENT, f"{verb} to {target}", mark)]
 
     def _reported(self, report: Report, now: int) -> list[Effect]:

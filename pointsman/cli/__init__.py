@@ -14,6 +14,7 @@ from pointsman.cli import (
     sheets,
     starting,
     testing,
+    wear,
 )
 from pointsman.cli.arguments import Command
 from pointsman.cli.helping import EPILOGS, show_help
@@ -45,6 +46,7 @@ for command in (
     maintaining.apply,
     maintaining.installed,
     maintaining.log,
+    wear.wear,
     maintaining.opcua_users,
     testing.chaos,
     conforming.conform,

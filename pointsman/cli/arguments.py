@@ -66,6 +66,22 @@ def state_of(config: Path) -> Path:
     return state
 
 
+def recorded_state_of(config: Path, *, simulate: bool) -> Path:
+    """Return the state folder whose history is meant, which may be a stopped simulation's."""
+    from supervisor.config.missing_file import no_such_file
+    from supervisor.storage.folder import state_folder
+    from supervisor.storage.simulation import simulated_folder
+
+    if not config.exists() and not state_folder(config).is_dir():
+        raise UsageError(f"{config}: {no_such_file(config, offer_starter=False)}")
+    state = state_of(config)
+    is_only_simulated = simulated_folder(state).is_dir() and not (state / "config").is_dir()
+    if simulate or is_only_simulated:
+        state = simulated_folder(state)
+    note_if_simulated(state)
+    return state
+
+
 def note_if_simulated(state: Path) -> None:
     from supervisor.storage.simulation import is_simulated
 

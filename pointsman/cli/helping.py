@@ -43,6 +43,9 @@ EPILOGS = {
         "fault station.toml W1 delay 2s --times 1",
         "fault station.toml W1 clear",
     ),
+    "wear": _examples(
+        "wear station.toml", "wear station.toml W1 --mute 2h", "wear station.toml W1/PM2 --relearn"
+    ),
     "chaos": f"{_CHAOS_KINDS}\n\n"
     + _examples("chaos --seed 7 --faults 50", 'chaos station.toml --only "node killed"'),
 }

@@ -13,6 +13,7 @@ from pointsman.errors import OperationError
 from pointsman.maintenance.collector import Collector
 from pointsman.maintenance.journal_writer import JournalWriter
 from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.wear_monitor import WearMonitor
 from pointsman.operation.remote import Remote
 from supervisor.config.model import StationConfig
 
@@ -38,7 +39,8 @@ async def maintain(
     writer = JournalWriter(snapshot, state)
     writer.open()
     collector = Collector(snapshot, writer, Remote(station, state))
-    async with asyncio.TaskGroup() as group:
+    wear = WearMonitor(snapshot, state, writer.add)
+    async with asyncio.TaskGroup() as group, wear.watching():
         followers = [group.create_task(collector.follow(node)) for node in station.nodes]
         serving = [group.create_task(_serve(server, snapshot)) for server in servers]
         async for is_mended in _beats(writer):
@@ -52,7 +54,7 @@ async def maintain(
             task.cancel()
         ending = [station.maintenance.node] if alone else list(station.nodes)
         collector.sign_off(ending if stop.is_set() else [])
-        await writer.flush()
+    await writer.flush()
     writer.close()
 
 

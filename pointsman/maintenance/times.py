@@ -33,6 +33,14 @@ def instant(text: str, now: datetime, *, is_end: bool = False) -> float:
         ) from None
 
 
+def duration(text: str) -> float | None:
+    """Return the seconds of a text such as `1h30m`, or None if it is no such text."""
+    plain = text.strip().lower()
+    if not plain or _AGE_PART.sub("", plain):
+        return None
+    return sum(float(n) * _UNITS[unit] for n, unit in _AGE_PART.findall(plain))
+
+
 def _day(text: str, today: date) -> date | None:
     if text in _DAYS_AGO:
         return today - timedelta(days=_DAYS_AGO[text])

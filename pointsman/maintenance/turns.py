@@ -31,6 +31,8 @@ class MotorTurn(Struct, frozen=True):
     duration: float | None
     curves: dict[str, list[float | None]]
     """Of `current_l1`, `current_l2`, `current_l3` (A) and `power` (W), those that are measured."""
+    runs: int | None = None
+    """More than 1 if the machine was driven again. Earlier releases stored none."""
 
 
 class Turn(Struct, frozen=True):
@@ -47,6 +49,8 @@ class Turn(Struct, frozen=True):
     motors: tuple[MotorTurn, ...]
     """One for each machine, in the order of the configuration."""
     sampling_interval: float = SAMPLING_INTERVAL
+    from_end_position: bool | None = None
+    """The point stood still in the other end position. Earlier releases stored none."""
 
 
 @dataclass
@@ -127,6 +131,7 @@ class Assembler:
             turn.outcome or Outcome.STOPPED,
             round(max(end for _, end in spans) - started, 4) if spans else None,
             tuple(_motor(name, run, started) for name, run in runs.items()),
+            from_end_position=turn.mark.from_end_position,
         )
 
 
@@ -143,4 +148,6 @@ def _motor(name: str, run: list[tuple[float, Stroke]], started: float) -> MotorT
             )
             curve += [round(each, 3) if math.isfinite(each) else None for each in array("f", data)]
     duration = run[-1][0] + run[-1][1].duration / SECOND - run[0][0]
-    return MotorTurn(name, round(run[0][0] - started, 4), round(duration, 4), dict(curves))
+    return MotorTurn(
+        name, round(run[0][0] - started, 4), round(duration, 4), dict(curves), len(run)
+    )

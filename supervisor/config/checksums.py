@@ -14,6 +14,13 @@ from supervisor.config.reading import hints
 from supervisor.profiles import Profile
 from transport.settings import NOT_A_KEY, NOT_SAFETY
 
+_TUNING_KEYS = {
+    "sim": {"start"},
+    "gpio": {"debounce"},
+    "modbus": {"profile", "poll", "timeout", "watchdog", "watchdog_time", "life_sign"}
+    | {"baud", "parity", "stop_bits"},
+}
+
 
 def css(point: PointConfig) -> bytes:
     point = point.real or point
@@ -69,6 +76,24 @@ def machine_data(point: PointConfig | None) -> bytes:
         return b""
     others = [_meaning(machine.settings, safety=False) for machine in point.machines]
     return _digest({"css": css(point).hex(), "machines": others})
+
+
+def machine_wiring(point: PointConfig, name: str) -> bytes:
+    """What says which motor a machine is, and how it is measured. Its wear is learnt for that."""
+    meanings = []
+    for version in filter(None, (point, point.real)):
+        machine = next(each for each in version.machines if each.name == name)
+        keys = _nested(machine.settings)
+        tuning = _TUNING_KEYS.get(machine.driver, ())
+        is_local = machine.driver != "sim" and "address" not in keys
+        meanings.append(
+            {
+                "driver": machine.driver,
+                "node": machine.node if is_local else None,
+                "keys": {key: value for key, value in keys.items() if key not in tuning},
+            }
+        )
+    return _digest({"machine": meanings, "common_drive": point.common_drive})
 
 
 def version_check_checksum(point: PointConfig) -> bytes:

@@ -8,11 +8,27 @@ from transport.settings import Address, Range, SettingError
 
 
 @dataclass(frozen=True, kw_only=True)
+class Wear:
+    learn: Annotated[int, Range(1, 1000)] = 30
+    """The throws to learn from, for each machine and direction."""
+    load: float = 0.15
+    time: float = 0.04
+    """These two are the shares by which a throw may differ from the normal."""
+
+    def __post_init__(self) -> None:
+        for key in ("load", "time"):
+            if not 0 < (share := getattr(self, key)) <= 1:
+                problem = f"must be a share above 0 and up to 1, and is {share:g}"
+                raise SettingError(key, f"{problem}. For 15%, write 0.15")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Maintenance:
     node: str = ""
     """Filled in with the first node, if the file names none."""
     journal: bool = True
     journal_megabytes: Annotated[int, Range(1, 100_000)] = 100
+    wear: Wear = Wear()
     web: Address | None = None
     web_hosts: tuple[str, ...] = ()
     """Names that browsers may use for the panel, besides addresses and `localhost`."""

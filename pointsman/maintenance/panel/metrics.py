@@ -8,6 +8,7 @@ from actors.messages import Detection, State
 from pointsman.maintenance.panel.status import station_status
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
+from pointsman.maintenance.wear.condition import Condition, WearState
 from transport.sci.telegrams import Degraded, Position
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -25,6 +26,9 @@ FAMILIES = {
     "machine_drive_voltage": "Whether the machine has its drive voltage.",
     "machine_device_errors_total": "Errors of the machine's device, whether ridden out or not.",
     "machine_last_turn_peak_amperes": "The highest current of any phase in the last movement.",
+    "machine_wear_state": "1 for what the wear monitor says of the machine.",
+    "machine_wear_time_ratio": "The time of the last throws to one side, over the normal time.",
+    "machine_wear_load_ratio": "The same for the load, in the phase that differs most.",
     "actor_up": "Whether the actor is running.",
     "actor_restarts_total": "Restarts of the actor since its node started.",
     "link_events_total": "The counters of the link to the interlocking.",
@@ -61,6 +65,8 @@ def _samples(snapshot: Snapshot) -> Iterator[Sample]:
         yield from _point({"point": name}, point)
         if turns := snapshot.turns.get(name):
             yield from _turn({"point": name}, turns[-1])
+    for machine, condition in snapshot.wear.items():
+        yield from _wear(machine, condition)
     for name, node in status["nodes"].items():
         yield "node_up", {"node": name}, node["running"]
         yield "node_silence_seconds", {"node": name}, round(snapshot.age(name), 3)
@@ -99,6 +105,16 @@ def _turn(labels: Labels, turn: Turn) -> Iterator[Sample]:
         currents = [curve for name, curve in motor.curves.items() if name.startswith("current")]
         peak = max((each for curve in currents for each in curve if each is not None), default=None)
         yield "machine_last_turn_peak_amperes", labels | {"machine": motor.machine}, peak
+
+
+def _wear(machine: str, condition: Condition) -> Iterator[Sample]:
+    point, _, name = machine.rpartition("/")
+    labels = {"point": point, "machine": name}
+    yield from _one_of("machine_wear_state", labels, WearState, condition.state)
+    for side, summary in condition.directions.items():
+        for what, change in (("time", summary.time_change), ("load", summary.load_change)):
+            ratio = None if change is None else round(1 + change, 4)
+            yield f"machine_wear_{what}_ratio", labels | {"side": side}, ratio
 
 
 def _one_of(family: str, labels: Labels, choices: Iterable[str], actual: str) -> Iterator[Sample]:

@@ -1,7 +1,11 @@
 """What the wear monitor says about a point machine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+
+from msgspec import Struct
+
+from transport.sci.telegrams import Side
 
 
 class WearState(StrEnum):
@@ -11,8 +15,36 @@ class WearState(StrEnum):
     MUTED = "muted"
 
 
+class TrendPoint(Struct, frozen=True, gc=False):
+    """How far some throws in a row were from the normal, on average. 0.1 is 10% more."""
+
+    throws: int
+    time: float
+    load: float | None
+    """Of the phase that differed most. None if it was not measured."""
+
+
+class Summary(Struct, frozen=True):
+    """One direction of a machine."""
+
+    state: WearState
+    throws: int
+    """The whole throws since it began to learn."""
+    quantity: str | None
+    """`power` or `current`. None if only the time is watched."""
+    normal_time: float | None
+    normal_curves: dict[str, list[float]]
+    """`current` (A, the mean of the phases) and `power` (W), spread evenly over that time."""
+    time_change: float | None
+    """The median of the last throws, against the normal. 0.1 is 10% more."""
+    load_change: float | None
+    trend: tuple[TrendPoint, ...]
+    """Every throw since it has learnt, oldest first."""
+
+
 @dataclass(frozen=True)
 class Condition:
     state: WearState
     reason: str
     """Such as `PM2 to the right: 24% more power while moving, over the last 9 throws`."""
+    directions: dict[Side, Summary] = field(default_factory=dict)

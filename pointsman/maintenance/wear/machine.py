@@ -1,0 +1,103 @@
+"""What is known of one machine's wear, and what the maintainer has ordered for it. Pure."""
+
+from msgspec import Struct, field
+
+from pointsman.maintenance.wear import wording
+from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.direction import Direction, Finding, Limits
+from pointsman.maintenance.wear.measures import Throw
+from transport.sci.telegrams import Side
+
+
+class Orders(Struct, frozen=True):
+    """Both are Unix times, or 0 for no order."""
+
+    relearn_from: float = 0.0
+    muted_until: float = 0.0
+
+
+class Record(Struct):
+    """It is stored as it is, so a change of its fields needs a new version of the store."""
+
+    wiring: str
+    """A checksum of the wiring with which it was learnt."""
+    orders: Orders = Orders()
+    """Those that it has obeyed."""
+    left: Direction = field(default_factory=Direction)
+    right: Direction = field(default_factory=Direction)
+
+
+class Machine:
+    """Its methods return the news for the journal, as sentences."""
+
+    def __init__(self, name: str, limits: Limits, record: Record) -> None:
+        self.name = name
+        self.record = record
+        self._limits = limits
+
+    def rewire(self, wiring: str) -> list[str]:
+        if wiring == self.record.wiring:
+            return []
+        self.record = Record(wiring, self.record.orders)
+        return [f"{self.name} is learnt anew, because its wiring has changed"]
+
+    def obey(self, orders: Orders, now: float) -> list[str]:
+        news = []
+        before = self.record.orders
+        if orders.relearn_from != before.relearn_from:
+            self.record = Record(self.record.wiring)
+            news.append(f"{self.name} is learnt anew, on request")
+        self.record.orders = orders
+        if orders.muted_until != before.muted_until:
+            if self.is_muted(now):
+                news.append(f"{self.name} is muted for {_span(orders.muted_until - now)}")
+            elif now < before.muted_until:
+                news.append(f"{self.name} is no longer muted")
+        return news
+
+    def is_muted(self, at: float) -> bool:
+        return at < self.record.orders.muted_until
+
+    def take(self, side: Side, throw: Throw, started: float, now: float) -> list[str]:
+        """Learn from a throw or judge it. A warning is news once, and again if it becomes drift."""
+        # An order that lies in the future was given before the clock was set back.
+        if self.is_muted(started) or started < self.record.orders.relearn_from <= now:
+            return []
+        direction = self._directions()[side]
+        before = direction.finding(self._limits)
+        direction.take(throw, self._limits)
+        after = direction.finding(self._limits)
+        is_over = before is not None and after is None
+        if is_over or _gravity(after) > _gravity(before):
+            return [wording.reason(self.name, {side: direction}, self._limits)]
+        return []
+
+    def condition(self, now: float) -> Condition:
+        """A warning of either direction comes first, and then one that still learns."""
+        directions = self._directions()
+        summaries = {side: each.summary(self._limits) for side, each in directions.items()}
+        states = {summary.state for summary in summaries.values()}
+        state = min(states, key=[WearState.WARNING, WearState.LEARNING, WearState.NORMAL].index)
+        named = {side: each for side, each in directions.items() if summaries[side].state is state}
+        reason = wording.reason(self.name, named, self._limits)
+        if self.is_muted(now):
+            left = _span(self.record.orders.muted_until - now)
+            return Condition(WearState.MUTED, f"muted for another {left}. {reason}", summaries)
+        return Condition(state, reason, summaries)
+
+    def _directions(self) -> dict[Side, Direction]:
+        return {Side.LEFT: self.record.left, Side.RIGHT: self.record.right}
+
+
+def _gravity(finding: Finding | None) -> int:
+    if finding is None:
+        return 0
+    return 2 if finding.throws_ago is None else 1
+
+
+def _span(seconds: float) -> str:
+    minutes = max(1, round(seconds / 60))
+    if minutes < 120:
+        return f"{minutes} min"
+    hours = round(minutes / 60)
+    return f"{hours} h" if hours < 48 else f"{round(hours / 24)} days"
