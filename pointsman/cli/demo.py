@@ -1,6 +1,7 @@
 """`pointsman demo`: a narrated run of the real system, which checks every word that it says."""
 
 import queue
+import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,10 +13,15 @@ from rich.markup import escape
 
 from pointsman.errors import OperationError
 from pointsman.interlocking.core import Closed, Observation, Received
+from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.station import StationWear
+from pointsman.maintenance.wear.store import Store
 from pointsman.station import Station
+from supervisor.config.loading import load
 from transport.sockets import free_address
 
 _PATIENCE = 8.0
+_LEARNT_THROWS = 3
 _LINK_ENDED = "link ended"
 _CONNECTION = (
     "Cd_PDI_Version_Check 1",
@@ -37,12 +43,17 @@ def demo_station() -> str:
         'im = "DB"\ninterlocking = "IXL1"\n[points.W1]\ntmax = 3\n'
         f'sci = {{ link = "rasta", id = 0x61, peer_id = 0x60, channels = [{channels}] }}\n'
         f"{machines}"
+        f'[points.W2]\ntmax = 3\nsci = {{ listen = "{free_address()}" }}\n'
+        'machines.PM1 = { driver = "sim", travel = 0.4 }\n'
+        f"[maintenance]\nwear = {{ learn = {_LEARNT_THROWS} }}\n"
     )
 
 
 class Demo:
-    def __init__(self, station: Station, console: Console) -> None:
+    def __init__(self, station: Station, console: Console, wear: Callable[[], Condition]) -> None:
+        """`wear` returns what `pointsman wear` would say of W2's machine."""
         self._station, self._console = station, console
+        self._wear = wear
         self._seen: queue.Queue[tuple[float, Observation]] = queue.Queue(1000)
         self._began = self._latest = time.monotonic()
         self._step = 0
@@ -99,9 +110,31 @@ class Demo:
         self._expect("Cd_Move_Point right", "Msg_Point_Position right")
         station.wait("W1", state="OPERATIONAL", position="right")
         self._expect_motors("off")
+        self._play_wear()
         if not self._seen.empty():
             raise OperationError(f"the demo did not expect {self._seen.get()[1]}")
         self._console.print("\n[bold green]Everything happened as narrated.[/]")
+
+    def _play_wear(self) -> None:
+        self._say(f"Wear. W2 is thrown {_LEARNT_THROWS} times each way, and its normal is learnt.")
+        interlocking = self._station.interlocking("W2")
+        for side in ("right", "left") * _LEARNT_THROWS:
+            interlocking.move(side)
+        self._expect_wear(WearState.NORMAL, "as learnt")
+
+        self._say("Its machine stiffens by 5% with each throw. It still arrives, long before tmax.")
+        self._station.fault("W2/PM1", "stiffen", 0.05)
+        for side in ("right", "left") * 3:
+            interlocking.move(side)
+        self._expect_wear(WearState.WARNING, "to the left.*more power while moving")
+
+    def _expect_wear(self, state: WearState, words: str) -> None:
+        def is_told(_: object) -> bool:
+            condition = self._wear()
+            return condition.state is state and re.search(words, condition.reason) is not None
+
+        self._await(f"W2/PM1 to have the wear state {state}", is_told)
+        self._remark(f"{state}: {self._wear().reason}")
 
     def _observe(self, observation: Observation) -> None:
         # While the point is in fallback the interlocking keeps knocking; that is no news.
@@ -174,5 +207,13 @@ def run_demo() -> None:
     with tempfile.TemporaryDirectory(prefix="pointsman-") as folder:
         config = Path(folder, "demo.toml")
         config.write_text(demo_station())
-        with Station(config) as station:
-            Demo(station, console).play()
+        state = Path(folder, "state")
+        loaded = load(config)
+
+        def wear() -> Condition:
+            now = time.time()
+            machines = StationWear(loaded, Store(state).records(), now).machines
+            return machines["W2/PM1"].condition(now)
+
+        with Station(config, state=state) as station:
+            Demo(station, console, wear).play()

@@ -110,6 +110,7 @@ class Follower:
             await publisher.show(
                 self._constants[point.name]
                 | readings.of_status(point, change.status, change.turn_count)
+                | readings.of_wear(point, self._snapshot.wear)
                 | readings.of_measurement(point, self._snapshot.turns.get(point.name, ())),
                 change.at,
             )

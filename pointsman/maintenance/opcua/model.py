@@ -65,6 +65,13 @@ class PositionDegraded(IntEnum):
     NotApplicable = 4
 
 
+class WearStatus(IntEnum):
+    Learning = 1
+    Normal = 2
+    Warning = 3
+    Muted = 4
+
+
 ENUMERATIONS = (
     PositionDegraded,
     DetectorStatus,
@@ -74,6 +81,7 @@ ENUMERATIONS = (
     MotorType,
     PrincipleOfMeasurement,
     EstState,
+    WearStatus,
 )
 
 
@@ -120,6 +128,8 @@ _MACHINE = {
     "StatusPositionLeft_PM": DataPoint(DetectorStatus, "The machine's left detector (Eu.P.1420)"),
     "StatusPositionRight_PM": DataPoint(DetectorStatus, "The machine's right detector (Eu.P.1422)"),
     "TrailingStatus_PM": DataPoint(_BOOLEAN, "The machine is trailed (Eu.P.1424)"),
+    "WearStatus_PM": DataPoint(WearStatus, "Whether the machine's throws differ from its normal"),
+    "WearReason_PM": DataPoint(_TEXT, "The same in words, with the direction"),
 }
 _TURN = {
     "Position": DataPoint(TurnDirection, "The direction of the movement (Eu.P.1411)"),

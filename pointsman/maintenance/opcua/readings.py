@@ -20,9 +20,11 @@ from pointsman.maintenance.opcua.model import (
     TimeoutStatus,
     TurnDirection,
     TurnOutcome,
+    WearStatus,
     turn_layout,
 )
 from pointsman.maintenance.turns import MotorTurn, Turn
+from pointsman.maintenance.wear.condition import Condition
 from supervisor.config.checksums import csns, css
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
 from transport.sci.telegrams import Degraded, Position, Side
@@ -143,6 +145,17 @@ def of_measurement(point: PointConfig, turns: Collection[Turn]) -> Readings:
         (True, True): PrincipleOfMeasurement.CurrentAndPower,
     }.get((bool(measured - {"power"}), "power" in measured))
     return {("PrincipleOfMeasurement",): principle or Unknown.NOT_RECORDED}
+
+
+def of_wear(point: PointConfig, wear: Mapping[str, Condition]) -> Readings:
+    readings: Readings = {}
+    for i, machine in enumerate(point.machines, 1):
+        condition = wear.get(machine.actor)
+        unknown = Unknown.NO_JOURNAL if machine.drives else Unknown.NOT_RECORDED
+        status = WearStatus[condition.state.capitalize()] if condition else unknown
+        readings[f"WearStatus_PM[{i}]",] = status
+        readings[f"WearReason_PM[{i}]",] = condition.reason if condition else unknown
+    return readings
 
 
 def _motor(turn: Turn, machine: MachineConfig) -> MotorTurn:

@@ -43,7 +43,8 @@ def test_the_demo_happens_as_narrated():
     done = subprocess.run([*POINTSMAN, "demo"], capture_output=True, text=True, timeout=90)
     assert (done.returncode, done.stderr) == (0, "")
     story = ["Initialisation_Completed", "Position right", "Msg_Timeout", "FALLBACK_MODE", "reset"]
-    assert re.search(".*".join([*story, "Position right", "as narrated"]), done.stdout, re.DOTALL)
+    story += ["Position right", "stiffens", "warning: PM1 to the left", "% more power"]
+    assert re.search(".*".join([*story, "as narrated"]), done.stdout, re.DOTALL)
 
 
 def test_the_demo_fails_when_the_point_does_something_else(cli, monkeypatch):

@@ -19,6 +19,7 @@ from pointsman.errors import OperationError
 from pointsman.maintenance.opcua import following, serve
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import MotorTurn, Turn
+from pointsman.maintenance.wear.condition import Condition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import parse
@@ -265,6 +266,14 @@ def test_the_counter_is_a_long_and_unknown_without_the_journal(viewer):
         viewer.snapshot.changed("W1")
         viewer.expect({"TurnCounter": shown})
     assert viewer.data("TurnCounter").Value.VariantType is ua.VariantType.Int64
+
+
+def test_each_machine_shows_its_wear_or_that_it_is_not_known(viewer):
+    reason = "PM2 to the right: 24% more power while moving, over the last 9 throws"
+    viewer.snapshot.wear["W1/PM2"] = Condition(WearState.WARNING, reason)
+    viewer.snapshot.changed("W1")
+    viewer.expect({"WearStatus_PM[2]": 3, "WearReason_PM[2]": reason})
+    assert viewer.read("WearStatus_PM[1]") == "BadResourceUnavailable"
 
 
 @pytest.mark.meets("Eu.P.1413", "Eu.P.1416")
