@@ -5,7 +5,16 @@ from collections.abc import Callable
 
 from actors.drivers.interface import Driver
 from actors.drivers.owner import MAX_STUCK, NodeView, Owner, trouble_of
-from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, OutputState, Permit, Trouble
+from actors.drivers.permits import (
+    LONG_AGO,
+    NEVER,
+    MachineIo,
+    Output,
+    OutputState,
+    Permit,
+    Reading,
+    Trouble,
+)
 from transport.durations import MS, SECOND, earliest, micros
 
 _REOPEN = 50 * MS
@@ -54,7 +63,7 @@ class DriverOwner(Owner):
             with contextlib.suppress(Exception):  # the switching off that follows is what counts
                 driver.close()
 
-    def _step(self, now: int, *, has_news: bool) -> int:
+    def _step(self, now: int) -> int:
         if now < self._open_at:
             return self._open_at
         try:
@@ -111,7 +120,7 @@ class DriverOwner(Owner):
         inputs = driver.read()
         wait = driver.next_read()
         self._require_place()
-        self._io.offer(now, inputs)
+        self._io.offer(Reading(now), inputs)
         soonest = NEVER if wait is None else self.node.now() + micros(wait)
         self._read_at = min(soonest, now + self._longest_wait)
 

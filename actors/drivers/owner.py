@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from actors.drivers.failures import Killed, describe
 from actors.drivers.interface import DriverError
-from actors.drivers.permits import MachineIo, Output, Trouble
+from actors.drivers.permits import LONG_AGO, MachineIo, Output, Trouble
 from actors.messages import Poison
 from actors.timing import Timing
 
@@ -35,8 +35,6 @@ class Owner(ABC):
         self.node = node
         self.due = node.now()
         """When the next step begins, or the present one began."""
-        self.oldest = self.due
-        """The oldest sample that an actor relies on, as of the last step."""
         self.wake: Callable[[], None] = lambda: None
         self.gets_turns: Callable[[], bool] = lambda: False
         """It shares a thread that is known to be going round, so being late is not hanging."""
@@ -60,42 +58,38 @@ class Owner(ABC):
     def is_stepping(self) -> bool:
         return not (self._is_stuck or self.is_abandoned or self.failure)
 
-    def step(self, *, has_news: bool = True) -> None:
-        """A step without news was neither asked for with `wake`, nor has it a reply to expect."""
+    def oldest_sample(self) -> int:
+        """Return a time that no sample of its machines is older than, without looking at each."""
+        return LONG_AGO
+
+    def step(self) -> None:
         if not self.is_stepping:
             return
         now = self.node.now()
-        self.due = min(self.due, now)
+        if now < self.due:
+            self.due = now
         try:
             if self.poison is not None:
                 self._is_stuck = self.poison.hang
                 if self._is_stuck:
                     return
                 raise Killed("killed on request")
-            self.due = self._step(now, has_news=has_news)
+            self.due = self._step(now)
         except BaseException as error:  # noqa: BLE001  # the node decides what follows
             self.failure = trouble_of(error)
-        if has_news or self.failure is not None:
-            self._tell_node(now)
-
-    def _tell_node(self, now: int) -> None:
-        """Note the oldest sample, and wake the node if it waits for this owner."""
-        is_awaited = self.failure is not None
-        for io in self.machines:
-            if (access := io.access) is None:
-                is_awaited |= io.awaited_since is not None
-            elif (known_at := min(access.known)) < now:
-                now = known_at
-        self.oldest = now
-        if is_awaited:
+        if self.failure is not None or self._is_awaited():
             self.node.wake()
+
+    def _is_awaited(self) -> bool:
+        """Whether the node waits for one of its machines to be shown off."""
+        return any(io.access is None and io.awaited_since is not None for io in self.machines)
 
     @abstractmethod
     def close(self) -> None:
         """Free the device. It may come twice, and from another thread while a step is stuck."""
 
     @abstractmethod
-    def _step(self, now: int, *, has_news: bool) -> int:
+    def _step(self, now: int) -> int:
         """Return when the next step is due."""
 
 

@@ -1,10 +1,11 @@
 """What a machine's actor, its node and its devices' owners share.
 
 They may be on different threads, and none may wait for another, so there is no lock. They pass
-immutable values, and each attribute says who writes it.
+whole values, and each attribute says who writes it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from actors.core import Lease, Note, Topic
@@ -29,6 +30,16 @@ class Permit(NamedTuple):
 class Sample(NamedTuple):
     asked_at: int
     inputs: Inputs
+
+
+@dataclass(slots=True, eq=False)
+class Reading:
+    """When a device was last asked and gave one answer. The machines that it covers share it.
+
+    Its owner moves the time on for as long as the answer repeats, which renews them all at once.
+    """
+
+    asked_at: int
 
 
 class Trouble(NamedTuple):
@@ -77,18 +88,26 @@ class Access:
         # The owners write these, each in its own slots.
         self.samples: list[Sample | None] = [None] * slots
         self.failure: str | None = None
-        self.known = [now] * slots
-        """When each sample that the actor has taken was last seen to be true. See `renew`."""
+        self.known = [Reading(now)] * slots
+        """The newest reading that agrees with each sample that the actor has taken."""
 
-    def renew(self, slot: int, asked_at: int, inputs: Inputs) -> None:
-        """Make the actor's sample as new as this one, if it shows the same (S1).
+    def known_at(self) -> int:
+        """Return when the inputs that the actor has taken were last seen to be true."""
+        oldest = NEVER
+        for reading in self.known:
+            if reading.asked_at < oldest:
+                oldest = reading.asked_at
+        return oldest
+
+    def renew(self, slot: int, reading: Reading, inputs: Inputs) -> None:
+        """Make the actor's sample as new as this reading, if it shows the same (S1).
 
         Nothing else renews an age. So a change counts only once the actor has taken it.
         """
         taken = self.taken[slot]
         is_same = taken is not None and (taken.inputs is inputs or taken.inputs == inputs)
-        if is_same and asked_at > self.known[slot]:
-            self.known[slot] = asked_at
+        if is_same and reading.asked_at > self.known[slot].asked_at:
+            self.known[slot] = reading
 
     def inputs(self) -> Inputs | None:
         """Return None until there is a sample that is newer than `sample_after`, in every slot."""
@@ -97,15 +116,14 @@ class Access:
     def take(self) -> Inputs | None:
         """As `inputs`, for an actor that is going to act on them."""
         samples = tuple(self.samples)
-        if (found := self._merged(samples)) is not None:
-            if [each and each.inputs for each in samples] != [
-                each and each.inputs for each in self.taken
-            ]:
-                self.unchanged_until = min(self.known)
+        if (found := self._merged(samples)) is not None and samples != self.taken:
+            before = [each and each.inputs for each in self.taken]
+            if [each and each.inputs for each in samples] != before:
+                self.unchanged_until = self.known_at()
             self.taken = samples
             for slot, sample in enumerate(samples):
                 assert sample is not None
-                self.renew(slot, *sample)
+                self.renew(slot, Reading(sample.asked_at), sample.inputs)
         return found
 
     def _merged(self, samples: Sequence[Sample | None]) -> Inputs | None:
@@ -226,13 +244,14 @@ class MachineIo:
         is_old = sample is None or sample.asked_at < access.sample_after
         return is_old and self._settled_at(access) < NEVER
 
-    def offer(self, asked_at: int, inputs: Inputs, slot: int = 0) -> None:
-        """Hand over a sample, which is as old as its request. The actor wakes only for news."""
+    def offer(self, reading: Reading, inputs: Inputs, slot: int = 0) -> bool:
+        """Hand over a sample, and wake the actor if it is news. Return True if it was none."""
+        asked_at = reading.asked_at
         self.sampled_at[slot] = asked_at
         self.troubles[slot] = None
         if (access := self.access) is None:
-            return
-        access.renew(slot, asked_at, inputs)
+            return self.awaited_since is None
+        access.renew(slot, reading, inputs)
         before = access.samples[slot]
         is_known = (
             before is not None
@@ -242,6 +261,7 @@ class MachineIo:
         if not is_known and asked_at >= self._settled_at(access):
             access.samples[slot] = Sample(asked_at, inputs)
             access.wake()
+        return is_known and access.known[slot] is reading
 
     def err(self, trouble: Trouble, slots: Iterable[int], now: int, *, log: bool = True) -> None:
         """Count an error. It is no failure if it is over before a sample is too old (S4)."""

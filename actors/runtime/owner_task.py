@@ -11,23 +11,19 @@ class OwnerTask(Task):
         super().__init__()
         self._owner = owner
         self._dispatcher = dispatcher
-        self._is_called = False
 
     def call(self) -> None:
         """Give the owner a step in which it looks at its machines. Any thread may call it."""
-        self._is_called = True
+        self._owner.is_called = True
         self._dispatcher.wake(self)
 
     def turn(self, mail: bytes | None) -> None:
         owner = self._owner
-        has_news = self._is_called or not owner.only_polls()
-        if has_news:
-            self._is_called = False
-        owner.step(has_news=has_news)
+        owner.step()
         if owner.is_stepping:
             self.due = owner.due
             self.watched = owner.descriptors()
-            self.routine_until = owner.steady_until()
+            self.routine_until = owner.routine_until()
             return
         self.due = None
         self.watched = ()

@@ -5,7 +5,7 @@ It runs in the node's turns, and waits for nothing.
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 from actors.core import Lease
@@ -17,12 +17,15 @@ from actors.messages import Poison
 from supervisor.config.clashes import wiring_clashes
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.devices.lines import LineResolver
-from supervisor.devices.output_table import OutputTable, Row
+from supervisor.devices.machine import HeldMachine
+from supervisor.devices.output_table import OutputTable
+from supervisor.devices.owners import OwnerFailure
 from supervisor.devices.places import Entry, ModbusPlace, places_of
+from supervisor.devices.sample_ages import SampleAges
 from supervisor.devices.wiring import Device, DeviceHost, Wiring
-from supervisor.supervision.effects import Confirmed, DeviceFailed, DeviceNews, Retired
+from supervisor.supervision.effects import DeviceFailed, DeviceNews, Retired
 from supervisor.supervision.supply import NEVER_SAMPLED, Sampled
-from transport.durations import MS, SECOND
+from transport.durations import SECOND
 from transport.sci.telegrams import Side
 
 _LOOK_UP_EVERY = 1 * SECOND
@@ -31,32 +34,6 @@ _LOOK_UP_EVERY = 1 * SECOND
 class MachineHost(DeviceHost, Protocol):
     def run_inline(self, owner: Owner) -> None:
         """Set its `wake` to take a step at once."""
-
-
-@dataclass(eq=False)
-class HeldMachine:
-    config: MachineConfig
-    io: MachineIo
-    simulated: Owner | None = None
-    rows: dict[Side, Row] = field(default_factory=dict)
-    lines: list[Line | None] | None = None
-    """Where its modules were when it was attached. None until it is."""
-    has_left: bool = False
-    """No group has it. It is kept, with its connection, for its point's new data."""
-
-    @property
-    def may_be_on(self) -> bool:
-        return any(output.state.may_be_on for output in self.io.outputs.values())
-
-    def is_off_since(self, since: int) -> bool:
-        """Whether its devices have all answered since then, and its outputs are off."""
-        outputs = self.io.outputs.values()
-        is_off = all(output.state.off_since is not None for output in outputs)
-        return is_off and min(self.io.sampled_at) >= since
-
-    def lost(self, cause: str, since: int) -> DeviceFailed:
-        actor = self.config.actor
-        return DeviceFailed(actor, _loss(actor, cause), since)
 
 
 @dataclass
@@ -106,7 +83,7 @@ class Machines:
         retirement.for_good = for_good
         retirement.told = None
         if for_good and (access := held.io.access) is not None and held.simulated is None:
-            retirement.since = min(access.known)  # S4: new data give a silence no fresh start
+            retirement.since = access.known_at()  # S4: new data give a silence no fresh start
             if access.failure is not None:
                 self._events.append(held.lost(access.failure, now))
         self._revoke(held, now)
@@ -136,17 +113,15 @@ class Machines:
                 held.io.wake_owners()
         events += self._follow_retirements(now, resumed_at)
         self._rewire()
-        lagging: dict[str, Confirmed] = {}
-        samples_at = now
+        ages = SampleAges(self._view.timing, now, resumed_at)
         for device in self._wiring.devices.values():
-            events += self._supervise(device, now, resumed_at)
-            owner = device.supervisor.owner
-            if owner is not None and owner.oldest >= now - self._view.timing.lag:
-                samples_at = min(samples_at, owner.oldest)
-            else:
-                samples_at = min(samples_at, self._judge_ages(device, lagging, now))
-        events += self._too_old(lagging, now, resumed_at)
-        return DeviceNews(events, samples_at, lagging)
+            if (failure := device.supervisor.tend(now, resumed_at)) is not None:
+                events += self._owner_failed(device, failure, now)
+            if device.supervisor.due < self.due:
+                self.due = device.supervisor.due
+            ages.add(device, self._holders)
+        self.due = min(self.due, ages.due)
+        return DeviceNews(events + ages.failures, ages.samples_at, ages.lagging)
 
     def may_be_on(self) -> Iterator[str]:
         """Yield the machines, present or former, that have an output which may be on."""
@@ -180,6 +155,11 @@ class Machines:
 
     def close(self) -> list[Owner]:
         return self._wiring.close()
+
+    def wake_owners(self, actor: str) -> None:
+        """Have the machine's owners look at its permit, without waiting for its actor."""
+        if (held := self._held.get(actor)) is not None and held.simulated is None:
+            held.io.wake_owners()
 
     def errors(self, actor: str) -> int:
         held = self._held.get(actor)
@@ -405,51 +385,17 @@ class Machines:
         self.table.follow_names()
         self._is_rewired = True
 
-    # Owners and samples
+    # Owners
 
-    def _supervise(self, device: Device, now: int, resumed_at: int) -> Iterator[DeviceFailed]:
-        failure = device.supervisor.tend(now, resumed_at)
-        self.due = min(self.due, device.supervisor.due)
-        if failure is None:
-            return
+    def _owner_failed(
+        self, device: Device, failure: OwnerFailure, now: int
+    ) -> Iterator[DeviceFailed]:
         for io, slots in device.slots.items():
             io.err(failure.trouble, slots, now, log=io.access is None)
             if slots and (held := self._holders.get(io)):
                 retirement = self._retiring.get(held.config.actor)
                 if io.access is not None or (retirement and retirement.for_good):
                     yield held.lost(failure.trouble.text, failure.since)
-
-    def _judge_ages(self, device: Device, lagging: dict[str, Confirmed], now: int) -> int:
-        """Add the device's lagging machines, and return the oldest sample of the others."""
-        timing = self._view.timing
-        too_old = f"its last sample is {timing.lease // MS} ms old"
-        oldest = now
-        for io in device.slots:
-            if (access := io.access) is None:
-                continue
-            if (since := min(access.known)) >= now - timing.lag:
-                oldest = min(oldest, since)
-                continue
-            held = self._holders[io]
-            actor = held.config.actor
-            cause = trouble.text if any(io.troubles) and (trouble := io.trouble) else too_old
-            lagging[actor] = Confirmed(since, _loss(actor, cause))
-        return oldest
-
-    def _too_old(
-        self, lagging: dict[str, Confirmed], now: int, resumed_at: int
-    ) -> Iterator[DeviceFailed]:
-        """An actor whose sample is a lease old is restarted, and then waits for its device."""
-        for actor, sample in lagging.items():
-            since = max(sample.at, resumed_at)
-            if now >= (limit := since + self._view.timing.lease):
-                yield DeviceFailed(actor, sample.reason, since)
-            else:
-                self.due = min(self.due, limit)
-
-
-def _loss(actor: str, cause: str) -> str:
-    return f"{actor} lost its device: {cause}"
 
 
 def _is_wired_alike(one: MachineConfig, other: MachineConfig) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from actors.core import Note, Topic
 from actors.drivers.failures import describe
-from actors.messages import Envelope, point_of
+from actors.messages import NODE, Envelope, point_of
 from actors.runtime.dispatcher import IDLE, Dispatcher, Role, Task
 from supervisor.devices.machines import Machines
 from supervisor.node.latch_writer import LatchWriter
@@ -216,6 +216,8 @@ class Node(Task):
                     case Envelope():
                         parts.actors.start(effect.receiver)
                         parts.actors.send(effect)
+                        if effect.sender == NODE:  # its boot may have been withdrawn
+                            parts.machines.wake_owners(effect.receiver)
                     case Dispatch(node, frame):
                         if not parts.network.send(node, pack(frame)):
                             self.core.unreachable(node)

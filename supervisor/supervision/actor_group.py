@@ -43,6 +43,8 @@ class ActorGroup(ABC):
         self.granted = 0
         """The boot that the actors may work in."""
         self.granted_at = now
+        self.withdraw_by: int | None = None
+        """When the point's link must end, if its SCI actor has not said its last word by then."""
         self.fault: str | None = None
         self.reset_at = now
         """A failure that began before this is covered by the reset."""

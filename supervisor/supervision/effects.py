@@ -48,7 +48,7 @@ class DeviceFailed(Struct, frozen=True):
     since: int
 
 
-class Confirmed(NamedTuple):
+class Confirmed(Struct, frozen=True):
     """When a point was last known to be well."""
 
     at: int
@@ -61,7 +61,7 @@ class DeviceNews(NamedTuple):
 
     events: list[Retired | DeviceFailed]
     samples_at: int
-    """No sample is older, but for those of the lagging machines."""
+    """No sample is older, but for those of the lagging points."""
     lagging: Mapping[str, Confirmed]
 
 

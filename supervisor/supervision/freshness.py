@@ -12,6 +12,8 @@ an old sample, a slow connection and a stuck actor share one lease.
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from actors.timing import Timing
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.effects import Confirmed
@@ -22,14 +24,14 @@ _MAX_LAGS = 128
 """In one heartbeat. Any others count towards the age for all points."""
 
 
-class _Report(NamedTuple):
+class _Report(Struct, frozen=True):
     made_at: int
     for_all: int
     lagging: Mapping[str, Confirmed]
 
     def of(self, point: str) -> int:
         lag = self.lagging.get(point)
-        return self.for_all if lag is None else min(lag.at, self.for_all)
+        return self.for_all if lag is None or self.for_all < lag.at else lag.at
 
 
 class _Standstill(NamedTuple):
@@ -116,20 +118,22 @@ class Freshness:
                 kept = old.standstills.get(point)
                 if kept is None or kept.boot != boot:
                     kept = _Standstill(boot, now, reason, old.reports)
-                standstills[point] = kept._replace(reason=reason)
+                standstills[point] = kept if kept.reason == reason else kept._replace(reason=reason)
         reports = {**old.reports, **self._heard, self._node: _Report(now, samples_at, lagging)}
         self._heard = {}
         self._times = _Times(reports, standstills)
         self.turned_at = now
-        times = [self.confirmed_at(group) for group in self._behind(groups)]
+        recently = now - self._timing.pause
+        times = [self.confirmed_at(group) for group in self._behind(groups, recently)]
         times += [report.for_all for report in reports.values()]
+        times.append(recently)  # for all that lag by less
         # A report that has run out belongs to no running boot, or that boot is failed by now.
         over = now - self._timing.lease
-        self.due = min((at for at in times if at > over), default=now) + self._timing.lease
+        self.due = min(at for at in times if at > over) + self._timing.lease
 
     def heartbeat(self, node: str, groups: Mapping[str, ActorGroup], now: int) -> Heartbeat:
         """Return this node's report for another, without what that one has reported itself."""
-        candidates = {group.point.name: group for group in self._behind(groups)}
+        candidates = {group.point.name: group for group in self._behind(groups, now)}
         if len(self._times.reports) > 2:
             candidates |= {n: each for n, each in groups.items() if len(each.peers) > 1}
         ages = sorted(
@@ -144,11 +148,11 @@ class Freshness:
         for_all = now - self._times.reports[self._node].for_all
         return Heartbeat(max(for_all, ages[-1][0]) if ages else for_all, tuple(lags))
 
-    def _behind(self, groups: Mapping[str, ActorGroup]) -> Iterable[ActorGroup]:
-        """Return the groups in a running boot that lag on some node, or stand still."""
+    def _behind(self, groups: Mapping[str, ActorGroup], time: int) -> Iterable[ActorGroup]:
+        """Return the groups in a running boot that stand still, or lag behind `time` on a node."""
         names = dict.fromkeys(self._times.standstills)
         for report in self._times.reports.values():
-            names |= dict.fromkeys(report.lagging)
+            names |= {name: None for name, lag in report.lagging.items() if lag.at <= time}
         return [groups[name] for name in names if name in groups and groups[name].granted]
 
     def _reports_for(self, group: ActorGroup) -> Mapping[str, _Report]:

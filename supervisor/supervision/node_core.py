@@ -20,7 +20,6 @@ from actors.messages import (
 from supervisor.config.model import StationConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.effects import (
-    Confirmed,
     DeviceFailed,
     DeviceNews,
     Dispatch,
@@ -109,12 +108,15 @@ class NodeCore:
 
     def lapsed(self, now: int) -> list[str]:
         """Return the points whose links must end, although the node's turns have stopped."""
-        found = []
-        for point, group in list(self.groups.items()):
-            lease = self.lease(point)
-            due = group.withdraw_by if isinstance(group, OwnPoint) else None
-            if (lease.boot and now >= lease.until) or (due is not None and now >= due):
-                found.append(point)
+        groups = self.groups.copy()
+        found = [
+            point
+            for point, group in groups.items()
+            if group.withdraw_by is not None and now >= group.withdraw_by
+        ]
+        if now >= self._freshness.due:
+            leases = {point: self.lease(point) for point in groups}
+            found += [point for point, lease in leases.items() if lease.boot and now >= lease.until]
         return found
 
     # For the node's turns
@@ -151,11 +153,8 @@ class NodeCore:
         handlers = {key[0]: since for key, since in busy.items() if self._is_current(key)}
         self._hear_of_devices(devices.events, now)
         self._restart_hung(handlers, now)
-        lagging: dict[str, Confirmed] = {}
-        for machine, sample in devices.lagging.items():
-            lagging[point_of(machine)] = min(sample, lagging.get(point_of(machine), sample))
         occupied = self._occupied(handlers, with_mail)
-        self._freshness.renew(self.groups, occupied, devices.samples_at, lagging, now)
+        self._freshness.renew(self.groups, occupied, devices.samples_at, devices.lagging, now)
         for point in [point for point, due in self._node.timers.items() if now >= due]:
             self._node.touch(point).tick(now)
         if now >= self._beat_at:

@@ -59,7 +59,6 @@ class OwnPoint(ActorGroup):
         self.boot = self._resets = self._epoch = first_boot
         self.switched_on = True
         """The supply as `pointsman fault` leaves it."""
-        self.withdraw_by: int | None = None
         self._graces = 0
         """Above 0 while the interlocking may not know that the last boot is over."""
         self._standings = Standings(self.peers)

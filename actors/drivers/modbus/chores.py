@@ -14,18 +14,18 @@ from actors.drivers.permits import NEVER, Trouble
 class Chores:
     def __init__(self, image: Image) -> None:
         self._image = image
-        self._is_node_sound = True
+        self.is_node_sound = True
         self.ask: Callable[[], Exchange] = self._ask_watchdog
         """Returns the request of the chore that `due` has found."""
 
-    def follow(self, *, may_feed: bool) -> None:
+    def follow(self) -> None:
         """Take on new keys of the watchdog. It must be armed, so that waits until no motor runs."""
         image = self._image
-        self._is_node_sound = may_feed
         wanted = image.watchdog_keys
         present = image.watchdog.settings if image.watchdog else None
         if wanted is present or any(each.permit for each in image.unsettled):
             return
+        image.note_news()
         if wanted is None:
             image.watchdog = None
         elif image.watchdog is not None and wanted == present:
@@ -65,7 +65,7 @@ class Chores:
         for each in image.unsettled:
             if each.reads_on and each.permit is None and each.is_overdue(image.now):
                 return False
-        return self._is_node_sound
+        return self.is_node_sound
 
     def _may_arm(self) -> bool:
         """Return True once an "off" has been sent to every output, and none reads on.

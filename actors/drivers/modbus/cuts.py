@@ -7,6 +7,8 @@ the watchdog that can. The module then gets one silence that is longer than its 
 
 import functools
 
+from msgspec.structs import replace
+
 from actors.drivers.modbus.image import Exchange, Image
 from actors.drivers.modbus.output import Event, Level, ModuleOutput
 from actors.drivers.modbus.pdu import Answer
@@ -126,7 +128,7 @@ class Cuts:
             if word is None:  # it cannot be written without this, so this counts as the try
                 each.writing(image.now)
             each.reads_tried += 1
-        return image.ask_outputs(image.read_back_of[first])._replace(is_urgent=True)
+        return replace(image.ask_outputs(image.read_back_of[first]), is_urgent=True)
 
     def _repeat_after(self, output: ModuleOutput) -> int:
         """The first repeat comes soon. Later ones must not pile up in a slow module."""
@@ -156,6 +158,7 @@ class Cuts:
             image.err(image.machines, problem)
             for machine in image.machines:
                 machine.io.fail(problem)
+                machine.io.wake_owners()  # its motor may be on another module
             self._begin_silence()
             return image.now
         elif image.now < self.silent_until:

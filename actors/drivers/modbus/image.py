@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from actors.drivers.modbus.keys import Watchdog
 from actors.drivers.modbus.output import Event, Level, ModuleOutput
@@ -20,7 +21,7 @@ from actors.drivers.modbus.reads import (
 from actors.drivers.modbus.signals import grouped
 from actors.drivers.modbus.watchdog import WatchdogTender, refusal_text
 from actors.drivers.modbus.writes import Word, Write, Writes
-from actors.drivers.permits import LONG_AGO, Output, Trouble
+from actors.drivers.permits import LONG_AGO, Output, Reading, Trouble
 from actors.timing import Timing
 from transport.durations import MS, micros
 
@@ -29,13 +30,14 @@ SETTLE = 2 * MS
 _RETRY = 10 * MS
 
 
-class Exchange(NamedTuple):
+class Exchange(Struct, frozen=True):
     request: AnyRequest
     take: Callable[[Answer, int], None]
     """Called with the answer, and with the time at which the request was sent."""
     is_urgent: bool = False
     """It is an "off", or the read that must come before one."""
     may_switch_on: bool = False
+    is_sample: bool = False
     missed: Callable[[], None] = lambda: None
 
 
@@ -73,6 +75,8 @@ class Image:
         self.measured: list[Machine] = []
         self.unsettled: list[ModuleOutput] = []
         """Every output that is not simply off."""
+        self.is_steady = False
+        """`has_no_work` was true at the last look, and there has been no news since."""
         self.writes = Writes()
         self.samplings: list[Sampling] = []
         self.read_backs: list[ReadBack] = []
@@ -106,6 +110,15 @@ class Image:
         self.unsettled = list(self.read_back_of)
         self.writes.wire(self.read_back_of)
 
+    def note_news(self) -> None:
+        """Have every machine looked at again, and offered its next sample.
+
+        News is a call from a machine, an error, and any answer but a sample.
+        """
+        self.is_steady = False
+        for read in self.samplings:
+            read.repeats = None
+
     def find_work(self) -> None:
         """Bring `waiting` and `unsettled` up to date."""
         self.waiting = [
@@ -114,13 +127,13 @@ class Image:
         if self.unsettled:
             self.unsettled = [each for each in self.unsettled if each.level is not Level.OFF]
 
-    def is_steady(self) -> bool:
+    def has_no_work(self) -> bool:
         """Whether no machine waits, and every output is confirmed as it should be."""
         on = Level.ON
         for output in self.unsettled:
             if output.level is not on:
                 return False
-        return not self.waiting
+        return not self.waiting and not any(read.is_owed for read in self.read_backs)
 
     def unsettle(self, output: ModuleOutput) -> None:
         if output not in self.unsettled:
@@ -130,7 +143,7 @@ class Image:
 
     def ask_contacts(self, read: Sampling) -> Exchange:
         read.asking(self.now)
-        return Exchange(read.request, functools.partial(self._took_contacts, read))
+        return Exchange(read.request, functools.partial(self._took_contacts, read), is_sample=True)
 
     def is_wanted(self, read: Sampling) -> bool:
         """Whether somebody waits for this sample, and it would count."""
@@ -152,14 +165,27 @@ class Image:
 
     def _took_contacts(self, read: Sampling, answer: Answer, asked_at: int) -> None:
         self.has_just_sampled = True
-        if isinstance(answer, int):
+        if answer is read.repeats:
+            read.reading.asked_at = asked_at
+        elif isinstance(answer, int):
             self._refused_read(read, answer)
-            return
+        else:
+            self._offer(read, answer, Reading(asked_at))
+
+    def _offer(self, read: Sampling, values: Sequence[int], reading: Reading) -> None:
+        """Give each member its sample. Once that is no news to any, a repeat renews them all."""
         if self.is_wanted(read):
             self.served_at = self.now
-        for (machine, block), inputs in zip(read.members, read.inputs(answer), strict=True):
-            if asked_at >= machine.unread_since and self._counts(machine):
-                machine.io.offer(asked_at, inputs, block.slot)
+        is_known_to_all = True
+        for (machine, block), inputs in zip(read.members, read.inputs(values), strict=True):
+            counts = reading.asked_at >= machine.unread_since and self._counts(machine)
+            if not (counts and machine.io.offer(reading, inputs, block.slot)):
+                is_known_to_all = False
+        read.repeats = None
+        if is_known_to_all:
+            read.reading = reading
+            if not self.life_signs:  # one runs out with no news
+                read.repeats = values
 
     def _counts(self, machine: Machine) -> bool:
         if machine.is_unread or (machine.life_sign and not machine.life_sign.is_alive(self.now)):
@@ -229,6 +255,7 @@ class Image:
     # Errors
 
     def err(self, machines: Iterable[Machine], text: str) -> None:
+        self.note_news()
         for i, machine in enumerate(machines):
             machine.is_unread = bool(machine.outputs)
             machine.unread_since = self.now
@@ -241,6 +268,7 @@ class Image:
         text = f"{output.bit} of {self.name} {problem}"
         self.err([each for each in self.machines if each.io is output.io], text)
         output.io.fail(text)
+        output.io.wake_owners()  # its other output may be on another module
         if not output.reads_on:  # some lock their outputs without a word
             self.suspect_watchdog()
 
@@ -295,6 +323,7 @@ class Image:
         return old if old is not None and old.outputs == outputs else Machine(attachment, outputs)
 
     def _group_reads(self) -> None:
+        self.note_news()
         self.read_backs = []
         self.samplings = []
         for machines in [[each] for each in self.machines] if self._has_holes else [self.machines]:

@@ -8,7 +8,8 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import Enum, auto
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from actors.drivers.interface import DriverError
 from actors.drivers.modbus.image import Exchange
@@ -32,7 +33,7 @@ class Action(Enum):
     HANG_UP = auto()
 
 
-class Pending(NamedTuple):
+class Pending(Struct, frozen=True):
     unit: int
     module: Module
     exchange: Exchange
@@ -59,6 +60,8 @@ class LineCore(ABC):
         """The last request was an "off" that had been sent before."""
         self._effects: list[Frame | Action] = []
         self.due = 0
+        self.steady_until = LONG_AGO
+        """Until then its requests are routine: nobody waits, and no permit ends (S3)."""
 
     def wire(self, attachments: Sequence[Attachment], now: int) -> None:
         units = defaultdict(list)
@@ -89,33 +92,48 @@ class LineCore(ABC):
         for module in self._modules.values():
             module.unanswered(problem, now, is_disconnected=True)
 
-    def steady_until(self) -> int:
-        """Return until when its requests are routine: nobody waits, and no permit ends (S3)."""
-        return LONG_AGO
+    def note_news(self) -> None:
+        for module in self._modules.values():
+            module.image.note_news()
 
-    def only_polls(self, now: int) -> bool:
-        """Whether the clock alone explains this step, so that it need not look for news."""
-        return False
+    def oldest_sample(self) -> int:
+        oldest = NEVER
+        for module in self._modules.values():
+            for read in module.image.samplings:
+                oldest = min(oldest, read.reading.asked_at)
+        return oldest
+
+    def must_read(self, now: int) -> bool:
+        """Whether to look for input before the next `effects`."""
+        return True
 
     @abstractmethod
     def received(self, frame: Frame, now: int) -> None: ...
 
-    def effects(self, now: int, *, may_feed: bool, has_news: bool = True) -> list[Frame | Action]:
+    def effects(self, now: int, *, may_feed: bool) -> list[Frame | Action]:
         """Return what is to be done now. `due` then says when to ask again."""
         if self._pending or not self._is_open or now >= self._hang_up_at:
             self._time_out(now)
-        due = now + self._timing.longest_poll
+        follow_at = NEVER
+        is_steady = True
         for module in self._modules.values():
-            due = min(due, module.follow(now, may_feed=may_feed, has_news=has_news))
-        if self._is_open:
+            if (at := module.follow(now, may_feed=may_feed)) < follow_at:
+                follow_at = at
+            is_steady &= module.image.is_steady
+        self.steady_until = follow_at if is_steady else LONG_AGO
+        if not self._is_open:
+            next_request = self._dial(now)
+        elif is_steady:  # no "off" is due
+            next_request = self._send_in_turn(now)
+        else:
             if self._has_repeated:
                 self._send_offs(now, with_repeats=False)
                 self._send_in_turn(now)
-            due = min(due, self._send_offs(now), self._send_in_turn(now), self._hang_up_at)
-            for pending in self._pending.values():
-                due = min(due, self._expiry(pending))
-        else:
-            due = min(due, self._dial(now))
+            next_request = min(self._send_offs(now), self._send_in_turn(now))
+        due = min(follow_at, next_request, self._hang_up_at, now + self._timing.longest_poll)
+        for pending in self._pending.values():
+            if (expiry := self._expiry(pending)) < due:
+                due = expiry
         effects = self._effects
         self._effects = []
         self.due = due
@@ -200,7 +218,9 @@ class LineCore(ABC):
         """Learn the module's pace from a reply that surely belongs to this request."""
         pace = pending.module.pace
         pace.reply_time = now - max(pending.asked_at, self._heard_at)
-        pace.turn_time = max(pace.reply_time, self._round_time())
+        pace.turn_time = pace.reply_time
+        if len(self._modules) > 1:
+            pace.turn_time = max(pace.reply_time, self._round_time())
         self._heard(pending.module, now)
 
     def _heard(self, module: Module, now: int) -> None:

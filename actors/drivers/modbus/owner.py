@@ -10,7 +10,7 @@ from actors.drivers.modbus.rtu_line import RtuLine
 from actors.drivers.modbus.signals import Framing, Line
 from actors.drivers.modbus.tcp_line import TcpLine
 from actors.drivers.owner import NodeView, Owner
-from actors.drivers.permits import MachineIo, Output
+from actors.drivers.permits import LONG_AGO, MachineIo, Output
 
 
 class Connection(Protocol):
@@ -33,9 +33,10 @@ class ModbusOwner(Owner):
     def __init__(self, line: Line, node: NodeView, connection: Connection) -> None:
         super().__init__(str(line), node)
         self._connection = connection
-        self._line: LineCore = (TcpLine if line.framing is Framing.TCP else RtuLine)(
-            line, node.timing
-        )
+        self._is_tcp = line.framing is Framing.TCP
+        self._line: LineCore = (TcpLine if self._is_tcp else RtuLine)(line, node.timing)
+        self.is_called = False
+        """One of its machines has something new for it. Any thread may set this."""
         self._attachments: Sequence[Attachment] = ()
         self._wired: Sequence[Attachment] = ()
         self._machines: list[MachineIo] = []
@@ -53,11 +54,12 @@ class ModbusOwner(Owner):
         self._attachments = attachments
         self._machines = [each.io for each in attachments]
 
-    def only_polls(self) -> bool:
-        return self._line.only_polls(self.node.now())
+    def oldest_sample(self) -> int:
+        return self._line.oldest_sample() if self._wired is self._attachments else LONG_AGO
 
-    def steady_until(self) -> int:
-        return self._line.steady_until()
+    def routine_until(self) -> int:
+        """Return until when other work may go first. An RTU line's timing cannot wait."""
+        return self._line.steady_until if self._is_tcp else LONG_AGO
 
     def descriptors(self) -> list[tuple[int, ...]]:
         """Each has ZeroMQ's event flag, and the count of dials, since a number may come again."""
@@ -67,21 +69,25 @@ class ModbusOwner(Owner):
     def close(self) -> None:
         self._connection.close()
 
-    def _step(self, now: int, *, has_news: bool) -> int:
+    def _is_awaited(self) -> bool:
+        return self._line.steady_until == LONG_AGO and super()._is_awaited()
+
+    def _step(self, now: int) -> int:
         line = self._line
         connection = self._connection
         if (attachments := self._attachments) is not self._wired:
             self._wired = attachments
             line.wire(attachments, now)
-            has_news = True
+        if self.is_called:
+            self.is_called = False
+            line.note_news()
         try:
-            if has_news and connection.is_open():
+            if line.must_read(now) and connection.is_open():
                 line.opened()
                 for frame in connection.receive():
                     line.received(frame, now)
-            now = self.node.now()
-            may_feed = self.node.is_sound(now)
-            for effect in line.effects(now, may_feed=may_feed, has_news=has_news):
+                now = self.node.now()
+            for effect in line.effects(now, may_feed=self.node.is_sound(now)):
                 if effect is Action.HANG_UP or self.is_abandoned:
                     connection.close()
                 elif effect is Action.DIAL:

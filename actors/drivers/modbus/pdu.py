@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from actors.drivers.interface import DriverError
 
 
@@ -72,7 +74,7 @@ class WriteCoils(NamedTuple):
 AnyRequest = Request | WriteCoils
 
 
-class Frame(NamedTuple):
+class Frame(Struct, frozen=True):
     number: int
     unit: int
     pdu: bytes

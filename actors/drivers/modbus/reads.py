@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from actors.drivers.modbus.output import STARTABLE, ModuleOutput
-from actors.drivers.modbus.pdu import Request
+from actors.drivers.modbus.pdu import Answer, Request
 from actors.drivers.modbus.settings import Part, Track
 from actors.drivers.modbus.signals import Bit, Block
-from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output
+from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, Reading
 from actors.samples import Inputs, Load
 from transport.durations import MS, micros
 from transport.sci.telegrams import Side
@@ -90,6 +90,10 @@ class Sampling(Read):
     def __init__(self, request: Request, members: list[Sampled], interval: int) -> None:
         super().__init__(request, interval)
         self.members = members
+        self.reading = Reading(LONG_AGO)
+        """The last one that was no news to any member."""
+        self.repeats: Answer | None = None
+        """Its answer, until something happens after which a sample must be offered again."""
         self._values: Sequence[int] = ()
         self._inputs: list[Inputs] = []
 

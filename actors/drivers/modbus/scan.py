@@ -9,14 +9,17 @@ As in a PLC, the module repeats one cycle, which `Module._cycle` shows from top 
 5. Do one chore: the routine read-back, the watchdog, a life sign or a measurement (`chores.py`).
 
 A step with nothing to do costs no request, and a slow module is sampled between any two others.
-Each answer goes into the process image (`image.py`). An error starts the cycle again, and a
-machine's samples count only once its outputs have been read back after that (S4).
+Each answer goes into the process image (`image.py`). While that is *steady*, with every output as
+it should be and nobody waiting, steps 1, 2 and 4 have nothing to do. An error starts the cycle
+again, and a machine's samples count only once its outputs have been read back after that (S4).
 
 Only an "off" interrupts the cycle (`cuts.py`). Its repeats take turns with the cycle.
 """
 
 import functools
 from collections.abc import Generator, Sequence
+
+from msgspec.structs import replace
 
 from actors.drivers.modbus.chores import Chores
 from actors.drivers.modbus.cuts import Cuts
@@ -25,7 +28,7 @@ from actors.drivers.modbus.output import Event, Level, ModuleOutput
 from actors.drivers.modbus.pdu import PASSING, Answer
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.writes import Write
-from actors.drivers.permits import LONG_AGO, NEVER
+from actors.drivers.permits import LONG_AGO
 from actors.timing import Timing
 from transport.durations import MS
 
@@ -47,14 +50,19 @@ class Module:
     # The cycle
 
     def _cycle(self) -> Steps:
+        image = self.image
         while True:
-            began = self.image.now
-            yield from self._write_unknown_off()
-            yield from self._read_back()
+            began = image.now
+            if not image.is_steady:
+                yield from self._write_unknown_off()
+                yield from self._read_back()
             yield from self._sample()
-            yield from self._switch_on(began)
-            yield from self._do_one_chore()
-            yield self._next_due()
+            if image.waiting:
+                yield from self._switch_on(began)
+            if image.now >= (chore_due := self._chore_due()):
+                yield from self._do_one_chore()
+                chore_due = self._chore_due()
+            yield self._next_due(chore_due)
 
     def _write_unknown_off(self) -> Steps:
         """A machine that is to start goes first. On a slow module, the rest waits for a sample."""
@@ -65,7 +73,7 @@ class Module:
             as_run = self.pace.is_answering and image.writes.takes_runs is not False
             outputs = image.writes.together(first, unknown, as_run=as_run)
             tried += outputs
-            yield self.cuts.write_off(outputs)._replace(is_urgent=False)
+            yield replace(self.cuts.write_off(outputs), is_urgent=False)
             if image.is_sample_ageing(after_requests=2):
                 return
 
@@ -104,10 +112,9 @@ class Module:
                 yield Exchange(write.request, take, may_switch_on=True)
 
     def _do_one_chore(self) -> Steps:
+        yield from self._keep_samples_fresh()
         if self.image.now >= self._chore_due():
-            yield from self._keep_samples_fresh()
-            if self.image.now >= self._chore_due():
-                yield self._chores.ask()
+            yield self._chores.ask()
 
     def _keep_samples_fresh(self) -> Steps:
         if not self.image.has_just_sampled and self.image.is_sample_ageing(after_requests=1):
@@ -184,13 +191,16 @@ class Module:
             return due
         return image.now + 1 if self._has_work() else max(due, image.served_at + SETTLE)
 
-    def _next_due(self) -> int:
+    def _next_due(self, chore_due: int) -> int:
         image = self.image
+        due = chore_due
+        for sampling in image.samplings:
+            if sampling.due < due:
+                due = sampling.due
+        if image.is_steady:
+            return due
         if self._has_work():
             return image.now
-        due = self._chore_due()
-        for sampling in image.samplings:
-            due = min(due, sampling.due)
         for read in image.read_backs:
             if read.is_owed:
                 due = min(due, read.retry_at)
@@ -205,20 +215,17 @@ class Module:
         self.image.wire(attachments, now)
         self._steps = self._cycle()
 
-    def follow(self, now: int, *, may_feed: bool, has_news: bool) -> int:
+    def follow(self, now: int, *, may_feed: bool) -> int:
         """Follow the permits. Return when the next one ends by itself, or an "off" is overdue."""
         image = self.image
         image.now = now
-        if has_news or now >= self._follow_at:
+        self._chores.is_node_sound = may_feed
+        if not image.is_steady or now >= self._follow_at:
             image.find_work()
-            self._follow_at = (
-                self.cuts.follow() if image.unsettled or self.cuts.is_silent else NEVER
-            )
-        self._chores.follow(may_feed=may_feed)
+            self._follow_at = self.cuts.follow()
+            self._chores.follow()
+            image.is_steady = image.has_no_work() and not self.cuts.is_silent
         return self._follow_at
-
-    def steady_until(self) -> int:
-        return self._follow_at if self.image.is_steady() else LONG_AGO
 
     def next_in_cycle(self) -> Exchange | None:
         """Return the cycle's next request, or None if it has none until `due`."""
@@ -241,6 +248,8 @@ class Module:
             for output in self.image.unsettled:
                 output.retry_at = min(output.retry_at, now)
         self.pace.misses = 0
+        if not exchange.is_sample:
+            self.image.note_news()
         exchange.take(answer, asked_at)
 
     def unanswered(self, problem: str, now: int, *, is_disconnected: bool = False) -> None:

@@ -20,12 +20,9 @@ class TcpLine(LineCore):
         super().__init__(line, timing)
         self._given_up: dict[int, Pending] = {}
 
-    def steady_until(self) -> int:
-        return min((module.steady_until() for module in self._modules.values()), default=NEVER)
-
-    def only_polls(self, now: int) -> bool:
+    def must_read(self, now: int) -> bool:
         """Stray input can wait for another step, since no request here can be mistaken for it."""
-        return self._is_open and not self._pending and self.due <= now < self._hang_up_at
+        return bool(self._pending) or not (self._is_open and self.due <= now < self._hang_up_at)
 
     def received(self, frame: Frame, now: int) -> None:
         if not self._is_open:

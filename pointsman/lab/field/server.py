@@ -10,7 +10,7 @@ import tty
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
-from actors.drivers.modbus.pdu import decode_request
+from actors.drivers.modbus.pdu import Frame, decode_request
 from actors.drivers.modbus.rtu_line import transfer_time
 from actors.drivers.modbus.signals import Framing, Line
 from actors.drivers.modbus.tcp import Framer, TcpFramer
@@ -124,7 +124,7 @@ class _Modules:
                 if delay := module.delay + (transfer_time(self._line, request) if request else 0):
                     await asyncio.sleep(delay / SECOND)
                 if pdu is not None:
-                    write(framer.encode(frame._replace(pdu=pdu)))
+                    write(framer.encode(Frame(frame.number, frame.unit, pdu)))
 
     def _framer(self) -> Framer:
         if self._line.framing is Framing.TCP:

@@ -83,9 +83,12 @@ class Connection:
         self.wake()
 
     def _take(self, requests: deque[Frame]) -> None:
-        (_, unit, asked), line, now = requests[0], self._server.line, self._timeline.now
-        module = self._server.units[unit]
-        pdu, delay = module.reply(asked, now), module.delay
+        asked = requests[0].pdu
+        line = self._server.line
+        now = self._timeline.now
+        module = self._server.units[requests[0].unit]
+        pdu = module.reply(asked, now)
+        delay = module.delay
         self._server.watch()
         if line.baud and (request := decode_request(asked)):
             delay += transfer_time(line, request) - silence(line)
@@ -97,9 +100,9 @@ class Connection:
     def _answer(self, requests: deque[Frame], pdu: bytes | None) -> None:
         if requests is not self._requests:  # that connection has ended
             return
-        number, unit, _ = requests.popleft()
+        request = requests.popleft()
         if pdu is not None:
-            self._replies.append(Frame(number, unit, pdu))
+            self._replies.append(Frame(request.number, request.unit, pdu))
             self.wake()
         if requests:
             self._take(requests)

@@ -67,8 +67,10 @@ def test_an_rtu_frame_is_as_the_standards_example_and_may_come_in_pieces():
     framer = RtuFramer()
     assert framer.encode(Frame(7, 0x11, bytes.fromhex("03006b0003"))).hex() == "1103006b00037687"
     reply = bytes.fromhex("110306ae415652434049ad")
-    assert [f for byte in reply for f in framer.decode(bytes([byte]))] == [(0, 0x11, reply[1:-2])]
-    assert framer.decode(reply[:-1] + b"\0") == [(0, 0, b"")]
+    assert [f for byte in reply for f in framer.decode(bytes([byte]))] == [
+        Frame(0, 0x11, reply[1:-2])
+    ]
+    assert framer.decode(reply[:-1] + b"\0") == [Frame(0, 0, b"")]
 
 
 @pytest.mark.parametrize("protocol", ["tcp", "rtu-over-tcp", "rtu"])

@@ -70,7 +70,7 @@ def test_noise_around_a_reply_does_not_matter(unit, noise, piece, pdu):
     framer = RtuFramer()
     reply = Frame(0, unit, bytes.fromhex(pdu))
     for _ in range(2):
-        framer.encode(READ._replace(unit=unit))
+        framer.encode(Frame(0, unit, READ.pdu))
         data = bytes.fromhex(noise) + frame_bytes(reply) + b"\0"
         assert decoded(framer, data, piece) == [reply]
 
@@ -279,7 +279,7 @@ def test_the_timeout_keeps_running_after_a_frame_from_another_unit(monkeypatch):
 
     def send(connection, frame):
         sent_at.append(bed.world.timeline.now)
-        strays.append(READING._replace(unit=9))
+        strays.append(Frame(0, 9, READING.pdu))
         bed.world.timeline.at(sent_at[-1] + 20 * MS, connection.wake)
 
     def receive_stray(connection):

@@ -2,6 +2,7 @@
 
 import pytest
 import tomli_w
+from msgspec.structs import astuple
 
 from actors.drivers.modbus.pdu import Frame, Refusal
 from actors.drivers.sim.blades import FieldFault
@@ -132,7 +133,7 @@ def test_a_repeated_reply_does_not_give_a_point_its_neighbours_contacts():
     functions = []
 
     def answer_twice(requests, pdu):
-        number, unit, asked = requests[0]
+        number, unit, asked = astuple(requests[0])
         answer(requests, pdu)
         functions.append(asked[0])
         if functions[-2:] == [1, 2]:  # the first sample after a read-back

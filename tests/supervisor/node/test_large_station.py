@@ -8,7 +8,7 @@ import pytest
 
 import supervisor
 from actors.core import Topic
-from actors.drivers.modbus.owner import ModbusOwner
+from actors.drivers.permits import MachineIo
 from actors.runtime.actor import PointActor
 from actors.runtime.owner_task import OwnerTask
 from pointsman.lab.simulation.disk import MemoryDisk
@@ -172,26 +172,22 @@ def test_the_work_of_a_start_and_of_an_apply_grows_no_faster_than_the_station(ch
     assert large_apply < 2 * large_start
 
 
-def test_a_poll_looks_at_the_machines_only_if_its_owner_was_called_meanwhile(monkeypatch):
+def test_a_poll_that_finds_nothing_new_renews_the_samples_without_visiting_a_machine(monkeypatch):
     world = world_of(1)
     world.start("main")
     world.timeline.run(SECOND)
-    steps = []
-    step = ModbusOwner.step
-    turn = OwnerTask.turn
+    offers = []
+    offer = MachineIo.offer
 
-    def noting(owner, *, has_news):
-        steps.append(has_news)
-        step(owner, has_news=has_news)
+    def noting(io, *arguments):
+        offers.append(io)
+        return offer(io, *arguments)
 
-    def called_first(task, mail):
-        task._is_called = True
-        turn(task, mail)
-
-    monkeypatch.setattr(ModbusOwner, "step", noting)
+    monkeypatch.setattr(MachineIo, "offer", noting)
     world.timeline.run(SECOND)
-    assert 0.3 < steps.count(False) / len(steps) < 0.6
-    steps.clear()
-    monkeypatch.setattr(OwnerTask, "turn", called_first)
-    world.timeline.run(SECOND)
-    assert set(steps) == {True}
+    io = offers[0]
+    assert offers.count(io) <= 11  # once after each read-back, in a hundred polls
+    for _ in range(30):
+        world.timeline.run(7 * MS)
+        node = world.node("main")
+        assert node.parts.platform.threads.now() - io.access.known_at() < node.core.timing.lag
