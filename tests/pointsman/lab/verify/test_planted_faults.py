@@ -16,9 +16,9 @@ from actors.runtime.guard import Guard
 from pointsman.lab.verify.search import Bound, Search
 from pointsman.lab.verify.simulating import simulate
 from supervisor import point
-from supervisor.devices.machines import Machines
 from supervisor.devices.output_table import OutputTable
 from supervisor.devices.owners import OwnerSupervisor
+from supervisor.devices.sample_ages import SampleAges
 from supervisor.node import stop
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.node import Node
@@ -213,7 +213,7 @@ FAULTS = {
         "S[345]",
     ),
     "a sample never grows too old": (
-        (Machines, "_judge_ages", "is None:", "is None or not io.trouble:"),
+        (SampleAges, "add", "access) is None:", "access) is None or not io.trouble:"),
         simulation("module slow", sizes=[1]),
         "S[13]",
     ),
@@ -223,7 +223,7 @@ FAULTS = {
         "S[45]",
     ),
     "nobody ends the link when the node's thread hangs": (
-        (NodeCore, "lapsed", "found.append(point)", "pass"),
+        (NodeCore, "lapsed", "return found", "return []"),
         simulation("node hangs"),
         "S[14]",
     ),
