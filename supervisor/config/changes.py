@@ -47,7 +47,8 @@ def _differences(key: Key, old: Any, new: Any) -> Iterator[str]:
         yield from _manager_differences(key, old, new)
     if isinstance(old, Profile) and isinstance(new, Profile) and old.code == new.code:
         return
-    before, after = _keys(key, old), _keys(key, new)
+    before = _keys(key, old)
+    after = _keys(key, new)
     if before is None or after is None:
         yield f"{spell(key)}: {_value(old)} becomes {_value(new)}"
         return

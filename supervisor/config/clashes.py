@@ -158,7 +158,8 @@ def _listeners(station: StationConfig) -> Iterator[_Listener]:
 
 
 def _overlap(station: StationConfig, one: _Listener, other: _Listener) -> bool:
-    a, b = one.port.address, other.port.address
+    a = one.port.address
+    b = other.port.address
     same_host = share_a_host(station, one.node, other.node)
     if a.is_wildcard or b.is_wildcard:
         return same_host

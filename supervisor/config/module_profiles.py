@@ -146,7 +146,8 @@ def _profiles_named(tables: dict[str, Any]) -> dict[str, Key]:
 
 def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[str, Any]:
     """`own` has the station's profiles. The machine's keys override the profile's."""
-    name, known = convert(str, table["profile"], (*key, "profile")), built_in() | own
+    name = convert(str, table["profile"], (*key, "profile"))
+    known = built_in() | own
     name = name if name in known else name.lower()
     if name not in known:
         remedy = f"{suggest(name, known)} (A file of your own is named with its .toml.)"

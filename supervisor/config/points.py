@@ -183,7 +183,8 @@ def _check_roles(machines: tuple[MachineConfig, ...], key: Key) -> None:
 
 
 def _with_options(profile: Profile, table: PointTable) -> Profile:
-    unintended, redrive = table.unintended_position, table.redrive
+    unintended = table.unintended_position
+    redrive = table.redrive
     return profile._replace(
         reports_timeout=True,
         reports_trailed=profile.reports_trailed if unintended is None else unintended,

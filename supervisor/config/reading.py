@@ -174,7 +174,8 @@ def _alternative(hint: Any, value: Any) -> Any:
 def _unwrap(hint: Any) -> tuple[Any, Limits]:
     limits = None
     while True:
-        origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+        origin = typing.get_origin(hint)
+        arguments = typing.get_args(hint)
         if origin is Annotated:
             limits = next(
                 (a for a in arguments[1:] if isinstance(a, Range | Seconds | DefaultPort)), limits

@@ -100,7 +100,8 @@ def _remedy(line: str) -> str:
     if bare.startswith("[") and re.search(r"[^\w.\[\]\"'-]", bare, re.ASCII):
         return '. Put a name with spaces or umlauts in quotes, as in [points."Weiche Süd"]'
     if found := re.fullmatch(r"([\w-]+)\s*=\s*([^\s\"'{\[#][^\"#]*?)\s*(#.*)?", line):
-        key, value = found[1], found[2]
+        key = found[1]
+        value = found[2]
         if re.fullmatch(r"\d+,\d+", value):
             return f". Write decimals with a point: {key} = {value.replace(',', '.')}"
         if value.lower() in ("true", "false"):

@@ -23,7 +23,8 @@ def create_missing(state: Path, nodes: Iterable[str]) -> list[Path]:
     with writing(state), (folder / ".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # nodes on one host may start at the same moment
         for node in nodes:
-            public, secret = key_file(state, node, "public"), key_file(state, node, "secret")
+            public = key_file(state, node, "public")
+            secret = key_file(state, node, "secret")
             if _read(public) is not None:
                 continue
             if not secret.exists():

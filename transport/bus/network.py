@@ -52,7 +52,9 @@ def dial(
     dealer.linger = 0
     dealer.ipv6 = "[" in target
     dealer.immediate = 1  # nothing is queued for a connection that is yet to come
-    dealer.sndhwm, dealer.rcvhwm, dealer.maxmsgsize = _QUEUE_FRAMES, 4, MAX_BYTES
+    dealer.sndhwm = _QUEUE_FRAMES
+    dealer.rcvhwm = 4
+    dealer.maxmsgsize = MAX_BYTES
     dealer.reconnect_ivl = 50
     dealer.curve_publickey, dealer.curve_secretkey = own.public.encode(), own.secret.encode()
     dealer.curve_serverkey = server_key.encode()
@@ -79,7 +81,9 @@ class Network:
         listen: Address,
         peers: dict[str, Address],
     ) -> None:
-        self._context, self._own, self._keys = context, own, dict(keys)
+        self._context = context
+        self._own = own
+        self._keys = dict(keys)
         self._nodes = {key: node for node, key in keys.items()}
         self._peers = dict(peers)
         self._bound: set[Address] = set()
@@ -91,12 +95,17 @@ class Network:
         self.authenticator.bind("inproc://zeromq.zap.01")
         self.router = router = context.socket(zmq.ROUTER)
         router.linger = 0
-        router.curve_server, router.curve_secretkey = True, own.secret.encode()
+        router.curve_server = True
+        router.curve_secretkey = own.secret.encode()
         router.zap_domain = _DOMAIN
         router.setsockopt(_ZAP_ENFORCE_DOMAIN, 1)  # without an authenticator, admit nobody
-        router.maxmsgsize, router.rcvhwm, router.sndhwm = MAX_FRAME_BYTES, 1000, 4
+        router.maxmsgsize = MAX_FRAME_BYTES
+        router.rcvhwm = 1000
+        router.sndhwm = 4
         router.handshake_ivl = 2000
-        router.tcp_keepalive, router.tcp_keepalive_idle, router.tcp_keepalive_intvl = 1, 10, 2
+        router.tcp_keepalive = 1
+        router.tcp_keepalive_idle = 10
+        router.tcp_keepalive_intvl = 2
         try:
             self.listen(listen)
         except NetworkError:
@@ -133,7 +142,8 @@ class Network:
         if (self._nodes.get(key), self._peers.get(node)) == (node, address):
             return
         self.revoke(node)
-        self._keys[node], self._nodes[key] = key, node
+        self._keys[node] = key
+        self._nodes[key] = node
         if address is not None:
             self._peers[node] = address
 
@@ -164,7 +174,8 @@ class Network:
         except zmq.Again:
             return None
         frame = self.router.recv(copy=False)
-        node, data = self._nodes.get(str(frame.get("User-Id"))), b"" if frame.more else frame.bytes
+        node = self._nodes.get(str(frame.get("User-Id")))
+        data = b"" if frame.more else frame.bytes
         while frame.more:
             frame = self.router.recv(copy=False)
         return None if node is None else Arrival(node, route, data)
@@ -216,7 +227,8 @@ class Network:
 
         if node not in self._peers:
             return
-        thread, address = self._lookups.get(node), self._peers[node]
+        thread = self._lookups.get(node)
+        address = self._peers[node]
         if thread is None or (again and not thread.is_alive()):
             self._lookups[node] = threading.Thread(target=look_up, name="look-up", daemon=True)
             self._lookups[node].start()

@@ -12,7 +12,9 @@ class Splitter:
         self._rest = b""
 
     def feed(self, data: bytes) -> list[bytes]:
-        data, start, pdus = self._rest + data, 0, []
+        data = self._rest + data
+        start = 0
+        pdus = []
         while len(data) - start >= 2:
             length = int.from_bytes(data[start : start + 2], "little")
             if not MIN_DATAGRAM_BYTES <= length <= MAX_DATAGRAM_BYTES:

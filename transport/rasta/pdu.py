@@ -8,7 +8,8 @@ from transport.rasta.codes import CHECK_CODE_BYTES, check_code
 from transport.rasta.md4 import md4
 from transport.rasta.settings import RastaSettings
 
-MIN_DATAGRAM_BYTES, MAX_DATAGRAM_BYTES = 36, 1113
+MIN_DATAGRAM_BYTES = 36
+MAX_DATAGRAM_BYTES = 1113
 
 _OUTER = struct.Struct("<HHI")
 _INNER = struct.Struct("<HH6I")
@@ -53,7 +54,8 @@ class Discard(Exception):
 
     def __init__(self, counter: str, why: str = "") -> None:
         """`why` is for people, where a setting may be the cause."""
-        self.counter, self.why = counter, why
+        self.counter = counter
+        self.why = why
 
 
 def ids_of(datagram: bytes) -> tuple[int, int] | None:
@@ -99,7 +101,8 @@ def decode(datagram: bytes, settings: RastaSettings) -> tuple[int, Pdu]:
         fitting = [o for o in CHECK_CODE_BYTES if datagram[end:] == check_code(o, datagram[:end])]
         cause = f'the peer uses check_code = "{fitting[0]}"' if fitting else "damaged on the way"
         raise Discard("bad_check_code", f"datagrams with a wrong check code: {cause}")
-    kind, inner = _KINDS[code], datagram[_OUTER.size : end]
+    kind = _KINDS[code]
+    inner = datagram[_OUTER.size : end]
     signed = inner[: length - settings.safety_code]
     size = len(signed) - _INNER.size
     if size < 0 or size != _BODY_BYTES.get(kind, size):

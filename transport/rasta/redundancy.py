@@ -8,7 +8,8 @@ from transport.rasta.pdu import Discard, Pdu
 
 class Redundancy:
     def __init__(self, n_defer: int, t_seq: int) -> None:
-        self._n_defer, self._t_seq = n_defer, t_seq
+        self._n_defer = n_defer
+        self._t_seq = t_seq
         self._expected = 0
         self._deferred: dict[int, tuple[int, Pdu]] = {}
         self._offset: int | None = None
@@ -19,9 +20,11 @@ class Redundancy:
         return min(at for at, _ in self._deferred.values()) if self._deferred else None
 
     def receive(self, number: int, pdu: Pdu, now: int) -> Iterator[Pdu]:
-        ahead, offset = (number - self._expected) & MASK, (pdu.sn - number) & MASK
+        ahead = (number - self._expected) & MASK
+        offset = (pdu.sn - number) & MASK
         if ahead == 0:
-            self._offset, self._rival = offset, None
+            self._offset = offset
+            self._rival = None
             self._deferred[number] = (now, pdu)
         elif ahead > 10 * self._n_defer or number in self._deferred:
             raise Discard("repeated")
@@ -47,7 +50,8 @@ class Redundancy:
 
     def _is_confirmed(self, offset: int, number: int) -> bool:
         """Both numbers rise together, unless the peer skips some. Two PDUs that agree show that."""
-        rival, self._rival = self._rival, (offset, number)
+        rival = self._rival
+        self._rival = (offset, number)
         if confirmed := rival is not None and rival[0] == offset and rival[1] != number:
             self._offset = offset
         return confirmed

@@ -52,7 +52,8 @@ class Safety:
 
     def __init__(self, settings: RastaSettings, first_sn: int, now: int) -> None:
         self._settings = settings
-        self._t_max, self._t_h = micros(settings.t_max), micros(settings.t_h)
+        self._t_max = micros(settings.t_max)
+        self._t_h = micros(settings.t_h)
         self.state = State.DOWN
         self.was_up = False
         self.ending = ""
@@ -109,7 +110,8 @@ class Safety:
 
     def screen(self, pdu: Pdu) -> None:
         """Checks 3 to 5: could this PDU belong to this connection?"""
-        kind, buffer = pdu.kind, self._buffer
+        kind = pdu.kind
+        buffer = self._buffer
         if kind not in _CONNECTING:
             confirms = self.state is not State.DOWN and buffer.may_confirm(pdu.cs)
         elif kind is Kind.CONN_REQ:
@@ -145,7 +147,8 @@ class Safety:
         if objection is None:
             self._flush(now)
         else:
-            self._cs_t, self._ts_r = pdu.sn, pdu.ts
+            self._cs_t = pdu.sn
+            self._ts_r = pdu.ts
             self.close(now, objection)
 
     # The state table. Each part returns the reason to disconnect with, if there is one.
@@ -155,7 +158,8 @@ class Safety:
         if self.state is State.DOWN and pdu.kind is not Kind.CONN_REQ:
             return None
         if self.state is State.DOWN or (pdu.kind is Kind.CONN_RESP and not server):
-            self.state, version = State.START, pdu.body[:4]
+            self.state = State.START
+            version = pdu.body[:4]
             if not version.isdigit() or int(version) < self._settings.min_version:
                 return Reason.INCOMPATIBLE_VERSION
             self._buffer.window = min(max(2, int.from_bytes(pdu.body[4:6], "little")), _MAX_QUEUED)
@@ -163,7 +167,8 @@ class Safety:
             if server:
                 self._begin(Kind.CONN_RESP, now)
             else:
-                self.state, self.was_up = State.UP, True
+                self.state = State.UP
+                self.was_up = True
                 self._emit(Kind.HB, b"", now)
             return None
         if pdu.kind is not Kind.HB or not server:
@@ -188,11 +193,13 @@ class Safety:
         if len(self._inbox) >= _MAX_QUEUED:  # the peer ignores flow control
             return Reason.USER_REQUEST
         self._accept(pdu)
-        self._cts_r, self._timeout_at = pdu.cts, now + self._t_max - round_trip
+        self._cts_r = pdu.cts
+        self._timeout_at = now + self._t_max - round_trip
         if pdu.kind is not Kind.HB:
             self._inbox.extend((pdu.sn, message) for message in messages_of(pdu.body))
         if pdu.kind is not Kind.RETR_DATA:
-            self.state, self.was_up = State.UP, True
+            self.state = State.UP
+            self.was_up = True
         return None
 
     def _untimed(self, pdu: Pdu) -> Reason | None:
@@ -213,7 +220,9 @@ class Safety:
         return None
 
     def _begin(self, kind: Kind, now: int) -> None:
-        self.state, self._cts_r, self._timeout_at = State.START, now // MS & MASK, now + self._t_max
+        self.state = State.START
+        self._cts_r = now // MS & MASK
+        self._timeout_at = now + self._t_max
         self._emit(kind, VERSION + struct.pack("<H8x", self._settings.n_sendmax), now)
 
     def _ask_again(self) -> None:
@@ -221,7 +230,9 @@ class Safety:
         self._buffer.urgent.append((Kind.RETR_REQ, b""))
 
     def _accept(self, pdu: Pdu) -> None:
-        self._sn_r, self._cs_t, self._ts_r = (pdu.sn + 1) & MASK, pdu.sn, pdu.ts
+        self._sn_r = (pdu.sn + 1) & MASK
+        self._cs_t = pdu.sn
+        self._ts_r = pdu.ts
         self._heard_beat = pdu.kind is Kind.HB
         if pdu.kind is not Kind.CONN_REQ:
             self._buffer.confirm(pdu.cs)
@@ -249,10 +260,12 @@ class Safety:
 
     def _emit(self, kind: Kind, body: bytes, now: int) -> None:
         self._cs_sent = self._confirmable() if kind in _TIMED else self._cs_t
-        sn, ids = self._buffer.number(kind, body), (self._settings.peer_id, self._settings.id)
+        sn = self._buffer.number(kind, body)
+        ids = (self._settings.peer_id, self._settings.id)
         self.outbox.append(Pdu(kind, *ids, sn, self._cs_sent, now // MS & MASK, self._ts_r, body))
         self._beat_at = now + self._t_h
 
     def _closed(self, why: str) -> None:
-        self.state, self.ending = State.CLOSED, self.ending or why
+        self.state = State.CLOSED
+        self.ending = self.ending or why
         self._timeout_at = self._beat_at = None

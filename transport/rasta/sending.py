@@ -36,7 +36,8 @@ class SendBuffer:
             self._sent.popleft()
 
     def number(self, kind: Kind, body: bytes) -> int:
-        sn, self.next_sn = self.next_sn, (self.next_sn + 1) & MASK
+        sn = self.next_sn
+        self.next_sn = (self.next_sn + 1) & MASK
         self._sent.append((sn, kind, body))
         return sn
 

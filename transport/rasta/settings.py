@@ -173,9 +173,11 @@ class RastaSettings(LinkSettings):
 
     def warnings(self) -> list[str]:
         if self.transport == "udp":  # Eu.SCI.247, 240, with no time for the way
-            rule, least = "3 t_h + t_seq", 3 * self.t_h + self.t_seq
+            rule = "3 t_h + t_seq"
+            least = 3 * self.t_h + self.t_seq
         else:
-            rule, least = "2 t_h + a retransmission of TCP", 2 * self.t_h + _TCP_RETRANSMISSION
+            rule = "2 t_h + a retransmission of TCP"
+            least = 2 * self.t_h + _TCP_RETRANSMISSION
         doubts = {
             "safety_code is 0, so a damaged telegram may be obeyed": not self.safety_code,
             "RaSTA has one channel, and Eu.Doc.92 asks for two: one fault of the network ends the "

@@ -10,5 +10,6 @@ _POSITION = from_one(
 
 class Baseline3(Codec):
     LAYOUT = SHARED | {MsgPointPosition: (0x000B, (_POSITION,)), MsgTimeout: (0x000C, ())}
-    MAX_BYTES, MIN_FRAME_BYTES = 128, HEADER_BYTES
+    MAX_BYTES = 128
+    MIN_FRAME_BYTES = HEADER_BYTES
     ACCEPTED_PADDINGS = ("underscore",)

@@ -38,5 +38,6 @@ class Baseline4(Codec):
         MsgPdiNotAvailable: (0x002A, ()),
         MsgResetPdi: (0x002B, (from_one("reset reason", *ERRORS),)),
     }
-    MAX_BYTES, MIN_FRAME_BYTES = 1024, 1
+    MAX_BYTES = 1024
+    MIN_FRAME_BYTES = 1
     ACCEPTED_PADDINGS = ("underscore", "nul")

@@ -116,7 +116,8 @@ class Codec:
         if code not in self._kinds:
             raise FormalError(f"unknown message type 0x{code:04X}")
         kind, routes = self._kinds[code]
-        fields, payload = self.LAYOUT[kind][1], data[HEADER_BYTES:]
+        fields = self.LAYOUT[kind][1]
+        payload = data[HEADER_BYTES:]
         expected = len(fields)
         if kind is MsgVersionCheck:
             expected += 1 + sum(payload[2:3])
@@ -147,5 +148,6 @@ def _value(field: Field, code: int) -> Any:
 
 def _route(identifiers: bytes) -> str:
     text = identifiers.decode("latin-1")
-    sender, receiver = text[:IDENTIFIER_BYTES], text[IDENTIFIER_BYTES:]
+    sender = text[:IDENTIFIER_BYTES]
+    receiver = text[IDENTIFIER_BYTES:]
     return f"from {sender.rstrip('_')!r} to {receiver.rstrip('_')!r}"

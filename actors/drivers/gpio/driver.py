@@ -20,7 +20,9 @@ class _Lines(Driver):
         gpiod = _gpiod()
         from gpiod.line import Direction, Value
 
-        self._chip, self._outputs, self._on = chip, outputs, -1
+        self._chip = chip
+        self._outputs = outputs
+        self._on = -1
         self._levels = (Value.INACTIVE, Value.ACTIVE)
         self._lock = threading.Lock()
         self._open = True
@@ -78,7 +80,8 @@ class GpioDriver(_Lines):
     Settings = GpioSettings
 
     def __init__(self, settings: GpioSettings) -> None:
-        self._settings, self._inputs = settings, settings.inputs.wired()
+        self._settings = settings
+        self._inputs = settings.inputs.wired()
         self._motor = settings.motor
         self._pulse = False
         super().__init__(settings.chip, tuple(self._motor.values()), active_low=settings.active_low)

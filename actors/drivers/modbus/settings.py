@@ -118,7 +118,8 @@ class ModbusSettings:
 
     @cached_property
     def meters(self) -> dict[str, tuple[Unit, Meter]]:
-        found, registers = {}, self.registers
+        found = {}
+        registers = self.registers
         for name, each in registers.wired().items() if registers else ():
             assert registers is not None
             keys = Analogue(input_register=each) if isinstance(each, int) else each
@@ -136,7 +137,9 @@ class ModbusSettings:
     def parts(self) -> tuple[Part, ...]:
         """Those with outputs come first."""
         wired = (*self.outputs.values(), *self.contacts.values(), *self.meters.values())
-        parts, slots, numbers = [], itertools.count(), itertools.count()
+        parts = []
+        slots = itertools.count()
+        numbers = itertools.count()
         for unit in dict.fromkeys(unit for unit, _ in wired):
             outputs = {Side(side): bit for side, (at, bit) in self.outputs.items() if at == unit}
             contacts = [

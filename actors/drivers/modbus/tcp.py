@@ -30,7 +30,8 @@ class TcpFramer:
         return _HEADER.pack(frame.number, 0, len(frame.pdu) + 1, frame.unit) + frame.pdu
 
     def decode(self, data: bytes) -> list[Frame]:
-        data, frames = self._buffer + data, []
+        data = self._buffer + data
+        frames = []
         while len(data) >= _HEADER.size:
             number, protocol, length, unit = _HEADER.unpack_from(data)
             if protocol or not 0 < length <= _MAX_LENGTH:
@@ -48,7 +49,8 @@ class TcpFramer:
 
 class TcpConnection:
     def __init__(self, address: Address, framer: Framer) -> None:
-        self._address, self._framer = address, framer
+        self._address = address
+        self._framer = framer
         self._target: tuple[Any, ...] = address
         self._socket: socket.socket | None = None
         self._is_open = False
@@ -90,7 +92,9 @@ class TcpConnection:
         return None if number < 0 else (number, not self._is_open)
 
     def close(self) -> None:
-        held, self._socket, self._is_open = self._socket, None, False
+        held = self._socket
+        self._socket = None
+        self._is_open = False
         self._framer.reset()
         if held is not None:
             held.close()

@@ -8,7 +8,8 @@ from actors.drivers.permits import LONG_AGO, NEVER
 from transport.durations import MS, SECOND, earliest, micros
 
 _VERIFY_EVERY = 1 * SECOND
-_RETRY, _ARM_AGAIN = 10 * MS, 100 * MS
+_RETRY = 10 * MS
+_ARM_AGAIN = 100 * MS
 
 IsOff = Callable[[], bool]
 """Arming may release or drop outputs, so it waits until all have been written off."""
@@ -16,7 +17,9 @@ IsOff = Callable[[], bool]
 
 class WatchdogTender:
     def __init__(self, settings: Watchdog, module: str, lease: int, now: int) -> None:
-        self.settings, self._module, self._lease = settings, module, lease
+        self.settings = settings
+        self._module = module
+        self._lease = lease
         self._interval = micros(settings.interval)
         self._verify = [each.read for each in settings.verify]
         self._steps = list(self._verify)
@@ -27,7 +30,8 @@ class WatchdogTender:
         self._is_arming = self._lacks_function_6 = False
         self._refusal: str | None = None
         self._feeds = 0
-        self._feed_at, self._verify_at = now, now + _VERIFY_EVERY
+        self._feed_at = now
+        self._verify_at = now + _VERIFY_EVERY
         self._retry_at = self._arm_at = LONG_AGO
 
     @property
@@ -93,7 +97,8 @@ class WatchdogTender:
         if not self._steps:
             self._is_fed = refusal is None
             if refusal is None:
-                self._feeds, self._feed_at = self._feeds + 1, asked_at + self._interval
+                self._feeds = self._feeds + 1
+                self._feed_at = asked_at + self._interval
             else:
                 self.suspect()
             return refusal
@@ -109,7 +114,9 @@ class WatchdogTender:
         return self._end_round(now, self._refusal if never_armed else None)
 
     def _begin_arming(self) -> None:
-        self._must_arm, self._is_arming, self._refusal = False, True, None
+        self._must_arm = False
+        self._is_arming = True
+        self._refusal = None
         self._steps = [*(step.write for step in self.settings.arm), *self._verify]
 
     def _mismatch(self, answer: Answer) -> str | None:
@@ -124,11 +131,15 @@ class WatchdogTender:
         return step.write._replace(function=Function.WRITE_REGISTERS) if is_swapped else step.write
 
     def _end_round(self, now: int, problem: str | None) -> str | None:
-        was_arming, self._is_arming, self._steps = self._is_arming, False, []
-        was_armed, self.is_armed = self.is_armed, problem is None
+        was_arming = self._is_arming
+        self._is_arming = False
+        self._steps = []
+        was_armed = self.is_armed
+        self.is_armed = problem is None
         self._verify_at = now + (_VERIFY_EVERY if self.is_armed else _ARM_AGAIN)
         if was_arming:
-            self._arm_at, self._feed_at = now + _ARM_AGAIN, now
+            self._arm_at = now + _ARM_AGAIN
+            self._feed_at = now
         if problem is None:
             return None
         self._must_arm = bool(self.settings.arm)

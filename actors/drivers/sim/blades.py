@@ -66,9 +66,12 @@ class Blades:
     def inject(self, fault: FieldFault, now: int) -> None:
         self._advance(now)
         if fault is FieldFault.CLEAR:
-            self.faults, self._blocked, self._bounce = frozenset(), None, (now, now)
+            self.faults = frozenset()
+            self._blocked = None
+            self._bounce = (now, now)
             if self._displaced_from is not None:
-                (self.locked, self.place), self._displaced_from = self._displaced_from, None
+                (self.locked, self.place) = self._displaced_from
+                self._displaced_from = None
         else:
             self.faults |= {fault}
         if fault in _DISPLACING:
@@ -149,7 +152,8 @@ class Blades:
     def _advance(self, now: int) -> None:
         if now <= self._at:
             return
-        elapsed, self._at = now - self._at, now
+        elapsed = now - self._at
+        self._at = now
         side = self._heading()
         if side is None:
             return
@@ -161,7 +165,8 @@ class Blades:
             if self.locked is not side and FieldFault.CHATTER in self.faults:
                 arrival = now - elapsed + stroke
                 self._bounce = (arrival + _BOUNCE[0], arrival + _BOUNCE[1])
-            self.locked, self._displaced_from = side, None
+            self.locked = side
+            self._displaced_from = None
             self.faults -= _DISPLACING
 
     def _end(self, side: Side) -> int:

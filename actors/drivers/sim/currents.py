@@ -8,7 +8,9 @@ from actors.samples import Load
 from transport.durations import SECOND
 
 _VOLTS = 230
-_INRUSH, _RUNNING, _SLIPPING = 5.0, 1.2, 1.8
+_INRUSH = 5.0
+_RUNNING = 1.2
+_SLIPPING = 1.8
 _BALANCE = (1.0, 0.96, 1.03)
 
 
@@ -22,7 +24,8 @@ def load_of(course: Course | None, age: int) -> Load:
     """Inrush, the run with more to unlock and to lock, and the clutch's slip against a block."""
     if course is None:
         return Load(0.0, 0.0, 0.0, 0.0)
-    seconds, done = age / SECOND, 1 - (course.arrival - age) / course.travel
+    seconds = age / SECOND
+    done = 1 - (course.arrival - age) / course.travel
     if age >= course.stop:
         amperes = _SLIPPING + 0.06 * math.sin(40 * seconds)
     else:

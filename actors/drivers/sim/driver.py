@@ -79,7 +79,9 @@ class SimulatedMachine:
             self._stiffness = min(self._stiffness * (1 + self._growth), _STIFFEST)
             self._set_travel(now)
         if side is not None:
-            self.curve, self._switched_on_at, self._course = [], now, None
+            self.curve = []
+            self._switched_on_at = now
+            self._course = None
         self._meter(now)
         if side is None:
             self._switched_on_at = None
@@ -120,7 +122,8 @@ class SimDriver(Driver):
 
     def next_read(self) -> float | None:
         with self._machine.lock:
-            now, blades = self._machine.now(), self._machine.blades
+            now = self._machine.now()
+            blades = self._machine.blades
             change = blades.next_change(now) if blades.inputs(now) == self._last else now
         return None if change is None else (change - now) / SECOND
 
