@@ -54,6 +54,8 @@ class Topic(StrEnum):
     MOVEMENT = "movement"
     FAULT = "fault"
     RESTART = "restart"
+    MOTOR = "motor"
+    CHANGE = "change"
 
 
 class Note(Struct, frozen=True):
@@ -62,6 +64,8 @@ class Note(Struct, frozen=True):
     topic: Topic
     text: str
     mark: Mark | None = None
+    data: bytes = b""
+    """A telegram's bytes, for the journal."""
 
 
 Effect = Send | Envelope | Drive | Read | Transmit | Gate | Note

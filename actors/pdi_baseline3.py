@@ -83,7 +83,7 @@ class Baseline3Pdi(PdiCore):
             effects = self._close(f"IMPERMISSIBLE until a reset: {error} [{data.hex(' ')}]")
             self.state = Pdi.IMPERMISSIBLE
             return [Gate.REFUSE, *effects]
-        heard = Note(Topic.TELEGRAM, f"received {telegram}")
+        heard = Note(Topic.TELEGRAM, f"received {telegram}", data=data)
         match telegram:
             case CdMovePoint(target) if self.state is Pdi.ESTABLISHED:
                 return [heard, Send(self._supervisor, Move(target))]

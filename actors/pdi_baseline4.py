@@ -121,7 +121,8 @@ class Baseline4Pdi(PdiCore):
     def _received(self, data: bytes) -> list[Effect]:
         try:
             telegram = self._terms.codec.decode(data)
-            return [Note(Topic.TELEGRAM, f"received {telegram}"), *self._obey(telegram)]
+            heard = Note(Topic.TELEGRAM, f"received {telegram}", data=data)
+            return [heard, *self._obey(telegram)]
         except TelegramError as error:
             if self.state not in _ACTIVE:
                 self.trouble = f"the point has ignored a telegram: {error}"

@@ -58,4 +58,4 @@ class PdiCore(Core):
 
     def _send(self, telegram: Telegram) -> list[Effect]:
         data = self._terms.codec.encode(telegram)
-        return [Transmit(data), Note(Topic.TELEGRAM, f"sent {telegram}")]
+        return [Transmit(data), Note(Topic.TELEGRAM, f"sent {telegram}", data=data)]

@@ -11,6 +11,10 @@ from transport.bus.packing import Message
 from transport.durations import micros
 from transport.sci.telegrams import Side
 
+MOTOR_ON = {side: f"motor on, to the {side}" for side in Side}
+MOTOR_OFF = "motor off"
+CONFIRMED_OFF = "outputs confirmed off"
+
 _INTERVAL = micros(SAMPLING_INTERVAL)
 
 
@@ -34,6 +38,14 @@ class Turned(Message, frozen=True):
     outcome: Outcome
 
 
+class MotorOn(Message, frozen=True):
+    """The start of a stroke. Its event ties the node's own clock to the time of day."""
+
+    boot: int
+    order: int
+    at: int
+
+
 class Stroke(Message, frozen=True):
     """One run of one motor."""
 
@@ -42,9 +54,11 @@ class Stroke(Message, frozen=True):
     duration: int
     curves: dict[str, bytes]
     """For each field of `Load` that is measured, 32-bit floats. NaN is a missed sample."""
+    began: int | None = None
+    """On its node's own clock, which nobody sets. Earlier releases stored none."""
 
 
-Mark = Turning | Turned | Stroke
+Mark = Turning | Turned | MotorOn | Stroke
 
 
 class Recorder:
@@ -67,7 +81,7 @@ class Recorder:
         curves: dict[str, bytes] = {}
         for samples in [list(track) for track in self._tracks if track] or [list(curve)]:
             curves |= _curves(samples)
-        return Stroke(self._boot, self._order, now - self._began, curves)
+        return Stroke(self._boot, self._order, now - self._began, curves, self._began)
 
 
 def _curves(samples: Sequence[Load | None]) -> dict[str, bytes]:

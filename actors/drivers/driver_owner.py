@@ -5,16 +5,7 @@ from collections.abc import Callable
 
 from actors.drivers.interface import Driver
 from actors.drivers.owner import MAX_STUCK, NodeView, Owner, trouble_of
-from actors.drivers.permits import (
-    LONG_AGO,
-    NEVER,
-    MachineIo,
-    Output,
-    OutputState,
-    Permit,
-    Reading,
-    Trouble,
-)
+from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, Permit, Reading, Trouble
 from transport.durations import MS, SECOND, earliest, micros
 
 _REOPEN = 50 * MS
@@ -144,7 +135,7 @@ class DriverOwner(Owner):
         for output in self._outputs:
             self._io.written_off(output, now, curve)
             if is_final:
-                output.state = OutputState(off_since=now)
+                self._io.confirmed_off(output, now)
         self._is_known = True
         self._running = None
 

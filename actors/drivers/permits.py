@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 from actors.core import Lease, Note, Topic
 from actors.samples import Inputs, Load
-from actors.turns import Recorder
+from actors.turns import CONFIRMED_OFF, MOTOR_OFF, MOTOR_ON, MotorOn, Recorder
 from transport.sci.telegrams import Side
 
 LONG_AGO = -(1 << 62)
 NEVER = 1 << 62
+
+_CONFIRMED_OFF = Note(Topic.MOTOR, CONFIRMED_OFF)
 
 
 class Permit(NamedTuple):
@@ -222,6 +224,8 @@ class MachineIo:
             return False
         if self._is_motor:
             self.recorder = Recorder(permit.boot, permit.order, now, self.tracks)
+            mark = MotorOn(permit.boot, permit.order, now)
+            self._note(Note(Topic.MOTOR, MOTOR_ON[permit.side], mark), permit.boot)
         return True
 
     def written_off(self, output: Output, now: int, curve: Sequence[Load] = ()) -> None:
@@ -233,7 +237,22 @@ class MachineIo:
         self.recorder = None
         if recorder is not None:
             stroke = recorder.finish(now, curve)
-            self._note(Note(Topic.MOVEMENT, "", stroke), stroke.boot)
+            self._note(Note(Topic.MOTOR, MOTOR_OFF, stroke), stroke.boot)
+
+    def confirmed_off(self, output: Output, now: int) -> None:
+        """The device has shown that the output is off."""
+        was_in_doubt = output.state.may_be_on
+        output.state = OutputState(off_since=now)
+        if was_in_doubt:
+            self.note_if_off()
+
+    def note_if_off(self) -> None:
+        """Tell the journal that the motor's outputs are confirmed off, if they all are."""
+        for output in self.outputs.values():
+            if output.state.off_since is None:
+                return
+        if self._is_motor:
+            self._note(_CONFIRMED_OFF, 0)
 
     def wants_sample(self, slot: int = 0) -> bool:
         """Whether somebody waits for a sample that could be taken now."""

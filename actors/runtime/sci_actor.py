@@ -11,7 +11,7 @@ from actors.runtime.snapshots import SciSnapshot
 from actors.runtime.throttle import Throttle
 from actors.sci import PdiCore
 from transport.durations import MS, earliest
-from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkTrouble
+from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkTrouble, LinkUp
 
 _BATCH = 64
 _PAUSE = 5 * MS
@@ -21,7 +21,10 @@ _PAUSE = 5 * MS
 class LinkHold:
     """One incarnation's hold on its point's link. Through it the node can end the connection."""
 
-    def __init__(self) -> None:
+    def __init__(self, log_end: Callable[[], None]) -> None:
+        self._log_end = log_end
+        self.is_connected = False
+        """It only decides whether an end is logged."""
         self.link: Link | None = None
         """None until the actor has opened it, if `apply` has brought the link."""
         self.was_ended = False
@@ -34,6 +37,13 @@ class LinkHold:
             self.link.end()
             self.was_ended = True
             self.wake()
+            self.note_end()
+
+    def note_end(self) -> None:
+        """Log that the point has ended its connection, if it had one."""
+        if self.is_connected:
+            self.is_connected = False
+            self._log_end()
 
 
 class SciActor(PointActor):
@@ -133,6 +143,10 @@ class SciActor(PointActor):
         self.feed(LinkDown("it was flooded with commands"))
 
     def _deliver(self, event: LinkEvent) -> None:
+        if type(event) is LinkUp:
+            self._hold.is_connected = True
+        elif type(event) is LinkDown:
+            self._hold.is_connected = False
         lease = self.lease()
         effects = self.guard.handle(event, now := self.now(), lease)
         if any(isinstance(each, Envelope | Transmit) for each in effects):  # or it was ignored
@@ -148,9 +162,11 @@ class SciActor(PointActor):
                 self._link.open()
             case Gate.END:
                 self._link.end()
+                self._hold.is_connected = False  # the core logs why
                 self._backlog.clear(self.now())
             case Gate.REFUSE:
                 self._link.refuse()
+                self._hold.note_end()
                 self._backlog.clear(self.now())
             case _:
                 super().act(effect)

@@ -9,6 +9,7 @@ import typer
 from pointsman.cli import (
     commissioning,
     conforming,
+    history,
     maintaining,
     operating,
     sheets,
@@ -45,7 +46,9 @@ for command in (
     operating.fault,
     maintaining.apply,
     maintaining.installed,
-    maintaining.log,
+    history.log,
+    history.why,
+    history.turns,
     wear.wear,
     maintaining.opcua_users,
     testing.chaos,

@@ -37,6 +37,12 @@ EPILOGS = {
     "status": _examples("status station.toml W1 W2", "status station.toml --problems"),
     "move": _examples("move station.toml W1 right", 'move station.toml W1=right "W 2=left"'),
     "reset": _examples("reset station.toml W1 W2", "reset station.toml --failed"),
+    "log": _examples(
+        "log station.toml --point W1 --point W2 --since 10m",
+        "log journal-copy.sqlite --kind fault --kind change",
+    ),
+    "why": _examples("why station.toml W1", "why station.toml W1 --at 03:00"),
+    "turns": _examples("turns station.toml --since yesterday --csv > turns.csv"),
     "kill": _examples("kill station.toml W1/PM2", "kill station.toml W1/sci --hang"),
     "fault": _examples(
         "fault station.toml W1/PM2 obstruct",

@@ -1,6 +1,5 @@
 """Commands for the maintainer."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,70 +7,6 @@ import typer
 
 from pointsman.cli.arguments import Config, Json, emit, note_if_simulated, state_of, station_of
 from pointsman.errors import OperationError, UsageError
-
-Time = typer.Option(metavar="TIME", help="Such as 2026-05-04T13:30, today, 06:10, or 1h30m ago.")
-
-
-def log(
-    config: Config,
-    point: Annotated[
-        str | None, typer.Option("--point", metavar="POINT", help="Only this point.")
-    ] = None,
-    since: Annotated[str | None, Time] = None,
-    until: Annotated[str | None, Time] = None,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Wait for more.")] = False,
-    as_json: Json = False,
-    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
-    backup: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Copy the whole journal into one new file.")
-    ] = None,
-    simulate: Annotated[
-        bool, typer.Option("--simulate", help="Read that of the simulation, once it has stopped.")
-    ] = False,
-) -> None:
-    """Read the journal."""
-    import contextlib
-    from datetime import datetime
-
-    from pointsman.maintenance import reading
-    from pointsman.maintenance.times import instant
-    from supervisor.config.missing_file import no_such_file
-    from supervisor.config.reading import suggest
-    from supervisor.storage.folder import state_folder
-    from supervisor.storage.simulation import simulated_folder
-
-    if as_json and as_csv:
-        raise UsageError("choose --json or --csv, not both")
-    if not config.exists() and not state_folder(config).is_dir():
-        raise UsageError(f"{config}: {no_such_file(config, offer_starter=False)}")
-    state = state_of(config)
-    is_only_simulated = simulated_folder(state).is_dir() and not (state / "config").is_dir()
-    if simulate or is_only_simulated:
-        state = simulated_folder(state)
-    note_if_simulated(state)
-    if backup is not None:
-        if point or since or until or follow or as_json or as_csv:
-            raise UsageError("--backup copies the whole journal, and takes no other option")
-        with contextlib.closing(reading.open_journal(state)) as journal:
-            journal.back_up(backup)
-        typer.echo(f"Wrote {backup}")
-        return
-    if point is not None and point not in (points := station_of(config, state).points):
-        problem = f"{config} has no point {point} now. {suggest(point, points)}"
-        typer.echo(f"pointsman: warning: {problem}", err=True)
-    now = datetime.now().astimezone()
-    first = instant(since, now) if since else 0
-    last = instant(until, now, is_end=True) if until else float("inf")
-    if first > last:
-        typer.echo("pointsman: warning: --since is later than --until, so nothing fits", err=True)
-    rows = reading.rows(state, point, first, last, follow=follow)
-    if as_json:
-        reading.write_json(rows, sys.stdout.write, lines=follow)
-    elif as_csv:
-        so_far = reading.rows(state, point, 0 if follow else first, last, follow=False)
-        reading.write_csv(rows, is_marked=not reading.is_ascii(so_far))
-    else:
-        reading.write_text(rows, sys.stdout.write)
 
 
 def apply(

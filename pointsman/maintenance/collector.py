@@ -140,9 +140,10 @@ class Collector:
 
     def _take(self, node: str, event: Event) -> str:
         snapshot, points = self._snapshot, self._snapshot.station.points
-        point = event.source if event.source in points else point_of(event.source)
+        point = self._point_of(event.source)
         if event.text:
-            row = Row(event.time, node, point or None, event.source, event.topic, event.text)
+            data = f'{{"bytes":"{event.data.hex()}"}}' if event.data else None
+            row = Row(event.time, node, point or None, event.source, event.topic, event.text, data)
             self._writer.add(row)
         if event.topic is Topic.TELEGRAM and point in points:
             snapshot.telegrams[point].append(Telegram(event.time, event.text))
@@ -156,6 +157,14 @@ class Collector:
             self._assembler.take(event, number, time.monotonic())
             self._has_marks = True
         return point
+
+    def _point_of(self, source: str) -> str:
+        """Return "" for a node's own event. The point may be one that `apply` has just added."""
+        if source in self._snapshot.station.points:
+            return source
+        if source == "log" or source.startswith("node "):
+            return point_of(source)
+        return point_of(source) or source
 
     def _gap(self, node: str, at: float, text: str) -> None:
         self._writer.add(Row(at, node, None, "journal", "gap", f"node {node} {text}"))

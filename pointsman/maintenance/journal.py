@@ -7,15 +7,18 @@ The journal therefore drops them in small steps, and writes no batch for which t
 
 import contextlib
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from pointsman.maintenance.selection import Selection, Stamp
 from supervisor.storage.folder import StateError, private_folder
 from supervisor.storage.room import free_bytes
 
 VERSION = 1
+PAGE = 500
+"""The most rows to ask `numbered` for."""
 
 _STEP = 128 << 10
 """Bytes of events that one transaction drops."""
@@ -24,6 +27,8 @@ _MAX_STEPS = 64
 _WORKING_ROOM = 8 << 20
 """What the journal leaves of a small disk for its next batches, if that is less than half."""
 _ROW_OVERHEAD = 64
+_SEARCHED = 1_000_000
+"""The rows that are searched for telegrams at a start. A journal of the default size has fewer."""
 
 _SCHEMA = f"""
 BEGIN;
@@ -49,7 +54,7 @@ class Row(NamedTuple):
     kind: str
     text: str
     data: str | None = None
-    """A turn, as JSON."""
+    """As JSON: a turn, or a telegram's bytes."""
 
 
 class Cursor(NamedTuple):
@@ -74,6 +79,16 @@ class Batch:
 
 def journal_file(state: Path) -> Path:
     return state / "journal" / "journal.sqlite"
+
+
+def is_database(path: Path) -> bool:
+    try:
+        if not path.is_file():  # reading a pipe would empty it
+            return False
+        with path.open("rb") as file:
+            return file.read(16) == b"SQLite format 3\0"
+    except OSError:
+        return False
 
 
 def _files_of(path: Path) -> list[Path]:
@@ -104,18 +119,22 @@ def _identity(path: Path) -> tuple[int, int] | None:
 
 
 class Journal:
-    def __init__(self, state: Path, *, megabytes: int | None = None, reserve: int = 0) -> None:
-        """For reading only, unless a size is given. It leaves `reserve` bytes of the disk free."""
-        self.path = path = journal_file(state)
+    def __init__(self, place: Path, *, megabytes: int | None = None, reserve: int = 0) -> None:
+        """`place` is a state folder, or the file of a backup.
+
+        It is for reading only, unless a size is given. It leaves `reserve` bytes of the disk free.
+        """
+        self._is_backup = not megabytes and place.is_file()
+        self.path = path = place.absolute() if self._is_backup else journal_file(place)
         self._limit = (megabytes or 0) << 20
         self._reserve = reserve
         if megabytes:
-            private_folder(state, "journal")
+            private_folder(place, "journal")
             if not _size_of(path):
                 self._require_room(_STEP)
-        mode = (
-            "rwc" if megabytes else "rw"
-        )  # a reader of a write-ahead log needs to write its index
+        mode = "rwc" if megabytes else "rw"  # a reader of a write-ahead log writes its index
+        if self._is_backup and not _files_of(path)[1].exists():
+            mode = "ro&immutable=1"  # it may lie where nothing can be written
         with self._errors():
             self._db = db = sqlite3.connect(
                 f"{path.as_uri()}?mode={mode}", uri=True, check_same_thread=False
@@ -125,6 +144,9 @@ class Journal:
                 db.execute("PRAGMA auto_vacuum = FULL")
                 db.execute("PRAGMA journal_mode = WAL")
                 db.executescript(_SCHEMA)
+            elif self._is_backup and not version:
+                db.close()
+                raise StateError(f"{path} is a database, but not a journal of Pointsman")
             elif version != VERSION:
                 db.close()
                 raise StateError(
@@ -212,16 +234,50 @@ class Journal:
                 db.execute("REPLACE INTO open_turns VALUES (1, ?)", (batch.open_turns,))
 
     def read(
-        self, after: int, point: str | None, since: float, until: float, limit: int = 1000
-    ) -> list[tuple[int, Row]]:
-        """A gap concerns every point. A page at a time, so that no reader holds the log open."""
-        query = """
-            SELECT * FROM events WHERE id > ?1 AND time BETWEEN ?2 AND ?3
-            AND (?4 IS NULL OR point = ?4 OR kind = 'gap') ORDER BY id LIMIT ?5
-        """
+        self, selection: Selection, limit: int = 1000, *, newest_first: bool = False
+    ) -> dict[int, Row]:
+        """Return rows by their numbers. A page at a time, so that no reader holds the log open."""
+        where = selection.where()
+        order = "DESC" if newest_first else "ASC"
+        query = f"SELECT * FROM events WHERE {where.sql} ORDER BY id {order} LIMIT ?"
         with self._errors():
-            found = self._db.execute(query, (after, since, until, point, limit))
-            return [(number, Row(*rest)) for number, *rest in found]
+            found = self._db.execute(query, (*where.values, limit))
+            return {number: Row(*rest) for number, *rest in found}
+
+    def stamps(self, selection: Selection, limit: int = 20_000) -> list[Stamp]:
+        """As `read`, with only what is needed to sort the rows."""
+        where = selection.where()
+        query = f"SELECT id, time, node, kind FROM events WHERE {where.sql} ORDER BY id LIMIT ?"
+        with self._errors():
+            return list(map(Stamp._make, self._db.execute(query, (*where.values, limit))))
+
+    def numbered(self, numbers: Sequence[int]) -> list[Row]:
+        """Return these rows in this order, but for any that have been dropped meanwhile."""
+        query = f"SELECT * FROM events WHERE id IN ({', '.join('?' * len(numbers))})"
+        with self._errors():
+            found = {number: Row(*rest) for number, *rest in self._db.execute(query, numbers)}
+        return [found[number] for number in numbers if number in found]
+
+    def last_telegrams(self, points: Collection[str], count: int) -> list[Row]:
+        """Return each point's last telegrams, the oldest first."""
+        query = """
+            SELECT id, point FROM events WHERE kind = 'telegram'
+            AND id > (SELECT max(id) FROM events) - ? ORDER BY id DESC
+        """
+        missing = dict.fromkeys(points, count)
+        numbers = []
+        with self._errors(), contextlib.closing(self._db.execute(query, (_SEARCHED,))) as newest:
+            for number, point in newest:
+                if point in missing:
+                    numbers.append(number)
+                    missing[point] -= 1
+                    if not missing[point]:
+                        del missing[point]
+                if not missing:
+                    break
+        numbers.reverse()
+        pages = (numbers[start : start + PAGE] for start in range(0, len(numbers), PAGE))
+        return [row for page in pages for row in self.numbered(page)]
 
     def _size(self) -> int:
         pages, free, size = (
@@ -304,6 +360,6 @@ class Journal:
         try:
             yield
         except sqlite3.Error as error:
-            damaged = type(error) is sqlite3.DatabaseError
+            damaged = type(error) is sqlite3.DatabaseError and not self._is_backup
             remedy = ". Move it away, and a new one is started" * damaged
             raise StateError(f"cannot use the journal {self.path}: {error}{remedy}") from error

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from pointsman.maintenance.journal import Batch, Cursor, Journal, Row
-from pointsman.maintenance.snapshot import RECENT_TURNS, Snapshot
+from pointsman.maintenance.snapshot import RECENT_TELEGRAMS, RECENT_TURNS, Snapshot, Telegram
 from pointsman.maintenance.turns import Pending, Turn
 from supervisor.storage.folder import StateError
 from supervisor.storage.room import room_for_records
@@ -46,6 +46,8 @@ class JournalWriter:
             for point in snapshot.station.points:
                 turns = journal.last_turns(point, RECENT_TURNS)
                 snapshot.turns[point].extend(msgspec.json.decode(each, type=Turn) for each in turns)
+            for row in journal.last_telegrams(snapshot.station.points, RECENT_TELEGRAMS):
+                snapshot.telegrams[str(row.point)].append(Telegram(row.time, row.text))
         except (StateError, msgspec.DecodeError) as error:
             self._complain(str(error))
         else:
@@ -86,7 +88,8 @@ class JournalWriter:
         self._open_turns = batch.open_turns or self._open_turns
         lost, self._lost, rows = self._lost, None, batch.rows
         if lost is not None:
-            text = f"{lost[0]} events could not be recorded, over {time.time() - lost[1]:.0f} s"
+            lasted = max(0, time.time() - lost[1])  # the clock may have been set back
+            text = f"{lost[0]} events could not be recorded, over {lasted:.0f} s"
             batch.rows = [Row(lost[1], self._settings.node, None, "journal", "gap", text), *rows]
         try:
             if self._must_replace or self._journal.is_displaced:

@@ -1,92 +1,103 @@
-"""`pointsman log`."""
+"""Reads the journal in the order of events, and writes its rows as `pointsman log` shows them."""
 
 import contextlib
-import csv
-import io
+import itertools
 import json
-import re
 import sys
 import time
-from collections.abc import Callable, Iterator
-from datetime import datetime
+from collections import deque
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
+from actors.core import Topic
 from pointsman.errors import OperationError
-from pointsman.maintenance.journal import Journal, Row, journal_file
+from pointsman.maintenance.exports import Cell, printable
+from pointsman.maintenance.journal import PAGE, Journal, Row, journal_file
+from pointsman.maintenance.selection import Selection, Stamp, in_order
+from pointsman.maintenance.times import iso, local
 from supervisor.storage.folder import StateError
 
-
-def rows(
-    state: Path, point: str | None, since: float, until: float, *, follow: bool
-) -> Iterator[Row]:
-    first = open_journal(state)
-
-    def read(journal: Journal) -> Iterator[Row]:
-        after = 0
-        try:
-            while (page := journal.read(after, point, since, until)) or follow:
-                for after, row in page:  # noqa: B007
-                    yield row
-                if not page:
-                    sys.stdout.flush()
-                    time.sleep(0.2)
-                    if journal.is_displaced:
-                        with contextlib.suppress(StateError):  # until there is a new one
-                            old, journal, after = journal, Journal(state), 0
-                            old.close()
-        finally:
-            journal.close()
-
-    return read(first)
+_POLL = 0.2
+_POLLS_HELD = 2
+"""A new row waits for so many polls, as its cause may still be on its way from another node."""
 
 
-def open_journal(state: Path) -> Journal:
-    if not journal_file(state).exists():
+def open_journal(place: Path) -> Journal:
+    """`place` is a state folder, or the file of a backup."""
+    if not place.is_file() and not journal_file(place).exists():
         where = "`pointsman run` keeps one, on the host of `maintenance.node`"
-        raise OperationError(f"there is no journal in {state}. {where}")
-    return Journal(state)
+        raise OperationError(f"there is no journal in {place}. {where}")
+    return Journal(place)
 
 
-def write_text(found: Iterator[Row], write: Callable[[str], object]) -> None:
-    for row in found:
-        text = "".join(letter if letter.isprintable() else " " for letter in row.text)
-        write(f"{_stamp(row.time)[:23].replace('T', ' ')} {row.kind:<8} {row.source}: {text}\n")
+def rows(journal: Journal, selection: Selection) -> Iterator[Row]:
+    return _numbered(journal, in_order(_stamps(journal, selection)))
 
 
-def write_json(found: Iterator[Row], write: Callable[[str], object], *, lines: bool) -> None:
-    """One array; or an object on each line, for a stream that has no end."""
-    separator = "" if lines else "["
-    for row in found:
-        record = row._asdict() | {
-            "time": _stamp(row.time),
-            "data": row.data and json.loads(row.data),
-        }
-        write(separator + json.dumps(record) + "\n" * lines)
-        separator = "" if lines else ",\n"
-    if not lines:
-        write("[]\n" if separator == "[" else "]\n")
+def follow(state: Path, selection: Selection) -> Iterator[Row]:
+    """As `rows`, and then whatever is added, also to a journal that replaces this one."""
+    while True:
+        with contextlib.closing(open_journal(state)) as journal:
+            yield from _follow(journal, selection)
+        while not _can_open(state):
+            sys.stdout.flush()
+            time.sleep(_POLL)
 
 
-def is_ascii(found: Iterator[Row]) -> bool:
-    return all(str(cell).isascii() for row in found for cell in row)
+def _follow(journal: Journal, selection: Selection) -> Iterator[Row]:
+    """Yield rows until the journal is moved or deleted."""
+    newest = max(journal.read(Selection(), 1, newest_first=True), default=0)
+    yield from rows(journal, selection._replace(before=newest + 1))
+    newest_at_polls = deque([newest] * _POLLS_HELD, maxlen=_POLLS_HELD)
+    held: dict[int, Stamp] = {}
+    while not journal.is_displaced:
+        sys.stdout.flush()
+        time.sleep(_POLL)
+        after = newest
+        newest = max(journal.read(Selection(), 1, newest_first=True), default=0)
+        added = _stamps(journal, selection._replace(after=after, before=newest + 1))
+        held |= {stamp.number: stamp for stamp in added}
+        due = list(in_order(held.values()))
+        while due and due[-1] > newest_at_polls[0]:
+            due.pop()
+        newest_at_polls.append(newest)
+        for number in due:
+            del held[number]
+        yield from _numbered(journal, due)
+    yield from _numbered(journal, in_order(held.values()))
 
 
-def write_csv(found: Iterator[Row], *, is_marked: bool) -> None:
-    """Always as UTF-8, which Excel knows only by a byte order mark."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    sys.stdout.write("\ufeff" * is_marked)
-    writer = csv.writer(sys.stdout)
-    writer.writerow(Row._fields)
-    for row in found:
-        writer.writerow([_stamp(row.time), *map(_as_text, row[1:])])
+def _can_open(state: Path) -> bool:
+    try:
+        Journal(state).close()
+    except StateError:
+        return False
+    return True
 
 
-def _as_text(cell: object) -> str:
-    """A spreadsheet would run `=1+1`, and make a number or a date of `007` or `1/2`."""
-    text = "" if cell is None else str(cell)
-    return f"'{text}" if re.match(r"\s*[-=+@'\d.]|[\t\r]", text) else text
+def _stamps(journal: Journal, selection: Selection) -> Iterator[Stamp]:
+    while page := journal.stamps(selection):
+        yield from page
+        selection = selection._replace(after=page[-1].number)
 
 
-def _stamp(at: float) -> str:
-    return datetime.fromtimestamp(at).astimezone().isoformat(timespec="milliseconds")
+def _numbered(journal: Journal, numbers: Iterable[int]) -> Iterator[Row]:
+    remaining = iter(numbers)
+    while page := list(itertools.islice(remaining, PAGE)):
+        yield from journal.numbered(page)
+
+
+def as_line(row: Row, *, with_bytes: bool = False) -> str:
+    line = printable(f"{local(row.time)} {row.kind:<8} {row.source}: {row.text}")
+    if with_bytes and row.kind == Topic.TELEGRAM and row.data:
+        line += f" [{bytes.fromhex(json.loads(row.data)['bytes']).hex(' ')}]"
+    return line
+
+
+def as_record(row: Row) -> dict[str, Any]:
+    return row._asdict() | {"time": iso(row.time), "data": row.data and json.loads(row.data)}
+
+
+def as_cells(row: Row) -> list[Cell]:
+    return [iso(row.time), *row[1:]]

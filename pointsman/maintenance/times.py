@@ -1,9 +1,10 @@
-"""The times that people write after `--since` and `--until`."""
+"""The times that people write after `--since`, `--until` and `--at`, and read in the answer."""
 
 import re
 from datetime import date, datetime, timedelta
 
 from pointsman.errors import UsageError
+from pointsman.maintenance.selection import Span
 
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _AGE_PART = re.compile(r"(\d{1,9}(?:\.\d+)?) *(s|min|m|h|d) *")
@@ -12,21 +13,41 @@ _DATE = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{1,4})")
 _DAYS_AGO = {"": 0, "today": 0, "yesterday": 1}
 
 
-def instant(text: str, now: datetime, *, is_end: bool = False) -> float:
-    """`now` is local time. A date as the end includes that day."""
+def spans(since: str | None, until: str | None, now: datetime) -> list[Span]:
+    """Return the time between the two. Within the autumn's repeated hour, that is two spans."""
+    firsts = instants(since, now) if since else [Span().first]
+    lasts = instants(until, now, is_end=True) if until else [Span().last]
+    if len(firsts) == len(lasts) and firsts[0] <= lasts[0] < firsts[-1]:
+        return [Span(first, last) for first, last in zip(firsts, lasts, strict=True)]
+    return [Span(firsts[0], lasts[-1])]
+
+
+def past_instants(text: str, now: datetime) -> list[float]:
+    """As `instants`, but a time of day that has yet to come today means yesterday's."""
+    found = instants(text, now)
+    if found[0] > now.timestamp() and _CLOCK.match(text.strip().lower()):
+        return instants(f"yesterday {text}", now)
+    return found
+
+
+def instants(text: str, now: datetime, *, is_end: bool = False) -> list[float]:
+    """Return the Unix time, or both if the local time occurs twice.
+
+    `now` is local time. A date as the end includes that day.
+    """
     plain = text.strip().lower()
-    age = plain.removesuffix(" ago")
-    if plain == "now" or (age and not _AGE_PART.sub("", age)):
-        return now.timestamp() - sum(float(n) * _UNITS[unit] for n, unit in _AGE_PART.findall(age))
+    age = 0 if plain == "now" else duration(plain.removesuffix(" ago"))
+    if age is not None:
+        return [now.timestamp() - age]
     try:
         clock = _CLOCK.search(plain)
         day = _day(plain[: clock.start()] if clock else plain, now.date())
         if day is None:
-            return datetime.fromisoformat(plain.upper()).timestamp()
+            return _passes(datetime.fromisoformat(plain.upper()))
         if clock:
-            return datetime.fromisoformat(f"{day}T{clock[1]:0>2}{clock[2].upper()}").timestamp()
+            return _passes(datetime.fromisoformat(f"{day}T{clock[1]:0>2}{clock[2].upper()}"))
         midnight = datetime.fromisoformat(str(day + timedelta(days=is_end)))
-        return midnight.timestamp() - 1e-6 * is_end
+        return [midnight.timestamp() - (1e-6 if is_end else 0)]
     except (ValueError, OverflowError, OSError):
         raise UsageError(
             f"{text!r} is not a time. Write 2026-05-04T13:30, today, 06:10, or an age such as 1h30m"
@@ -39,6 +60,24 @@ def duration(text: str) -> float | None:
     if not plain or _AGE_PART.sub("", plain):
         return None
     return sum(float(n) * _UNITS[unit] for n, unit in _AGE_PART.findall(plain))
+
+
+def iso(at: float) -> str:
+    return datetime.fromtimestamp(at).astimezone().isoformat(timespec="milliseconds")
+
+
+def local(at: float) -> str:
+    """Return the local date and time. One that occurs twice has its offset, to tell which it is."""
+    moment = datetime.fromtimestamp(at).astimezone()
+    plain = moment.replace(tzinfo=None)
+    shown = moment if len(_passes(plain)) > 1 else plain
+    return shown.isoformat(" ", "milliseconds")
+
+
+def _passes(moment: datetime) -> list[float]:
+    first = moment.replace(fold=0).timestamp()
+    second = moment.replace(fold=1).timestamp()
+    return [first, second] if second > first else [first]
 
 
 def _day(text: str, today: date) -> date | None:

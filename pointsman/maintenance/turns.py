@@ -4,13 +4,14 @@ import math
 from array import array
 from collections import defaultdict, deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from msgspec import Struct
 
 from actors.messages import point_of
 from actors.samples import SAMPLING_INTERVAL
-from actors.turns import Outcome, Stroke, Turned, Turning
-from supervisor.config.model import StationConfig
+from actors.turns import MotorOn, Outcome, Stroke, Turned, Turning
+from supervisor.config.model import PointConfig, StationConfig
 from supervisor.node.log_writer import MAX_DELAY
 from supervisor.node.requests import Event
 from transport.durations import SECOND
@@ -20,6 +21,8 @@ GRACE = MAX_DELAY + 0.25
 """Seconds for the last strokes to come in from other nodes."""
 
 _MAX_OPEN = 100
+_CLOCKS_DIFFER = 1.0
+"""A motor that seems to start this many seconds outside its movement has a clock that is wrong."""
 
 Pending = list[tuple[Event, int | None]]
 
@@ -63,20 +66,30 @@ class _Open:
     ending: Event | None = None
 
 
+class _Run(NamedTuple):
+    start: float
+    """Unix time, as the clock stood when the movement began."""
+    stroke: Stroke
+
+    @property
+    def end(self) -> float:
+        return self.start + self.stroke.duration / SECOND
+
+
 class Assembler:
     """Strokes are matched by boot and order, as clocks differ and news comes in any order."""
 
     def __init__(self, station: StationConfig) -> None:
         self._station = station
         self._open: dict[str, deque[_Open]] = defaultdict(deque)
-        self._strokes: dict[str, deque[Event]] = defaultdict(lambda: deque(maxlen=16 * _MAX_OPEN))
+        self._strokes: dict[str, deque[Event]] = defaultdict(lambda: deque(maxlen=32 * _MAX_OPEN))
 
     def take(self, event: Event, number: int | None, now: float) -> None:
         """`number` is the count of a movement that begins."""
         point = self._station.points.get(point_of(event.source))
         if point is None:
             return
-        if isinstance(event.mark, Stroke):
+        if isinstance(event.mark, MotorOn | Stroke):
             self._strokes[point.name].append(event)
             return
         turns = self._open[point.name]
@@ -108,20 +121,10 @@ class Assembler:
         return done
 
     def _close(self, point: str, turn: _Open, following: _Open | None) -> Turn:
-        boot, strokes = turn.event.boot, self._strokes[point]
-        ends = following.mark.orders if following and following.event.boot == boot else ()
-        runs: dict[str, list[tuple[float, Stroke]]] = {}
-        for i, machine in enumerate(self._station.points[point].machines[: len(turn.mark.orders)]):
-            orders = range(turn.mark.orders[i], ends[i] if ends else 1 << 62)
-            runs[machine.name] = []
-            for event in [each for each in strokes if each.source == machine.actor]:
-                stroke = event.mark
-                assert isinstance(stroke, Stroke)
-                if stroke.boot == boot and stroke.order in orders:
-                    runs[machine.name].append((event.time - stroke.duration / SECOND, stroke))
-                    strokes.remove(event)
-        spans = [(at, at + each.duration / SECOND) for run in runs.values() for at, each in run]
-        started = min((start for start, _ in spans), default=turn.event.time)
+        config = self._station.points[point]
+        runs = _runs(config, turn.event.time, self._take_strokes(config, turn, following))
+        spans = [each for run in runs.values() for each in run]
+        started = min((each.start for each in spans), default=turn.event.time)
         return Turn(
             point,
             turn.number,
@@ -129,13 +132,68 @@ class Assembler:
             turn.mark.side,
             turn.mark.redrive,
             turn.outcome or Outcome.STOPPED,
-            round(max(end for _, end in spans) - started, 4) if spans else None,
+            round(max(each.end for each in spans) - started, 4) if spans else None,
             tuple(_motor(name, run, started) for name, run in runs.items()),
             from_end_position=turn.mark.from_end_position,
         )
 
+    def _take_strokes(
+        self, point: PointConfig, turn: _Open, following: _Open | None
+    ) -> dict[str, list[Event]]:
+        """Remove and return each machine's starts and strokes that belong to the movement."""
+        boot = turn.event.boot
+        strokes = self._strokes[point.name]
+        ends = following.mark.orders if following and following.event.boot == boot else ()
+        found: dict[str, list[Event]] = {}
+        for i, machine in enumerate(point.machines[: len(turn.mark.orders)]):
+            orders = range(turn.mark.orders[i], ends[i] if ends else 1 << 62)
+            found[machine.name] = []
+            for event in [each for each in strokes if each.source == machine.actor]:
+                assert isinstance(event.mark, MotorOn | Stroke)
+                if event.mark.boot == boot and event.mark.order in orders:
+                    found[machine.name].append(event)
+                    strokes.remove(event)
+        return found
 
-def _motor(name: str, run: list[tuple[float, Stroke]], started: float) -> MotorTurn:
+
+def _runs(
+    point: PointConfig, began: float, events: dict[str, list[Event]]
+) -> dict[str, list[_Run]]:
+    """Time each stroke by its node's own clock, so that setting the time of day changes nothing."""
+    offsets = _clock_offsets(point, began, events)
+    runs: dict[str, list[_Run]] = {}
+    for machine in point.machines[: len(events)]:
+        runs[machine.name] = []
+        for event in events[machine.name]:
+            if not isinstance(stroke := event.mark, Stroke):
+                continue
+            if stroke.began is not None and machine.node in offsets:
+                start = stroke.began / SECOND + offsets[machine.node]
+            else:
+                start = event.time - stroke.duration / SECOND
+            runs[machine.name].append(_Run(start, stroke))
+    return runs
+
+
+def _clock_offsets(
+    point: PointConfig, began: float, events: dict[str, list[Event]]
+) -> dict[str, float]:
+    """Return what makes Unix time of each node's own clock, going by its first motor's start."""
+    starts = [
+        (event.mark.at / SECOND, event.time, machine)
+        for machine in point.machines
+        for event in events.get(machine.name, ())
+        if isinstance(event.mark, MotorOn)
+    ]
+    offsets: dict[str, float] = {}
+    for own_time, unix_time, machine in sorted(starts, key=lambda start: start[0]):
+        is_credible = -_CLOCKS_DIFFER < unix_time - began < point.tmax + _CLOCKS_DIFFER
+        start = unix_time if is_credible else began + machine.motion.start_delay
+        offsets.setdefault(machine.node, start - own_time)
+    return offsets
+
+
+def _motor(name: str, run: list[_Run], started: float) -> MotorTurn:
     """A machine that was driven again has several strokes. Nothing is measured between them."""
     if not run:
         return MotorTurn(name, None, None, {})
@@ -144,10 +202,10 @@ def _motor(name: str, run: list[tuple[float, Stroke]], started: float) -> MotorT
         for quantity, data in stroke.curves.items():
             curve = curves[quantity]
             curve += [None] * (
-                min(round((at - run[0][0]) / SAMPLING_INTERVAL), 10_000) - len(curve)
+                min(round((at - run[0].start) / SAMPLING_INTERVAL), 10_000) - len(curve)
             )
             curve += [round(each, 3) if math.isfinite(each) else None for each in array("f", data)]
-    duration = run[-1][0] + run[-1][1].duration / SECOND - run[0][0]
+    duration = run[-1].end - run[0].start
     return MotorTurn(
-        name, round(run[0][0] - started, 4), round(duration, 4), dict(curves), len(run)
+        name, round(run[0].start - started, 4), round(duration, 4), dict(curves), len(run)
     )

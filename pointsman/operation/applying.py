@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from pointsman.errors import OperationError, UsageError
+from pointsman.operation.asker import asker
 from pointsman.operation.remote import Call, Remote, Unreachable
 from supervisor.config.changes import changed_points, describe_changes, needing_restart
 from supervisor.config.clashes import module_addresses
@@ -100,9 +101,9 @@ class Application:
         self._reserved = [call for call in calls if call.node in self.new.nodes]  # others stop
         try:
             if self._withheld:
-                self._commit_on(calls, Commit(self.new.digest, self._withheld))
+                self._commit_on(calls, Commit(self.new.digest, self._withheld, asker()))
                 calls = list(self._reserved)
-            self._commit_on(calls, Commit(self.new.digest))
+            self._commit_on(calls, Commit(self.new.digest, by=asker()))
         except OperationError as error:
             advice = (
                 "Points whose nodes now differ are out of service: apply again, then reset them"

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import point_of
 from pointsman.errors import OperationError, UsageError
+from pointsman.operation.asker import asker
 from pointsman.operation.faults import SLOW, STIFFEN, SUPPLY_FAULTS, Fault, Wording, read_fault
 from pointsman.operation.overview import merge
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
@@ -58,7 +59,7 @@ class Remote:
         self.station, self.state = station, state
 
     def reset(self, point: str) -> None:
-        self._order(find_point(self.station, point).node, requests.Reset(point))
+        self._order(find_point(self.station, point).node, requests.Reset(point, asker()))
 
     def kill(self, actor: str, *, hang: bool = False) -> None:
         self._order(self.node_of(actor), requests.Kill(actor, hang))

@@ -20,6 +20,21 @@ def describe_changes(old: StationConfig, new: StationConfig) -> list[str]:
     return list(_differences((), old.real or old, new.real or new))
 
 
+def changes_of_point(old: StationConfig, new: StationConfig, name: str) -> list[str]:
+    """Return the lines of `describe_changes` that concern one point."""
+    before, after = (
+        {name: each.points[name]} if name in each.points else {}
+        for each in (old.real or old, new.real or new)
+    )
+    return list(_differences(("points",), before, after))
+
+
+def changes_beside_points(old: StationConfig, new: StationConfig) -> list[str]:
+    """Return the lines of `describe_changes` that concern no single point."""
+    before, after = (dataclasses.replace(each.real or each, points={}) for each in (old, new))
+    return list(_differences((), before, after))
+
+
 def needing_restart(old: StationConfig, new: StationConfig) -> list[str]:
     """What a running node cannot take on."""
     old = old.real or old

@@ -286,6 +286,8 @@ class Machines:
             is_done, trouble = self._progress(held, for_good=retirement.for_good)
             if is_done:
                 result = Retired(actor)
+                if held.io.outputs:
+                    held.io.note_if_off()
             elif trouble is not None or is_overdue:
                 text, broken = trouble or Trouble("its device does not answer")
                 result = Retired(actor, text, broken, is_overdue, held.may_be_on)

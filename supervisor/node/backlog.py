@@ -28,7 +28,7 @@ class Backlog:
 
     def add(self, batch: list[Entry]) -> None:
         events = [
-            Event(number, time, source, note.topic, note.text[:1000], boot, note.mark)
+            Event(number, time, source, note.topic, note.text[:1000], boot, note.mark, note.data)
             for number, time, source, note, boot in batch
         ]
         with self._lock:
@@ -58,4 +58,4 @@ class Backlog:
 
 def _size(event: Event) -> int:
     curves = event.mark.curves.values() if isinstance(event.mark, Stroke) else ()
-    return 250 + len(event.text) + sum(map(len, curves))
+    return 250 + len(event.text) + len(event.data) + sum(map(len, curves))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from actors.core import Note, Topic
 from actors.drivers.failures import describe
 from supervisor.config.changes import needing_restart
 from supervisor.config.clashes import module_addresses, refuse_wiring_clashes
@@ -14,6 +15,7 @@ from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
 from supervisor.node.capacity import CapacityError
+from supervisor.node.change_notes import Change, changes_told_by
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.membership import Admission, Membership
 from supervisor.node.output_writer import OutputWriter
@@ -79,6 +81,7 @@ class Installer:
         self._outputs = outputs
         self._upload = b""
         self._staged: StationConfig | None = None
+        self._changes: list[Change] = []
         self._installed: tuple[StationConfig, Admission] | None = None
         self._job: tuple[object, list[Reply]] | None = None
         """What the thread works on, and its reply once it has finished."""
@@ -159,10 +162,12 @@ class Installer:
         for point in new.points.values():
             if point.node == name and point != old.points.get(point.name):
                 prepare(point.sci)
+        changes = changes_told_by(name, old, new)
         with writing(self._state):  # so a full disk is found now, and not half-way through
             folder = private_folder(self._state, "config", self._disk)
             write_record(folder / f"{name}.staged", self._disk, text=new.text)
         self._staged, self._admission = new, admission
+        self._changes = changes
         return Done()
 
     def _commit(self, request: Commit) -> Reply:
@@ -188,11 +193,17 @@ class Installer:
             self._outputs.add_nodes(staged.nodes_serving(name))
             self._latches.enter(first, faults)
             installed.install(self._state, name, staged, self._file, self._disk)
+            self._note_changes(request.by)
             self._withheld = _Withheld(staged, until) if request.withheld else None
             self._installed = (first, admission)
             return Working()
 
         return self._work(request, write)
+
+    def _note_changes(self, by: str) -> None:
+        signature = f" (applied by {by})" if by else ""
+        for source, text in self._changes:
+            self._platform.log_writer.note(source, Note(Topic.CHANGE, text + signature))
 
     def _progress(self, request: Commit) -> Reply:
         """Answer a `Commit` of the station that the node has installed."""

@@ -1,14 +1,19 @@
 """A node's links. They outlive their actors, so a point's addresses stay taken in fallback (S5)."""
 
+import functools
 import threading
 from collections.abc import Callable
 
+from actors.core import Note, Topic
+from actors.messages import SCI, actor_name
 from actors.runtime.sci_actor import LinkHold
 from supervisor.config.model import PointConfig, StationConfig
 from supervisor.node.link_faults import FaultServices, LinkFaults, MakeLinkFaults
 from supervisor.node.platform import Platform
 from supervisor.supervision.node_core import NodeCore
 from transport.link import Link, LinkError, LinkSettings
+
+LINK_ENDED = Note(Topic.STATE, "the point has ended the link")
 
 
 class Links:
@@ -43,7 +48,9 @@ class Links:
     def hold(self, point: PointConfig) -> LinkHold:
         """Give the link to a new incarnation of the point's SCI actor."""
         self._close_unless(point.name, point.sci)
-        hold = self._holds[point.name] = LinkHold()
+        note = self._platform.log_writer.note
+        log_end = functools.partial(note, actor_name(point.name, SCI), LINK_ENDED)
+        hold = self._holds[point.name] = LinkHold(log_end)
         if point.name in self._links:
             hold.link = self._links[point.name][1]
         return hold
@@ -68,13 +75,15 @@ class Links:
 
     def revoke(self, point: str) -> None:
         """Ends the connection, and takes the link away from its retired actor."""
-        self._holds.pop(point).is_revoked = True
+        hold = self._holds.pop(point)
+        hold.is_revoked = True
         if self._core.groups[point].is_leaving:
             self._close_unless(point, _settings(self._core.station, point))
         with self._lock:
             if point in self._links:
                 settings, link = self._links[point]
                 self._links[point] = (settings, link.successor())
+        hold.note_end()
 
     def tend(self) -> None:
         """Closes the links that a new configuration has no use for, once their points have left."""

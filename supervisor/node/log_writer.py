@@ -23,6 +23,11 @@ MAX_DELAY = (_MAX_SKIPPED + 1) * _PERIOD
 _SLICE, _PAUSE = 0.0003, 0.003
 """While the node is busy, lines are written for the one time, and then not for the other."""
 
+_JOURNAL_ONLY = (Topic.MOTOR, Topic.CHANGE)
+_CLOCK_STEP = 0.1
+"""The clock counts as set once it has jumped by this many seconds."""
+CLOCK_SET = "the clock was set "
+
 logger = logging.getLogger("pointsman")
 
 
@@ -85,8 +90,28 @@ class Damper:
         return self.FAULTS if kind[1] else self.OTHERS
 
 
+class ClockWatch:
+    """Notices that the time of day has been set, by comparing it with a clock that nobody sets."""
+
+    def __init__(self) -> None:
+        self._offset: float | None = None
+
+    def look(self) -> Note | None:
+        before = time.monotonic()
+        offset = time.time() - before
+        if time.monotonic() - before > _CLOCK_STEP / 10:  # paused between the two readings
+            return None
+        step = 0 if self._offset is None else offset - self._offset
+        self._offset = offset
+        if abs(step) < _CLOCK_STEP:
+            return None
+        direction = "back" if step < 0 else "forward"
+        return Note(Topic.STATE, f"{CLOCK_SET}{direction} by {abs(step):.1f} s")
+
+
 class LogWriter:
     def __init__(self) -> None:
+        self._clock = ClockWatch()
         self.is_node_busy: Callable[[], bool] = lambda: False
         self._unwritten: deque[Entry] = deque()
         self.listeners: list[Callable[[list[Entry]], None]] = []
@@ -125,6 +150,8 @@ class LogWriter:
             is_rush = len(self._entries) - waiting > _RUSH and skipped < _MAX_SKIPPED
             waiting, skipped = (len(self._entries), skipped + 1) if is_rush else (0, 0)
             if not is_rush:
+                if (step := self._clock.look()) is not None:
+                    self.note("log", step)
                 self._tell_listeners()
                 self._log(until=due)
         self._tell_listeners()
@@ -142,7 +169,9 @@ class LogWriter:
             self.note("log", Note(Topic.FAULT, f"{lost} events were lost: the log is not read"))
         for listener in self.listeners:
             listener(batch)
-        self._unwritten += [entry for entry in batch if entry.note.text]
+        self._unwritten += [
+            entry for entry in batch if entry.note.text and entry.note.topic not in _JOURNAL_ONLY
+        ]
 
     def _log(self, until: float) -> None:
         """It takes the interpreter at each of the node's system calls, unless it steps aside."""

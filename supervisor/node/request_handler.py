@@ -39,6 +39,8 @@ from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.own_point import OwnPoint
 from transport.durations import SECOND
 
+RESET_ASKED = "reset asked for by "
+
 _FAULTS = (Kill, KillOwner, Stall, Inject, Slow, Stiffen, Misbehave, Supply)
 
 
@@ -154,6 +156,8 @@ class RequestHandler:
         if isinstance(request, Supply):
             own.switch_supply(request.on)
             return Done()
+        asked = Note(Topic.STATE, f"{RESET_ASKED}{request.by or 'a tool that gave no name'}")
+        self._actors.log_writer.note(request.point, asked)
         own.reset(now)
         if own.state is State.NO_OPERATING_VOLTAGE:
             return Refusal(f"{request.point} has no operating voltage, and boots when it returns")

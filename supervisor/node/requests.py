@@ -18,6 +18,9 @@ PAGE = 50
 """Points per answer, so that a large station's status never holds a node up."""
 CHUNK = 48 * 1024
 
+Asker = Annotated[str, Meta(max_length=200)]
+"""Who asks, in the tool's own words. It is for the journal, and proves nothing."""
+
 
 class Survey(Message, frozen=True):
     start: int = 0
@@ -27,6 +30,7 @@ class Survey(Message, frozen=True):
 
 class Reset(Message, frozen=True):
     point: str
+    by: Asker = ""
 
 
 class Kill(Message, frozen=True):
@@ -108,6 +112,7 @@ class Commit(Message, frozen=True):
     digest: str
     withheld: tuple[str, ...] = ()
     """Points whose wiring is still in use. They are left out until a `Commit` that names none."""
+    by: Asker = ""
 
 
 class Release(Message, frozen=True):
@@ -202,6 +207,7 @@ class Event(Struct, frozen=True, array_like=True, gc=False):
     text: str
     boot: int
     mark: Mark | None
+    data: bytes = b""
 
 
 class Events(Message, frozen=True):

@@ -251,9 +251,9 @@ class OwnPoint(ActorGroup):
 
     def _fall_back(self) -> None:  # SD 2.2.1
         self.phase = Phase.FALLBACK
+        self._log(Topic.FAULT, f"{State.FALLBACK_MODE}: {self.fault}")
         self._halt(Trigger.SIL_NOT_FULFILLED)
         self._admit_callers()
-        self._log(Topic.FAULT, f"{State.FALLBACK_MODE}: {self.fault}")
 
     def _admit_callers(self) -> None:
         """So that they can be told that the point is not available."""

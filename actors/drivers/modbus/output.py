@@ -146,5 +146,5 @@ class ModuleOutput:
                 self.retry_at = LONG_AGO
                 self.had_silence = False
                 if self.level is Level.OFF and self.row.state.off_since is None:
-                    self.row.state = OutputState(off_since=now)
+                    self.io.confirmed_off(self.row, now)
                     self.io.wake_owners()  # the machine's other module may be waiting for this

@@ -227,7 +227,7 @@ class Misbehaviour:
         text = f"sent {describe(data, self._peer_codec)}{remark}"
         if _SILENCE in self._faults:
             text += ", but the link is silent"
-        return [Transmit(data), Note(Topic.TELEGRAM, text)]
+        return [Transmit(data), Note(Topic.TELEGRAM, text, data=data)]
 
     def _end_link(self, reason: str) -> list[Effect]:
         return [*self.link_down(), EndLink(reason)]

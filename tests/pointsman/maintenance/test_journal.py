@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from pointsman.maintenance.journal import Batch, Journal, Row, journal_file
+from pointsman.maintenance.selection import Selection
 from supervisor.storage.folder import StateError
 from tests.live import (
     LEFT,
@@ -113,9 +114,9 @@ def test_the_journal_keeps_to_its_size_and_says_what_it_dropped(state):
     with contextlib.closing(Journal(state, megabytes=1)) as journal:
         for page in range(20):
             journal.write(rows(1000, start=page * 1000))
-        first = journal.read(0, "W2", 0, 1e9)
+        first = journal.read(Selection(["W2"])).items()
         assert [row.kind for _, row in first] == ["gap"]
-        assert journal.read(19_999, None, 0, 1e9)[0][1].time == 19_999
+        assert journal.read(Selection(after=19_999))[20_000].time == 19_999
         assert sum(each.stat().st_size for each in journal.path.parent.iterdir()) < 3 << 20
 
 
@@ -196,7 +197,7 @@ def test_a_live_backup_is_one_whole_file_and_overwrites_nothing(config, state, c
         assert list(copy.parent.iterdir()) == [copy]
         assert "file exists" in cli("log", path, "--backup", copy).err
     with contextlib.closing(Journal(tmp_path / "copy", megabytes=1)) as restored:
-        assert len(restored.read(0, None, 0, float("inf"))) == 3
+        assert len(restored.read(Selection())) == 3
 
 
 @pytest.mark.parametrize("encoding", ["latin-1", "ascii"])

@@ -11,6 +11,7 @@ import pytest
 
 from actors.core import Note, Topic
 from pointsman.maintenance.journal import Batch, Journal, Row, journal_file
+from pointsman.maintenance.selection import Selection, Span
 from supervisor.config.loading import load
 from supervisor.node import backlog
 from supervisor.node.requests import Follow
@@ -34,7 +35,7 @@ def free(folder):
 
 
 def oldest(journal):
-    return journal.read(0, None, 0, float("inf"), 1)[0]
+    return min(journal.read(Selection(), 1).items())
 
 
 @pytest.fixture
@@ -101,7 +102,7 @@ def test_the_journal_gives_up_no_history_when_something_else_fills_the_disk(disk
             with pytest.raises(StateError, match="disk is full"):
                 journal.write(rows(200))
             assert free(state) >= MB // 8
-        assert len(journal.read(0, None, 0, float("inf"), 5000)) == 4000
+        assert len(journal.read(Selection(), 5000)) == 4000
         assert oldest(journal)[1].kind == "telegram"
 
 
@@ -183,7 +184,7 @@ def test_a_journal_whose_size_is_lowered_shrinks_without_growing(state):
             journal.write(rows(1))
         assert not journal.is_too_large
         assert oldest(journal)[1].text.endswith("within its size")
-        assert len(journal.read(48_000, None, 0, 2)) == 11
+        assert len(journal.read(Selection(spans=[Span(0, 2)], after=48_000))) == 11
     assert max(sizes) < before + MB // 2
     assert 0.9 * MB < on_disk(state) <= MB
 

@@ -2,6 +2,7 @@
 
 import itertools
 
+import msgspec
 import pytest
 
 from actors.drivers.sim.blades import FieldFault
@@ -9,19 +10,19 @@ from actors.drivers.sim.driver import SimulatedMachine
 from actors.drivers.sim.settings import SimSettings
 from actors.samples import Load
 from actors.turns import Recorder, Stroke, Turning
-from pointsman.maintenance.turns import Assembler
+from pointsman.maintenance.turns import Assembler, Pending
 from supervisor.node.requests import Event
 from tests.bed import TMAX, Bed, on_modbus, station, travel
 from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
 
 
-def turns_of(bed, reorder=list):
+def turns_of(bed, reorder=list, clock=lambda at, source: at):
     assembler, numbers = Assembler(bed.world.station), itertools.count(1)
     marked = [(at, source, note) for at, source, note in bed.world.notes if note.mark]
     boot = next(note.mark.boot for *_, note in marked if isinstance(note.mark, Stroke))
     for at, source, note in reorder(marked):
-        event = Event(0, at / SECOND, source, note.topic, note.text, boot, note.mark)
+        event = Event(0, clock(at / SECOND, source), source, note.topic, note.text, boot, note.mark)
         assembler.take(event, next(numbers) if isinstance(note.mark, Turning) else None, 0)
     return assembler.finished(1000)
 
@@ -52,6 +53,37 @@ def test_each_movement_is_one_turn_whichever_node_is_heard_first(reorder):
     )
     assert turns[0].started == pytest.approx(started, abs=0.002)
     assert [motor.delay for motor in turns[0].motors] == pytest.approx([0, 0.015], abs=0.002)
+
+
+@pytest.mark.parametrize("step", [-3600, -0.2, 3600])
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_clock_that_is_set_between_two_arrivals_changes_no_time_of_the_turn(step, spread):
+    bed = Bed(station(spread=spread))
+    set_at = bed.now + (travel(1) + travel(2)) / 2
+    bed.command("right", then=0.5)
+    (turn,) = turns_of(bed, clock=lambda at, _: at + step if at > set_at else at)
+    assert turn == turns_of(bed)[0]
+    assert turn.turn_time == pytest.approx(travel(2), abs=0.003)
+
+
+def test_a_host_whose_clock_is_an_hour_out_does_not_lengthen_the_turn():
+    bed = Bed(station(spread=True))
+    bed.command("right", then=0.5)
+    (turn,) = turns_of(bed, clock=lambda at, source: at - 3600 if source == "W1/PM2" else at)
+    assert turn.turn_time == pytest.approx(travel(2), abs=0.003)
+
+
+def test_a_turn_that_an_earlier_release_left_open_is_finished():
+    stored = """[
+        [[7, 100.0, "W1/supervisor", "movement", "moving to right", 5,
+          ["Turning", "right", false, [1, 1]]], 3],
+        [[9, 100.5, "W1/PM1", "movement", "", 5, ["Stroke", 5, 1, 400000, {}]], null]
+    ]"""
+    assembler = Assembler(station())
+    for event, number in msgspec.json.decode(stored, type=Pending):
+        assembler.take(event, number, 0)
+    (turn,) = assembler.finished(1000)
+    assert (turn.number, turn.started, turn.turn_time) == (3, 100.1, 0.4)
 
 
 def simulated_curve(fault=None):
