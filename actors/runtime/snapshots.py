@@ -32,3 +32,4 @@ class SupervisorSnapshot(Snapshot, frozen=True):
     degraded: Degraded
     moving: Side | None
     is_able: bool | None
+    timeouts: tuple[str, ...]

@@ -81,6 +81,10 @@ def describe_point(
     )
     if absent := [each.node for each in own.machines.values() if each.node not in shares]:
         own = _without_position(own, _why_absent(absent[0], heard))
+    described = {
+        machine: _machine(_as_its_node_sees(machine, status, shares))
+        for machine, status in own.machines.items()
+    }
     since = own.fallback_since
     return {
         "in_service": is_waiting or own.state is State.OPERATIONAL,
@@ -100,10 +104,8 @@ def describe_point(
         "link": own.link,
         "link_trouble": own.link_trouble,
         "faults": [asdict(fault) for share in shares.values() for fault in share.faults],
-        "machines": {
-            machine: _machine(_as_its_node_sees(machine, status, shares))
-            for machine, status in own.machines.items()
-        },
+        "warnings": [*own.timeouts, *_voltage_warnings(described)],
+        "machines": described,
         "actors": {
             actor: {
                 "node": place,
@@ -140,9 +142,13 @@ def needs_attention(point: Mapping[str, Any]) -> bool:
         not (point["in_service"] and has_position)
         or point["able_to_move"] is False
         or point["link_trouble"]
-        or point.get("warnings")
-        or any(each["drive_voltage"] is False for each in point["machines"].values())
+        or point["warnings"]
     )
+
+
+def _voltage_warnings(machines: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    lacking = [name for name, each in machines.items() if each["drive_voltage"] is False]
+    return [f"{name} has no drive voltage" for name in lacking]
 
 
 def _timestamp(time: float) -> str:

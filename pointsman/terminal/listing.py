@@ -157,6 +157,7 @@ def status_text(status: dict[str, Any], summary: str = "") -> str:
         rows.append(("connection", point["connection"]))
         if point["link_trouble"] not in (None, point["reason"]):
             rows.append(("link", point["link_trouble"]))
+        rows += [("warning", text) for text in point["warnings"]]
         rows += [("fault", _fault_text(fault)) for fault in point["faults"]]
         for machine, found in point["machines"].items():
             voltage = ", no drive voltage" if found["drive_voltage"] is False else ""

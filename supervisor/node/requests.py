@@ -183,6 +183,8 @@ class Share(Struct, frozen=True):
     is_able: bool | None = None
     faults: tuple[StandingFault, ...] = ()
     fallback_since: Since | None = None
+    timeouts: tuple[str, ...] = ()
+    """What went wrong, for each side whose last throw timed out."""
 
 
 class Shares(Message, frozen=True):

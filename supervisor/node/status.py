@@ -78,6 +78,7 @@ def _with(share: Share, snapshot: Snapshot) -> Share:
             return replace(share, state=snapshot.state, substate=substate, reason=reason)
         case SupervisorSnapshot(position=Position() as position):
             share = replace(share, position=position, degraded=snapshot.degraded)
+            share = replace(share, timeouts=snapshot.timeouts)
             return replace(share, moving=snapshot.moving, is_able=snapshot.is_able)
         case SciSnapshot():
             reason = "; ".join(filter(None, (share.reason, snapshot.trouble)))

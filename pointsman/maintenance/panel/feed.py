@@ -7,6 +7,7 @@ from pointsman.maintenance.panel.lamps import lamps
 from pointsman.maintenance.panel.status import point_status
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
+from pointsman.operation.overview import needs_attention
 
 
 class Feed:
@@ -48,6 +49,7 @@ class Feed:
         return status | {
             "name": name,
             "manager": point.profile.name,
+            "needs_attention": needs_attention(status),
             "lamps": lamps(status, point),
             # Lists, since JavaScript would reorder names that are numbers.
             "machines": [{"name": key} | each for key, each in status["machines"].items()],

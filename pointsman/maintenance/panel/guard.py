@@ -1,14 +1,21 @@
 """Keeps other sites out. The panel has no login, so a browser's word is all there is to go by."""
 
 import ipaddress
+import logging
 import re
+import time
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from supervisor.config.maintenance import Maintenance
 
-_HOST = re.compile(r"(?:\[(?P<literal>[0-9a-f:.]+)\]|(?P<name>[\w.-]+))(?::\d{1,5})?", re.ASCII)
+LOG_EVERY = 60.0
+"""Seconds. A page that is refused tries again twice a second."""
+
+_HOST = re.compile(
+    r"(?:\[(?P<literal>[0-9a-f:.]+)\]|(?P<name>[\w.-]+))(?P<port>:\d{1,5})?", re.ASCII
+)
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
@@ -19,6 +26,31 @@ _HEADERS = {
     "Server": "Pointsman",
     "X-Content-Type-Options": "nosniff",
 }
+
+logger = logging.getLogger("pointsman.panel")
+
+
+def log_refusals() -> Middleware:
+    """Log why a request was forbidden, since a browser does not show that for a WebSocket."""
+    logged_at: dict[str, float] = {}  # for each of our own few texts
+
+    @web.middleware
+    async def log(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            return await handler(request)
+        except web.HTTPForbidden as refusal:
+            why = (refusal.text or "").strip()
+            if why not in logged_at or time.monotonic() - logged_at[why] >= LOG_EVERY:
+                logged_at[why] = time.monotonic()
+                logger.warning(
+                    "maintenance: the panel refused Host %.100r with Origin %.100r: %s",
+                    request.headers.get("Host"),
+                    request.headers.get("Origin"),
+                    why,
+                )
+            raise
+
+    return log
 
 
 def known_hosts_only(settings: Maintenance) -> Middleware:
@@ -41,7 +73,23 @@ def known_hosts_only(settings: Maintenance) -> Middleware:
 def require_same_origin(request: web.Request) -> None:
     own = [f"{scheme}://{request.host}".lower() for scheme in ("http", "https")]
     if request.headers.get("Origin", "").lower() not in own:
-        raise web.HTTPForbidden(text="only the panel's own page may ask for this\n")
+        raise web.HTTPForbidden(
+            text="only the panel's own page may ask for this. "
+            "A proxy must pass on the browser's Host header, with its port\n"
+        )
+
+
+def require_same_host(request: web.Request, own_port: int) -> None:
+    """Like `require_same_origin`, but compare no ports if a proxy has taken the port from Host.
+
+    A browser leaves the port out only if it is 80, so on any other port that was a proxy.
+    """
+    host = _HOST.fullmatch(request.host.lower())
+    scheme, _, origin = request.headers.get("Origin", "").partition("://")
+    is_proxied = host is not None and host["port"] is None and own_port != 80
+    is_same = scheme in ("http", "https") and _host_of(origin) == _host_of(request.host)
+    if not (is_proxied and is_same):
+        require_same_origin(request)
 
 
 async def add_headers(_: web.Request, response: web.StreamResponse) -> None:

@@ -9,6 +9,7 @@ from pointsman.maintenance.panel.status import station_status
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
 from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.operation.overview import needs_attention
 from transport.sci.telegrams import Degraded, Position
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -20,6 +21,7 @@ FAMILIES = {
     "point_able_to_move": "Whether the point is able to move, where that is observed.",
     "point_moving": "Whether the point is being moved.",
     "point_connected": "Whether the PDI connection is established.",
+    "point_needs_attention": "Whether the point does not work fully, or has a warning.",
     "point_turns_total": "Movements, as TurnCounter counts them.",
     "point_last_turn_seconds": "How long the last movement took.",
     "machine_detection": "1 for what the machine's contacts say.",
@@ -85,6 +87,7 @@ def _point(labels: Labels, point: dict[str, Any]) -> Iterator[Sample]:
     if point["state"] != "UNKNOWN":
         yield "point_moving", labels, point["moving"] is not None
         yield "point_connected", labels, point["connection"] == "ESTABLISHED"
+    yield "point_needs_attention", labels, needs_attention(point)
     yield "point_turns_total", labels, point["turn_count"]
     for name, machine in point["machines"].items():
         own = labels | {"machine": name}

@@ -45,7 +45,7 @@ def application(snapshot: Snapshot, streams: Streams, actions: Actions | None) -
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
     hosts = guard.known_hosts_only(snapshot.station.maintenance)
-    app = web.Application(middlewares=[hosts], client_max_size=_MAX_BODY)
+    app = web.Application(middlewares=[guard.log_refusals(), hosts], client_max_size=_MAX_BODY)
     app.on_response_prepare.append(guard.add_headers)
     app.router.add_get("/", page)
     app.router.add_get("/assets/{name}", asset)

@@ -3,11 +3,12 @@
 from typing import Any
 
 from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.wear_warnings import with_wear
 from pointsman.operation.overview import describe_point
 
 
 def point_status(snapshot: Snapshot, name: str) -> dict[str, Any]:
-    status = snapshot.points[name]
+    status = with_wear(name, snapshot.points[name], snapshot.wear)
     if status["state"] == "UNKNOWN":  # one machine's end position could be taken for the point's
         status = status | {"machines": describe_point(snapshot.station, name, {}, ())["machines"]}
     counts = snapshot.turn_counts

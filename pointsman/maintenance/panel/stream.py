@@ -11,7 +11,7 @@ import msgspec
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from pointsman.maintenance.panel.feed import Feed
-from pointsman.maintenance.panel.guard import require_same_origin
+from pointsman.maintenance.panel.guard import require_same_host
 from pointsman.maintenance.snapshot import Snapshot
 
 MAX_PAGES = 32
@@ -37,7 +37,9 @@ class Streams:
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
         if "Origin" in request.headers:  # browsers let any site open a WebSocket, but name it
-            require_same_origin(request)
+            address = self._snapshot.station.maintenance.web
+            assert address is not None
+            require_same_host(request, address.port)
         if len(self.feeds) >= MAX_PAGES:
             raise web.HTTPServiceUnavailable(text=f"the limit is {MAX_PAGES} open panels\n")
         socket = web.WebSocketResponse(timeout=1, max_msg_size=_MAX_QUESTION, compress=False)

@@ -62,12 +62,12 @@ def test_status_shows_only_the_points_that_are_named_or_need_attention(cli, star
         {"position": "trailed"},
         {"able_to_move": False},
         {"link_trouble": "channel 2 is silent"},
-        {"machines": {"PM1": {"drive_voltage": False}}},
+        {"warnings": ["PM1 has no drive voltage"]},
     ],
 )
 def test_what_needs_attention(change):
     well = {"in_service": True, "position": "left", "moving": None, "able_to_move": None}
-    well |= {"link_trouble": None, "machines": {}}
+    well |= {"link_trouble": None, "warnings": []}
     assert not needs_attention(well)
     assert not needs_attention(well | {"position": "no_end_position", "moving": "right"})
     assert needs_attention(well | change)

@@ -11,17 +11,20 @@ from unittest import mock
 
 import aiohttp
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import make_mocked_request
 
 from actors.messages import Detection, State
 from actors.sci import Pdi
 from actors.turns import Outcome
 from pointsman.errors import OperationError
 from pointsman.maintenance import statuses
-from pointsman.maintenance.panel import Action, Order, serve, server, stream
+from pointsman.maintenance.panel import Action, Order, guard, serve, server, stream
 from pointsman.maintenance.panel.actions import HEADER
 from pointsman.maintenance.snapshot import Snapshot, Telegram
 from pointsman.maintenance.statuses import Statuses
 from pointsman.maintenance.turns import MotorTurn, Turn
+from pointsman.maintenance.wear.condition import Condition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import load
 from supervisor.node.requests import ActorStatus, MachineStatus, Share, Shares
@@ -93,8 +96,8 @@ class Panel:
         self.call(self.snapshot.telegrams[name].append, Telegram(time.time(), text))
         self.call(self.snapshot.changed, name)
 
-    def turn(self, name):
-        curves = {"current_l1": [5.0, 1.0, None, 1.2, 1.1], "power": [900.0] * 5}
+    def turn(self, name, curves=None):
+        curves = curves or {"current_l1": [5.0, 1.0, None, 1.2, 1.1], "power": [900.0] * 5}
         motors = MotorTurn("PM1", 0, 0.2, curves), MotorTurn("PM2", 0, 0.25, {})
         self.snapshot.turn_counts[name] = count = self.snapshot.turn_counts.get(name, 0) + 1
         turn = Turn(name, count, time.time(), Side.RIGHT, False, Outcome.ARRIVED, 0.25, motors)
@@ -297,6 +300,47 @@ def test_another_site_cannot_open_the_stream(panel, dial):
     assert dial(Origin=panel.url)()["whole"]
     with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
         dial(Origin="http://other.test")
+
+
+def test_a_proxy_may_take_the_port_from_the_host_and_nothing_else(panel, dial):
+    assert dial(Host="panel.test", Origin="https://panel.test:8443")()["whole"]
+    for host, origin in (
+        ("panel.test", "https://other.test:8443"),
+        ("panel.test", "null"),
+        ("panel.test:8080", "https://panel.test:8443"),
+    ):
+        assert panel.fetch("/live", Host=host, Origin=origin).status == 403, (host, origin)
+
+
+def test_on_port_80_a_host_without_a_port_is_no_sign_of_a_proxy():
+    headers = {"Host": "panel.test", "Origin": "http://panel.test:3000"}
+    with pytest.raises(web.HTTPForbidden):
+        guard.require_same_host(make_mocked_request("GET", "/live", headers), 80)
+
+
+def test_each_kind_of_refusal_is_logged_once_a_minute(panel, caplog, monkeypatch):
+    for _ in range(3):
+        panel.fetch("/live", Origin="https://panel.test")
+        panel.fetch("/", Host="other.test")
+    stream_refusal, page_refusal = caplog.messages
+    assert f"Host '127.0.0.1:{panel.port}' with Origin 'https://panel.test'" in stream_refusal
+    assert "A proxy must pass on the browser's Host header" in stream_refusal
+    assert "maintenance.web_hosts" in page_refusal
+    monkeypatch.setattr(guard, "LOG_EVERY", 0)
+    panel.fetch("/", Host="other.test")
+    assert len(caplog.messages) == 3
+
+
+def test_only_wear_that_is_warned_of_needs_attention(panel):
+    panel.snapshot.wear = {
+        "W1/PM1": Condition(WearState.LEARNING, "PM1 is being learnt"),
+        "W1/PM2": Condition(WearState.WARNING, "PM2 to the right: 24% more power"),
+        "W2/PM1": Condition(WearState.MUTED, "PM1 to the left: 20% slower"),
+    }
+    warnings = [point["warnings"] for point in panel.status()["points"].values()]
+    assert warnings == [["PM2 to the right: 24% more power"], []]
+    assert panel.metrics()['point_needs_attention{point="W1"}'] == 1
+    assert panel.metrics()['point_needs_attention{point="W2"}'] == 0
 
 
 def test_only_addresses_and_known_names_are_answered(panel):

@@ -1,6 +1,7 @@
 // The demo's buttons.
 
 import { byId, html, setChildren, setText } from "./dom.js";
+import { faultsText } from "./point.js";
 
 const DONE = {
   left: "The interlocking has sent Cd_Move_Point left.",
@@ -9,11 +10,17 @@ const DONE = {
   trail: "A train has run through the point.",
   clear: "The field and the link are sound again.",
   fault: "The fault is injected.",
-  kill: "The actor is killed. Reset brings the point back.",
+  kill: "The actor is killed. Reset ends the fallback.",
   reset: "The point is reset.",
 };
 
-async function send(order) {
+function doneText(action, point) {
+  const hasRemains = (action === "kill" || action === "reset") && point.faults.length;
+  if (!hasRemains) return DONE[action];
+  return `${DONE[action]} ${faultsText(point)}. A reset leaves them, and Clear faults ends them.`;
+}
+
+async function send(order, point) {
   try {
     const response = await fetch("action", {
       method: "POST",
@@ -21,29 +28,40 @@ async function send(order) {
       body: JSON.stringify(order),
       signal: AbortSignal.timeout(10000),
     });
-    return response.ok ? DONE[order.action] : `Refused: ${await response.text()}`;
+    return response.ok ? doneText(order.action, point) : `Refused: ${await response.text()}`;
   } catch {
     return "The demo does not answer.";
   }
 }
 
-function offerValue() {
-  const example = byId("fault").selectedOptions[0].dataset.value;
-  byId("fault-value").value = example ?? "";
-  byId("fault-value").disabled = !example;
+// Each kind of fault says in the page which of the three fields it takes.
+function offerFields() {
+  const takes = byId("fault").selectedOptions[0].dataset;
+  byId("fault-value").value = takes.value ?? "";
+  for (const field of ["value", "telegram", "times"]) byId(`fault-${field}`).disabled = !(field in takes);
 }
 
-const chosenFault = () => ({ kind: byId("fault").value, value: byId("fault-value").value || null });
+function chosenFault() {
+  const given = (id) => (byId(id).disabled ? null : byId(id).value || null);
+  const times = given("fault-times");
+  return {
+    kind: byId("fault").value,
+    value: given("fault-value"),
+    telegram: given("fault-telegram"),
+    times: times && Number(times),
+  };
+}
 
-export function enableControls(chosen) {
-  byId("fault").addEventListener("change", offerValue);
-  offerValue();
+export function enableControls(chosenPoint) {
+  byId("fault").addEventListener("change", offerFields);
+  offerFields();
   byId("controls").addEventListener("click", async ({ target }) => {
-    const [point, action] = [chosen(), target.dataset.action];
-    if (!action) return;
+    const point = chosenPoint();
+    const action = target.dataset.action;
+    if (!action || (action === "fault" && !byId("fault-times").reportValidity())) return;
     const details = action === "fault" ? chosenFault() : { actor: byId("victim").value };
-    const outcome = await send({ point, action, ...details });
-    if (point === chosen()) setText(byId("outcome"), outcome);
+    const outcome = await send({ point: point.name, action, ...details }, point);
+    if (point.name === chosenPoint()?.name) setText(byId("outcome"), outcome);
   });
 }
 

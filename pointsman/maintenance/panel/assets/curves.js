@@ -2,7 +2,8 @@
 
 import { clock, html, svg } from "./dom.js";
 
-const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [220, 104, 38, 206, 8, 86];
+const [WIDTH, HEIGHT, RIGHT, TOP, BOTTOM] = [220, 104, 216, 10, 86];
+const LETTER = 8; // wide enough for the letters of a label, on average
 const LABELS = { current_l1: "L1", current_l2: "L2", current_l3: "L3", power: "Power" };
 
 function plotted({ curves }) {
@@ -47,12 +48,13 @@ function chart(motor, interval, scales) {
   const took = `${motor.duration.toFixed(2)} s`;
   if (!curves.length) return html("figure", {}, caption(`${took}, no curve is measured`));
 
-  const x = (i) => LEFT + ((motor.delay + i * interval) / scales.s) * (RIGHT - LEFT);
+  const left = (`${scales[unit]} ${unit}`.length + 1) * LETTER;
+  const x = (i) => left + ((motor.delay + i * interval) / scales.s) * (RIGHT - left);
   const y = (value) => BOTTOM - (value / scales[unit]) * (BOTTOM - TOP);
   const [top, facts] = [scales[unit], `${took}, peak ${peak(curves).toFixed(1)} ${unit}`];
-  const side = (value, text) => svg("text", { x: LEFT - 4, y: y(value) + 3, class: "side" }, text);
+  const side = (value, text) => svg("text", { x: left - 4, y: y(value) + 3, class: "side" }, text);
   const foot = (at, text) => svg("text", { x: at, y: HEIGHT - 4 }, text);
-  const levels = [0, top / 2, top].map((value) => `M${LEFT} ${y(value)}H${RIGHT}`);
+  const levels = [0, top / 2, top].map((value) => `M${left} ${y(value)}H${RIGHT}`);
   const picture = svg(
     "svg",
     { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": `${motor.machine}: ${facts}` },
@@ -60,9 +62,9 @@ function chart(motor, interval, scales) {
     side(top, `${top} ${unit}`),
     side(top / 2, top / 2),
     side(0, 0),
-    foot(LEFT, 0),
-    foot((LEFT + RIGHT) / 2, scales.s / 2),
-    foot(RIGHT, `${scales.s} s`),
+    foot(left, 0),
+    foot((left + RIGHT) / 2, scales.s / 2),
+    svg("text", { x: RIGHT, y: HEIGHT - 4, class: "side" }, `${scales.s} s`),
     ...curves.map(([name, values]) => svg("path", { class: `curve ${name}`, d: trace(values, x, y) })),
   );
   return html("figure", {}, caption(facts), picture);

@@ -1,5 +1,6 @@
 // Everything about the chosen point.
 
+import { drawNotes } from "./card.js";
 import { turnViews } from "./curves.js";
 import { byId, clock, html, setChildren, setText } from "./dom.js";
 import { positionText, words } from "./point.js";
@@ -27,12 +28,6 @@ function telegramItem({ time, text }) {
   return html("li", { "data-way": way }, ...parts);
 }
 
-function faultsText({ faults }) {
-  const texts = faults.map(({ target, kind, value, telegram }) =>
-    [target, kind, value, telegram].filter(Boolean).join(" "));
-  return texts.length ? `Simulated faults: ${texts.join(", ")}` : "";
-}
-
 export function drawDetail(point) {
   const facts = Object.entries({
     State: point.state,
@@ -44,9 +39,8 @@ export function drawDetail(point) {
     Baseline: point.baseline,
     Manager: point.manager,
   }).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
-  const reasons = new Set([point.reason, point.link_trouble, faultsText(point)].filter(Boolean));
   setText(byId("name"), point.name);
-  setText(byId("reason"), [...reasons].join("\n"));
+  drawNotes(byId("reason"), point);
   setChildren(byId("facts"), facts);
   setChildren(byId("machines"), point.machines.flatMap(machineRows));
   setChildren(byId("actors"), point.actors.flatMap(actorRows));

@@ -10,7 +10,7 @@ export function placeTabStop() {
   for (const card of cards) card.querySelector("a").tabIndex = card === stop ? 0 : -1;
 }
 
-function focusPoints() {
+export function focusPoints() {
   const stop = visibleCards().find((card) => card.querySelector("a").tabIndex === 0);
   (stop?.querySelector("a") ?? byId("search")).focus();
 }
@@ -23,8 +23,13 @@ function neighbour(card, key) {
   return cards[{ Home: 0, End: cards.length - 1 }[key] ?? at + steps[key]];
 }
 
-export function enableKeyboard(choose) {
-  byId("back").addEventListener("click", focusPoints);
+export function enableKeyboard({ choose, onArrived, goBack }) {
+  let hasMoved = false;
+  // Not at each step, since browsers limit how often a held key may change the address.
+  document.addEventListener("keyup", () => {
+    if (hasMoved) onArrived();
+    hasMoved = false;
+  });
   document.addEventListener("keydown", (event) => {
     const { key, target } = event;
     if (event.ctrlKey || event.altKey || event.metaKey) return;
@@ -34,9 +39,10 @@ export function enableKeyboard(choose) {
     if (next) {
       choose(next.dataset.point);
       next.querySelector("a").focus();
+      hasMoved = true;
     } else if (isSearching ? key === "Enter" : key === "Escape") {
-      focusPoints();
-    } else if (key === "/" && !isSearching && !byId("tools").hidden) {
+      goBack();
+    } else if (key === "/" && !isSearching && byId("search").offsetParent) {
       byId("search").select();
       byId("search").focus();
     } else {

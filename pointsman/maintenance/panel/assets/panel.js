@@ -1,11 +1,12 @@
 // Holds what the page knows, and decides what is drawn.
 
+import * as address from "./address.js";
 import { drawCard, newCard } from "./card.js";
 import { aimControls, enableControls } from "./controls.js";
 import { clearHistory, drawDetail, drawHistory } from "./detail.js";
 import { byId, clock, html, setChildren, setText } from "./dom.js";
-import { enableKeyboard, placeTabStop } from "./keyboard.js";
-import { forgotten, needsAttention } from "./point.js";
+import { enableKeyboard, focusPoints, placeTabStop } from "./keyboard.js";
+import { forgotten } from "./point.js";
 import { Stream } from "./stream.js";
 
 const FEW = 4; // more points than this get small cards, beside the detail
@@ -14,7 +15,7 @@ const first = JSON.parse(byId("first").textContent);
 const points = new Map();
 const cards = new Map();
 let latest = first;
-let chosen = null;
+let chosen = null; // null while the address names no point of this station
 let recent = null; // the turns and telegrams that were sent last, and whose they are
 let isStale = false;
 
@@ -43,12 +44,41 @@ function rebuild() {
   const many = names.length > FEW;
   document.body.classList.toggle("many", many);
   byId("tools").hidden = !many;
-  byId("detail").hidden = !names.length;
-  if (names.length) choose([chosen, linked(), names[0]].find((name) => points.has(name)));
+  chooseLinked();
 }
 
-function linked() {
-  return [...cards].find(([, card]) => card.querySelector("a").hash === location.hash)?.[0];
+// A link to a point that is not there shows no other in its place.
+function chooseLinked() {
+  const usual = address.isNarrow() && points.has(chosen) ? chosen : [...points.keys()][0];
+  const name = address.linkedName() ?? usual;
+  choose(points.has(name) ? name : null);
+  if (chosen === null && name) setText(byId("missing"), `This station has no point named “${name}”.`);
+  document.body.classList.toggle("opened", chosen !== null && address.isOpened());
+}
+
+function followAddress() {
+  const wasOpened = document.body.classList.contains("opened");
+  chooseLinked();
+  if (chosen === null || (address.isNarrow() && address.isOpened())) {
+    scrollTo(0, 0);
+  } else if (address.isOpened()) {
+    cards.get(chosen).scrollIntoView({ block: "nearest" });
+    byId("name").scrollIntoView({ block: "nearest" });
+  } else if (wasOpened) {
+    cards.get(chosen).scrollIntoView({ block: "center" });
+    focusPoints();
+  }
+}
+
+function settleInOverview() {
+  address.pointAt(chosen);
+  document.body.classList.remove("opened");
+}
+
+function goBack() {
+  if (!byId("overview").offsetParent) return address.close(followAddress);
+  if (document.body.classList.contains("opened")) settleInOverview();
+  focusPoints();
 }
 
 function choose(name) {
@@ -62,6 +92,9 @@ function choose(name) {
     card.querySelector("a").ariaCurrent = each === name ? "true" : null;
   }
   placeTabStop();
+  setText(byId("missing"), "");
+  byId("detail").hidden = name === null;
+  if (name === null) return;
   drawDetail(believed(name));
   if (first.demo) aimControls(points.get(name));
 }
@@ -82,7 +115,7 @@ function draw(changed) {
 
 function drawSummary() {
   const all = [...points.values()];
-  const troubled = all.filter(needsAttention).length;
+  const troubled = all.filter((point) => point.needs_attention).length;
   const verdict = troubled ? `${troubled} need${troubled > 1 ? "" : "s"} attention` : "all in order";
   const count = `${all.length} point${all.length === 1 ? "" : "s"}`;
   setText(byId("summary"), isStale ? count : `${count}, ${verdict}`);
@@ -95,6 +128,9 @@ function drawHealth() {
   const alarms = isStale
     ? [`Stale: no data since ${clock(stream.knownAt)}. No position is known. Reconnecting.`]
     : silent.map(({ name }) => `Node ${name} does not answer. Its data are stale, and not shown.`);
+  if (isStale && latest === first) {
+    alarms.push("The live stream has not opened. A proxy must pass on WebSockets and the Host header.");
+  }
   if (!isStale && latest.journal_trouble) alarms.push(`Journal: ${latest.journal_trouble}`);
   const nodes = latest.nodes.map(({ name, running, reason }) => {
     const [tone, word] = isStale ? ["unknown", "unknown"] : running ? ["good", "up"] : ["bad", "silent"];
@@ -113,7 +149,7 @@ function filter() {
   const onlyTroubled = byId("troubled").checked;
   let shown = 0;
   for (const [name, card] of cards) {
-    const fits = name.toLowerCase().includes(text) && (!onlyTroubled || needsAttention(believed(name)));
+    const fits = name.toLowerCase().includes(text) && (!onlyTroubled || believed(name).needs_attention);
     card.hidden = isOffered && !fits;
     shown += !card.hidden;
   }
@@ -122,18 +158,25 @@ function filter() {
 }
 
 const stream = new Stream(() => chosen, take, () => draw([]));
-if (first.demo) enableControls(() => chosen);
+if (first.demo) enableControls(() => points.get(chosen));
 else byId("controls").remove();
-enableKeyboard(choose);
+enableKeyboard({ choose, onArrived: settleInOverview, goBack });
+byId("back").addEventListener("click", goBack);
 byId("tools").addEventListener("input", filter);
 byId("points").addEventListener("click", (event) => {
   const link = event.target.closest("a");
   if (!link || event.ctrlKey || event.metaKey) return;
   event.preventDefault();
-  history.replaceState(null, "", link.href);
-  choose(link.closest(".card").dataset.point);
+  address.open(link.closest(".card").dataset.point);
+  followAddress();
   byId("detail").focus({ preventScroll: true });
-  byId("name").scrollIntoView({ block: matchMedia("(width < 62rem)").matches ? "start" : "nearest" });
 });
-addEventListener("hashchange", () => linked() === undefined || choose(linked()));
+history.scrollRestoration = "manual";
+addEventListener("popstate", followAddress);
+
+// The bar grows with its banners, and nothing may be scrolled to beneath it.
+const measureBar = () => document.documentElement.style.setProperty("--bar", `${byId("bar").offsetHeight}px`);
+new ResizeObserver(measureBar).observe(byId("bar"));
 take(first);
+measureBar();
+followAddress();

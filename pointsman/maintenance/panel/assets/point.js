@@ -17,16 +17,26 @@ export function positionText({ position, moving, degraded_position, able_to_move
   ].join(", ");
 }
 
-export function reasonText({ reason, waiting_for_interlocking }) {
-  return [waiting_for_interlocking && "Waiting for an interlocking", reason].filter(Boolean).join(": ");
+export function faultsText({ faults }) {
+  const texts = faults.map(({ target, kind, value, telegram, times }) => {
+    const limits = [telegram && `only ${telegram}`, times && `${times} more`].filter(Boolean);
+    return [target, kind, value, limits.length && `(${limits.join(", ")})`].filter(Boolean).join(" ");
+  });
+  return texts.length ? `Simulated faults: ${texts.join(", ")}` : "";
 }
 
-export function needsAttention({ in_service, position, moving, able_to_move }) {
-  if (!in_service || able_to_move === false) return true;
-  return !(moving || position === "left" || position === "right");
+// What there is to say beside the position, the gravest first.
+export function notes(point) {
+  const of = (kind, texts) => [...new Set(texts)].filter(Boolean).map((text) => ({ kind, text }));
+  return [
+    ...of("fault", [point.reason, point.link_trouble]),
+    ...of("warning", point.warnings),
+    ...of("plain", [point.waiting_for_interlocking && "Waiting for an interlocking", faultsText(point)]),
+  ];
 }
 
-export function tone({ state }) {
+export function tone({ state, waiting_for_interlocking }) {
+  if (waiting_for_interlocking) return "ready";
   return { OPERATIONAL: "good", FALLBACK_MODE: "bad", UNKNOWN: "unknown" }[state] ?? "waiting";
 }
 
@@ -47,6 +57,8 @@ export function forgotten(point) {
     reason: null,
     link_trouble: null,
     faults: [],
+    warnings: [],
+    needs_attention: true,
     lamps: Object.fromEntries(Object.keys(point.lamps).map((lamp) => [lamp, false])),
     machines: point.machines.map((each) => ({ ...each, ...machine })),
     actors: point.actors.map((each) => ({ ...each, state: "unknown" })),
