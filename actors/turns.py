@@ -36,6 +36,7 @@ class Turning(Message, frozen=True):
 
 class Turned(Message, frozen=True):
     outcome: Outcome
+    lost_drive_voltage: bool = False
 
 
 class MotorOn(Message, frozen=True):

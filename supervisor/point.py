@@ -169,7 +169,8 @@ class SupervisorCore(Core):
         if self.target is None:
             return []
         self.target = self.deadline = None
-        note = Note(Topic.MOVEMENT, f"stopped: {why}", Turned(Outcome.STOPPED))
+        mark = Turned(Outcome.STOPPED, lost_drive_voltage=self.is_able is False)
+        note = Note(Topic.MOVEMENT, f"stopped: {why}", mark)
         return [*self._order_all(None), note, *self._publish()]
 
     def _at_rest(self, now: int) -> list[Effect]:

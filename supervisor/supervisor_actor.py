@@ -3,6 +3,7 @@
 from typing import cast
 
 from actors.core import Effect, Note
+from actors.messages import Envelope, Move
 from actors.runtime.actor import NodeServices, PointActor
 from actors.runtime.guard import Guard
 from actors.runtime.snapshots import SupervisorSnapshot
@@ -36,6 +37,8 @@ class SupervisorActor(PointActor):
     def __init__(self, guard: Guard, node: NodeServices) -> None:
         super().__init__(guard, node)
         self._timeouts = Timeouts(guard.boot)
+        self._commanded: Side | None = None
+        """The interlocking's last command, even if it moved nothing. It decides nothing."""
 
     def perform(self, effects: list[Effect]) -> None:
         super().perform(effects)
@@ -45,9 +48,20 @@ class SupervisorActor(PointActor):
             if isinstance(effect, Note):
                 self._timeouts.take(effect)
 
+    def handle(self, envelope: Envelope) -> None:
+        super().handle(envelope)
+        if isinstance(envelope.body, Move) and envelope.boot == self.guard.boot:
+            self._commanded = envelope.body.target
+
     def snapshot(self) -> SupervisorSnapshot:
         core = cast(SupervisorCore, self.guard.core)
         timeouts = tuple(self._timeouts.texts.values())
         return SupervisorSnapshot(
-            self.guard.boot, core.position, core.degraded, core.target, core.is_able, timeouts
+            self.guard.boot,
+            core.position,
+            core.degraded,
+            core.target,
+            core.is_able,
+            timeouts,
+            self._commanded,
         )

@@ -33,3 +33,4 @@ class SupervisorSnapshot(Snapshot, frozen=True):
     moving: Side | None
     is_able: bool | None
     timeouts: tuple[str, ...]
+    commanded: Side | None

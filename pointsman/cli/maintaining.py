@@ -25,6 +25,7 @@ def apply(
     """Install a changed configuration in the running station."""
     import contextlib
 
+    from pointsman.maintenance.opcua_nodeset import check_nodeset
     from pointsman.maintenance.servers import require_extras
     from pointsman.operation import outdated
     from pointsman.operation.applying import Application
@@ -42,6 +43,8 @@ def apply(
         plan = application.describe()
         if running_at(remote.state, application.new.maintenance.node):
             require_extras(application.new)
+            for warning in [] if rollback else check_nodeset(config, application.new):
+                typer.echo(f"pointsman: warning: {config}: {warning}", err=True)
         if not as_json and plan["changes"]:
             typer.echo("\n".join(plan["changes"]))
         for node in application.unreachable:

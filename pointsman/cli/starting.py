@@ -47,6 +47,7 @@ def check(
     ] = False,
 ) -> None:
     """Validate a configuration, and show its checksums."""
+    from pointsman.maintenance.opcua_nodeset import check_nodeset
     from pointsman.operation.extras import missing_extras
     from pointsman.terminal.listing import describe_station, station_text
     from supervisor.config.reading import ConfigError
@@ -56,6 +57,7 @@ def check(
     station = station_of(config)
     description = describe_station(station, look_modules_up(config, station))
     description["warnings"] += missing_extras(station)
+    description["warnings"] += check_nodeset(config, station)
     if station.has_tls:
         from pointsman.operation.certificates import check_certificates
 

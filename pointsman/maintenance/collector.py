@@ -7,11 +7,11 @@ import msgspec
 
 from actors.core import Topic
 from actors.messages import point_of
-from actors.turns import Turning
+from actors.turns import MotorOn, Turning
 from pointsman.errors import OperationError
 from pointsman.maintenance.journal import Cursor, Row
 from pointsman.maintenance.journal_writer import JournalWriter
-from pointsman.maintenance.snapshot import Snapshot, Telegram
+from pointsman.maintenance.snapshot import Snapshot, Telegram, motor_counter
 from pointsman.maintenance.statuses import Statuses
 from pointsman.maintenance.turns import GRACE, Assembler
 from pointsman.operation.remote import Call, Remote
@@ -148,11 +148,9 @@ class Collector:
         if event.topic is Topic.TELEGRAM and point in points:
             snapshot.telegrams[point].append(Telegram(event.time, event.text))
             snapshot.changed(point)
-        number = None
-        if isinstance(event.mark, Turning) and (counts := snapshot.turn_counts) is not None:
-            number = self._writer.batch.counts[point] = counts[point] = counts.get(point, 0) + 1
-            if point in points:
-                snapshot.changed(point)
+        number = self._count(point, point) if isinstance(event.mark, Turning) else None
+        if isinstance(event.mark, MotorOn):
+            self._count(motor_counter(event.source), point)
         if event.mark is not None:
             self._assembler.take(event, number, time.monotonic())
             self._has_marks = True
@@ -165,6 +163,16 @@ class Collector:
         if source == "log" or source.startswith("node "):
             return point_of(source)
         return point_of(source) or source
+
+    def _count(self, counter: str, point: str) -> int | None:
+        """Add one to a counter, and return it. Without the journal nothing is counted."""
+        counts = self._snapshot.turn_counts
+        if counts is None:
+            return None
+        self._writer.batch.counts[counter] = counts[counter] = counts.get(counter, 0) + 1
+        if point in self._snapshot.station.points:
+            self._snapshot.changed(point)
+        return counts[counter]
 
     def _gap(self, node: str, at: float, text: str) -> None:
         self._writer.add(Row(at, node, None, "journal", "gap", f"node {node} {text}"))

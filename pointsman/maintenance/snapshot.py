@@ -13,6 +13,11 @@ from supervisor.config.model import StationConfig
 RECENT_TURNS, RECENT_TELEGRAMS = 3, 20
 
 
+def motor_counter(machine: str) -> str:
+    """Return the key of a machine's counter, which is too long to be the name of a point."""
+    return f"runs of the motor of {machine}"
+
+
 class Telegram(NamedTuple):
     time: float
     text: str
@@ -46,6 +51,11 @@ class Snapshot:
     def age(self, node: str) -> float:
         """Seconds since the node last answered."""
         return time.monotonic() - self.heard_at.get(node, float("-inf"))
+
+    def motor_runs(self, machine: str) -> int | None:
+        """How often the motor of a machine, such as `W1/PM1`, has run. None without the journal."""
+        counts = self.turn_counts
+        return None if counts is None else counts.get(motor_counter(machine), 0)
 
     def changed(self, point: str) -> None:
         for listener in self.on_change:

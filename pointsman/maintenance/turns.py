@@ -54,6 +54,8 @@ class Turn(Struct, frozen=True):
     sampling_interval: float = SAMPLING_INTERVAL
     from_end_position: bool | None = None
     """The point stood still in the other end position. Earlier releases stored none."""
+    lost_drive_voltage: bool = False
+    """True if it was stopped because the point became unable to move."""
 
 
 @dataclass
@@ -125,6 +127,7 @@ class Assembler:
         runs = _runs(config, turn.event.time, self._take_strokes(config, turn, following))
         spans = [each for run in runs.values() for each in run]
         started = min((each.start for each in spans), default=turn.event.time)
+        ending = turn.ending and turn.ending.mark
         return Turn(
             point,
             turn.number,
@@ -135,6 +138,7 @@ class Assembler:
             round(max(each.end for each in spans) - started, 4) if spans else None,
             tuple(_motor(name, run, started) for name, run in runs.items()),
             from_end_position=turn.mark.from_end_position,
+            lost_drive_voltage=isinstance(ending, Turned) and ending.lost_drive_voltage,
         )
 
     def _take_strokes(

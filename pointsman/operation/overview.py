@@ -99,6 +99,7 @@ def describe_point(
         "fallback_since": since and _timestamp(since.time),
         "fallback_since_exact": since and since.is_exact,
         "moving": own.moving and str(own.moving),
+        "last_commanded": own.commanded and str(own.commanded),
         "connection": str(own.connection or "UNKNOWN"),
         "node": node,
         "link": own.link,

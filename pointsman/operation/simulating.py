@@ -86,6 +86,8 @@ def _differences(station: StationConfig) -> Iterator[str]:
             yield f"{endpoint.name} is simulated at {place}"
     if opcua_files(station.maintenance) != opcua_files(real.maintenance):
         yield "OPC UA lacks its files here, so it serves loopback only, and asks for no login"
+    if station.maintenance.opcua_nodeset != real.maintenance.opcua_nodeset:
+        yield "OPC UA lacks EULYNX's nodeset here, so it serves only our own types"
     if _with_own_certificates(station):
         where = simulation.certificates
         yield f"TLS lacks its files here, so it uses the laboratory certificates in {where}"
@@ -116,6 +118,8 @@ def _with_own_certificates(station: StationConfig) -> list[str]:
 
 def _missing_files(real: StationConfig, folder: Path) -> set[str]:
     files = opcua_files(real.maintenance)
+    if real.maintenance.opcua_nodeset:
+        files.add(real.maintenance.opcua_nodeset)
     for point in real.points.values():
         if tls := getattr(point.sci, "tls", None):
             files |= tls_files(tls)

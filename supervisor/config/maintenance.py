@@ -39,6 +39,8 @@ class Maintenance:
     """These three name files on the maintenance node's host, as this file goes to every host."""
     opcua_trusted_clients: tuple[str, ...] = ()
     """Certificate files there. With none, any client may log in with a password."""
+    opcua_nodeset: str = ""
+    """EULYNX's generic nodeset, which is a file there too."""
 
     def __post_init__(self) -> None:
         files = {
@@ -57,6 +59,9 @@ class Maintenance:
             raise SettingError(missing[0], f"is missing. Give all of {', '.join(files)}, or none")
         if missing and self.opcua_trusted_clients:
             raise SettingError("opcua_trusted_clients", f"needs {', '.join(missing)} too")
+        if self.opcua_nodeset and self.opcua is None:
+            raise SettingError("opcua_nodeset", 'needs opcua too, such as "127.0.0.1:4840"')
+        files["opcua_nodeset"] = self.opcua_nodeset
         paths = [(key, path) for key, path in files.items() if path]
         for key, path in paths + [("opcua_trusted_clients", p) for p in self.opcua_trusted_clients]:
             if not (PurePosixPath(path).is_absolute() and path.isprintable()):

@@ -201,6 +201,8 @@ def _short_digest(text: str) -> str:
 
 
 def _maintenance(real: Maintenance, host: _Host) -> Maintenance:
+    if real.opcua_nodeset in host.simulation.missing_files:
+        real = replace(real, opcua_nodeset="")
     web = real.web and host.place(Use.SERVER, real.web)
     if real.opcua is None or host.simulation.missing_files.isdisjoint(opcua_files(real)):
         return replace(real, web=web, opcua=real.opcua and host.place(Use.SERVER, real.opcua))

@@ -185,6 +185,7 @@ class Share(Struct, frozen=True):
     fallback_since: Since | None = None
     timeouts: tuple[str, ...] = ()
     """What went wrong, for each side whose last throw timed out."""
+    commanded: Side | None = None
 
 
 class Shares(Message, frozen=True):

@@ -79,6 +79,7 @@ def _with(share: Share, snapshot: Snapshot) -> Share:
         case SupervisorSnapshot(position=Position() as position):
             share = replace(share, position=position, degraded=snapshot.degraded)
             share = replace(share, timeouts=snapshot.timeouts)
+            share = replace(share, commanded=snapshot.commanded)
             return replace(share, moving=snapshot.moving, is_able=snapshot.is_able)
         case SciSnapshot():
             reason = "; ".join(filter(None, (share.reason, snapshot.trouble)))

@@ -6,14 +6,17 @@ import logging
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from pointsman.maintenance.opcua import readings
+from pointsman.maintenance.opcua.eulynx.publishing import EulynxPublisher
 from pointsman.maintenance.opcua.publishing import Publisher
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
 
 MAX_CHANGES, MAX_TURNS = 10_000, 5_000
+
+_Publisher = TypeVar("_Publisher", Publisher, EulynxPublisher)
 
 logger = logging.getLogger("pointsman")
 
@@ -28,14 +31,20 @@ class _Change(NamedTuple):
 
 
 class Follower:
-    def __init__(self, snapshot: Snapshot, publishers: Mapping[str, Publisher]) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        publishers: Mapping[str, Publisher],
+        eulynx: Mapping[str, EulynxPublisher],
+    ) -> None:
         self._snapshot, self._publishers = snapshot, publishers
+        self._eulynx = eulynx
         self._changes: deque[_Change] = deque()
         self._turns: deque[Turn] = deque()
         self._behind: set[str] = set()
         """Points with news that found no room. They are read afresh once the queues are empty."""
         self._lost_events = 0
-        self._failing: set[tuple[str, bool]] = set()
+        self._failing: set[tuple[object, bool]] = set()
         self._news = asyncio.Event()
         self._constants: dict[str, readings.Readings] = {}
 
@@ -106,7 +115,7 @@ class Follower:
 
     async def _show(self, change: _Change) -> None:
         point = self._snapshot.station.points[change.point]
-        async with self._contained(point.name, turn=False) as publisher:
+        async with self._contained(point.name, self._publishers, turn=False) as publisher:
             await publisher.show(
                 self._constants[point.name]
                 | readings.of_status(point, change.status, change.turn_count)
@@ -114,24 +123,32 @@ class Follower:
                 | readings.of_measurement(point, self._snapshot.turns.get(point.name, ())),
                 change.at,
             )
+        if point.name in self._eulynx:
+            async with self._contained(point.name, self._eulynx, turn=False) as eulynx:
+                await eulynx.show(change.status, change.turn_count, change.at)
 
     async def _show_turn(self, point: str, turn: Turn | None, *, is_news: bool) -> None:
-        async with self._contained(point, turn=True) as publisher:
+        async with self._contained(point, self._publishers, turn=True) as publisher:
             data = readings.of_turn(self._snapshot.station.points[point], turn)
             await publisher.show_turn(data, turn.started if turn else time.time())
             if turn and is_news:
                 await publisher.raise_event(data, turn)
+        if turn and is_news and point in self._eulynx:
+            async with self._contained(point, self._eulynx, turn=True) as eulynx:
+                await eulynx.raise_events(turn)
 
     @contextlib.asynccontextmanager
-    async def _contained(self, point: str, *, turn: bool) -> AsyncIterator[Publisher]:
+    async def _contained(
+        self, point: str, publishers: Mapping[str, _Publisher], *, turn: bool
+    ) -> AsyncIterator[_Publisher]:
         """A failed update spoils its own variables until the next one, and nothing else."""
-        publisher = self._publishers[point]
+        publisher = publishers[point]
         try:
             yield publisher
         except Exception as error:  # noqa: BLE001
-            if (point, turn) not in self._failing:
-                self._failing.add((point, turn))
+            if (publisher, turn) not in self._failing:
+                self._failing.add((publisher, turn))
                 logger.warning("maintenance: OPC UA cannot show %s: %r", point, error)
             await publisher.disown(time.time(), turn=turn)
         else:
-            self._failing.discard((point, turn))
+            self._failing.discard((publisher, turn))

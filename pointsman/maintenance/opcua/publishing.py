@@ -1,90 +1,92 @@
 """Puts one point's readings into its variables, and raises its events."""
 
-import uuid
 from array import array
-from datetime import UTC, datetime
+from collections.abc import Mapping
+from datetime import UTC
 
 from asyncua import ua
-from asyncua.common.event_objects import BaseEvent
 from asyncua.server.server import Server
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 
-from actors.turns import Outcome
+from pointsman.maintenance.opcua.events import TurnEvent
 from pointsman.maintenance.opcua.model import TURN, DataPoint, Path, point_layout
 from pointsman.maintenance.opcua.nodes import EVENT_TYPE, node_id, standard
 from pointsman.maintenance.opcua.readings import Reading, Readings, Unknown
 from pointsman.maintenance.turns import Turn
 from supervisor.config.model import PointConfig
 
-_SEVERITY = {
-    Outcome.ARRIVED: 100,
-    Outcome.REVERSED: 100,
-    Outcome.STOPPED: 500,
-    Outcome.TIMEOUT: 700,
-}
 
+class Variables:
+    """The variables below one object."""
 
-class Publisher:
-    def __init__(self, server: Server, point: PointConfig) -> None:
-        self._core, self._name = server.iserver, point.name
-        self.layout = point_layout(len(point.machines), has_options=point.baseline.has_options)
+    def __init__(self, server: Server, root: Path, layout: Mapping[Path, DataPoint]) -> None:
+        self._core = server.iserver
+        self._root = root
+        self._layout = layout
         self._shown: Readings = {}
 
     async def show(self, readings: Readings, at: float) -> None:
         """A value that stays keeps the time at which it came about."""
-        await self._write({p: r for p, r in readings.items() if self._shown.get(p) != r}, at)
+        await self.write({p: r for p, r in readings.items() if self._shown.get(p) != r}, at)
 
-    async def show_turn(self, readings: Readings, started: float) -> None:
-        """All of it is written, as all of it carries the time of the start (Eu.P.2126)."""
-        await self._write({(TURN, *path): each for path, each in readings.items()}, started)
-
-    async def raise_event(self, readings: Readings, turn: Turn) -> None:
-        message = f"{'redrive' if turn.redrive else 'turn'} to {turn.side}: {turn.outcome}"
-        severity = _SEVERITY[turn.outcome]
-        event = BaseEvent(node_id(self._name), message, severity)  # type: ignore[no-untyped-call]
-        for name, value, kind in (
-            ("EventId", uuid.uuid4().bytes, ua.VariantType.ByteString),
-            ("EventType", EVENT_TYPE, ua.VariantType.NodeId),
-            ("SourceName", self._name, ua.VariantType.String),
-            ("Time", datetime.fromtimestamp(turn.started, UTC), ua.VariantType.DateTime),
-            ("ReceiveTime", datetime.now(UTC), ua.VariantType.DateTime),
-        ):
-            event.add_property(name, value, kind)
-        for path, reading in readings.items():
-            field = (
-                ua.Variant(_status(reading), ua.VariantType.StatusCode)
-                if isinstance(reading, Unknown)
-                else _variant(self.layout[TURN, *path], reading)
-            )
-            event.add_variable("/".join(path), field.Value, field.VariantType)
-        # asyncua does not pass an event up to the Server object. It is one event, with one id.
-        for notifier in (node_id(self._name), standard(ObjectIds.Server)):
-            event.emitting_node = notifier
-            await self._core.subscription_service.trigger_event(event)
-
-    async def disown(self, at: float, *, turn: bool) -> None:
-        """After an update that failed, the old values must not pass for current ones."""
-        paths = [path for path in self.layout if (path[0] == TURN) == turn]
-        await self._write(dict.fromkeys(paths, Unknown.OUR_ERROR), at)
-
-    async def _write(self, readings: Readings, at: float) -> None:
+    async def write(self, readings: Readings, at: float) -> None:
         source, now = ua.DateTime.fromtimestamp(at, UTC), ua.DateTime.now(UTC)
         values: dict[Path, ua.DataValue] = {}
         for path, reading in readings.items():
             unknown = isinstance(reading, Unknown)
             values[path] = ua.DataValue(
-                ua.Variant() if unknown else _variant(self.layout[path], reading),
+                ua.Variant() if unknown else _variant(self._layout[path], reading),
                 _status(reading),
                 SourceTimestamp=source,
                 ServerTimestamp=now,
             )
         for path, value in values.items():
             status = await self._core.aspace.write_attribute_value(
-                node_id(self._name, *path), AttributeIds.Value, value
+                node_id(*self._root, *path), AttributeIds.Value, value
             )
             status.check()
             self._shown[path] = readings[path]
+
+
+class Publisher:
+    def __init__(self, server: Server, point: PointConfig) -> None:
+        self._core, self._name = server.iserver, point.name
+        self.layout = point_layout(len(point.machines), has_options=point.baseline.has_options)
+        self._variables = Variables(server, (point.name,), self.layout)
+
+    async def show(self, readings: Readings, at: float) -> None:
+        await self._variables.show(readings, at)
+
+    async def show_turn(self, readings: Readings, started: float) -> None:
+        """All of it is written, as all of it carries the time of the start (Eu.P.2126)."""
+        await self._variables.write(
+            {(TURN, *path): each for path, each in readings.items()}, started
+        )
+
+    async def raise_event(self, readings: Readings, turn: Turn) -> None:
+        fields = {
+            path: field_of(self.layout, (TURN, *path), reading)
+            for path, reading in readings.items()
+        }
+        source = node_id(self._name)
+        event = TurnEvent(EVENT_TYPE, turn, fields, source=source, source_name=self._name)
+        # asyncua does not pass an event up to the Server object. It is one event, with one id.
+        for notifier in (source, standard(ObjectIds.Server)):
+            event.emitting_node = notifier
+            await self._core.subscription_service.trigger_event(event)
+
+    async def disown(self, at: float, *, turn: bool) -> None:
+        """After an update that failed, the old values must not pass for current ones."""
+        paths = [path for path in self.layout if (path[0] == TURN) == turn]
+        await self._variables.write(dict.fromkeys(paths, Unknown.OUR_ERROR), at)
+
+
+def field_of(layout: Mapping[Path, DataPoint], path: Path, reading: Reading) -> ua.Variant:
+    """Return a field of an event. A status takes the place of what is not known."""
+    if isinstance(reading, Unknown):
+        return ua.Variant(_status(reading), ua.VariantType.StatusCode)
+    return _variant(layout[path], reading)
 
 
 def _status(reading: Reading) -> ua.StatusCode:
@@ -100,6 +102,12 @@ def _variant(data: DataPoint, reading: Reading) -> ua.Variant:
             return ua.Variant(array("f", [number])[0], data.encoding)
         case ua.VariantType.Int32 | ua.VariantType.Int64, int(whole):
             return ua.Variant(array("q", [whole])[0], data.encoding)
+        case ua.VariantType.UInt64, int(whole):
+            return ua.Variant(array("Q", [whole])[0], data.encoding)
+        case ua.VariantType.UInt16, list(codes):
+            return ua.Variant(array("H", codes).tolist(), data.encoding)
+        case ua.VariantType.LocalizedText, list(texts):
+            return ua.Variant([ua.LocalizedText(text) for text in texts], data.encoding)
         case (ua.VariantType.Boolean, bool()) | (ua.VariantType.String, str()):
             return ua.Variant(reading, data.encoding)
     raise TypeError(f"{reading!r} is no {data.encoding.name}")

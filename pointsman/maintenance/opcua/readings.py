@@ -59,7 +59,7 @@ class Unknown(Enum):
     OUR_ERROR = StatusCodes.BadInternalError
 
 
-Reading = bool | int | float | str | list[float] | Unknown
+Reading = bool | int | float | str | list[Any] | Unknown
 Readings = dict[Path, Reading]
 
 

@@ -10,12 +10,16 @@ import os
 import socket
 from collections.abc import AsyncIterator, Iterator
 from datetime import UTC, datetime
+from pathlib import Path
 
 from asyncua import ua
 from asyncua.server.server import Server
 
 from pointsman.errors import OperationError
 from pointsman.maintenance.opcua.access import guarded_server
+from pointsman.maintenance.opcua.eulynx.loading import load_types, usable_nodeset
+from pointsman.maintenance.opcua.eulynx.nodeset import Nodeset
+from pointsman.maintenance.opcua.eulynx.publishing import EulynxPublisher
 from pointsman.maintenance.opcua.following import Follower
 from pointsman.maintenance.opcua.nodes import NAMESPACE, Builder
 from pointsman.maintenance.opcua.publishing import Publisher
@@ -40,11 +44,14 @@ async def serve(snapshot: Snapshot) -> AsyncIterator[None]:
         loop = asyncio.get_running_loop()
         (await loop.create_server(asyncio.Protocol, *address, start_serving=False)).close()
     server, uri = await asyncio.to_thread(guarded_server, snapshot.station.maintenance)
+    path = snapshot.station.maintenance.opcua_nodeset
+    nodeset = await asyncio.to_thread(usable_nodeset, Path(path)) if path else None
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(gc.unfreeze)
         await _introduce(server, address, uri or f"urn:{socket.gethostname()}:pointsman")
         publishers = await _build(server, snapshot.station)
-        await stack.enter_async_context(Follower(snapshot, publishers).following())
+        eulynx = await _build_eulynx(server, snapshot, nodeset) if nodeset else {}
+        await stack.enter_async_context(Follower(snapshot, publishers, eulynx).following())
         stack.push_async_callback(_stop, server)
         with _listening_on(address):
             await server.start()
@@ -83,6 +90,20 @@ async def _build(server: Server, station: StationConfig) -> dict[str, Publisher]
         await asyncio.sleep(0)
         publishers[name] = Publisher(server, point)
         builder.add_point(name, publishers[name].layout)
+    return publishers
+
+
+async def _build_eulynx(
+    server: Server, snapshot: Snapshot, nodeset: Nodeset
+) -> dict[str, EulynxPublisher]:
+    types = await asyncio.to_thread(load_types, server, nodeset)
+    publishers = {}
+    for name, point in snapshot.station.points.items():
+        if point.baseline.has_options:
+            gc.freeze()
+            await asyncio.sleep(0)
+            publishers[name] = EulynxPublisher(server, types, snapshot, point)
+            await publishers[name].add_nodes()
     return publishers
 
 

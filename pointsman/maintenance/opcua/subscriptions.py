@@ -14,6 +14,7 @@ from asyncua.common.utils import ServiceError
 from asyncua.server.internal_session import InternalSession
 from asyncua.ua.status_codes import StatusCodes
 
+from pointsman.maintenance.opcua.events import honour_subtypes
 from pointsman.maintenance.opcua.ranges import honour_ranges
 
 _FASTEST_MS = 10.0
@@ -84,7 +85,10 @@ class SubscribingSession(InternalSession):
         self, params: ua.CreateMonitoredItemsParameters
     ) -> list[ua.MonitoredItemCreateResult]:
         self._require_own(params.SubscriptionId)
-        return await super().create_monitored_items(params)
+        results = await super().create_monitored_items(params)
+        subscription = self.subscription_service.subscriptions[params.SubscriptionId]
+        honour_subtypes(subscription.monitored_item_srv)
+        return results
 
     async def modify_monitored_items(
         self, params: ua.ModifyMonitoredItemsParameters

@@ -12,7 +12,7 @@ from actors.samples import Load
 from actors.turns import Recorder, Stroke, Turning
 from pointsman.maintenance.turns import Assembler, Pending
 from supervisor.node.requests import Event
-from tests.bed import TMAX, Bed, on_modbus, station, travel
+from tests.bed import TMAX, Bed, baseline4, on_modbus, station, travel
 from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
 
@@ -51,6 +51,7 @@ def test_each_movement_is_one_turn_whichever_node_is_heard_first(reorder):
     assert [turn.turn_time for turn in turns[:4]] == pytest.approx(
         [travel(2) + 0.015, 0.115, 0.115, TMAX + 0.015], abs=0.003
     )
+    assert not any(turn.lost_drive_voltage for turn in turns)
     assert turns[0].started == pytest.approx(started, abs=0.002)
     assert [motor.delay for motor in turns[0].motors] == pytest.approx([0, 0.015], abs=0.002)
 
@@ -128,3 +129,12 @@ def test_modbus_reads_the_current_from_input_registers():
     for current, power in zip(*motor.curves.values(), strict=True):
         assert 1 < current < 5
         assert power == pytest.approx(current / 0.96 * 230 * 2.99, rel=0.01)
+
+
+def test_a_turn_knows_that_a_loss_of_drive_voltage_stopped_it():
+    bed = Bed(baseline4(observe_ability=True))
+    bed.command("right", then=0.1)
+    bed.fault(2, "no-voltage")
+    bed.run(0.5)
+    (turn,) = turns_of(bed)
+    assert (turn.outcome, turn.lost_drive_voltage) == ("stopped", True)

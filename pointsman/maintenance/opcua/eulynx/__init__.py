@@ -1,0 +1,1 @@
+"""Points of Baseline 4 in the types of EULYNX's generic nodeset, which the user supplies."""
