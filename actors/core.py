@@ -91,9 +91,9 @@ class Core(ABC):
 
     @abstractmethod
     def halt(self) -> list[Effect]:
-        """The boot is over: go to the safe state and forget every command."""
+        """Go to the safe state and forget every command, since the boot is over."""
 
 
 def unexpected(event: object) -> AssertionError:
-    """A broken invariant crashes the actor: fallback is what supervision is for."""
+    """Return the error for a broken invariant. It crashes the actor, and the point falls back."""
     return AssertionError(f"unexpected {event!r}")

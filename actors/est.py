@@ -30,7 +30,9 @@ TRANSITIONS: dict[Trigger, tuple[tuple[State, ...], State]] = {
 class EstCore(Core):
     def __init__(self, sci: str, supervisor: str, pause: int = 0) -> None:
         """`pause` and `substate` are for Baseline 4."""
-        self._sci, self._listeners, self._pause = sci, (supervisor, sci), pause
+        self._sci = sci
+        self._listeners = (supervisor, sci)
+        self._pause = pause
         self.state = State.NO_OPERATING_VOLTAGE
         self.substate: Substate | None = None
 

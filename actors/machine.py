@@ -33,7 +33,7 @@ class Behaviour(NamedTuple):
 
 
 def detection_of(inputs: Inputs) -> Detection:
-    """R15: ERROR outranks trailed, which outranks an end position."""
+    """Return what the contacts say. ERROR outranks trailed, and that an end position (R15)."""
     if inputs.left and inputs.right:
         return Detection.ERROR
     if inputs.trailed:
@@ -45,7 +45,8 @@ def detection_of(inputs: Inputs) -> Detection:
 
 class MachineCore(Core):
     def __init__(self, name: str, supervisor: str, behaviour: Behaviour | None = None) -> None:
-        self._name, self._supervisor = name, supervisor
+        self._name = name
+        self._supervisor = supervisor
         self.behaviour = behaviour or Behaviour()
         self.motor: Side | None = None
         self.until: int | None = None
@@ -119,12 +120,13 @@ class MachineCore(Core):
         return effects + self._observe(inputs, detection)
 
     def _debounced(self, contacts: Detection, now: int) -> Detection | None:
-        """An end position must hold. Its loss, and everything else, counts at once."""
+        """Return what to believe. An end position must hold first, and all else counts at once."""
         if contacts is not self.contacts:
             hold = self.behaviour.debounce if contacts in _ENDS else 0
             if self.behaviour.is_split and contacts in (*_ENDS, Detection.ERROR):
                 hold = max(hold, 1)
-            self.contacts, self._believe_at = contacts, now + hold if hold else _PASSED
+            self.contacts = contacts
+            self._believe_at = now + hold if hold else _PASSED
             self._cut_at = min(self._believe_at, now + LONGEST_OVERRUN)
         if self._believe_at == _PASSED:
             return contacts
@@ -132,7 +134,8 @@ class MachineCore(Core):
         return self.detection if is_kept else Detection.NO_END_POSITION
 
     def _follow(self, order: Order, now: int, *, is_supplied: bool) -> list[Effect]:
-        contacts, target = self.contacts, order.target
+        contacts = self.contacts
+        target = order.target
         if target is None or contacts is None or not (self._starting or self.motor):
             return []
         is_barred = (contacts is Detection.ERROR and self._believe_at == _PASSED) or (
@@ -142,15 +145,18 @@ class MachineCore(Core):
         is_there = contacts.at(target) and self.behaviour.stops_on_arrival
         if is_barred or not is_supplied or (is_there and settled_at == _PASSED):
             if self.motor:
-                return [*self._stop(), *[Read()] * bool(self.behaviour.dead_time)]
+                # The dead time runs from the first sample after the stop.
+                return [*self._stop(), Read()] if self.behaviour.dead_time else self._stop()
             self._forget_start()
         if not self._starting:
             return []
         if self._start_at is None:
-            self.until, self._start_at = now + order.budget, self._earliest_start(target, now)
+            self.until = now + order.budget
+            self._start_at = self._earliest_start(target, now)
         if self._start_at != _PASSED or is_there or contacts is Detection.ERROR:
             return []
-        self._starting, self._start_at = False, None
+        self._starting = False
+        self._start_at = None
         self.motor = self._last_ran = target
         self._off_at = None
         return [Drive(target, order.number)]
@@ -167,7 +173,8 @@ class MachineCore(Core):
             effects.append(Note(Topic.MOVEMENT, f"detects {detection}"))
         if inputs.drive_voltage is False and self.drive_voltage is not False:  # Eu.P.1397
             effects.append(Note(Topic.FAULT, "no drive voltage"))
-        self.detection, self.drive_voltage = detection, inputs.drive_voltage
+        self.detection = detection
+        self.drive_voltage = inputs.drive_voltage
         condition = Condition(inputs.operating_voltage, detection is Detection.ERROR)
         if condition != self._condition:
             self._condition = condition
@@ -180,8 +187,10 @@ class MachineCore(Core):
         return [Drive(None)]
 
     def _forget_start(self) -> None:
-        """S2: a start that is still waiting never outlives its order."""
-        self._starting, self._start_at, self.until = False, None, None
+        """Drop a start that is still waiting, which must not outlive its order (S2)."""
+        self._starting = False
+        self._start_at = None
+        self.until = None
 
     def _set_deadline(self) -> None:
         timers = (self.until, self._start_at, self._cut_at, self._believe_at)

@@ -8,7 +8,9 @@ from transport.sci.telegrams import Degraded, Position, Side
 NODE = ""
 """The address of an actor's own node."""
 
-SCI, EST, SUPERVISOR = "sci", "est", "supervisor"
+SCI = "sci"
+EST = "est"
+SUPERVISOR = "supervisor"
 
 Incarnation = tuple[str, int]
 """An actor's name, and how often it has been started."""

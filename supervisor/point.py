@@ -42,7 +42,7 @@ class Rules(NamedTuple):
     non_crucial: frozenset[str]
 
 
-class Machine(NamedTuple):
+class KnownMachine(NamedTuple):
     """What the supervisor knows of one machine."""
 
     name: str
@@ -63,21 +63,26 @@ class SupervisorCore(Core):
     relays = True
 
     def __init__(self, rules: Rules, machines: tuple[str, ...], sci: str, est: str) -> None:
-        self._rules, self._names, self._sci, self._est = rules, machines, sci, est
+        self._rules = rules
+        self._names = machines
+        self._sci = sci
+        self._est = est
         self.target: Side | None = None
         """Where the point is moving to."""
         self.halt()
 
     def halt(self) -> list[Effect]:
         # Eu.P.4641, 4647. The machines stop by themselves, since their lease has ended too.
-        self._machines = tuple(Machine(name) for name in self._names)
+        self._machines = tuple(KnownMachine(name) for name in self._names)
         self._state = State.BOOTING
         self.position: Position | None = None
         """As last reported; None until the point has booted."""
         self.degraded = Degraded.NOT_APPLICABLE
         self.is_able: bool | None = None
         """None where it is not observed, and until the point has booted."""
-        was_moving, self.target, self.deadline = self.target is not None, None, None
+        was_moving = self.target is not None
+        self.target = None
+        self.deadline = None
         self._redriving = False
         self._armed: Side | None = None
         """The last command, for as long as it permits a redrive or a driving again."""
@@ -119,7 +124,9 @@ class SupervisorCore(Core):
 
     def _start(self, target: Side, now: int, verb: str, *, redrive: bool) -> list[Effect]:
         from_end = self.target is None and self.position is Position(target.opposite)
-        self.target, self.deadline, self._redriving = target, now + self._rules.tmax, redrive
+        self.target = target
+        self.deadline = now + self._rules.tmax
+        self._redriving = redrive
         orders = self._order_all(target, self._rules.tmax, commanded=not redrive)
         numbers = tuple(machine.order for machine in self._machines)
         mark = Turning(target, redrive, numbers, from_end)
@@ -154,7 +161,8 @@ class SupervisorCore(Core):
         if not all(machine.confirmed for machine in self._machines):
             return []
         self.position = self._detected()  # Eu.P.4609 to 4612
-        self.degraded, self.is_able = self._degradation(self.position), self._ability()
+        self.degraded = self._degradation(self.position)
+        self.is_able = self._ability()
         return [Send(self._est, Happened(Trigger.BOOTED))]
 
     def _follow_ability(self) -> list[Effect]:
@@ -203,8 +211,8 @@ class SupervisorCore(Core):
         text = f"{self._names[index]} lost its end position: driving it again"
         return [again, Note(Topic.MOVEMENT, text)]
 
-    def _trailed(self, machine: Machine) -> list[Effect]:
-        """R1, R14: a train is in the point, so nothing runs that no command started."""
+    def _trailed(self, machine: KnownMachine) -> list[Effect]:
+        """End what no command has started, since a train is in the point (R1, R14)."""
         self._armed = None
         effects: list[Effect] = [Note(Topic.FAULT, f"{machine.name} is trailed")]
         if self._rules.has_common_drive:  # even a machine that has arrived is powered
@@ -246,7 +254,9 @@ class SupervisorCore(Core):
         return self._report(position)
 
     def _report(self, position: Position) -> list[Effect]:
-        before, self.position, self.degraded = self.degraded, position, self._degradation(position)
+        before = self.degraded
+        self.position = position
+        self.degraded = self._degradation(position)
         report = Send(self._sci, PositionReport(position, self.degraded))
         if self.degraded is before or self.degraded.side is None:
             return [report]
@@ -282,8 +292,8 @@ class SupervisorCore(Core):
         machine = self._machines[index]
         number = machine.order + 1
         known = (machine.detection, machine.is_able, machine.settling)
-        self._put(index, Machine(machine.name, number, commanded, False, *known))
+        self._put(index, KnownMachine(machine.name, number, commanded, False, *known))
         return Send(machine.name, Order(number, target, budget, commanded))
 
-    def _put(self, index: int, machine: Machine) -> None:
+    def _put(self, index: int, machine: KnownMachine) -> None:
         self._machines = (*self._machines[:index], machine, *self._machines[index + 1 :])

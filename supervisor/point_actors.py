@@ -44,7 +44,8 @@ def _core(point: PointConfig, actor: str) -> Core:
 
 
 def _rules(point: PointConfig) -> Rules:
-    profile, baseline = point.profile, point.baseline
+    profile = point.profile
+    baseline = point.baseline
     return Rules(
         tmax=micros(point.tmax),
         if_trailed=baseline.displaced if profile.reports_trailed else Position.NO_END_POSITION,

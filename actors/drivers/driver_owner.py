@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Callable
 
 from actors.drivers.interface import Driver
-from actors.drivers.owner import MAX_STUCK, NodeView, Owner, trouble_of
-from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, Permit, Reading, Trouble
+from actors.drivers.owner import MAX_STUCK, NodeView, OwnedOutput, Owner, trouble_of
+from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Permit, Reading, Trouble
 from transport.durations import MS, SECOND, earliest, micros
 
 _REOPEN = 50 * MS
@@ -44,8 +44,8 @@ class DriverOwner(Owner):
     def machines(self) -> tuple[MachineIo, ...]:
         return (self._io,)
 
-    def outputs(self) -> list[tuple[MachineIo, Output]]:
-        return [(self._io, output) for output in self._outputs]
+    def outputs(self) -> list[OwnedOutput]:
+        return [OwnedOutput(self._io, output) for output in self._outputs]
 
     def close(self) -> None:
         driver = self._driver
@@ -83,7 +83,7 @@ class DriverOwner(Owner):
     def _serve(self, driver: Driver) -> int:
         io = self._io
         clock = self.node.now
-        if self._holds_off(driver):
+        if self._keep_off_while_stuck(driver):
             return clock() + self.node.timing.longest_poll
         permit = io.permit(clock())
         if not self._is_known or self._running not in (None, permit):
@@ -110,13 +110,17 @@ class DriverOwner(Owner):
     def _sample(self, driver: Driver, now: int) -> None:
         inputs = driver.read()
         wait = driver.next_read()
-        self._require_place()
+        self._end_if_replaced()
         self._io.offer(Reading(now), inputs)
         soonest = NEVER if wait is None else self.node.now() + micros(wait)
         self._read_at = min(soonest, now + self._longest_wait)
 
-    def _holds_off(self, driver: Driver) -> bool:
-        """It serves nobody while a stuck call may still switch on, or one more must not hang."""
+    def _keep_off_while_stuck(self, driver: Driver) -> bool:
+        """Switch off and return True if the machine cannot be served just now.
+
+        That is while a stuck call may still switch on, or so many calls are stuck that no further
+        one may be risked.
+        """
         stuck = self.predecessors = [each for each in self.predecessors if not each.has_ended]
         may_switch_on = any(each.is_switching_on for each in self._outputs)
         if not may_switch_on and len(stuck) < MAX_STUCK:
@@ -127,9 +131,9 @@ class DriverOwner(Owner):
         return True
 
     def _switch_off(self, driver: Driver, *, is_final: bool = True) -> None:
-        self._require_place()
+        self._end_if_replaced()
         driver.drive(None)
-        self._require_place()
+        self._end_if_replaced()
         now = self.node.now()
         curve = driver.curve() if self._running else ()
         for output in self._outputs:
@@ -140,7 +144,7 @@ class DriverOwner(Owner):
         self._running = None
 
     def _switch_on(self, driver: Driver, permit: Permit) -> None:
-        self._require_place()
+        self._end_if_replaced()
         output = self._io.outputs[permit.side]
         self._io.tracks = int(driver.measures)
         if self._io.start(output, permit, self.node.now()):
@@ -152,7 +156,7 @@ class DriverOwner(Owner):
                 output.is_switching_on = False
             if self.is_abandoned:  # the call was stuck, and may have landed after the cut
                 driver.drive(None)
-            self._require_place()
+            self._end_if_replaced()
 
     def _may_switch_on(self) -> bool:
         now = self.node.now()
@@ -162,7 +166,7 @@ class DriverOwner(Owner):
             return False
         return permit is not None and permit is self._running
 
-    def _require_place(self) -> None:
-        """A step that was stuck must not speak for the machine once a successor does."""
+    def _end_if_replaced(self) -> None:
+        """End a step that was stuck, since a successor speaks for the machine by now."""
         if self.is_abandoned:
             raise InterruptedError

@@ -38,14 +38,15 @@ class Driver(ABC):
         """Sample the contacts. The sample must be newer than the last `drive`."""
 
     def next_read(self) -> float | None:
-        """Seconds until the next `read`, or None if nothing will change by itself."""
+        """Return the seconds until the next `read`, or None if nothing will change by itself."""
         return 0.01
 
     def measure(self) -> Load | None:
+        """Return what the motor draws now, or None for a missed sample."""
         return None
 
     def curve(self) -> Sequence[Load]:
-        """For a device that samples by itself: the run that has just ended."""
+        """Return the loads of the run that has just ended, if the device samples by itself."""
         return ()
 
     def close(self) -> None:  # noqa: B027  # a driver may have nothing to free

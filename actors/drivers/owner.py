@@ -27,6 +27,11 @@ class NodeView(NamedTuple):
         return now < self.turned_at() + self.timing.lease
 
 
+class OwnedOutput(NamedTuple):
+    io: MachineIo
+    output: Output
+
+
 class Owner(ABC):
     """Whoever runs it calls `step` at `due`, after `wake`, and when its connection has input."""
 
@@ -51,7 +56,7 @@ class Owner(ABC):
     def machines(self) -> Sequence[MachineIo]: ...
 
     @abstractmethod
-    def outputs(self) -> Sequence[tuple[MachineIo, Output]]:
+    def outputs(self) -> Sequence[OwnedOutput]:
         """Return the outputs on this device, each with its machine."""
 
     @property
@@ -86,7 +91,7 @@ class Owner(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """Free the device. It may come twice, and from another thread while a step is stuck."""
+        """Free the device. It may be called twice, and from another thread during a stuck step."""
 
     @abstractmethod
     def _step(self, now: int) -> int:

@@ -8,14 +8,14 @@ from transport.threads import Flag, Threads
 
 
 def start(owner: Owner, threads: Threads) -> None:
-    """Raises RuntimeError if the process is out of threads."""
+    """Run the owner's steps on a new thread. Raise RuntimeError if there can be no more."""
     woken = threads.flag()
     owner.wake = woken.set
     threads.start_for_driver(owner.name, functools.partial(_run, owner, woken))
 
 
 def close(owner: Owner, threads: Threads) -> None:
-    """Closing may be stuck behind the very call that hung, so nobody waits for it."""
+    """Close the owner on a new thread, since closing may be stuck behind the call that hung."""
     owner.wake()
     threads.start_for_driver(f"closing {owner.name}", owner.close)
 

@@ -26,13 +26,13 @@ def names() -> list[str]:
 
 
 def settings_of(name: str) -> type[Any]:
-    """Modbus has no `Driver`, since its owner serves many machines at once."""
+    """Return the class of a driver's keys. Modbus has keys, but no `Driver`."""
     return ModbusSettings if name == "modbus" else find(name).Settings
 
 
 @functools.cache
 def find(name: str) -> type[Driver]:
-    """Raises KeyError for an unknown name, and whatever importing the driver raises."""
+    """Return the driver. Raise KeyError for an unknown name, and whatever its import raises."""
     if name in _added:
         return _added[name]
     module, _, attribute = (_BUILT_IN.get(name) or _installed()[name]).partition(":")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from actors.samples import Inputs
 from transport.settings import Range, SettingError
@@ -10,6 +10,14 @@ from transport.settings import Range, SettingError
 T = TypeVar("T")
 Number = Annotated[int, Range(0, 0xFFFF)]
 InputName = Literal["left", "right", "trailed", "drive_voltage", "operating_voltage"]
+
+
+class Claim(NamedTuple):
+    """A wire that no other machine may use."""
+
+    key: str
+    """The key of the station file that names it."""
+    wire: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +44,7 @@ def check_wiring(
     inverted: tuple[str, ...],
     spell: Callable[[T], str] = str,
 ) -> None:
+    """Refuse a signal that is used twice or inverted and not wired, and sort `inverted`."""
     for table, wired in ((key, outputs), ("inputs", inputs)):
         signals = list(wired.values())
         if twice := [signal for signal in signals if signals.count(signal) > 1]:
@@ -47,4 +56,5 @@ def check_wiring(
 
 
 def sample(wired: dict[str, int], inverted: tuple[str, ...], levels: Mapping[int, int]) -> Inputs:
+    """Return what the levels of these numbered inputs mean."""
     return Inputs(**{name: levels[number] != (name in inverted) for name, number in wired.items()})

@@ -17,9 +17,10 @@ from pykka.messages import _ActorStop
 from actors.core import Effect, Event, Expired, Lease, Note, unexpected
 from actors.drivers.failures import Killed, describe
 from actors.messages import Crashed, Envelope, Incarnation, Poison, Started, point_of
-from actors.runtime.dispatcher import Dispatcher, MailboxFull, Task, Watched
+from actors.runtime.dispatcher import Dispatcher, MailboxFull
 from actors.runtime.guard import Guard
 from actors.runtime.snapshots import Snapshot
+from actors.runtime.task import Task, Watched
 from actors.runtime.workload import Workload
 from transport.bus.packing import own_unpacker, pack
 

@@ -9,21 +9,16 @@ A turn that does not end is left to its thread, and the rounds go on with a new 
 """
 
 import contextlib
-import heapq
-import itertools
 import threading
-from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Sequence
-from enum import IntEnum
-from typing import ClassVar
 
-from actors.drivers.permits import LONG_AGO, NEVER
+from actors.drivers.permits import NEVER
+from actors.runtime.task import Role, Task, Watched
+from actors.runtime.timers import Timers
 from transport.bus.mailbox import Mailbox
 from transport.durations import MS
 from transport.threads import Threads
 
-MAX_MAIL = 1000
 IDLE = b""
 """The mail that a task gets from `tell_when_idle`."""
 _STUCK_AFTER = 4 * MS
@@ -41,51 +36,9 @@ _PAUSE = 50
 """A thread that makes many short system calls takes the interpreter back before another has woken.
 Without a pause, owners with threads of their own would starve, and cut their motors late."""
 
-Watched = Sequence[tuple[int, ...]]
-"""Descriptors, each with ZeroMQ's event flag, and anything else that shows it to be a new one."""
-
 
 class MailboxFull(Exception):
     """The receiver has stopped reading."""
-
-
-class Role(IntEnum):
-    """What a task is, in the order in which a round serves them."""
-
-    DEVICE = 0
-    NODE = 1
-    ACTOR = 2
-
-
-class Task(ABC):
-    role: ClassVar[Role] = Role.ACTOR
-    max_mail: ClassVar[int] = MAX_MAIL
-
-    def __init__(self, address: bytes = b"") -> None:
-        self.address = address
-        # Each turn sets these.
-        self.due: int | None = None
-        self.watched: Watched = ()
-        """An actor's descriptors are those of a link."""
-        self.routine_until = LONG_AGO
-        """A device that only polls lets others go first until this time, unless it is woken."""
-        self.has_ended = False
-        # The dispatcher keeps these.
-        self.registered: Watched = ()
-        self.armed: int | None = None
-        self.is_woken = False
-        self.is_away = False
-        """Its turn is stuck, on a thread that has been replaced."""
-        self.posted = 0
-        self.delivered = 0
-        self.parked: deque[bytes | None] = deque()
-
-    @abstractmethod
-    def turn(self, mail: bytes | None) -> None:
-        """Handle one message, or else a timer, a wake-up or input. It never raises."""
-
-    def review(self) -> None:  # noqa: B027
-        """Put `due` off if it need not have come yet, which costs less than a turn."""
 
 
 class _Abandoned(BaseException):
@@ -93,7 +46,7 @@ class _Abandoned(BaseException):
 
 
 class Dispatcher:
-    """Any thread may call its public methods."""
+    """Gives tasks their turns. Any thread may call its public methods."""
 
     def __init__(self, threads: Threads, mailbox: Mailbox) -> None:
         self.threads = threads
@@ -108,8 +61,7 @@ class Dispatcher:
         self._links: deque[Task] = deque()
         self._awaiting_idle: deque[Task] = deque()
         self._returned: deque[Task] = deque()
-        self._timers: list[tuple[int, int, Task]] = []
-        self._numbers = itertools.count()
+        self._timers = Timers()
         self._watchers: dict[int, Task] = {}
         self._current: dict[tuple[Task, int], bool] = {}
         """The turn that is under way, and when it began. Who takes it out decides who goes on."""
@@ -263,7 +215,7 @@ class Dispatcher:
         if self._mailbox.waiting or any(queues):
             until: int | None = 0
         else:
-            until = self._timers[0][0] if self._timers else None
+            until = self._timers.next_due
         asleep_at = self._now()
         ready = self._poller.wait(until, with_links=not self._links)
         self.is_asleep = False
@@ -277,29 +229,18 @@ class Dispatcher:
                 self._links.append(task)
             else:
                 self._queue(task, now)
-        self._wake_due(now)
+        for task in self._timers.take_due(now):
+            self._queue(task, now)
         return now
 
-    def _wake_due(self, now: int) -> None:
-        timers = self._timers
-        while timers and timers[0][0] <= now:
-            at, _, task = heapq.heappop(timers)
-            if at == task.armed:
-                task.armed = None
-                if not task.is_away:
-                    task.review()
-                if task.due is not None and task.due > now:
-                    self._arm(task, task.due)
-                elif task.due is not None:
-                    self._queue(task, now)
-
     def _queue(self, task: Task, now: int) -> None:
+        """Queue a task that is due or has input: among the routine polls, if it only polls."""
         if now >= task.routine_until:
             self.wake(task)
             return
         self._routine[task] = None
         if task.armed is None and task.routine_until < NEVER:
-            self._arm(task, task.routine_until)
+            self._timers.arm(task, task.routine_until)
 
     def _deliver(self) -> int:
         address, data = self._mailbox.receive()
@@ -336,10 +277,11 @@ class Dispatcher:
         return now
 
     def _settle(self, task: Task) -> None:
+        """Wait for the descriptors and the time that the task's turn has set."""
         if task.watched != task.registered:
             self._register(task, task.watched)
         if task.due is not None and (task.armed is None or task.due < task.armed):
-            self._arm(task, task.due)
+            self._timers.arm(task, task.due)
         if task.has_ended:
             self._receivers.pop(task.address, None)
 
@@ -353,12 +295,11 @@ class Dispatcher:
         while task.parked:
             self._turn(task, task.parked.popleft())
 
-    def _arm(self, task: Task, due: int) -> None:
-        task.armed = due
-        heapq.heappush(self._timers, (due, next(self._numbers), task))
-
     def _register(self, task: Task, watched: Watched) -> None:
-        """Another thread may have closed a descriptor, and its number may be in use again."""
+        """Wait for these descriptors in place of the task's former ones.
+
+        Another thread may have closed a descriptor, and its number may be in use again.
+        """
         for descriptor, *_ in task.registered:
             if self._watchers.get(descriptor) is task:
                 del self._watchers[descriptor]

@@ -36,6 +36,7 @@ class Guard:
         """When the news arose that is being handled."""
 
     def handle(self, event: Envelope | Event, now: int, lease: Lease) -> list[Effect]:
+        """Return the core's effects for an event, unless the event or the lease is out of date."""
         self._began = self.cause = now
         effects = self._follow(lease, now)
         if isinstance(event, Envelope):
@@ -67,11 +68,14 @@ class Guard:
         return Envelope(self.name, NODE, self.incarnation, self.boot, 0, self._began, body)
 
     def _follow(self, lease: Lease, now: int) -> list[Effect]:
+        """Halt the core if its boot has changed, or its lease has run out."""
         effects: list[Effect] = []
         boot = 0 if lease.boot == self._lapsed else lease.boot
         if boot != self.boot:
             effects = self.core.halt()
-            self.boot, self._sent, self._seen = boot, {}, {}
+            self.boot = boot
+            self._sent = {}
+            self._seen = {}
         if self.boot and now >= lease.until:
             effects += self._lapse(f"the lease of {self.name} ran out: a node stalled or was lost")
         return effects
@@ -81,6 +85,7 @@ class Guard:
         return seen is not None and (envelope.incarnation, envelope.sequence) <= seen
 
     def _admit(self, envelope: Envelope, now: int) -> str | None:
+        """Count a message in. Return what is wrong with it, if it is late or one was lost."""
         sender = envelope.sender
         if sender == NODE:
             return None
@@ -95,10 +100,12 @@ class Guard:
 
     def _lapse(self, reason: str) -> list[Effect]:
         effects = [*self.core.halt(), self.to_node(Fault(reason))]
-        self._lapsed, self.boot = self.boot, 0
+        self._lapsed = self.boot
+        self.boot = 0
         return effects
 
     def _step(self, event: Event, now: int) -> list[Effect]:
+        """Step the core, and put what it sends into envelopes."""
         born = self.cause if self.core.relays else self._began
         effects: list[Effect] = []
         for effect in self.core.step(event, now):

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from actors.runtime.dispatcher import Role, Task
+from actors.runtime.task import Role, Task
 from transport.threads import READABLE
 
 

@@ -20,7 +20,7 @@ class _Waiting(NamedTuple):
 
 
 class LinkBacklog:
-    """A command that has waited is let through only with the rest of the link's input in view."""
+    """Events in order. A command that has waited passes only once the link has been read empty."""
 
     def __init__(self, limit: int) -> None:
         """No command is let through that may have waited for `limit`."""
@@ -40,7 +40,7 @@ class LinkBacklog:
         self._waiting.append(_Waiting(event, is_command, self.unread_since))
 
     def drop_superseded(self, now: int) -> None:
-        """Once the first has waited too long, drops each command that another directly follows."""
+        """Once the first has waited too long, drop each command that another directly follows."""
         if self._waiting and now - self._waiting[0].since >= _PATIENCE:
             pairs = itertools.pairwise(self._waiting)
             kept = [each for each, then in pairs if not (each.is_command and then.is_command)]
@@ -56,7 +56,7 @@ class LinkBacklog:
         return None
 
     def clear(self, now: int) -> None:
-        """The connection is over."""
+        """Drop everything, since the connection is over."""
         self._waiting.clear()
         if self.unread_since is not None:
             self.unread_since = now

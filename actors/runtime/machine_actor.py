@@ -39,7 +39,7 @@ class MachineActor(PointActor):
         """When the news arose that the awaited sample is for, under the boot of that news."""
 
     def on_start(self) -> None:
-        """The node hears of the start only once there is a first sample."""
+        """Ask for a first sample. The node hears of the start only once that has come."""
         self._wake_owners()
         self.on_wake()
 
@@ -91,7 +91,7 @@ class MachineActor(PointActor):
                 super().act(effect)
 
     def _take_news_first(self, *, is_order: bool) -> None:
-        """An order or a timer asks for a new sample, which would hide one that has come (S1)."""
+        """Feed a waiting sample before an order or a timer asks for a new one and hides it (S1)."""
         deadline = self._core.deadline
         will_read = is_order or (deadline is not None and self.now() >= deadline)
         if will_read and self._access.inputs() not in (None, self._last):

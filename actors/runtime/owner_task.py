@@ -1,7 +1,8 @@
 """Runs a Modbus owner, which never blocks, on the node's dispatcher."""
 
 from actors.drivers.modbus.owner import ModbusOwner
-from actors.runtime.dispatcher import Dispatcher, Role, Task
+from actors.runtime.dispatcher import Dispatcher
+from actors.runtime.task import Role, Task
 
 
 class OwnerTask(Task):

@@ -7,20 +7,20 @@ _INTERVAL = 10 * MS
 
 
 class Throttle:
-    """Each telegram taken in is a debt, paid by an answer or by time.
+    """Each telegram taken in costs an interval, which an answer to it gives back.
 
-    An interlocking that waits for its answers is never slowed.
+    So an interlocking that waits for its answers is never slowed.
     """
 
     def __init__(self) -> None:
-        self._paid_at = 0
+        self._free_at = 0
 
     @property
     def opens_at(self) -> int:
-        return self._paid_at - _BURST * _INTERVAL
+        return self._free_at - _BURST * _INTERVAL
 
     def taken(self, now: int) -> None:
-        self._paid_at = max(self._paid_at, now) + _INTERVAL
+        self._free_at = max(self._free_at, now) + _INTERVAL
 
     def answered(self) -> None:
-        self._paid_at -= _INTERVAL
+        self._free_at -= _INTERVAL

@@ -12,7 +12,7 @@ from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.interface import DriverError
 from actors.drivers.modbus.connections import connection_for
 from actors.drivers.modbus.keys import table_of
-from actors.drivers.modbus.owner import Connection, cause_of
+from actors.drivers.modbus.owner import Awaited, Connection, cause_of
 from actors.drivers.modbus.pdu import Frame, Request, decode_answer, encode_request
 from actors.drivers.modbus.rtu_line import silence, transfer_time
 from actors.drivers.modbus.settings import Part
@@ -90,7 +90,9 @@ class _Caller:
 
 
 def _wait(connection: Connection, give_up: int, problem: str) -> None:
-    number, is_writing = connection.descriptor() or (-1, False)
+    awaited = connection.descriptor() or Awaited(-1, is_writing=False)
+    number = awaited.descriptor
+    is_writing = awaited.is_writing
     poll = select.poll()
     poll.register(number, select.POLLOUT if is_writing else select.POLLIN)
     if (left := give_up - clock.now()) <= 0 or not poll.poll(left / MS):

@@ -32,6 +32,12 @@ class HeldMachine:
     def may_be_on(self) -> bool:
         return any(output.state.may_be_on for output in self.io.outputs.values())
 
+    @property
+    def is_shown_off(self) -> bool:
+        """Whether it has been seen to be off since its actor's permit was revoked."""
+        assert self.io.awaited_since is not None
+        return self.is_off_since(self.io.awaited_since)
+
     def is_off_since(self, since: int) -> bool:
         """Whether its devices have all answered since then, and its outputs are off."""
         outputs = self.io.outputs.values()

@@ -14,6 +14,7 @@ from actors.drivers.modbus.signals import Line
 from actors.drivers.owner import NodeView, Owner
 from actors.drivers.permits import LONG_AGO, NEVER, Access, MachineIo, Output, Trouble
 from actors.messages import Poison
+from actors.runtime.machine_actor import Grant
 from supervisor.config.clashes import wiring_clashes
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.devices.lines import LineResolver
@@ -23,7 +24,14 @@ from supervisor.devices.owners import OwnerFailure
 from supervisor.devices.places import Entry, ModbusPlace, places_of
 from supervisor.devices.sample_ages import SampleAges
 from supervisor.devices.wiring import Device, DeviceHost, Wiring
-from supervisor.supervision.effects import DeviceFailed, DeviceNews, Retired
+from supervisor.supervision.effects import (
+    DeviceFailed,
+    DeviceNews,
+    GaveUp,
+    OutputsOff,
+    Retired,
+    StillWaiting,
+)
 from supervisor.supervision.supply import NEVER_SAMPLED, Sampled
 from transport.durations import SECOND
 from transport.sci.telegrams import Side
@@ -89,21 +97,22 @@ class Machines:
         self._revoke(held, now)
         self.due = now
 
-    def grant(
-        self, actor: str, lease: Callable[[], Lease], now: int
-    ) -> tuple[Callable[[], None], Access, Owner | None]:
-        """Return what wakes the machine's owners, its actor's access, and a simulated owner."""
+    def grant(self, actor: str, lease: Callable[[], Lease], now: int) -> Grant:
+        """Give a new actor its access to the machine."""
         held = self._held[actor]
         io = held.io
         access = Access(lease, now, len(io.sampled_at))
         access.failure = self._clashes.get(actor)  # it may have shown while the actor was down
         io.access = access
-        return lambda: io.wake_owners(), access, held.simulated
+        return Grant(lambda: io.wake_owners(), access, held.simulated)
 
     def tend(
         self, station: StationConfig, busy: Iterable[str], now: int, resumed_at: int
     ) -> DeviceNews:
-        """`busy` are the actors in a handler. The node's last pause ended at `resumed_at`."""
+        """Follow names, retirements, owners and samples, and return the news.
+
+        `busy` are the actors in a handler. The node's last pause ended at `resumed_at`.
+        """
         self.due = NEVER
         events = self._events
         self._events = []
@@ -135,7 +144,7 @@ class Machines:
             for row in self.table.unused
         }
         for actor, retirement in self._retiring.items():
-            if self._held[actor].may_be_on and retirement.told and retirement.told.problem:
+            if self._held[actor].may_be_on and isinstance(retirement.told, StillWaiting):
                 found[actor] = retirement.told.problem
         return found
 
@@ -282,18 +291,11 @@ class Machines:
             held = self._held[actor]
             if held.simulated is not None and held.simulated.due <= now:
                 held.io.wake_owners()  # it has no actor to do that
-            is_overdue = now >= max(retirement.since, resumed_at) + self._patience(held, retirement)
-            is_done, trouble = self._progress(held, for_good=retirement.for_good)
-            if is_done:
-                result = Retired(actor)
-                if held.io.outputs:
-                    held.io.note_if_off()
-            elif trouble is not None or is_overdue:
-                text, broken = trouble or Trouble("its device does not answer")
-                result = Retired(actor, text, broken, is_overdue, held.may_be_on)
-            else:
+            if (result := self._result(held, retirement, now, resumed_at)) is None:
                 continue
-            if is_done or (retirement.for_good and is_overdue):
+            if isinstance(result, OutputsOff) and held.io.outputs:
+                held.io.note_if_off()
+            if not isinstance(result, StillWaiting):
                 del self._retiring[actor]
                 held.io.awaited_since = None
                 held.has_left = retirement.for_good
@@ -302,6 +304,22 @@ class Machines:
             if result != retirement.told:
                 retirement.told = result
                 yield result
+
+    def _result(
+        self, held: HeldMachine, retirement: _Retirement, now: int, resumed_at: int
+    ) -> Retired | None:
+        """Return how the retirement stands, or None if there is nothing to say yet."""
+        actor = held.config.actor
+        if self._is_ready(held, for_good=retirement.for_good):
+            return OutputsOff(actor)
+        is_overdue = now >= max(retirement.since, resumed_at) + self._patience(held, retirement)
+        trouble = self._obstacle(held)
+        if trouble is None and not is_overdue:
+            return None
+        trouble = trouble or Trouble("its device does not answer")
+        if is_overdue and retirement.for_good:
+            return GaveUp(actor, trouble.text, held.may_be_on)
+        return StillWaiting(actor, trouble.text, trouble.broken)
 
     def _patience(self, held: HeldMachine, retirement: _Retirement) -> int:
         """Return how long a retirement may take before it counts as a problem in itself.
@@ -312,21 +330,26 @@ class Machines:
         timing = self._view.timing
         return timing.lease if retirement.for_good or held.may_be_on else timing.start_patience
 
-    def _progress(self, held: HeldMachine, *, for_good: bool) -> tuple[bool, Trouble | None]:
-        """Return whether the machine may leave, or get a new actor, and if not then why."""
+    def _is_ready(self, held: HeldMachine, *, for_good: bool) -> bool:
+        """Whether the machine may leave, or get a new actor."""
         actor = held.config.actor
         if actor in self._unattached:
-            obstacle = self._unattached[actor]
-            return for_good, Trouble(obstacle) if obstacle else None
-        assert held.io.awaited_since is not None
-        if not held.is_off_since(held.io.awaited_since):
-            return False, held.io.trouble
-        if for_good:
-            return True, None
-        if actor in self._clashes:
-            return False, Trouble(self._clashes[actor])
+            return for_good
+        if not held.is_shown_off:
+            return False
         is_recorded = all(output.is_recorded for output in held.io.outputs.values())
-        return is_recorded, Trouble(self.record_problem) if self.record_problem else None
+        return for_good or (is_recorded and actor not in self._clashes)
+
+    def _obstacle(self, held: HeldMachine) -> Trouble | None:
+        """Return why the machine is not ready, if that is known."""
+        actor = held.config.actor
+        if actor in self._unattached:
+            text = self._unattached[actor]
+        elif not held.is_shown_off:
+            return held.io.trouble
+        else:
+            text = self._clashes.get(actor, self.record_problem)
+        return Trouble(text) if text else None
 
     def _is_still_wanted(self, held: HeldMachine) -> bool:
         point = self._station.points.get(held.config.actor.rpartition("/")[0])
@@ -373,7 +396,10 @@ class Machines:
                 self.resolver.ask(place.line)
 
     def _follow_moves(self, now: int) -> Iterator[DeviceFailed]:
-        """The module at an old address may be another, so its outputs stay in the table."""
+        """Fail each machine whose module's name now leads elsewhere, and detach it.
+
+        The module at the old address may be another, so its outputs stay in the table.
+        """
         for held in self._held.values():
             if held.lines is None or held.lines == (lines := self._lines_of(held)):
                 continue

@@ -21,7 +21,7 @@ class OwnerHost(Protocol):
         """Run its steps until it is abandoned, and set its `wake`."""
 
     def close_owner(self, owner: Owner) -> None:
-        """Must not wait for it."""
+        """Close the owner, without waiting for that."""
 
 
 class OwnerFailure(NamedTuple):
@@ -120,7 +120,7 @@ class OwnerSupervisor:
         return None
 
     def _may_try_again(self, now: int) -> bool:
-        """S3: for as long as a motor may be on, more threads are risked, ever more seldom."""
+        """Whether to risk one more thread: ever more seldom, while a motor may be on (S3)."""
         return (
             _may_be_on(self._stuck[-1])
             and len(self._stuck) < _MAX_STUCK_FOR_AN_OFF

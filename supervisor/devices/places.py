@@ -18,7 +18,7 @@ from transport.settings import Address
 
 class Resolver(Protocol):
     def line(self, line: Line) -> Line | None:
-        """Return it with a numeric address or a port's real path, or None if that is not known."""
+        """Return the line with a numeric address or a port's real path, if that is known."""
 
 
 class _Place(Struct, frozen=True, tag_field="driver", forbid_unknown_fields=True):

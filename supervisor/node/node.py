@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from actors.core import Note, Topic
 from actors.drivers.failures import describe
 from actors.messages import NODE, Envelope, point_of
-from actors.runtime.dispatcher import IDLE, Dispatcher, Role, Task
+from actors.runtime.dispatcher import IDLE, Dispatcher
+from actors.runtime.task import Role, Task
 from supervisor.devices.machines import Machines
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.links import Links

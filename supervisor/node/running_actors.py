@@ -12,7 +12,7 @@ from actors.runtime.actor import NodeServices
 from actors.runtime.dispatcher import Dispatcher, MailboxFull
 from actors.runtime.est_actor import EstActor
 from actors.runtime.guard import Guard
-from actors.runtime.machine_actor import Grant, MachineActor
+from actors.runtime.machine_actor import MachineActor
 from actors.runtime.sci_actor import SciActor
 from actors.runtime.snapshots import Snapshot
 from actors.runtime.workload import Workload
@@ -22,7 +22,7 @@ from supervisor.devices.machines import Machines
 from supervisor.node.links import Links
 from supervisor.node.log_writer import LogWriter
 from supervisor.point_actors import guard_for
-from supervisor.supervision.effects import Retired
+from supervisor.supervision.effects import OutputsOff
 from supervisor.supervision.node_core import NodeCore
 from supervisor.supervisor_actor import SupervisorActor
 from transport.bus.packing import pack
@@ -65,7 +65,7 @@ class RunningActors:
     def retire(self, actor: str, now: int, *, for_good: bool) -> None:
         self.stop(actor)
         if (machine := self.core.groups[point_of(actor)].point.machine(actor)) is None:
-            self.core.retired(Retired(actor), now)
+            self.core.retired(OutputsOff(actor), now)
         else:
             self.machines.retire(machine, now, for_good=for_good)
 
@@ -77,7 +77,7 @@ class RunningActors:
                 self.links.revoke(point_of(actor))
 
     def send(self, envelope: Envelope) -> None:
-        """Mail for an actor that is down is dropped: its point has fallen back."""
+        """Deliver an envelope. One for an actor that is down is dropped: its point has failed."""
         receiver = envelope.receiver
         if (reference := self.running.get(receiver)) is not None:
             try:
@@ -101,8 +101,8 @@ class RunningActors:
         services = self._services
         if point.machine(guard.name) is not None:
             lease = functools.partial(self.core.lease, point.name)
-            granted = self.machines.grant(guard.name, lease, self.dispatcher.threads.now())
-            return MachineActor.start(guard, services, Grant(*granted))
+            grant = self.machines.grant(guard.name, lease, self.dispatcher.threads.now())
+            return MachineActor.start(guard, services, grant)
         if isinstance(guard.core, PdiCore):
             hold = self.links.hold(point)
             open_link = functools.partial(self.links.open, point, hold)

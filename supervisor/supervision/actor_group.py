@@ -1,4 +1,4 @@
-"""One node's share of one point: its actors there, and the lease that they work under."""
+"""The actors that one node runs for one point, and the lease that they work under."""
 
 from abc import ABC, abstractmethod
 
@@ -18,21 +18,30 @@ from actors.messages import (
 )
 from supervisor.config.checksums import css, machine_data
 from supervisor.config.model import PointConfig
-from supervisor.supervision.effects import Log, NodeEffect, Retire, Retired
+from supervisor.supervision.effects import (
+    GaveUp,
+    Log,
+    NodeEffect,
+    OutputsOff,
+    Retire,
+    Retired,
+    StillWaiting,
+)
 from supervisor.supervision.restarts import Child, Life
 from supervisor.supervision.supply import NEVER_SAMPLED, Conditions, Sampled
 from transport.durations import earliest
 
 
 class ActorGroup(ABC):
-    """Methods gather their effects; `settle` draws the conclusions and hands them all over."""
+    """A point's actors on one node. Its methods gather effects, and `settle` hands them over."""
 
     peers: tuple[str, ...]
     """The nodes whose loss this group does not survive."""
 
     def __init__(self, point: PointConfig, node: str, now: int) -> None:
         self.point = point
-        self.css, self.data = css(point), machine_data(point)
+        self.css = css(point)
+        self.data = machine_data(point)
         self.children = {
             actor: Child(actor, point.supervision.max_restarts)
             for actor, place in point.placement.items()
@@ -59,7 +68,8 @@ class ActorGroup(ABC):
         An actor that runs must first show that it is sound, or the change would hide a hang (S4).
         """
         self._withdraw()
-        self.is_leaving, self._staying = True, frozenset(self.children)
+        self.is_leaving = True
+        self._staying = frozenset(self.children)
         for name, child in self.children.items():
             child.is_leaving = True
             if child.is_current(child.incarnation):
@@ -109,16 +119,23 @@ class ActorGroup(ABC):
 
     def retired(self, result: Retired, now: int) -> None:
         if self.is_leaving:
-            # It waits no longer than a lease: the new data may be there to replace a dead module.
-            if result.problem is None or result.is_overdue:
-                self._staying -= {result.actor}
-            child = self.children[result.actor]
-            if result.is_overdue and (result.may_be_on or child.incarnation > child.inherited):
-                self.fail(f"{result.actor} could not be switched off: {result.problem}")
+            self._let_leave(result)
+        elif isinstance(result, OutputsOff):
+            self._effects += self.children[result.actor].retired(now)
+        else:
+            self._effects += self.children[result.actor].still_waiting(result.problem)
+            if isinstance(result, StillWaiting) and result.is_broken:
+                self.fail(f"{result.actor} failed to start: {result.problem}")
+
+    def _let_leave(self, result: Retired) -> None:
+        """Wait no longer than a lease, since the new data may be there to replace a dead module."""
+        if isinstance(result, StillWaiting):
             return
-        self._effects += self.children[result.actor].retired(result, now)
-        if result.broken:
-            self.fail(f"{result.actor} failed to start: {result.problem}")
+        self._staying -= {result.actor}
+        child = self.children[result.actor]
+        has_run = child.incarnation > child.inherited
+        if isinstance(result, GaveUp) and (result.may_be_on or has_run):
+            self.fail(f"{result.actor} could not be switched off: {result.problem}")
 
     def tick(self, now: int) -> None:
         for child in self.children.values():
@@ -129,16 +146,17 @@ class ActorGroup(ABC):
 
     def settle(self, now: int) -> list[NodeEffect]:
         self._conclude(now)
-        effects, self._effects = self._effects, []
+        effects = self._effects
+        self._effects = []
         return effects
 
     @abstractmethod
     def fail(self, reason: str) -> None:
-        """The one place that decides what a failure leads to (S4)."""
+        """Halt the point for a failure. Nothing else decides what a failure leads to (S4)."""
 
     @abstractmethod
     def stop(self) -> None:
-        """Halt for good, since the node is stopping."""
+        """Halt, and never boot again, since the node is stopping."""
 
     @abstractmethod
     def peer_joined(self, node: str, now: int) -> None: ...
@@ -148,7 +166,7 @@ class ActorGroup(ABC):
 
     @abstractmethod
     def _begin_again(self, now: int) -> None:
-        """News has come of a failure that the last reset covers: boot once more."""
+        """Boot once more, since news has come of a failure that the last reset covers."""
 
     @abstractmethod
     def _conclude(self, now: int) -> None: ...
@@ -160,6 +178,7 @@ class ActorGroup(ABC):
         pass
 
     def _missing(self) -> str | None:
+        """Say which part keeps the group from booting, if any does."""
         if self.is_leaving:
             return "new data are being installed"
         absent = [child for child in self.children.values() if child.life is not Life.RUNNING]

@@ -29,17 +29,30 @@ class EndLink(Struct, frozen=True):
     actor: str
 
 
-class Retired(Struct, frozen=True):
-    """With a problem, it is news on the way: the last one has none, or is overdue and for good."""
+class OutputsOff(Struct, frozen=True):
+    """The actor has gone, and its outputs are off. Another may start."""
 
     actor: str
-    problem: str | None = None
-    """Why the outputs are not confirmed to be off, or the device is not ready."""
-    broken: bool = False
+
+
+class StillWaiting(Struct, frozen=True):
+    """The outputs are not confirmed to be off, or the device is not ready. More news follows."""
+
+    actor: str
+    problem: str
+    is_broken: bool
     """The driver itself is at fault, rather than its device being absent."""
-    is_overdue: bool = False
-    """The problem has lasted a lease."""
-    may_be_on: bool = False
+
+
+class GaveUp(Struct, frozen=True):
+    """A machine that is leaving has had this problem for a lease, and is waited for no longer."""
+
+    actor: str
+    problem: str
+    may_be_on: bool
+
+
+Retired = OutputsOff | StillWaiting | GaveUp
 
 
 class DeviceFailed(Struct, frozen=True):

@@ -88,13 +88,13 @@ class Freshness:
         return self._silence_of(oldest, now - reports[oldest].made_at)
 
     def joined(self, node: str, now: int) -> None:
-        """The echo that a node joins with may be old, but no boot begins until a fresh one."""
+        """Count a node as fresh. Its echo may be old, but no boot begins until a fresh one."""
         self._heard.pop(node, None)
         reports = {**self._times.reports, node: _Report(now, now, {})}
         self._times = self._times._replace(reports=reports)
 
     def hear(self, node: str, heartbeat: Heartbeat, sent_at: int, heard_us_at: int) -> None:
-        """A node that no longer hears us confirms nothing, so `heard_us_at` bounds its report."""
+        """Take a node's report. It confirms nothing after `heard_us_at`, when it last heard us."""
         lagging = {lag.point: Confirmed(sent_at - lag.age, lag.reason) for lag in heartbeat.lags}
         self._heard[node] = _Report(heard_us_at, min(heard_us_at, sent_at - heartbeat.age), lagging)
 

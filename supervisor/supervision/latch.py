@@ -6,7 +6,7 @@ A stop that has confirmed its outputs off takes out the entries that it has the 
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from enum import Enum
 from typing import Annotated
 
@@ -59,7 +59,8 @@ class Latch(Struct, frozen=True):
     """The point's wiring, and the address that it calls. Earlier releases stored none."""
 
     @property
-    def key(self) -> tuple[str, str | None, str | None]:
+    def key(self) -> Hashable:
+        """Tells entries apart. A newer one with the same key replaces the older."""
         return (self.file, self.point, self.node if self.point is None else None)
 
 
@@ -147,7 +148,7 @@ def wiring_of(machine: MachineConfig, resolve: Resolve = as_written) -> Iterator
 
 
 def is_other_boot(before: object, now: str | None) -> bool:
-    """A reboot is a cycle of the supply, but only one that is certain."""
+    """Whether the host has surely rebooted, which counts as a cycle of the supply."""
     return isinstance(before, str) and now is not None and before != now
 
 
@@ -158,7 +159,7 @@ def merged(latches: Iterable[Latch], newer: Iterable[Latch]) -> list[Latch]:
 def settled(
     latches: Iterable[Latch], file: str, node: str, faults: Mapping[str | None, str | None]
 ) -> list[Latch]:
-    """The node no longer runs these points: only those with a fault stay latched."""
+    """Return the entries after a node has given these points up. Only faults stay latched."""
     result = []
     for each in latches:
         if (each.file, each.node) != (file, node) or each.point not in faults:
@@ -169,7 +170,7 @@ def settled(
 
 
 def cleared(latches: Iterable[Latch], file: str, node: str, shared: Collection[str]) -> list[Latch]:
-    """The operator has stopped the node. The points in `shared` wait for their other nodes."""
+    """Return the entries after an operator's stop. Points in `shared` wait for other nodes."""
     result = []
     for each in latches:
         if (each.file, each.node) != (file, node):
@@ -185,7 +186,7 @@ def concluded(
     confirmed: Collection[str],
     unconfirmed: Mapping[str, Iterable[PointConfig]],
 ) -> list[Latch]:
-    """Every node of the station has ended. `unconfirmed` has the station's points, by node."""
+    """Return the entries after every node has ended. `unconfirmed` has the points by node."""
     remaining = [
         each
         for each in latches

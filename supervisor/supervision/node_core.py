@@ -169,8 +169,10 @@ class NodeCore:
     def effects(self, now: int) -> list[NodeEffect]:
         if self.successions:
             self._succession.advance(self._settled | self._node.touched, now)
-        effects, self._node.effects = self._node.effects, []
-        self._settled, self._node.touched = self._node.touched, {}
+        effects = self._node.effects
+        self._node.effects = []
+        self._settled = self._node.touched
+        self._node.touched = {}
         for name, group in self._settled.items():
             for effect in group.settle(now):
                 if not isinstance(effect, Inform):
@@ -213,7 +215,7 @@ class NodeCore:
             self._succession.hand_over(is_still)
 
     def stop(self, now: int) -> None:
-        """Halt every point for good."""
+        """Halt every point, never to boot again."""
         self.notice_time(now)
         self._is_stopping = True
         self.beat(now)
@@ -243,7 +245,7 @@ class NodeCore:
         self.group(point_of(result.actor), now).retired(result, now)
 
     def received(self, node: str, frame: Frame, now: int) -> None:
-        """`node` is known from the key that the frame came under."""
+        """Take a frame from another node, which is known from the key that it came under."""
         self.notice_time(now)
         verdict = self._node.peer(node).judge(frame, now)
         if verdict is Verdict.JOINED:
@@ -259,7 +261,7 @@ class NodeCore:
             self._lose(node, "a message from it was lost or late")
 
     def await_confirmation(self, node: str) -> None:
-        """An earlier run has left that node unconfirmed. It is asked even if no point needs it."""
+        """Ask a node whether its motors are off, since an earlier run has left that open."""
         self.unconfirmed_nodes.add(node)
         self._node.peer(node)
 
@@ -273,7 +275,7 @@ class NodeCore:
         return is_telling or any(node in group.peers for group in self.groups.values())
 
     def part_from(self, node: str) -> None:
-        """It has been removed from the station, and no group has to do with it any more."""
+        """Forget a node that has left the station, and that no group needs any more."""
         self.unconfirmed_nodes.discard(node)
         self._node.drop_peer(node)
 
@@ -296,7 +298,7 @@ class NodeCore:
     def _hear_of_devices(self, events: Iterable[Retired | DeviceFailed], now: int) -> None:
         for event in events:
             group = self._node.touch(point_of(event.actor))
-            if isinstance(event, Retired):
+            if not isinstance(event, DeviceFailed):
                 group.retired(event, now)
             elif (child := group.children[event.actor]).is_current(child.incarnation):
                 group.actor_failed(event.actor, self._with_remedy(event.reason), event.since, now)
@@ -373,7 +375,7 @@ class NodeCore:
                 )
 
     def _may_send(self, node: str, envelope: Envelope) -> bool:
-        """Only orders and reports cross between nodes, each from where its sender lives."""
+        """Whether a node may send this: an order or a report, of an actor that lives there."""
         supervisor = actor_name(point_of(envelope.sender), SUPERVISOR)
         match envelope.body:
             case Order():

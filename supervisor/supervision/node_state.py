@@ -14,7 +14,9 @@ from transport.durations import micros
 
 class NodeState:
     def __init__(self, station: StationConfig, name: str, incarnation: int) -> None:
-        self.station, self.name, self.incarnation = station, name, incarnation
+        self.station = station
+        self.name = name
+        self.incarnation = incarnation
         self.timing = Timing(micros(station.supervision.lease))
         self.groups: dict[str, ActorGroup] = {}
         self.peers: dict[str, Peer] = {}
@@ -25,7 +27,7 @@ class NodeState:
         self.effects: list[NodeEffect] = []
 
     def touch(self, point: str) -> ActorGroup:
-        """The group, for a caller that is about to change it."""
+        """Return the group, for a caller that is about to change it."""
         group = self.touched[point] = self.groups[point]
         return group
 
@@ -51,7 +53,7 @@ class NodeState:
         return self.peers[node]
 
     def drop_peer(self, node: str) -> None:
-        """Should it come back, nothing that it has sent so far is accepted."""
+        """Forget a node. Should it come back, nothing that it has sent so far is accepted."""
         if (peer := self.peers.pop(node, None)) is not None:
             self._next_session = max(self._next_session, peer.session + 1)
 

@@ -78,7 +78,7 @@ class OwnPoint(ActorGroup):
 
     @property
     def has_left(self) -> bool:
-        """The other nodes go first: they may know of a failure, or hold a machine that moves."""
+        """Whether it has gone from every node. Others may know of a failure, or a moving motor."""
         return super().has_left and self._staying_remote() is None
 
     def reason(self) -> str | None:
@@ -95,7 +95,7 @@ class OwnPoint(ActorGroup):
         return self.fault if missing in (None, self.fault) else f"{self.fault}; now {missing}"
 
     def reset(self, now: int) -> None:
-        """T3_Reset (SD 2.2.11, S6)."""
+        """Clear the fault and the restart limits, and boot again (T3_Reset, SD 2.2.11, S6)."""
         if self.phase is Phase.STOPPING:
             return
         self._clear_limits()
@@ -125,7 +125,7 @@ class OwnPoint(ActorGroup):
         self._halt(Trigger.RESET)
 
     def leave_for(self, data: bytes) -> None:
-        """Make way for these data. It comes again if the next data change meanwhile."""
+        """Make way for these data. It is called again if the next data change meanwhile."""
         self._next_data = data
         if not self.is_leaving:
             self._end_connection()
@@ -256,7 +256,7 @@ class OwnPoint(ActorGroup):
         self._admit_callers()
 
     def _admit_callers(self) -> None:
-        """So that they can be told that the point is not available."""
+        """Let a Baseline 4 interlocking connect, to be told that the point is not available."""
         if self.point.baseline.keeps_link:
             self._tell(self._sci, Lifecycle(State.FALLBACK_MODE))
 
@@ -269,7 +269,7 @@ class OwnPoint(ActorGroup):
         self._forgive()
 
     def _new_epoch(self, now: int) -> None:
-        """From now on, no failure counts that began before."""
+        """Stop counting failures that began before now."""
         self._epoch += 1
         self.reset_at = now
 
@@ -303,6 +303,7 @@ class OwnPoint(ActorGroup):
             self._effects.append(EndLink(self._sci))
 
     def _plan(self) -> None:
+        """Tell the point's other nodes which boot to prepare for, or to halt."""
         boot = self.boot if self.phase in _BOOTS and not self.is_leaving else 0
         plan = Plan(
             self.point.name,

@@ -28,23 +28,29 @@ class Peer:
         self._received = 0
 
     def frame(self, payload: Payload, now: int) -> Frame:
-        """Frames are numbered only while the session is up; before that they carry no news."""
-        self._sent += self.up
-        session, left_after = self.session, self._moved_on(now)
+        """Wrap a payload. Frames are numbered only while the session is up."""
+        if self.up:
+            self._sent += 1
+        session = self.session
+        left_after = self._peer_time(now)
         return Frame(session, self._peer_session, self._sent, now, self._token, left_after, payload)
 
     def sent_at(self, frame: Frame, now: int) -> int:
-        """On our clock, erring on the old side. The lease itself rests on the echo alone."""
+        """Return when the frame was sent, on our clock, erring on the old side."""
         return min(max(frame.left_after, frame.echo), now)
 
     def judge(self, frame: Frame, now: int) -> Verdict:
+        """Say what a frame means for the session, and renew the session if it is in order."""
         fresh = frame.peer_session == self.session and 0 <= now - frame.echo < self._lease
         if not self.up:
-            self._peer_session, self._token = frame.session, frame.token
+            self._peer_session = frame.session
+            self._token = frame.token
             self._best = (frame.token, now)
             if not fresh:
                 return Verdict.DROP
-            self.up, self.until, self._received = True, frame.echo + self._lease, frame.sequence
+            self.up = True
+            self.until = frame.echo + self._lease
+            self._received = frame.sequence
             return Verdict.JOINED if frame.sequence <= 1 else Verdict.GAP
         if not fresh:
             return Verdict.DROP  # if it was numbered, the next frame shows the gap
@@ -54,8 +60,9 @@ class Peer:
             return Verdict.DROP
         if frame.sequence != self._received + 1:
             return Verdict.GAP
-        self._received, self._token = frame.sequence, frame.token
-        if not frame.token < self._moved_on(now) < frame.token + self._lease:
+        self._received = frame.sequence
+        self._token = frame.token
+        if not frame.token < self._peer_time(now) < frame.token + self._lease:
             self._best = (frame.token, now)
         self.until = max(self.until, frame.echo + self._lease)
         return Verdict.ACCEPT
@@ -66,6 +73,7 @@ class Peer:
         self.session += 1
         self._sent = self._received = 0
 
-    def _moved_on(self, now: int) -> int:
+    def _peer_time(self, now: int) -> int:
+        """Return a time that the peer's clock has surely reached by now."""
         token, received = self._best
         return token + (now - received) * 99 // 100  # the two clocks may differ in rate by 1%

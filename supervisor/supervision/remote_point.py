@@ -26,9 +26,12 @@ class RemotePoint(ActorGroup):
 
     def plan(self, plan: Plan, now: int) -> None:
         self._withdraw()
-        self.boot, self.planned_data = plan.boot, plan.data
+        self.boot = plan.boot
+        self.planned_data = plan.data
         if plan.epoch != self._epoch:
-            self._epoch, self.fault, self.reset_at = plan.epoch, None, now
+            self._epoch = plan.epoch
+            self.fault = None
+            self.reset_at = now
         if plan.is_leaving and not self.is_leaving:
             self.leave()
         if plan.resets != self._resets:
@@ -64,7 +67,10 @@ class RemotePoint(ActorGroup):
 
     def peer_lost(self, node: str, reason: str) -> None:
         self._withdraw()
-        self.boot, self.fault, self._epoch, self.planned_data = 0, None, None, None
+        self.boot = 0
+        self.fault = None
+        self._epoch = None
+        self.planned_data = None
 
     def _begin_again(self, now: int) -> None:
         if self.granted:  # leaving the boot makes the point's node plan another
@@ -75,7 +81,8 @@ class RemotePoint(ActorGroup):
         if self._refusal and self._complain_at is not None and now >= self._complain_at:
             self._complain_at = None
             self._log(Topic.FAULT, f"{self._refusal}: give both the same file")
-        missing, supplied = self._refusal or self._missing(), self._conditions.is_supplied
+        missing = self._refusal or self._missing()
+        supplied = self._conditions.is_supplied
         if supplied is False:
             self._withdraw()
             self.boot = 0

@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 from actors.core import Note, Topic
-from supervisor.supervision.effects import Log, NodeEffect, Retire, Retired, Spawn
+from supervisor.supervision.effects import Log, NodeEffect, Retire, Spawn
 from transport.durations import MS, SECOND
 
 WINDOW = 60 * SECOND
@@ -44,7 +44,7 @@ class Child:
         return incarnation == self.incarnation and self.life in (Life.STARTING, Life.RUNNING)
 
     def absence(self) -> str | None:
-        """Why the actor is not running."""
+        """Say why the actor is not running."""
         if self.life is Life.RUNNING:
             return None
         if self.life is Life.DOWN:
@@ -58,21 +58,28 @@ class Child:
         return [self.retire(), Log(self.name, Note(Topic.FAULT, reason))]
 
     def retire(self) -> Retire:
-        self.life, self.due = Life.RETIRING, None
+        self.life = Life.RETIRING
+        self.due = None
         return Retire(self.name, self.is_leaving)
 
-    def retired(self, result: Retired, now: int) -> list[NodeEffect]:
-        known, self.uncut = self.uncut, result.problem
-        if result.problem is not None:
-            text = f"cannot confirm that the outputs are off, and keeps trying: {result.problem}"
-            return [] if known else [Log(self.name, Note(Topic.FAULT, text))]
+    def still_waiting(self, problem: str) -> list[NodeEffect]:
+        """Note why it cannot start yet. Only the first problem is logged."""
+        is_first = not self.uncut
+        self.uncut = problem
+        text = f"cannot confirm that the outputs are off, and keeps trying: {problem}"
+        return [Log(self.name, Note(Topic.FAULT, text))] if is_first else []
+
+    def retired(self, now: int) -> list[NodeEffect]:
+        """Start it again, at once or after a back-off, unless it has failed too often."""
+        self.uncut = None
         if len(self._failures) > self._max_restarts:
             self.life = Life.DOWN
             return [Log(self.name, Note(Topic.FAULT, f"{self.absence()}: down until a reset"))]
         if not self._failures:
             return self._spawn()
         back_off = min(FIRST_BACK_OFF << (len(self._failures) - 1), LONGEST_BACK_OFF)
-        self.life, self.due = Life.BACKING_OFF, now + back_off
+        self.life = Life.BACKING_OFF
+        self.due = now + back_off
         return []
 
     def tick(self, now: int) -> list[NodeEffect]:
@@ -85,11 +92,12 @@ class Child:
         return [Log(self.name, Note(Topic.RESTART, "restarted"))] if self.restarts else []
 
     def forgive(self) -> list[NodeEffect]:
-        """Start it again, once its device has shown afresh that it answers."""
+        """Forget its failures. If it is down, it starts once its device has answered afresh."""
         self._failures = ()
         return [self.retire()] if self.life in (Life.BACKING_OFF, Life.DOWN) else []
 
     def _spawn(self) -> list[NodeEffect]:
-        self.life, self.due = Life.STARTING, None
+        self.life = Life.STARTING
+        self.due = None
         self.incarnation += 1
         return [Spawn(self.name, self.incarnation)]

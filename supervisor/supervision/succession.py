@@ -15,7 +15,8 @@ from supervisor.supervision.remote_point import RemotePoint
 
 class Succession:
     def __init__(self, node: NodeState, latches: Mapping[str, str], now: int) -> None:
-        self._node, self._latches = node, dict(latches)
+        self._node = node
+        self._latches = dict(latches)
         self._incarnations: dict[str, int] = {}
         """Of actors under earlier configurations."""
         self._is_stopping = False
@@ -25,15 +26,20 @@ class Succession:
             self._open_group(point, now)
 
     def install(self, station: StationConfig, now: int, latches: Mapping[str, str]) -> None:
-        """A point's own node says when its groups leave, and when their successors begin."""
+        """Take a new configuration, and mark the groups that it changes.
+
+        A point's own node says when its groups leave, and when their successors begin.
+        """
         self._latches |= latches
-        old, self._node.station = self._node.station, station
+        old = self._node.station
+        self._node.station = station
         changed = changed_points(old, station)
         self._node.log(
             Topic.STATE, f"a new configuration is installed, and changes {len(changed)} points"
         )
         for name in changed:
-            group, point = self._node.groups.get(name), station.points.get(name)
+            group = self._node.groups.get(name)
+            point = station.points.get(name)
             if group is None:
                 if (own := (point or old.points[name]).node) == self._node.name:
                     self._open_group(name, now)
@@ -55,7 +61,7 @@ class Succession:
                 self._node.touch(name)
 
     def hand_over(self, is_still: Callable[[ActorGroup], bool]) -> None:
-        """A point takes its new data once it stands still."""
+        """Let each changed point that stands still leave, so that it can take its new data."""
         for name in [] if self._is_stopping else sorted(self.pending):
             group = self._node.groups[name]
             if isinstance(group, OwnPoint) and not group.is_leaving and is_still(group):
@@ -69,7 +75,7 @@ class Succession:
             self._node.touch(name).stop()
 
     def fault(self, point: str) -> str | None:
-        """Why a point of this node is in fallback, or was when it was removed."""
+        """Say why a point of this node is in fallback, or was when it was removed."""
         group = self._node.groups.get(point)
         return (group.fault if isinstance(group, OwnPoint) else None) or self._latches.get(point)
 
@@ -90,6 +96,7 @@ class Succession:
                 self._succeed(point, now)
 
     def planned(self, node: str, plan: Plan, now: int) -> None:
+        """Pass a plan from another node to its group, or tell that node why there is none."""
         if self._is_stopping:
             return
         point = self._node.station.points.get(plan.point)
@@ -139,14 +146,17 @@ class Succession:
                     group.peer_joined(node, now)
 
     def _is_outdated(self, group: RemotePoint) -> bool:
-        """Without a word to leave, as when the point's own node has started on the new data."""
+        """Whether the group must leave unasked, as when its point's node runs the new data."""
         point = self._node.station.points.get(group.point.name)
         if point is None or self._node.name not in point.remote_nodes:
             return not group.boot
         return group.planned_data == machine_data(point)
 
     def _succeed(self, point: str, now: int) -> None:
-        """A remote successor waits for its plan, so it takes no device that is still held."""
+        """Replace a group that has left.
+
+        A remote successor waits for its plan, so it takes no device that is still held.
+        """
         self.pending.discard(point)
         self._node.timers.pop(point, None)
         old = self._node.groups[point]

@@ -41,13 +41,13 @@ class Conditions:
             self._fell_at[machine] = now
 
     def interrupt(self, machine: str) -> None:
-        """The machine's actor is down, so what it has seen so far is no part of a cycle."""
+        """Forget what an actor that is down has seen, so that it is no part of a cycle."""
         self._high -= {machine}
         self._fell_at.pop(machine, None)
 
     @property
     def is_supplied(self) -> bool | None:
-        """None if no machine has seen the voltage off, and one has yet to look."""
+        """Whether the voltage is on. None if none has seen it off, and one has yet to look."""
         known = [each.operating_voltage for each in self._seen.values() if each is not None]
         return all(known) if False in known or len(known) == len(self._seen) else None
 

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from actors.runtime.dispatcher import Task
+from actors.runtime.task import Task
 from tests.live import PATIENCE, until
 from tests.pointsman.test_rasta import connected, rasta
 

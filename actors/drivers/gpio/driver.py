@@ -22,8 +22,8 @@ class _Lines(Driver):
 
         self._chip = chip
         self._outputs = outputs
-        self._on = -1
-        self._levels = (Value.INACTIVE, Value.ACTIVE)
+        self._on: int | None = None
+        self._levels = {False: Value.INACTIVE, True: Value.ACTIVE}
         self._lock = threading.Lock()
         self._open = True
         lines = self._other_lines()
@@ -46,9 +46,10 @@ class _Lines(Driver):
     def _other_lines(self) -> dict[Any, Any]:
         return {}
 
-    def _switch(self, on: int = -1) -> None:
+    def _switch(self, on: int | None = None) -> None:
+        """Switch this output on, after every other is off, and read them all back."""
         self._set({line: False for line in self._outputs if line != on})
-        if on >= 0:
+        if on is not None:
             self._set({on: True})
         self._on = on
         self._get(())
@@ -87,7 +88,7 @@ class GpioDriver(_Lines):
         super().__init__(settings.chip, tuple(self._motor.values()), active_low=settings.active_low)
 
     def drive(self, side: Side | None) -> None:
-        self._switch(-1 if side is None else self._motor[side])
+        self._switch(None if side is None else self._motor[side])
 
     def read(self) -> Inputs:
         levels = self._get(self._inputs.values())
@@ -141,7 +142,7 @@ def _request(chip: str, lines: dict[Any, Any]) -> Any:
 
 
 def _gpiod() -> Any:
-    """It is not needed to check a station on a host that has no such lines."""
+    """Import gpiod. A host that only checks such a station need not have it."""
     try:
         import gpiod
     except ImportError:

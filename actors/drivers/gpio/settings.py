@@ -2,10 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
-from actors.drivers.wiring import Contacts, InputName, Number, Outputs, check_wiring
+from actors.drivers.wiring import Claim, Contacts, InputName, Number, Outputs, check_wiring
 from transport.settings import Seconds, SettingError
+
+
+class _UsedLine(NamedTuple):
+    key: str
+    line: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,7 +20,7 @@ class GpioSettings:
     inputs: Contacts
     inverted: tuple[InputName, ...] = ()
     active_low: bool = False
-    """Of the two motor outputs."""
+    """Whether the two motor outputs are on at the low level."""
     bias: Literal["pull-down", "pull-up", "none"] = "pull-down"
     debounce: Annotated[float, Seconds(0, 2)] = 0.0
     """The kernel's filter gets 20 ms of it at most, since it delays a position's loss too."""
@@ -34,9 +39,9 @@ class GpioSettings:
     def motor(self) -> dict[str, int]:
         return self.outputs.wired() if self.outputs else {}
 
-    def claims(self) -> Iterator[tuple[str, str]]:
+    def claims(self) -> Iterator[Claim]:
         for key, line in self.lines():
-            yield key, f"line {line} of {self.chip} on node {{node}}"
+            yield Claim(key, f"line {line} of {self.chip} on node {{node}}")
 
     def warnings(self) -> Iterator[str]:
         if self.outputs and self.pulse is None:
@@ -55,9 +60,8 @@ class GpioSettings:
                     f"as that end position. {remedy}, and wire the contact to ground"
                 )
 
-    def lines(self) -> list[tuple[str, int]]:
-        return [
-            *(("outputs", line) for line in self.motor.values()),
-            *([] if self.pulse is None else [("pulse", self.pulse)]),
-            *(("inputs", line) for line in self.inputs.wired().values()),
-        ]
+    def lines(self) -> list[_UsedLine]:
+        lines = [_UsedLine("outputs", line) for line in self.motor.values()]
+        if self.pulse is not None:
+            lines.append(_UsedLine("pulse", self.pulse))
+        return lines + [_UsedLine("inputs", line) for line in self.inputs.wired().values()]

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from actors.drivers.modbus.image import Exchange, Image
 from actors.drivers.modbus.output import Level
 from actors.drivers.modbus.pdu import PASSING, Answer, Request
-from actors.drivers.modbus.reads import LifeSign, Machine, Measure
-from actors.drivers.modbus.watchdog import WatchdogTender, refusal_text
+from actors.drivers.modbus.reads import AttachedMachine, LifeSign, Measurement
+from actors.drivers.modbus.watchdog import WatchdogControl, refusal_text
 from actors.drivers.permits import NEVER, Trouble
 
 
@@ -31,7 +31,7 @@ class Chores:
         elif image.watchdog is not None and wanted == present:
             image.watchdog.settings = wanted
         else:
-            image.watchdog = WatchdogTender(wanted, image.name, image.timing.lease, image.now)
+            image.watchdog = WatchdogControl(wanted, image.name, image.timing.lease, image.now)
 
     def allows_start(self) -> bool:
         watchdog = self._image.watchdog
@@ -60,7 +60,7 @@ class Chores:
         return due
 
     def _may_feed(self) -> bool:
-        """Only the watchdog can end an output that stays on, or one of a node that has stopped."""
+        """Return False if the watchdog is needed to end an output, or the node has stopped."""
         image = self._image
         for each in image.unsettled:
             if each.reads_on and each.permit is None and each.is_overdue(image.now):
@@ -94,9 +94,9 @@ class Chores:
         return Exchange(request, functools.partial(self._took_watchdog, watchdog, request))
 
     def _took_watchdog(
-        self, watchdog: WatchdogTender, request: Request, answer: Answer, asked_at: int
+        self, watchdog: WatchdogControl, request: Request, answer: Answer, asked_at: int
     ) -> None:
-        """Its trouble is none of a machine that only has contacts here."""
+        """Take the watchdog's answer. Its trouble concerns only machines with outputs here."""
         image = self._image
         if problem := watchdog.answered(request, answer, asked_at, image.now):
             image.err([each for each in image.machines if each.has_watchdog], problem)
@@ -104,7 +104,7 @@ class Chores:
                 if output.permit is not None and not watchdog.is_armed:
                     output.io.fail(problem)
 
-    def _ask_life_sign(self, machine: Machine, sign: LifeSign) -> Exchange:
+    def _ask_life_sign(self, machine: AttachedMachine, sign: LifeSign) -> Exchange:
         image = self._image
         sign.asking(image.now)
 
@@ -121,7 +121,7 @@ class Chores:
 
         return Exchange(sign.request, take)
 
-    def _ask_measure(self, measure: Measure) -> Exchange:
+    def _ask_measure(self, measure: Measurement) -> Exchange:
         def take(answer: Answer, asked_at: int) -> None:
             if isinstance(answer, int) and not measure.is_refused and answer not in PASSING:
                 names = ", ".join(meter.name for meter in measure.track.meters)

@@ -6,10 +6,11 @@ from actors.drivers.modbus.tcp import TcpConnection, TcpFramer
 
 
 def connection_for(line: Line) -> Connection:
-    """An address must be numeric, so that dialling waits for no name server."""
+    """Return a closed connection. An address must be numeric, so dialling never waits."""
     if line.framing is Framing.TCP and not isinstance(line.place, str):
         return TcpConnection(line.place, TcpFramer())
-    from actors.drivers.modbus.rtu import RtuConnection, RtuFramer, SerialConnection
+    from actors.drivers.modbus.rtu import RtuConnection, RtuFramer
+    from actors.drivers.modbus.serial_port import SerialConnection
 
     framer = RtuFramer()
     if isinstance(line.place, str):

@@ -10,7 +10,7 @@ import functools
 from msgspec.structs import replace
 
 from actors.drivers.modbus.image import Exchange, Image
-from actors.drivers.modbus.output import Event, Level, ModuleOutput
+from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import Answer
 from actors.drivers.modbus.settings import USUAL_WATCHDOG_TIME
 from actors.drivers.modbus.writes import Write
@@ -41,7 +41,7 @@ class Cuts:
             if output.level is not Level.ON:
                 self._follow_start(output, permit)
             if (end := output.io.end_of(permit)) <= now:
-                output.take(Event.MUST_END, now)
+                output.take(OutputEvent.MUST_END, now)
             elif end < due:
                 due = end
         return min(due, self._follow_stuck_outputs())
@@ -99,7 +99,10 @@ class Cuts:
             image.fail(output, "does not go on")
 
     def _to_cut(self) -> list[ModuleOutput]:
-        """During the silence, each output is still tried once, and once on a new connection."""
+        """Return the outputs whose "off" is to be sent.
+
+        During the silence, each is still tried once, and once more on a new connection.
+        """
         return [
             each
             for each in self._image.unsettled
@@ -121,7 +124,7 @@ class Cuts:
         if word is not None and max(each.reads_tried for each in outputs) >= reads:
             for each in running:  # S2: or this would start a motor that a restart has stopped
                 each.io.fail(f"{image.name} may have restarted with {each.bit} on")
-                each.take(Event.MUST_END, image.now)
+                each.take(OutputEvent.MUST_END, image.now)
             return self.write_off(outputs + running)
         for each in outputs:
             each.retry_at = image.now + self._repeat_after(each)
@@ -131,7 +134,7 @@ class Cuts:
         return replace(image.ask_outputs(image.read_back_of[first]), is_urgent=True)
 
     def _repeat_after(self, output: ModuleOutput) -> int:
-        """The first repeat comes soon. Later ones must not pile up in a slow module."""
+        """Return the wait before a repeat: short at first, then long enough for a slow module."""
         pace = self._image.pace
         return max(pace.timeout if output.is_tried else 0, _FIRST_REPEAT + 2 * pace.reply_time)
 
@@ -139,7 +142,7 @@ class Cuts:
         if isinstance(answer, int):
             self._image.refused_write(write, answer)
         else:
-            self._image.written(write, Event.OFF_ANSWERED, asked_at)
+            self._image.written(write, OutputEvent.OFF_ANSWERED, asked_at)
 
     def _follow_stuck_outputs(self) -> int:
         """Begin or end the silence. Return when to look again."""
@@ -171,7 +174,10 @@ class Cuts:
         return min(ends, default=NEVER)
 
     def _begin_silence(self) -> None:
-        """The last request may be heard a timeout from now, and the module's clock may be slow."""
+        """Stay silent from now until the module's watchdog has surely expired.
+
+        The last request may be heard a timeout from now, and the module's clock may be slow.
+        """
         image = self._image
         time = image.watchdog_time or micros(USUAL_WATCHDOG_TIME)
         self.silent_until = image.now + image.pace.timeout + time + time // 10

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 from msgspec import Struct
 
 from actors.drivers.modbus.keys import Watchdog
-from actors.drivers.modbus.output import Event, Level, ModuleOutput
+from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import Answer, AnyRequest, Refusal
 from actors.drivers.modbus.reads import (
+    AttachedMachine,
     Attachment,
     LifeSign,
-    Machine,
     ReadBack,
-    Sampled,
+    SampledBlock,
     Sampling,
-    Switched,
+    SwitchedOutput,
 )
 from actors.drivers.modbus.signals import grouped
-from actors.drivers.modbus.watchdog import WatchdogTender, refusal_text
+from actors.drivers.modbus.watchdog import WatchdogControl, refusal_text
 from actors.drivers.modbus.writes import Word, Write, Writes
 from actors.drivers.permits import LONG_AGO, Output, Reading, Trouble
 from actors.timing import Timing
@@ -42,7 +42,7 @@ class Exchange(Struct, frozen=True):
 
 
 @dataclass
-class Pace:
+class ReplyTimes:
     """How the module answers. Its line keeps this up to date."""
 
     timeout: int
@@ -67,12 +67,12 @@ class Image:
     def __init__(self, name: str, timing: Timing) -> None:
         self.name = name
         self.timing = timing
-        self.pace = Pace(timing.lease)
+        self.pace = ReplyTimes(timing.lease)
         self.now = 0
-        self.machines: list[Machine] = []
-        self.waiting: list[Machine] = []
+        self.machines: list[AttachedMachine] = []
+        self.waiting: list[AttachedMachine] = []
         """Those that are to be started, and those for whose sample somebody may be waiting."""
-        self.measured: list[Machine] = []
+        self.measured: list[AttachedMachine] = []
         self.unsettled: list[ModuleOutput] = []
         """Every output that is not simply off."""
         self.is_steady = False
@@ -81,8 +81,8 @@ class Image:
         self.samplings: list[Sampling] = []
         self.read_backs: list[ReadBack] = []
         self.read_back_of: dict[ModuleOutput, ReadBack] = {}
-        self.life_signs: list[tuple[Machine, LifeSign]] = []
-        self.watchdog: WatchdogTender | None = None
+        self.life_signs: list[tuple[AttachedMachine, LifeSign]] = []
+        self.watchdog: WatchdogControl | None = None
         self.watchdog_keys: Watchdog | None = None
         self.watchdog_time: int | None = None
         self.has_just_sampled = False
@@ -92,7 +92,10 @@ class Image:
         self._has_holes = False
 
     def wire(self, attachments: Sequence[Attachment], now: int) -> None:
-        """The newest machine's timeout and watchdog count, as `apply` changes them one by one."""
+        """Take on these machines, and keep what is known of their outputs.
+
+        The newest machine's timeout and watchdog count, as `apply` changes machines one by one.
+        """
         self.now = now
         outputs = {each.row: each for each in self.read_back_of}
         machines = {machine.io: machine for machine in self.machines}
@@ -187,7 +190,8 @@ class Image:
             if not self.life_signs:  # one runs out with no news
                 read.repeats = values
 
-    def _counts(self, machine: Machine) -> bool:
+    def _counts(self, machine: AttachedMachine) -> bool:
+        """Whether a sample of this machine can be believed just now."""
         if machine.is_unread or (machine.life_sign and not machine.life_sign.is_alive(self.now)):
             return False
         return not machine.has_watchdog or self.watchdog is None or self.watchdog.is_sound
@@ -200,14 +204,14 @@ class Image:
         return Exchange(read.request, functools.partial(self._took_outputs, read))
 
     def can_write(self, output: ModuleOutput) -> bool:
-        """A register can be written only just after it has been read."""
+        """Whether the output can be written now. A register must just have been read."""
         if output.bit.bit is None:
             return True
         read = self.read_back_of[output]
         since = self.now - self.timing.longest_poll - 3 * self.pace.turn_time
         return not read.is_owed and read.answered_for >= since
 
-    def written(self, write: Write, event: Event, asked_at: int) -> None:
+    def written(self, write: Write, event: OutputEvent, asked_at: int) -> None:
         self.writes.answered(write)
         for output in write.outputs:
             if asked_at >= output.changed_at and output in self.read_back_of:
@@ -241,7 +245,7 @@ class Image:
         if output.read_back(on, asked_at, self.now):
             self.fail(output, f"is {'on' if on else 'off'} unbidden")
         elif self.writes.was_ignored(output, reads_on=on):
-            output.take(Event.ON_IGNORED, self.now)
+            output.take(OutputEvent.ON_IGNORED, self.now)
         elif output.level in (Level.OFF_WRITTEN, Level.ON_WRITTEN):  # it may lag
             read.is_owed = True
             read.retry_at = self.now + SETTLE
@@ -254,7 +258,8 @@ class Image:
 
     # Errors
 
-    def err(self, machines: Iterable[Machine], text: str) -> None:
+    def err(self, machines: Iterable[AttachedMachine], text: str) -> None:
+        """Count an error of these machines. Their samples count again after a read-back (S4)."""
         self.note_news()
         for i, machine in enumerate(machines):
             machine.is_unread = bool(machine.outputs)
@@ -274,7 +279,7 @@ class Image:
 
     def may_have_restarted(self) -> None:
         for output in self.read_back_of:
-            output.take(Event.MAY_HAVE_RESTARTED, self.now)
+            output.take(OutputEvent.MAY_HAVE_RESTARTED, self.now)
         self.unsettled = list(self.read_back_of)
         if self.watchdog is not None:
             self.watchdog.doubt()
@@ -300,7 +305,7 @@ class Image:
             read.pause(self.now + self.pace.pause)
             self._refused([each for each in machines if each in self.machines], read.request, code)
 
-    def _refused(self, machines: list[Machine], request: AnyRequest, code: int) -> None:
+    def _refused(self, machines: list[AttachedMachine], request: AnyRequest, code: int) -> None:
         if code == Refusal.FAILURE:
             self.suspect_watchdog()
         elif code in (Refusal.NO_PATH, Refusal.NO_ANSWER):  # a gateway speaks for a silent unit
@@ -312,24 +317,28 @@ class Image:
     # Wiring
 
     def _machine(
-        self, attachment: Attachment, known: dict[Output, ModuleOutput], old: Machine | None
-    ) -> Machine:
+        self, attachment: Attachment, known: dict[Output, ModuleOutput], old: AttachedMachine | None
+    ) -> AttachedMachine:
         outputs = {}
         for side, (row, bit) in attachment.outputs.items():
             outputs[side] = known.get(row) or ModuleOutput(
                 row, bit, attachment.io, self.timing.lease
             )
             outputs[side].io = attachment.io
-        return old if old is not None and old.outputs == outputs else Machine(attachment, outputs)
+        return (
+            old
+            if old is not None and old.outputs == outputs
+            else AttachedMachine(attachment, outputs)
+        )
 
     def _group_reads(self) -> None:
         self.note_news()
         self.read_backs = []
         self.samplings = []
         for machines in [[each] for each in self.machines] if self._has_holes else [self.machines]:
-            outputs = [Switched(m, each) for m in machines for each in m.outputs.values()]
+            outputs = [SwitchedOutput(m, each) for m in machines for each in m.outputs.values()]
             self.read_backs += [ReadBack(*each) for each in grouped(outputs)]
-            blocks = [Sampled(m, block) for m in machines for block in m.blocks]
+            blocks = [SampledBlock(m, block) for m in machines for block in m.blocks]
             for request, members in grouped(blocks):
                 polls = [machine.poll for machine, block in members if block.contacts]
                 self.samplings.append(

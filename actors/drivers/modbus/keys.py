@@ -1,7 +1,7 @@
 """The tables within the keys of the `modbus` driver. Every number is zero-based, as on the wire."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from actors.drivers.modbus.pdu import BITS, Function, Request
 from actors.drivers.modbus.signals import TABLES, Format
@@ -13,13 +13,19 @@ UnitNumber = Annotated[int, Range(0, 255)]
 ModuleAddress = Annotated[Address, DefaultPort(502)]
 
 
-def table_of(keys: Any) -> tuple[Function, int]:
-    """Which of the module's tables these keys name, and the number in it."""
+class TableEntry(NamedTuple):
+    function: Function
+    """The one that reads the table."""
+    number: int
+
+
+def table_of(keys: Any) -> TableEntry:
+    """Return which of the module's tables these keys name, and the number in it."""
     choices = [key for key in TABLES if hasattr(keys, key)]
     given = [key for key in choices if getattr(keys, key) is not None]
     if len(given) != 1:
         raise ValueError(f"give exactly one of the keys {', '.join(choices)}")
-    return TABLES[given[0]], getattr(keys, given[0])
+    return TableEntry(TABLES[given[0]], getattr(keys, given[0]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +39,7 @@ class Signal:
     unit: UnitNumber | None = None
 
     def __post_init__(self) -> None:
-        is_bit = table_of(self)[0] in BITS
+        is_bit = table_of(self).function in BITS
         if is_bit and self.bit is not None:
             raise SettingError("bit", "is only for a register. Remove it")
         if not is_bit and self.bit is None:
@@ -50,7 +56,7 @@ class Coils:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Contacts(Coils):
+class ContactSignals(Coils):
     trailed: Number | Signal | None = None
     drive_voltage: Number | Signal | None = None
     operating_voltage: Number | Signal | None = None
@@ -75,7 +81,7 @@ class Analogue:
 
 @dataclass(frozen=True, kw_only=True)
 class Registers:
-    """A plain number is an input register."""
+    """Where the analogue values are. A plain number is an input register."""
 
     current_l1: Number | Analogue | None = None
     current_l2: Number | Analogue | None = None
@@ -132,7 +138,7 @@ class Step:
     @property
     def write(self) -> Request:
         function = Function.WRITE_REGISTER if self.coil is None else Function.WRITE_COIL
-        return Request(function, table_of(self)[1], self.value)
+        return Request(function, table_of(self).number, self.value)
 
     @property
     def place(self) -> str:

@@ -28,7 +28,7 @@ _WARMING_UP = 1 * SECOND
 """Some modules ignore a new connection at first, and would ignore the next one too."""
 
 
-class Action(Enum):
+class LineAction(Enum):
     DIAL = auto()
     HANG_UP = auto()
 
@@ -58,7 +58,7 @@ class LineCore(ABC):
         """A connection may die without a word, so one that is silent for a lease is replaced."""
         self._has_repeated = False
         """The last request was an "off" that had been sent before."""
-        self._effects: list[Frame | Action] = []
+        self._effects: list[Frame | LineAction] = []
         self.due = 0
         self.steady_until = LONG_AGO
         """Until then its requests are routine: nobody waits, and no permit ends (S3)."""
@@ -79,7 +79,7 @@ class LineCore(ABC):
 
     def broken(self, problem: str, now: int) -> None:
         """Hang up, which discards what is unsent: an "on" must not arrive after a partition."""
-        self._effects.append(Action.HANG_UP)
+        self._effects.append(LineAction.HANG_UP)
         for pending in self._pending.values():
             pending.exchange.missed()
         self._pending.clear()
@@ -110,7 +110,7 @@ class LineCore(ABC):
     @abstractmethod
     def received(self, frame: Frame, now: int) -> None: ...
 
-    def effects(self, now: int, *, may_feed: bool) -> list[Frame | Action]:
+    def effects(self, now: int, *, may_feed: bool) -> list[Frame | LineAction]:
         """Return what is to be done now. `due` then says when to ask again."""
         if self._pending or not self._is_open or now >= self._hang_up_at:
             self._time_out(now)
@@ -191,12 +191,18 @@ class LineCore(ABC):
         self._effects.append(Frame(self._number, unit, encode_request(exchange.request)))
 
     def _timeout(self, module: Module, exchange: Exchange) -> int:
-        """A module whose last reply was late gets as long again, or requests would pile up."""
+        """Return how long to wait for a reply.
+
+        A module whose last reply was late gets as long again, or requests would pile up.
+        """
         timeout = min(max(module.pace.timeout, module.pace.reply_time * 5 // 4), self._timing.lease)
         return min(timeout, self._timing.start_timeout) if exchange.may_switch_on else timeout
 
     def _expiry(self, pending: Pending) -> int:
-        """A unit works through its requests in order, so each reply starts the wait anew."""
+        """Return when to give the request up.
+
+        A unit works through its requests in order, so each reply starts the wait anew.
+        """
         since = pending.asked_at
         if not pending.exchange.may_switch_on:
             since = max(since, pending.module.pace.heard_at)
@@ -234,7 +240,7 @@ class LineCore(ABC):
         return sum(each.pace.reply_time for each in self._modules.values() if not each.pace.misses)
 
     def _may_arrive_late(self, pending: Pending) -> bool:
-        """S2: an "on" that is held up in the network must be discarded with its connection."""
+        """Whether it is an "on" that the network may hold up, so we must hang up (S2)."""
         return pending.exchange.may_switch_on and not isinstance(self._line.place, str)
 
     def _time_out(self, now: int) -> None:
@@ -275,7 +281,10 @@ class LineCore(ABC):
             self._modules[pending.unit] = self._modules.pop(pending.unit)
 
     def _dial(self, now: int) -> int:
-        """Return when to look again. Even a call can feed a watchdog, so a silence has none."""
+        """Dial if it is time, and return when to look again.
+
+        Even a call can feed a watchdog, so there is none during a silence.
+        """
         if self._dialled_at is not None:
             return self._dial_by()
         cuts = (each.cuts for each in self._modules.values())
@@ -283,7 +292,7 @@ class LineCore(ABC):
         if now < dial_at:
             return dial_at
         self._dialled_at = now
-        self._effects.append(Action.DIAL)
+        self._effects.append(LineAction.DIAL)
         return self._dial_by()
 
     def _dial_by(self) -> int:

@@ -1,6 +1,6 @@
 """One output on a module: what it must be, and how far the module has shown that it is."""
 
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 
 from actors.drivers.modbus.signals import Bit
 from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, OutputState, Permit
@@ -20,7 +20,7 @@ class Level(Enum):
     ON = auto()
 
 
-class Event(Enum):
+class OutputEvent(Enum):
     ON_SENT = auto()
     ON_ANSWERED = auto()
     ON_IGNORED = auto()
@@ -31,32 +31,43 @@ class Event(Enum):
     MAY_HAVE_RESTARTED = auto()
 
 
+class Urgency(IntEnum):
+    """Why an output is to go off. The lowest goes first."""
+
+    STRAY = auto()
+    PERMIT_ENDED = auto()
+    PRECAUTION = auto()
+
+
 _NEXT = {
-    Level.UNKNOWN: {Event.OFF_ANSWERED: Level.OFF_WRITTEN, Event.READS_ON: Level.OFF_DUE},
-    Level.OFF_DUE: {Event.OFF_ANSWERED: Level.OFF_WRITTEN},
-    Level.OFF_WRITTEN: {Event.READS_OFF: Level.OFF, Event.READS_ON: Level.OFF_DUE},
+    Level.UNKNOWN: {
+        OutputEvent.OFF_ANSWERED: Level.OFF_WRITTEN,
+        OutputEvent.READS_ON: Level.OFF_DUE,
+    },
+    Level.OFF_DUE: {OutputEvent.OFF_ANSWERED: Level.OFF_WRITTEN},
+    Level.OFF_WRITTEN: {OutputEvent.READS_OFF: Level.OFF, OutputEvent.READS_ON: Level.OFF_DUE},
     Level.OFF: {
-        Event.ON_SENT: Level.ON_SENT,
-        Event.READS_ON: Level.OFF_DUE,
-        Event.MAY_HAVE_RESTARTED: Level.UNKNOWN,
+        OutputEvent.ON_SENT: Level.ON_SENT,
+        OutputEvent.READS_ON: Level.OFF_DUE,
+        OutputEvent.MAY_HAVE_RESTARTED: Level.UNKNOWN,
     },
     Level.ON_SENT: {
-        Event.ON_ANSWERED: Level.ON_WRITTEN,
-        Event.READS_ON: Level.ON,
-        Event.READS_OFF: Level.ON_DUE,
-        Event.MUST_END: Level.OFF_DUE,
+        OutputEvent.ON_ANSWERED: Level.ON_WRITTEN,
+        OutputEvent.READS_ON: Level.ON,
+        OutputEvent.READS_OFF: Level.ON_DUE,
+        OutputEvent.MUST_END: Level.OFF_DUE,
     },
     Level.ON_DUE: {
-        Event.ON_SENT: Level.ON_SENT,
-        Event.READS_ON: Level.ON,
-        Event.MUST_END: Level.OFF_DUE,
+        OutputEvent.ON_SENT: Level.ON_SENT,
+        OutputEvent.READS_ON: Level.ON,
+        OutputEvent.MUST_END: Level.OFF_DUE,
     },
     Level.ON_WRITTEN: {
-        Event.READS_ON: Level.ON,
-        Event.ON_IGNORED: Level.ON_DUE,
-        Event.MUST_END: Level.OFF_DUE,
+        OutputEvent.READS_ON: Level.ON,
+        OutputEvent.ON_IGNORED: Level.ON_DUE,
+        OutputEvent.MUST_END: Level.OFF_DUE,
     },
-    Level.ON: {Event.READS_OFF: Level.OFF_DUE, Event.MUST_END: Level.OFF_DUE},
+    Level.ON: {OutputEvent.READS_OFF: Level.OFF_DUE, OutputEvent.MUST_END: Level.OFF_DUE},
 }
 """An event that is not listed changes nothing."""
 
@@ -87,10 +98,11 @@ class ModuleOutput:
         self._lags_until = LONG_AGO
 
     @property
-    def urgency(self) -> tuple[bool, bool]:
-        """Sorts first what is on without a permit, and then what was on with one."""
+    def urgency(self) -> Urgency:
         state = self.row.state
-        return not state.may_be_on, state.running is not None
+        if not state.may_be_on:
+            return Urgency.PRECAUTION
+        return Urgency.STRAY if state.running is None else Urgency.PERMIT_ENDED
 
     @property
     def is_tried(self) -> bool:
@@ -119,10 +131,10 @@ class ModuleOutput:
             self.level = Level.ON_WRITTEN
             self.first_write_at = now
             return False
-        self.take(Event.READS_ON if on else Event.READS_OFF, now)
+        self.take(OutputEvent.READS_ON if on else OutputEvent.READS_OFF, now)
         return before in _AT_REST and self.level is not before and now >= self._lags_until
 
-    def take(self, event: Event, now: int) -> None:
+    def take(self, event: OutputEvent, now: int) -> None:
         before = self.level
         self.level = _NEXT[before].get(event, before)
         if self.level is before:

@@ -3,14 +3,24 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from actors.drivers.modbus.line import Action, LineCore
+from msgspec import Struct
+
+from actors.drivers.modbus.line import LineAction, LineCore
 from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.rtu_line import RtuLine
 from actors.drivers.modbus.signals import Framing, Line
 from actors.drivers.modbus.tcp_line import TcpLine
-from actors.drivers.owner import NodeView, Owner
-from actors.drivers.permits import LONG_AGO, MachineIo, Output
+from actors.drivers.owner import NodeView, OwnedOutput, Owner
+from actors.drivers.permits import LONG_AGO, MachineIo
+from transport.threads import READABLE, WRITABLE
+
+
+class Awaited(Struct, frozen=True):
+    """What a connection waits for."""
+
+    descriptor: int
+    is_writing: bool
 
 
 class Connection(Protocol):
@@ -24,7 +34,7 @@ class Connection(Protocol):
 
     def receive(self) -> list[Frame]: ...
 
-    def descriptor(self) -> tuple[int, bool] | None: ...
+    def descriptor(self) -> Awaited | None: ...
 
     def close(self) -> None: ...
 
@@ -46,8 +56,9 @@ class ModbusOwner(Owner):
     def machines(self) -> Sequence[MachineIo]:
         return self._machines
 
-    def outputs(self) -> list[tuple[MachineIo, Output]]:
-        return [(each.io, row) for each in self._attachments for row, _ in each.outputs.values()]
+    def outputs(self) -> list[OwnedOutput]:
+        attachments = self._attachments
+        return [OwnedOutput(a.io, row) for a in attachments for row, _ in a.outputs.values()]
 
     def attach(self, attachments: Sequence[Attachment]) -> None:
         """Serve these from the next step on. The node calls it."""
@@ -62,9 +73,10 @@ class ModbusOwner(Owner):
         return self._line.steady_until if self._is_tcp else LONG_AGO
 
     def descriptors(self) -> list[tuple[int, ...]]:
-        """Each has ZeroMQ's event flag, and the count of dials, since a number may come again."""
-        found = self._connection.descriptor()
-        return [] if found is None else [(found[0], 2 if found[1] else 1, self._dials)]
+        """Return what to wait for, with the count of dials, since a number may come again."""
+        if (awaited := self._connection.descriptor()) is None:
+            return []
+        return [(awaited.descriptor, WRITABLE if awaited.is_writing else READABLE, self._dials)]
 
     def close(self) -> None:
         self._connection.close()
@@ -88,9 +100,9 @@ class ModbusOwner(Owner):
                     line.received(frame, now)
                 now = self.node.now()
             for effect in line.effects(now, may_feed=self.node.is_sound(now)):
-                if effect is Action.HANG_UP or self.is_abandoned:
+                if effect is LineAction.HANG_UP or self.is_abandoned:
                     connection.close()
-                elif effect is Action.DIAL:
+                elif effect is LineAction.DIAL:
                     self._dials += 1
                     connection.dial()
                     if connection.is_open():

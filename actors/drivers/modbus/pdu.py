@@ -41,8 +41,9 @@ PASSING = frozenset({Refusal.ACKNOWLEDGED, Refusal.BUSY, Refusal.NO_PATH, Refusa
 
 BITS = (Function.READ_COILS, Function.READ_INPUTS)
 READS = (*BITS, Function.READ_REGISTERS, Function.READ_INPUT_REGISTERS)
-MAX_BITS, MAX_WORDS = 2000, 125
+MAX_BITS = 2000
 """In one request."""
+MAX_WORDS = 125
 
 _ON = 0xFF00
 _ONE_REGISTER = struct.Struct(">BHHBH")
@@ -97,6 +98,7 @@ def encode_request(request: AnyRequest) -> bytes:
 
 
 def reply_size(request: AnyRequest) -> int:
+    """Return the length of the PDU that answers this request."""
     if isinstance(request, WriteCoils) or request.is_write:
         return _REQUEST.size
     function, _, count = request
@@ -105,7 +107,7 @@ def reply_size(request: AnyRequest) -> int:
 
 @functools.lru_cache(4096)
 def decode_answer(request: AnyRequest, pdu: bytes) -> Answer:
-    """Raises `DriverError`, saying how the reply differs.
+    """Return what a reply says. Raise `DriverError` if it does not fit the request.
 
     Equal bytes give the very same answer, so a poll that finds nothing new costs no decoding.
     """
@@ -128,7 +130,7 @@ def decode_answer(request: AnyRequest, pdu: bytes) -> Answer:
 
 
 def decode_request(pdu: bytes) -> AnyRequest | None:
-    """For a simulated module. None for a function that it does not have."""
+    """Return the request, as a simulated module reads it, or None for an unknown function."""
     if len(pdu) == _ONE_REGISTER.size and pdu[0] == Function.WRITE_REGISTERS:
         return Request(Function.WRITE_REGISTERS, *_ONE_REGISTER.unpack(pdu)[1::3])
     if len(pdu) > _REQUEST.size + 1 and pdu[0] == Function.WRITE_COILS:

@@ -1,4 +1,4 @@
-"""A machine's share of one module, and the reads that the module's machines have in common."""
+"""What a machine has on one module, and the reads that the module's machines have in common."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Attachment(NamedTuple):
     """None for an output that no machine uses any more."""
 
 
-class Machine:
+class AttachedMachine:
     def __init__(self, attachment: Attachment, outputs: dict[Side, ModuleOutput]) -> None:
         part = attachment.part
         self.io = attachment.io
@@ -36,7 +36,7 @@ class Machine:
         self.slots = [block.slot for block in self.blocks]
         self.poll = micros(part.settings.poll) if part else NEVER
         self.has_watchdog = part is not None and part.watchdog is not None
-        self.measures = [Measure(self.io, track) for track in part.tracks] if part else []
+        self.measures = [Measurement(self.io, track) for track in part.tracks] if part else []
         self.life_sign = LifeSign(part) if part and part.life_sign else None
         self.is_unread = bool(outputs)
         """Its outputs have not been read back since the last error, so no sample counts (S4)."""
@@ -51,8 +51,8 @@ class Machine:
         return output if output is not None and output.level in STARTABLE else None
 
 
-class Sampled(NamedTuple):
-    machine: Machine
+class SampledBlock(NamedTuple):
+    machine: AttachedMachine
     block: Block
 
     @property
@@ -60,8 +60,8 @@ class Sampled(NamedTuple):
         return self.block.read
 
 
-class Switched(NamedTuple):
-    machine: Machine
+class SwitchedOutput(NamedTuple):
+    machine: AttachedMachine
     output: ModuleOutput
 
     @property
@@ -69,7 +69,7 @@ class Switched(NamedTuple):
         return self.output.bit.read
 
 
-class Read:
+class RepeatedRead:
     def __init__(self, request: Request, interval: int) -> None:
         self.request = request
         self.asked_at = LONG_AGO
@@ -78,7 +78,7 @@ class Read:
         self._interval = interval
 
     def asking(self, now: int) -> None:
-        """The next is due on a grid, so that one wake-up serves all of a node's modules."""
+        """Note a request. The next is due on a grid, so that one wake-up serves all modules."""
         self.asked_at = now
         self.due = now - now % self._interval + self._interval
 
@@ -86,8 +86,8 @@ class Read:
         self.retry_at = self.due = until
 
 
-class Sampling(Read):
-    def __init__(self, request: Request, members: list[Sampled], interval: int) -> None:
+class Sampling(RepeatedRead):
+    def __init__(self, request: Request, members: list[SampledBlock], interval: int) -> None:
         super().__init__(request, interval)
         self.members = members
         self.reading = Reading(LONG_AGO)
@@ -106,8 +106,8 @@ class Sampling(Read):
         return self._inputs
 
 
-class ReadBack(Read):
-    def __init__(self, request: Request, members: list[Switched]) -> None:
+class ReadBack(RepeatedRead):
+    def __init__(self, request: Request, members: list[SwitchedOutput]) -> None:
         super().__init__(request, _READ_BACK_EVERY)
         self.members = members
         self.is_owed = True
@@ -117,8 +117,8 @@ class ReadBack(Read):
         """When the last request that was answered had been sent."""
 
 
-class Measure:
-    """Analogue values are for diagnostics, so a wrong register is no reason to fall back."""
+class Measurement:
+    """One request for analogue values. They are for diagnostics, so a refusal is no failure."""
 
     def __init__(self, io: MachineIo, track: Track) -> None:
         self.io = io
@@ -138,12 +138,12 @@ class Measure:
             recorder.add(load or None, asked_at, number)
 
     def give_up(self) -> None:
-        """For the rest of this run, since each try would hold the line up."""
+        """Stop measuring for the rest of this run, since each try would hold the line up."""
         if (recorder := self.io.recorder) is not None:
             recorder.dues[self.track.number] = None
 
 
-class LifeSign(Read):
+class LifeSign(RepeatedRead):
     """A value that must keep changing. A gateway may repeat a dead unit's last readings."""
 
     def __init__(self, part: Part) -> None:

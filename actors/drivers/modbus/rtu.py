@@ -1,4 +1,4 @@
-"""Modbus RTU: its frames, and a serial port that never blocks.
+"""Modbus RTU: its frames, and the test for an echo.
 
 The silence that ends a frame cannot be seen through an adapter or a gateway. So a frame is found
 by its length and its checksum, and whatever comes before it is noise.
@@ -9,19 +9,13 @@ known not to echo, which any read shows. Until then, the write still goes out at
 first copy is held back. If no second copy follows, one read, the *echo test*, settles it.
 """
 
-import contextlib
-import errno
-import fcntl
-import os
-import termios
 from collections import deque
 from enum import Enum, auto
 
 import anycrc
-import serial
 
 from actors.drivers.interface import DriverError
-from actors.drivers.modbus.owner import Connection
+from actors.drivers.modbus.owner import Awaited, Connection
 from actors.drivers.modbus.pdu import (
     READS,
     Frame,
@@ -33,12 +27,10 @@ from actors.drivers.modbus.pdu import (
     reply_size,
 )
 from actors.drivers.modbus.signals import Line
-from actors.drivers.modbus.tcp import Framer
 from transport import clock
 from transport.durations import MS
 
 _MAX_BUFFER = 512
-_PARITIES = {"none": serial.PARITY_NONE, "even": serial.PARITY_EVEN, "odd": serial.PARITY_ODD}
 _CRC = anycrc.Model("CRC16-MODBUS")
 _EXCEPTION = 0x80
 _FUNCTIONS = frozenset(Function)
@@ -78,7 +70,10 @@ def _reply_length(data: bytes) -> int:
 
 
 def _request_length(data: bytes) -> int:
-    """A request with a function that we do not know is taken to end where the bytes end."""
+    """Return the length of the request that these bytes begin, or 0 if that is not clear yet.
+
+    A request with a function that we do not know is taken to end where the bytes end.
+    """
     if len(data) < _PLAIN_FRAME - 1 and data[1] in _FUNCTIONS:
         return 0
     if data[1] in (Function.WRITE_COILS, Function.WRITE_REGISTERS):
@@ -199,7 +194,7 @@ class RtuFramer:
         return self._asked
 
     def reset(self) -> None:
-        """The adapter may be another one now. A gateway may yet pass on the answer to a test."""
+        """Forget the line, whose adapter may be another now. A test's answer may yet come."""
         self.held = None
         self._buffer = b""
         self._echo = _Echo.UNKNOWN
@@ -286,82 +281,13 @@ class RtuConnection:
                 self._connection.send(test)
         return frames
 
-    def descriptor(self) -> tuple[int, bool] | None:
-        """While a test is to be sent, it waits to write, so that `receive` is called in time."""
+    def descriptor(self) -> Awaited | None:
+        """Wait to write while a test is to be sent, so that `receive` is called in time."""
         found = self._connection.descriptor()
         if found is None or self._test_at is None:
             return found
-        return found[0], True
+        return Awaited(found.descriptor, is_writing=True)
 
     def close(self) -> None:
         self._test_at = None
         self._connection.close()
-
-
-class SerialConnection:
-    def __init__(self, line: Line, framer: Framer) -> None:
-        self._line = line
-        self._framer = framer
-        self._port: serial.Serial | None = None
-
-    def dial(self) -> None:
-        """The port is locked, since two masters on one line would take each other's replies."""
-        self.close()
-        line = self._line
-        port = serial.Serial(None, line.baud, stopbits=line.stop_bits, exclusive=True)
-        port.port = str(line.place)
-        # A pseudo-terminal has no parity, and some kernels refuse to set one.
-        if not os.path.realpath(port.port).startswith("/dev/pts/"):
-            port.parity = _PARITIES[line.parity]
-        try:
-            port.open()
-        except serial.SerialException as error:
-            number = error.errno or errno.ENOTTY
-            is_locked = number in (errno.EWOULDBLOCK, errno.EBUSY)
-            text = "another program has the port" if is_locked else os.strerror(number)
-            raise OSError(number, text) from None
-        except (ValueError, termios.error):
-            raise OSError(errno.EINVAL, "the port does not take these settings") from None
-        self._port = port
-        fcntl.ioctl(self._held(), termios.TIOCEXCL)  # `flock` binds only those who ask for it
-        with contextlib.suppress(ValueError, NotImplementedError):  # `check` allows for that
-            port.set_low_latency_mode(True)
-
-    def is_open(self) -> bool:
-        return self._port is not None
-
-    def send(self, frame: Frame) -> None:
-        data = self._framer.encode(frame)
-        if os.write(self._held(), data) < len(data):
-            raise OSError(errno.ENOBUFS, "the port has stopped sending")
-
-    def receive(self) -> list[Frame]:
-        try:
-            data = os.read(descriptor := self._held(), _MAX_BUFFER)
-        except BlockingIOError:
-            return []
-        if not data and not os.isatty(descriptor):  # it was unplugged
-            raise OSError(errno.ENXIO, "the port has gone")
-        return self._framer.decode(data)
-
-    def descriptor(self) -> tuple[int, bool] | None:
-        port = self._port
-        return None if port is None or port.fd is None else (port.fd, False)
-
-    def close(self) -> None:
-        port = self._port
-        self._port = None
-        self._framer.reset()
-        if port is not None:
-            try:
-                fcntl.ioctl(port.fileno(), termios.TIOCNXCL)
-                port.reset_output_buffer()
-            except (OSError, termios.error):
-                pass  # it has gone, and so has what it held
-            finally:
-                port.close()
-
-    def _held(self) -> int:
-        if (descriptor := self.descriptor()) is None:
-            raise OSError(errno.ENOTCONN, "the port was closed")
-        return descriptor[0]

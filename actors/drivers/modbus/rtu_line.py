@@ -57,7 +57,7 @@ class RtuLine(LineCore):
         self._missed_at = LONG_AGO
 
     def received(self, frame: Frame, now: int) -> None:
-        """A frame with no PDU is one that was damaged."""
+        """Take a frame. One with no PDU was damaged."""
         self._quiet_at = now + silence(self._line)
         number, pending = next(iter(self._pending.items()), (0, None))
         late = self._unanswered.get(frame.unit, ())
@@ -90,7 +90,7 @@ class RtuLine(LineCore):
         self._accept(self._pending.pop(number), answer, now)
 
     def _take_late_reply(self, frame: Frame, now: int) -> None:
-        """It may belong to any unanswered request that it fits, so the oldest is taken as done."""
+        """Count the oldest unanswered request that this reply fits as done."""
         late = self._unanswered[frame.unit]
         while not _fits(oldest := late.popleft(), frame):
             pass
@@ -131,7 +131,10 @@ class RtuLine(LineCore):
         return self._quiet_at
 
     def _free_for_cycle(self, module: Module) -> int:
-        """Each try of a silent unit holds the line up, so the others get their time between two."""
+        """Let the module ask once the line is quiet.
+
+        Each try of a silent unit holds the line up, so the others get their time between two.
+        """
         if self._pending:
             return NEVER
         if module.pace.misses > 1 and self._has_answering_unit():

@@ -24,7 +24,7 @@ from msgspec.structs import replace
 from actors.drivers.modbus.chores import Chores
 from actors.drivers.modbus.cuts import Cuts
 from actors.drivers.modbus.image import SETTLE, Exchange, Image
-from actors.drivers.modbus.output import Event, Level, ModuleOutput
+from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import PASSING, Answer
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.writes import Write
@@ -65,7 +65,10 @@ class Module:
             yield self._next_due(chore_due)
 
     def _write_unknown_off(self) -> Steps:
-        """A machine that is to start goes first. On a slow module, the rest waits for a sample."""
+        """Write off each unknown output, first those of a machine that is to start.
+
+        On a slow module, the rest waits until the contacts have been sampled.
+        """
         image = self.image
         tried: list[ModuleOutput] = []
         while unknown := [each for each in self._unknown() if each not in tried]:
@@ -117,6 +120,7 @@ class Module:
             yield self._chores.ask()
 
     def _keep_samples_fresh(self) -> Steps:
+        """Sample first if one more request would let the last sample grow too old."""
         if not self.image.has_just_sampled and self.image.is_sample_ageing(after_requests=1):
             for read in self.image.samplings:
                 yield self.image.ask_contacts(read)
@@ -150,14 +154,15 @@ class Module:
         return ready if ready and self._chores.allows_start() else []
 
     def _start(self, output: ModuleOutput) -> bool:
+        """Mark the output as being switched on. Return False if it is too late for that."""
         io = output.io
         now = self.image.now
         permit = io.permit(now)
         if permit is None or not io.start(output.row, permit, now, takes=self.pace.reply_time):
-            output.take(Event.MUST_END, now)
+            output.take(OutputEvent.MUST_END, now)
             return False
         output.permit = permit
-        output.take(Event.ON_SENT, now)
+        output.take(OutputEvent.ON_SENT, now)
         output.writing(now)
         self.image.unsettle(output)
         if io.tracks:
@@ -166,11 +171,11 @@ class Module:
 
     def _took_on(self, write: Write, answer: Answer, asked_at: int) -> None:
         if not isinstance(answer, int):
-            self.image.written(write, Event.ON_ANSWERED, asked_at)
+            self.image.written(write, OutputEvent.ON_ANSWERED, asked_at)
             return
         self.image.refused_write(write, answer)
         if answer not in PASSING:  # its watchdog may have to be armed, with every output off
-            self.image.written(write, Event.MUST_END, asked_at)
+            self.image.written(write, OutputEvent.MUST_END, asked_at)
             self.image.suspect_watchdog()
 
     def _has_work(self) -> bool:
@@ -184,7 +189,10 @@ class Module:
         return bool(image.unsettled and self._unknown())
 
     def _chore_due(self) -> int:
-        """For up to a lease, a chore waits for such work, and for an actor to act on a sample."""
+        """Return when the next chore is due.
+
+        For up to a lease, it waits for the other steps' work, and for an actor to act on a sample.
+        """
         image = self.image
         due = self._chores.due()
         if not image.now - image.timing.lease < due <= image.now:

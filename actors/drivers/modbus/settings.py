@@ -1,4 +1,4 @@
-"""The keys of the `modbus` driver, and from them the machine's share of each module."""
+"""The keys of the `modbus` driver, and what they give the machine on each module."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple
 from actors.drivers.modbus.keys import (
     Analogue,
     Coils,
-    Contacts,
+    ContactSignals,
     LifeSignKeys,
     ModuleAddress,
     Registers,
@@ -19,8 +19,18 @@ from actors.drivers.modbus.keys import (
     table_of,
 )
 from actors.drivers.modbus.pdu import Function, Request
-from actors.drivers.modbus.signals import Bit, Block, Contact, Framing, Line, Meter, Unit, grouped
-from actors.drivers.wiring import InputName, check_wiring
+from actors.drivers.modbus.signals import (
+    Bit,
+    Block,
+    Contact,
+    Framing,
+    Line,
+    Located,
+    Meter,
+    Unit,
+    grouped,
+)
+from actors.drivers.wiring import Claim, InputName, check_wiring
 from actors.timing import Timing
 from transport.durations import SECOND, micros
 from transport.sci.telegrams import Side
@@ -30,6 +40,8 @@ USUAL_WATCHDOG_TIME = 1.0
 """Seconds. No built-in profile has a longer one."""
 
 _PARITIES = {"N": "none", "E": "even", "O": "odd"}
+_NO_LINE = (None, "even", 1)
+"""The defaults of `baud`, `parity` and `stop_bits`."""
 _PRINTED_AS = {1: "input", 3: "input_register", 4: "register"}
 """Manuals put the table in front of a number that counts from 1."""
 
@@ -40,6 +52,11 @@ class Track(NamedTuple):
     number: int
     read: Request
     meters: list[Meter]
+
+
+class LocatedMeter(NamedTuple):
+    unit: Unit
+    meter: Meter
 
 
 class Part(NamedTuple):
@@ -57,13 +74,13 @@ class Part(NamedTuple):
 
     @property
     def life_sign(self) -> LifeSignKeys | None:
-        """It is read on the module that has the contact for the left end position."""
-        is_there = self.unit == self.settings.contacts["left"][0]
+        """The life sign, if this module has the contact for the left end position."""
+        is_there = self.unit == self.settings.contacts["left"].unit
         return self.settings.life_sign if is_there else None
 
     @property
     def watchdog_time(self) -> float | None:
-        """None if the module is not known to have a watchdog."""
+        """After how long the module's watchdog ends the outputs, if it is known to have one."""
         is_described = self.watchdog is not None and self.watchdog.steps
         time = self.settings.watchdog_time or (USUAL_WATCHDOG_TIME if is_described else None)
         return time if self.outputs else None
@@ -81,7 +98,7 @@ class ModbusSettings:
     profile: Annotated[str | None, NOT_SAFETY] = None
     """Only its name. What it says is in the other keys by now."""
     coils: Coils | None = None
-    inputs: Contacts
+    inputs: ContactSignals
     inverted: tuple[InputName, ...] = ()
     poll: Annotated[float, Seconds(0.001, 0.04)] = 0.01
     timeout: Annotated[float, Seconds(0.01, 60)] = 0.1
@@ -107,17 +124,17 @@ class ModbusSettings:
                     raise SettingError("watchdog", f"writes {step.place}, which drives the motor")
 
     @cached_property
-    def outputs(self) -> dict[str, tuple[Unit, Bit]]:
+    def outputs(self) -> dict[str, Located]:
         wired = self.coils.wired() if self.coils else {}
         return {name: self._locate(each, Function.READ_COILS) for name, each in wired.items()}
 
     @cached_property
-    def contacts(self) -> dict[str, tuple[Unit, Bit]]:
+    def contacts(self) -> dict[str, Located]:
         wired = self.inputs.wired()
         return {name: self._locate(each, Function.READ_INPUTS) for name, each in wired.items()}
 
     @cached_property
-    def meters(self) -> dict[str, tuple[Unit, Meter]]:
+    def meters(self) -> dict[str, LocatedMeter]:
         found = {}
         registers = self.registers
         for name, each in registers.wired().items() if registers else ():
@@ -130,12 +147,12 @@ class ModbusSettings:
             meter = Meter(name, *table_of(keys), form, keys.offset, keys.scale or scale)
             if meter.number + meter.read.value > 0x10000:
                 raise SettingError("registers", f"{name} is a float, and takes two registers")
-            found[name] = (self._unit(keys), meter)
+            found[name] = LocatedMeter(self._unit(keys), meter)
         return found
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
-        """Those with outputs come first."""
+        """What the machine has on each module. Modules with outputs come first."""
         wired = (*self.outputs.values(), *self.contacts.values(), *self.meters.values())
         parts = []
         slots = itertools.count()
@@ -155,12 +172,12 @@ class ModbusSettings:
             parts.append(Part(unit, outputs, blocks, tracks, self))
         return tuple(parts)
 
-    def claims(self, resolve: Resolve = as_written) -> Iterator[tuple[str, str]]:
+    def claims(self, resolve: Resolve = as_written) -> Iterator[Claim]:
         ends = [self.contacts[side] for side in Side]
         for key, signals in (("coils", self.outputs.values()), ("inputs", ends)):
             for unit, bit in signals:
                 node = " on node {node}" if isinstance(unit.line.place, str) else ""
-                yield key, f"{bit} of {unit.name(resolve)}{node}"
+                yield Claim(key, f"{bit} of {unit.name(resolve)}{node}")
 
     def warnings(self, lease: float) -> Iterator[str]:
         if self.coils and not (self.watchdog and self.watchdog.steps):
@@ -205,13 +222,17 @@ class ModbusSettings:
         elif self.protocol == "tcp" and (self.baud, self.parity, self.stop_bits) != _NO_LINE:
             raise SettingError("protocol", 'is "tcp", which has no baud, parity or stop_bits')
 
-    def _locate(self, signal: int | Signal, usual: Function) -> tuple[Unit, Bit]:
+    def _locate(self, signal: int | Signal, usual: Function) -> Located:
         if isinstance(signal, int):
-            return self._unit(None), Bit(usual, signal)
-        return self._unit(signal), Bit(*table_of(signal), signal.bit)
+            return Located(self._unit(None), Bit(usual, signal))
+        return Located(self._unit(signal), Bit(*table_of(signal), signal.bit))
 
     def _unit(self, keys: Signal | Analogue | None) -> Unit:
-        """A signal's own address is on the same kind of line, or on Modbus TCP beside a port."""
+        """Return the module that a signal is on.
+
+        A signal's own address is on the same kind of line as the machine, or on Modbus TCP if the
+        machine is on a serial port.
+        """
         number = self.unit if keys is None or keys.unit is None else keys.unit
         place = (keys and keys.address) or self.address or self.device or ""
         if self.protocol == "tcp" or (self.protocol == "rtu" and place != self.device):
@@ -220,8 +241,6 @@ class ModbusSettings:
         return Unit(Line(Framing(self.protocol), place, baud, self.parity, self.stop_bits), number)
 
     @staticmethod
-    def _spell(signal: tuple[Unit, Bit]) -> str:
-        return str(signal[1].number if signal[1].bit is None else signal[1])
-
-
-_NO_LINE = (None, "even", 1)
+    def _spell(signal: Located) -> str:
+        bit = signal.bit
+        return str(bit.number if bit.bit is None else bit)

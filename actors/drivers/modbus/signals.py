@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Iterable, Sequence
 from enum import StrEnum
-from typing import Literal, NamedTuple, Protocol, TypeVar
+from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
 
 from actors.drivers.modbus.pdu import BITS, MAX_BITS, MAX_WORDS, Function, Request
 from actors.samples import Inputs
@@ -20,6 +20,7 @@ TABLES = {
     "input_register": Function.READ_INPUT_REGISTERS,
 }
 _TABLE_NAMES = {function: key.replace("_", " ") for key, function in TABLES.items()}
+_START_AND_DATA_BITS = 9
 _WIDEST_GAP = 16
 """Bytes. Reading that much for nothing costs no more than a second request."""
 
@@ -44,8 +45,9 @@ class Line(NamedTuple):
 
     @property
     def character_time(self) -> int:
-        """0 where the baud rate is not known."""
-        bits = 9 + (self.parity != "none") + self.stop_bits
+        """The time for one character, or 0 if the baud rate is not known."""
+        parity_bits = 0 if self.parity == "none" else 1
+        bits = _START_AND_DATA_BITS + parity_bits + self.stop_bits
         return math.ceil(bits * SECOND / self.baud) if self.baud else 0
 
     def resolved(self, resolve: Resolve) -> "Line | None":
@@ -82,7 +84,15 @@ class Bit(NamedTuple):
         return Function.WRITE_COIL if self.bit is None else Function.WRITE_REGISTERS
 
     def level(self, values: Sequence[int], first: int) -> bool:
+        """Return whether it is set in these values, which were read from `first` on."""
         return bool(values[self.number - first] >> (self.bit or 0) & 1)
+
+
+class Located(NamedTuple):
+    """A bit on one of a machine's modules."""
+
+    unit: Unit
+    bit: Bit
 
 
 class Contact(NamedTuple):
@@ -120,7 +130,7 @@ class Meter(NamedTuple):
         return value if abs(value) < 1e30 else None  # neither NaN nor too much for the journal
 
     def words(self, value: float) -> Sequence[int]:
-        """For a simulated module."""
+        """Return the registers in which a simulated module shows this value."""
         count = value / self.scale + self.offset
         if "float" not in self.format:
             return [round(count) & 0xFFFF]
@@ -153,19 +163,31 @@ class Readable(Protocol):
 T = TypeVar("T", bound=Readable)
 
 
-def grouped(items: Iterable[T]) -> list[tuple[Request, list[T]]]:
-    """As few requests as will read them all."""
-    groups: list[tuple[Request, list[T]]] = []
+class Group(NamedTuple, Generic[T]):
+    request: Request
+    members: list[T]
+
+
+def grouped(items: Iterable[T]) -> list[Group[T]]:
+    """Return as few requests as will read all of the items, each with those that it reads."""
+    groups: list[Group[T]] = []
     for item in sorted(items, key=lambda each: each.read):
-        function, first, count = item.read
-        if groups and (last := groups[-1][0]).function is function:
-            gap = first - last.address - last.value
-            joined = max(last.value, first + count - last.address)
-            most, widest = (
-                (MAX_BITS, 8 * _WIDEST_GAP) if function in BITS else (MAX_WORDS, _WIDEST_GAP // 2)
-            )
-            if joined <= most and gap <= widest:
-                groups[-1] = (last._replace(value=joined), [*groups[-1][1], item])
-                continue
-        groups.append((item.read, [item]))
+        if groups and (request := _joined(groups[-1].request, item.read)) is not None:
+            groups[-1] = Group(request, [*groups[-1].members, item])
+        else:
+            groups.append(Group(item.read, [item]))
     return groups
+
+
+def _joined(first: Request, second: Request) -> Request | None:
+    """Return one read that covers both, or None if they are too far apart."""
+    if first.function is not second.function:
+        return None
+    is_bits = first.function in BITS
+    gap = second.address - first.address - first.value
+    count = max(first.value, second.address + second.value - first.address)
+    if count > (MAX_BITS if is_bits else MAX_WORDS):
+        return None
+    if gap > (8 * _WIDEST_GAP if is_bits else _WIDEST_GAP // 2):
+        return None
+    return first._replace(value=count)

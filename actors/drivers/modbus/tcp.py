@@ -6,6 +6,7 @@ import socket
 import struct
 from typing import Any, Protocol
 
+from actors.drivers.modbus.owner import Awaited
 from actors.drivers.modbus.pdu import Frame
 from transport.settings import Address
 
@@ -17,7 +18,7 @@ class Framer(Protocol):
     def encode(self, frame: Frame) -> bytes: ...
 
     def decode(self, data: bytes) -> list[Frame]:
-        """The frames that these bytes complete. Raises OSError if the stream is of no more use."""
+        """Return the frames that these bytes complete. Raise OSError if the stream is spoilt."""
 
     def reset(self) -> None: ...
 
@@ -86,10 +87,10 @@ class TcpConnection:
             raise OSError(errno.ECONNRESET, "closed the connection")
         return self._framer.decode(data)
 
-    def descriptor(self) -> tuple[int, bool] | None:
+    def descriptor(self) -> Awaited | None:
         held = self._socket
         number = -1 if held is None else held.fileno()
-        return None if number < 0 else (number, not self._is_open)
+        return None if number < 0 else Awaited(number, not self._is_open)
 
     def close(self) -> None:
         held = self._socket

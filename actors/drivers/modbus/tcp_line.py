@@ -21,7 +21,7 @@ class TcpLine(LineCore):
         self._given_up: dict[int, Pending] = {}
 
     def must_read(self, now: int) -> bool:
-        """Stray input can wait for another step, since no request here can be mistaken for it."""
+        """Return False for a step that only polls. No stray input can be taken for its reply."""
         return bool(self._pending) or not (self._is_open and self.due <= now < self._hang_up_at)
 
     def received(self, frame: Frame, now: int) -> None:
@@ -51,7 +51,7 @@ class TcpLine(LineCore):
         self._accept(pending, answer, now)
 
     def _take_late_reply(self, late: Pending, frame: Frame, now: int) -> None:
-        """It shows how slow the module is. Only that of an "off" still counts."""
+        """Learn from a late reply how slow the module is. Only that of an "off" still counts."""
         answer = self._decode(late, frame)
         self._time_reply(late, now)
         if late.exchange.is_urgent and late.exchange.request.is_write:
@@ -65,7 +65,7 @@ class TcpLine(LineCore):
         return max(overtake_at, pending[-1].asked_at + _BETWEEN_OFFS)
 
     def _free_for_cycle(self, module: Module) -> int:
-        """A unit that is slow to answer holds up no other."""
+        """Let the module ask once its own request is answered, and any other has had its time."""
         free_at = LONG_AGO
         for pending in self._pending.values():
             if pending.module is module:

@@ -1,4 +1,4 @@
-"""Looks after one module's watchdog: verify it, arm it only when needed, and feed it. Pure."""
+"""Verifies one module's watchdog, arms it when that is needed, and feeds it. It does no I/O."""
 
 from collections.abc import Callable
 
@@ -12,10 +12,10 @@ _RETRY = 10 * MS
 _ARM_AGAIN = 100 * MS
 
 IsOff = Callable[[], bool]
-"""Arming may release or drop outputs, so it waits until all have been written off."""
+"""Says whether all outputs have been written off. Arming waits for it, as it may release them."""
 
 
-class WatchdogTender:
+class WatchdogControl:
     def __init__(self, settings: Watchdog, module: str, lease: int, now: int) -> None:
         self.settings = settings
         self._module = module
@@ -42,7 +42,10 @@ class WatchdogTender:
         return self.is_sound and not self._is_arming and not (self._must_arm and is_off())
 
     def doubt(self) -> None:
-        """The module may have restarted, or gone unfed. Without `verify`, only arming can help."""
+        """Check the watchdog soon, since the module may have restarted or gone unfed.
+
+        Without `verify` it cannot be checked, so it is armed again.
+        """
         if self._is_arming:
             self._begin_arming()
         elif self._verify:
@@ -51,10 +54,11 @@ class WatchdogTender:
             self.suspect()
 
     def suspect(self) -> None:
-        """The module acts as if the watchdog had expired."""
+        """Arm the watchdog again, since the module acts as if it had expired."""
         self._must_arm |= bool(self.settings.arm) and not self._is_arming
 
     def due(self, is_off: IsOff, *, may_feed: bool) -> int:
+        """Return when the next request is to be made."""
         if self._steps:
             return self._retry_at
         due = earliest(
@@ -77,7 +81,7 @@ class WatchdogTender:
         return self._steps[0]
 
     def answered(self, request: Request, answer: Answer, asked_at: int, now: int) -> str | None:
-        """Returns what is wrong, if anything."""
+        """Take the answer to `request`. Return what is wrong, if anything."""
         if self._steps and request != self._steps[0]:  # the round has begun anew
             return None
         if answer == Refusal.FUNCTION and request.function is Function.WRITE_REGISTER:
@@ -131,6 +135,7 @@ class WatchdogTender:
         return step.write._replace(function=Function.WRITE_REGISTERS) if is_swapped else step.write
 
     def _end_round(self, now: int, problem: str | None) -> str | None:
+        """End the arming or verifying. Return the problem to report, if there is one."""
         was_arming = self._is_arming
         self._is_arming = False
         self._steps = []

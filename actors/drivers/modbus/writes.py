@@ -43,7 +43,7 @@ class Writes:
                 self._registers.setdefault(output.bit.number, []).append(output)
 
     def doubt_words(self) -> None:
-        """The module may have restarted since they were read."""
+        """Count the registers as unread, since the module may have restarted."""
         self.words = {number: Word(word.value) for number, word in self.words.items()}
 
     def running_beside(self, output: ModuleOutput) -> list[ModuleOutput]:
@@ -89,7 +89,7 @@ class Writes:
         return not reads_on
 
     def missed(self, write: Write) -> None:
-        """A module that has never answered function 15 may be ignoring it."""
+        """Stop using function 15 if its first try went unanswered: the module may ignore it."""
         if self._is_trial(write):
             self.takes_runs = False
 
@@ -103,7 +103,10 @@ class Writes:
         return isinstance(write.request, WriteCoils) and self.takes_runs is None
 
     def write(self, outputs: list[ModuleOutput]) -> Write:
-        """Our own bits come from the permits, never from a reading, which may lag (S3)."""
+        """Return the request that sets these outputs as their permits say.
+
+        Our own bits never come from a reading, which may lag (S3).
+        """
         _, number, bit = outputs[0].bit
         if bit is not None:
             word = self.words[number].value

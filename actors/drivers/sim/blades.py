@@ -1,4 +1,4 @@
-"""The physics of a simulated point machine. Pure: every call is given the time."""
+"""The physics of a simulated point machine. Every call is given the time."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -61,7 +61,7 @@ class Blades:
         self.motor = side
         if side is None and self.locked is not None:
             self.place = self._end(self.locked)  # the lock never opened
-        self._get_going()
+        self._begin_to_move()
 
     def inject(self, fault: FieldFault, now: int) -> None:
         self._advance(now)
@@ -70,7 +70,7 @@ class Blades:
             self._blocked = None
             self._bounce = (now, now)
             if self._displaced_from is not None:
-                (self.locked, self.place) = self._displaced_from
+                self.locked, self.place = self._displaced_from
                 self._displaced_from = None
         else:
             self.faults |= {fault}
@@ -79,7 +79,7 @@ class Blades:
             return
         if fault is FieldFault.OBSTRUCT and self.locked is not None:
             self._blocked = self.locked.opposite
-        self._get_going()
+        self._begin_to_move()
 
     def set_travel(self, travel: int, now: int) -> None:
         """Change the time of a whole stroke. The blades stay where they are."""
@@ -106,12 +106,12 @@ class Blades:
         )
 
     def next_change(self, now: int) -> int | None:
-        """When the contacts will next change, if nobody interferes."""
+        """Return when the contacts will next change, if nobody interferes."""
         self._advance(now)
         return earliest(self._next_move(now), *(at for at in self._bounce if at > now))
 
     def course(self, since: int, now: int) -> Course | None:
-        """For a motor that was switched on at `since`. None if it draws no current."""
+        """Return how the stroke begun at `since` goes on, or None if the motor draws no current."""
         self._advance(now)
         if self.motor is None or FieldFault.NO_VOLTAGE in self.faults:
             return None
@@ -133,7 +133,7 @@ class Blades:
     def _heading(self) -> Side | None:
         return self.motor if self.faults.isdisjoint(_HOLDING) else None
 
-    def _get_going(self) -> None:
+    def _begin_to_move(self) -> None:
         side = self._heading()
         if side is None:
             return

@@ -16,12 +16,12 @@ _BALANCE = (1.0, 0.96, 1.03)
 
 @functools.lru_cache(256)
 def loads_of(course: Course | None, ages: range) -> tuple[Load, ...]:
-    """Samples at these times from the motor's start. Most strokes of a station are alike."""
+    """Return the loads at these times from the motor's start. Most strokes are alike."""
     return tuple(load_of(course, age) for age in ages)
 
 
 def load_of(course: Course | None, age: int) -> Load:
-    """Inrush, the run with more to unlock and to lock, and the clutch's slip against a block."""
+    """Return the load: an inrush, more to unlock and to lock, and a slipping clutch at a block."""
     if course is None:
         return Load(0.0, 0.0, 0.0, 0.0)
     seconds = age / SECOND

@@ -87,7 +87,7 @@ class SimulatedMachine:
             self._switched_on_at = None
 
     def _meter(self, now: int) -> None:
-        """Takes the samples that fell due on the old course, so that no thread wakes for them."""
+        """Take the samples that fell due on the old course, so that no thread wakes for them."""
         if (since := self._switched_on_at) is not None:
             ages = range(len(self.curve) * _INTERVAL, now - since, _INTERVAL)
             self.curve += loads_of(self._course, ages)

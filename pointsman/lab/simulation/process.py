@@ -10,6 +10,7 @@ import pykka
 
 from actors.core import Note, Topic
 from actors.drivers.interface import Driver
+from actors.drivers.modbus.owner import Awaited
 from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.signals import Line
 from actors.drivers.sim.driver import SimulatedMachine
@@ -187,8 +188,8 @@ class _PolledConnection:
     def receive(self) -> list[Frame]:
         return self._connection.receive()
 
-    def descriptor(self) -> tuple[int, bool]:
-        return self._descriptor, False
+    def descriptor(self) -> Awaited:
+        return Awaited(self._descriptor, is_writing=False)
 
     def close(self) -> None:
         self._connection.close()

@@ -19,7 +19,7 @@ from actors.samples import Inputs
 from pointsman.interlocking.core import terms_for
 from supervisor.config.model import PointConfig
 from supervisor.point_actors import guard_for
-from supervisor.supervision.effects import EndLink, Retire, Retired, Spawn
+from supervisor.supervision.effects import EndLink, OutputsOff, Retire, Spawn
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
 from supervisor.supervision.standings import Standings
@@ -135,7 +135,7 @@ class Parts:
                 elif isinstance(effect, Spawn | Retire | EndLink):
                     duties.append(effect)
                 if isinstance(effect, Retire):
-                    group.retired(Retired(effect.actor), 0)
+                    group.retired(OutputsOff(effect.actor), 0)
                 elif isinstance(effect, Spawn):
                     group.heard(
                         Envelope(effect.actor, "", effect.incarnation, 0, 0, 0, Started()), 0

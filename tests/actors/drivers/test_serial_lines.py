@@ -12,6 +12,7 @@ import tty
 
 import pytest
 import serial as pyserial
+from msgspec.structs import astuple
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
@@ -155,7 +156,7 @@ def port():
 
 
 def receive(connection):
-    number, is_writing = connection.descriptor()
+    number, is_writing = astuple(connection.descriptor())
     assert any(select.select([number], [number] if is_writing else [], [], PATIENCE))
     return connection.receive()
 
@@ -169,7 +170,7 @@ def test_a_first_off_goes_at_once_and_a_read_shows_what_its_single_copy_was(port
     assert os.read(far, 64) == frame_bytes(OFF)
     os.write(far, frame_bytes(OFF))
     assert receive(connection) == []
-    while connection.descriptor()[1]:
+    while connection.descriptor().is_writing:
         assert receive(connection) == []
     assert os.read(far, 64) == frame_bytes(READ)
     os.write(far, frame_bytes(READ if echoes else READING))

@@ -10,7 +10,8 @@ import pytest
 import zmq
 
 from actors.drivers.permits import NEVER
-from actors.runtime.dispatcher import IDLE, MAX_MAIL, Dispatcher, MailboxFull, Role, Task
+from actors.runtime.dispatcher import IDLE, Dispatcher, MailboxFull
+from actors.runtime.task import MAX_MAIL, Role, Task
 from tests.live import PATIENCE, until
 from transport import clock
 from transport.bus.mailbox import ZmqMailbox
