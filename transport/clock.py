@@ -9,10 +9,10 @@ _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
 
 def now() -> int:
-    """This host's clock. It is never compared with another host's."""
+    """Return this host's time in microseconds. It is never compared with another host's."""
     return time.clock_gettime_ns(_CLOCK) // 1_000
 
 
 def poll_timeout(deadline: int | None) -> int:
-    """Milliseconds to wait so as not to wake early, or -1 for no limit."""
+    """Return the milliseconds until the deadline, rounded up, or -1 if there is none."""
     return -1 if deadline is None else max(0, -((now() - deadline) // MS))

@@ -9,6 +9,7 @@ def micros(seconds: float) -> int:
 
 
 def earliest(*instants: int | None) -> int | None:
+    """Return the earliest of the instants that are not None, or None if all are."""
     soonest = None
     for instant in instants:
         if instant is not None and (soonest is None or instant < soonest):

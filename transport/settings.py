@@ -73,21 +73,22 @@ class Address(NamedTuple):
 
     @property
     def numeric(self) -> "Address":
-        """Without `localhost`, so that two spellings of one address compare equal."""
+        """The address with 127.0.0.1 for `localhost`, so that the two spellings compare equal."""
         return self._replace(host="127.0.0.1") if self.host == "localhost" else self
 
     def reachable(self) -> "Address":
-        """Where a client on this host finds a server that listens here."""
+        """Return the address at which a client on this host finds a server that listens here."""
         if self.is_wildcard:
             return Address("::1" if ":" in self.host else "127.0.0.1", self.port)
         return self
 
 
 Resolve = Callable[[Address], Address | None]
-"""Gives the numeric address at once, or None while it is not known."""
+"""Returns an address in numeric form without waiting, or None while that is not known."""
 
 
 def as_written(address: Address) -> Address:
+    """Resolve an address without a name server, so that a host name stays as it is."""
     return address.numeric
 
 
@@ -98,4 +99,4 @@ class Port(NamedTuple):
     protocol: str
     address: Address
     share: int | None = None
-    """Set where several may listen on it, each under its own number."""
+    """The RaSTA id of this listener, if several may use the port with different ids."""

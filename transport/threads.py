@@ -14,8 +14,9 @@ from transport import clock
 from transport.durations import SECOND
 from transport.wakeup import Wakeup
 
-READABLE, WRITABLE = 1, 2
-"""ZeroMQ's event flags."""
+# ZeroMQ's event flags.
+READABLE = 1
+WRITABLE = 2
 _EVENTS = {READABLE: select.EPOLLIN, WRITABLE: select.EPOLLOUT}
 
 
@@ -59,6 +60,8 @@ class Poller(Protocol):
 
 
 class Threads(Protocol):
+    """The clock and the threads of a process. Times and durations are in microseconds."""
+
     def now(self) -> int: ...
 
     def sleep(self, duration: int) -> None: ...
@@ -99,7 +102,7 @@ class RealThreads:
 
 
 class _Epoll:
-    """Links have a set of their own, so a thousand unread ones cost a wait no more than one."""
+    """A poller on epoll. Links have a set of their own, so that leaving them out costs nothing."""
 
     def __init__(self) -> None:
         self._wakeup = Wakeup()

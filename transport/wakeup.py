@@ -5,6 +5,8 @@ import socket
 
 
 class Wakeup:
+    """A socket that is readable from `set` until `clear`. Any thread may set it."""
+
     def __init__(self) -> None:
         self.socket, self._sender = socket.socketpair()
         for end in (self.socket, self._sender):

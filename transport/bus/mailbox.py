@@ -15,7 +15,7 @@ class Mail(NamedTuple):
 
 
 class Mailbox(Protocol):
-    """Any thread may post, and one reads. Those who post keep the bound."""
+    """A queue of messages. Any thread may post, and one reads. The senders limit its length."""
 
     waiting: int
     """How many messages have been posted and not yet received."""
@@ -30,7 +30,7 @@ class Mailbox(Protocol):
 
 
 class ZmqMailbox:
-    """ZeroMQ sockets are not thread-safe, so senders take turns."""
+    """A mailbox on two ZeroMQ sockets. They are not thread-safe, so senders take a lock."""
 
     _numbers = itertools.count()
 
@@ -43,7 +43,8 @@ class ZmqMailbox:
         except zmq.ZMQError:
             self._receiver.close(linger=0)
             raise
-        self._receiver.rcvhwm = self._sender.sndhwm = 0
+        self._receiver.rcvhwm = 0
+        self._sender.sndhwm = 0
         self._receiver.bind(endpoint)
         self._sender.connect(endpoint)
         self._is_open = True

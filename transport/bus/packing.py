@@ -32,12 +32,17 @@ def pack(message: Any) -> bytes:
 
 
 def own_unpacker(expected: type[T]) -> Callable[[bytes], T]:
-    """Quicker, for what this process has packed itself: it trusts the sizes and the version."""
+    """Return a quick unpacker for what this process has packed. It checks no size or version."""
     decode = msgspec.msgpack.Decoder(tuple[int, expected]).decode  # type: ignore[valid-type]
     return lambda data: decode(data)[1]
 
 
 class Unpacker(Generic[T]):
+    """Unpacks a message from another process, and raises Malformed for anything else.
+
+    It parses with `msgpack`, because msgspec cannot limit the length of lists and maps as it reads.
+    """
+
     def __init__(self, expected: Any) -> None:
         # msgspec keeps what it learns about a type only on a Struct.
         self._holder = msgspec.defstruct("Holder", [("message", expected)], array_like=True)

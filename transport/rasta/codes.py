@@ -2,17 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 MASK = 0xFFFFFFFF
 
 CHECK_CODE_BYTES = {"a": 0, "b": 4, "c": 4, "d": 2, "e": 2}
 
-# Polynomial, reflected, and the initial and final XOR.
+
+class _Crc(NamedTuple):
+    polynomial: int
+    is_reflected: bool
+    initial_and_final_xor: int
+
+
 _CRCS = {
-    "b": (0xEE5B42FD, False, 0),
-    "c": (0x1EDC6F41, True, MASK),
-    "d": (0x1021, True, 0),
-    "e": (0x8005, True, 0),
+    "b": _Crc(0xEE5B42FD, False, 0),
+    "c": _Crc(0x1EDC6F41, True, MASK),
+    "d": _Crc(0x1021, True, 0),
+    "e": _Crc(0x8005, True, 0),
 }
 
 
@@ -22,7 +29,7 @@ def check_code(option: str, data: bytes) -> bytes:
 
 
 def load_check_codes() -> None:
-    """Import their library now. Otherwise a damaged datagram would make us wait for the disk."""
+    """Import the CRC library now, so that a damaged datagram never makes us wait for the disk."""
     for option in _CRCS:
         _crc(option)
 
@@ -31,7 +38,7 @@ def load_check_codes() -> None:
 def _crc(option: str) -> Callable[[bytes], int]:
     import anycrc
 
-    polynomial, reflected, ones = _CRCS[option]
-    crc = anycrc.CRC(8 * CHECK_CODE_BYTES[option], polynomial, ones, reflected, reflected, ones)
+    polynomial, reflected, xor = _CRCS[option]
+    crc = anycrc.CRC(8 * CHECK_CODE_BYTES[option], polynomial, xor, reflected, reflected, xor)
     calculate: Callable[[bytes], int] = crc.calc
     return calculate

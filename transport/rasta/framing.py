@@ -12,6 +12,7 @@ class Splitter:
         self._rest = b""
 
     def feed(self, data: bytes) -> list[bytes]:
+        """Return the PDUs that these bytes complete, and keep the rest for the next call."""
         data = self._rest + data
         start = 0
         pdus = []

@@ -21,7 +21,7 @@ _TRIAL_WORDS = (0x01234567, 0x89ABCDEF, 0xFEDCBA98, 0x76543210)
 
 
 def in_python(data: bytes, initial: Sequence[int]) -> bytes:
-    """Return the digest.
+    """Return the MD4 digest of `data`, from the four starting words `initial`.
 
     Bits above 32 are masked off before each rotation and at the end, and do no harm in between.
     """

@@ -39,6 +39,12 @@ _KINDS = {kind.value: kind for kind in Kind}
 
 
 class Pdu(NamedTuple):
+    """A PDU of the safety layer.
+
+    Its numbers have the standard's names: the sequence number `sn`, the confirmed sequence number
+    `cs`, the timestamp `ts` and the confirmed timestamp `cts`.
+    """
+
     kind: Kind
     receiver: int
     sender: int
@@ -49,18 +55,29 @@ class Pdu(NamedTuple):
     body: bytes = b""
 
 
+class NumberedPdu(NamedTuple):
+    number: int
+    """The redundancy layer's sequence number."""
+    pdu: Pdu
+
+
+class Ids(NamedTuple):
+    receiver: int
+    sender: int
+
+
 class Discard(Exception):
-    """The datagram changes nothing, and is not answered."""
+    """Raised for a datagram that is dropped. It changes nothing, and is not answered."""
 
     def __init__(self, counter: str, why: str = "") -> None:
-        """`why` is for people, where a setting may be the cause."""
+        """Name the counter to raise and, if a setting may be the cause, say `why` for the log."""
         self.counter = counter
         self.why = why
 
 
-def ids_of(datagram: bytes) -> tuple[int, int] | None:
-    """Receiver and sender, unchecked."""
-    return _IDS.unpack_from(datagram) if len(datagram) >= _IDS.size else None
+def ids_of(datagram: bytes) -> Ids | None:
+    """Return a datagram's RaSTA ids without checking its codes, or None if it is too short."""
+    return Ids(*_IDS.unpack_from(datagram)) if len(datagram) >= _IDS.size else None
 
 
 def pack_message(message: bytes) -> bytes:
@@ -68,6 +85,7 @@ def pack_message(message: bytes) -> bytes:
 
 
 def messages_of(body: bytes) -> list[bytes]:
+    """Return the messages in the body of a Data PDU. Raises Discard if a length is wrong."""
     messages: list[bytes] = []
     while body or not messages:
         end = 2 + int.from_bytes(body[:2], "little")
@@ -79,6 +97,7 @@ def messages_of(body: bytes) -> list[bytes]:
 
 
 def encode(number: int, pdu: Pdu, settings: RastaSettings) -> bytes:
+    """Return the datagram for a PDU. `number` is the redundancy layer's sequence number."""
     length = _INNER.size + len(pdu.body) + settings.safety_code
     inner = _INNER.pack(length, *pdu[:-1]) + pdu.body
     if settings.safety_code:
@@ -88,8 +107,8 @@ def encode(number: int, pdu: Pdu, settings: RastaSettings) -> bytes:
     return outer + check_code(settings.check_code, outer)
 
 
-def decode(datagram: bytes, settings: RastaSettings) -> tuple[int, Pdu]:
-    """The redundancy sequence number, and the PDU."""
+def decode(datagram: bytes, settings: RastaSettings) -> NumberedPdu:
+    """Check a datagram's lengths and codes, and return what it carries. Raises Discard."""
     if not MIN_DATAGRAM_BYTES <= len(datagram) <= MAX_DATAGRAM_BYTES:
         raise Discard("malformed", "datagrams that are too short or too long for RaSTA")
     total, _, number = _OUTER.unpack_from(datagram)
@@ -119,4 +138,4 @@ def decode(datagram: bytes, settings: RastaSettings) -> tuple[int, Pdu]:
     body = signed[_INNER.size :]
     if kind not in _BODY_BYTES:
         messages_of(body)
-    return number, Pdu(kind, receiver, sender, sn, cs, ts, cts, body)
+    return NumberedPdu(number, Pdu(kind, receiver, sender, sn, cs, ts, cts, body))

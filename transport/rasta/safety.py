@@ -3,17 +3,18 @@
 import struct
 from collections import deque
 from enum import Enum, IntEnum, auto
+from typing import NamedTuple
 
 from transport.durations import MS, earliest, micros
 from transport.rasta.codes import MASK
 from transport.rasta.pdu import Discard, Kind, Pdu, messages_of, pack_message
-from transport.rasta.sending import SendBuffer
+from transport.rasta.sending import Draft, SendBuffer, WaitingData
 from transport.rasta.settings import RastaSettings
 
 VERSION = b"0303"
 
 _MAX_QUEUED = 1000
-"""Messages, in each direction."""
+"""The most messages that may wait in each direction."""
 _TIMED = (Kind.HB, Kind.DATA, Kind.RETR_DATA)
 _CONNECTING = (Kind.CONN_REQ, Kind.CONN_RESP)
 _UNNUMBERED = (*_CONNECTING, Kind.RETR_RESP)
@@ -31,7 +32,9 @@ class State(Enum):
 _NOT_UP = (State.CLOSED, State.DOWN, State.START)
 
 
-class Reason(IntEnum):
+class DisconnectReason(IntEnum):
+    """The reason that a DiscReq gives."""
+
     USER_REQUEST = 0
     UNEXPECTED_TYPE = 2
     WRONG_SEQUENCE_NUMBER = 3
@@ -42,13 +45,22 @@ class Reason(IntEnum):
     PROTOCOL_SEQUENCE_ERROR = 8
 
     @classmethod
-    def word(cls, code: int) -> str:
+    def describe(cls, code: int) -> str:
         name = next((each.name for each in cls if each == code), "unknown")
         return f"reason {code}, {name.lower().replace('_', ' ')}"
 
 
+class _Received(NamedTuple):
+    sn: int
+    message: bytes
+
+
 class Safety:
-    """Made open. PDUs to send gather in `outbox`, and messages received wait for `take`."""
+    """One connection's state machine.
+
+    A new one is open: a client has queued its ConnReq. The caller sends the PDUs that gather in
+    `outbox`, and fetches received messages with `take`.
+    """
 
     def __init__(self, settings: RastaSettings, first_sn: int, now: int) -> None:
         self._settings = settings
@@ -60,56 +72,65 @@ class Safety:
         """Why it is closed."""
         self.outbox: list[Pdu] = []
         self._buffer = SendBuffer(first_sn)
-        self._inbox: deque[tuple[int, bytes]] = deque()
-        self._sn_r = self._cs_t = self._cs_sent = self._ts_r = self._cts_r = 0
-        self._heard_beat = False
+        self._inbox: deque[_Received] = deque()
+        self._sn_r = 0  # the sequence number that is expected next
+        self._cs_t = 0  # the last sequence number received
+        self._cs_sent = 0  # the last sequence number confirmed to the peer
+        self._ts_r = 0  # the peer's last timestamp
+        self._cts_r = 0  # the last of our timestamps that the peer has confirmed
+        self._last_was_heartbeat = False
         self._timeout_at: int | None = None
-        self._beat_at: int | None = None
+        self._heartbeat_at: int | None = None
         if not settings.is_server:
             self._begin(Kind.CONN_REQ, now)
-            self._beat_at = None
+            self._heartbeat_at = None
 
     @property
     def deadline(self) -> int | None:
-        return earliest(self._timeout_at, self._beat_at)
+        return earliest(self._timeout_at, self._heartbeat_at)
 
     @property
     def has_message(self) -> bool:
         return bool(self._inbox)
 
     def take(self, now: int) -> bytes:
-        _, message = self._inbox.popleft()
+        message = self._inbox.popleft().message
         self._flush(now)
         return message
 
     def send(self, message: bytes, now: int) -> None:
         if self.state in _NOT_UP:
-            self.close(now, Reason.SERVICE_NOT_ALLOWED)
+            self.close(now, DisconnectReason.SERVICE_NOT_ALLOWED)
         elif len(self._buffer.waiting) >= _MAX_QUEUED:
             self.close(now, why="the peer has stopped reading")
         else:
-            self._buffer.waiting.append((now + self._t_max, pack_message(message)))
+            self._buffer.waiting.append(WaitingData(now + self._t_max, pack_message(message)))
             self._flush(now)
 
-    def close(self, now: int, reason: Reason = Reason.USER_REQUEST, why: str = "") -> None:
+    def close(
+        self, now: int, reason: DisconnectReason = DisconnectReason.USER_REQUEST, why: str = ""
+    ) -> None:
         if self.state not in (State.CLOSED, State.DOWN):
             self._emit(Kind.DISC_REQ, struct.pack("<HH", 0, reason), now)
-        self._closed(why or f"disconnected with {Reason.word(reason)}")
+        self._mark_closed(why or f"disconnected with {DisconnectReason.describe(reason)}")
 
     def tick(self, now: int) -> None:
+        """Close the connection if it has timed out, or else send a heartbeat if one is due."""
         waiting = self._buffer.waiting
         if self._timeout_at is not None and now >= self._timeout_at:
-            self.close(now, Reason.TIMEOUT, f"no fresh answer within {self._settings.t_max:g} s")
-        elif waiting and now >= waiting[0][0]:
+            self.close(
+                now, DisconnectReason.TIMEOUT, f"no fresh answer within {self._settings.t_max:g} s"
+            )
+        elif waiting and now >= waiting[0].deadline:
             self.close(now, why="the peer has stopped reading")
-        elif self._beat_at is not None and now >= self._beat_at:
-            self._beat_at = now + self._t_h
+        elif self._heartbeat_at is not None and now >= self._heartbeat_at:
+            self._heartbeat_at = now + self._t_h
             # Past the window only if the peer may be waiting for this very confirmation.
             if self._buffer.room > 0 or self._confirmable() != self._cs_sent:
                 self._emit(Kind.HB, b"", now)
 
     def screen(self, pdu: Pdu) -> None:
-        """Checks 3 to 5: could this PDU belong to this connection?"""
+        """Raise Discard unless the PDU's numbers and timestamp fit this connection."""
         kind = pdu.kind
         buffer = self._buffer
         if kind not in _CONNECTING:
@@ -135,15 +156,15 @@ class Safety:
             return
         self.screen(pdu)
         if pdu.kind is Kind.DISC_REQ:
-            reason = Reason.word(int.from_bytes(pdu.body[2:], "little"))
-            self._closed(f"the peer disconnected with {reason}")
+            reason = DisconnectReason.describe(int.from_bytes(pdu.body[2:], "little"))
+            self._mark_closed(f"the peer disconnected with {reason}")
             return
         if self.state in _NOT_UP:
-            objection = self._connecting(pdu, now)
+            objection = self._receive_while_connecting(pdu, now)
         elif pdu.kind in _TIMED:
-            objection = self._timed(pdu, now)
+            objection = self._receive_timed(pdu, now)
         else:
-            objection = self._untimed(pdu)
+            objection = self._receive_untimed(pdu)
         if objection is None:
             self._flush(now)
         else:
@@ -153,7 +174,7 @@ class Safety:
 
     # The state table. Each part returns the reason to disconnect with, if there is one.
 
-    def _connecting(self, pdu: Pdu, now: int) -> Reason | None:
+    def _receive_while_connecting(self, pdu: Pdu, now: int) -> DisconnectReason | None:
         server = self._settings.is_server
         if self.state is State.DOWN and pdu.kind is not Kind.CONN_REQ:
             return None
@@ -161,7 +182,7 @@ class Safety:
             self.state = State.START
             version = pdu.body[:4]
             if not version.isdigit() or int(version) < self._settings.min_version:
-                return Reason.INCOMPATIBLE_VERSION
+                return DisconnectReason.INCOMPATIBLE_VERSION
             self._buffer.window = min(max(2, int.from_bytes(pdu.body[4:6], "little")), _MAX_QUEUED)
             self._accept(pdu)
             if server:
@@ -172,51 +193,51 @@ class Safety:
                 self._emit(Kind.HB, b"", now)
             return None
         if pdu.kind is not Kind.HB or not server:
-            return Reason.UNEXPECTED_TYPE
+            return DisconnectReason.UNEXPECTED_TYPE
         if pdu.sn != self._sn_r:
-            return Reason.WRONG_SEQUENCE_NUMBER
-        return self._timed(pdu, now)
+            return DisconnectReason.WRONG_SEQUENCE_NUMBER
+        return self._receive_timed(pdu, now)
 
-    def _timed(self, pdu: Pdu, now: int) -> Reason | None:
+    def _receive_timed(self, pdu: Pdu, now: int) -> DisconnectReason | None:
         if self.state is State.RETR_REQ:
             return None
         if pdu.kind is Kind.RETR_DATA and self.state is not State.RETR_RUN:
-            return Reason.UNEXPECTED_TYPE
+            return DisconnectReason.UNEXPECTED_TYPE
         if pdu.sn != self._sn_r:
-            self._ask_again()
+            self._request_retransmission()
             return None
         if not self._is_timely(pdu.cts, self._cts_r):
-            return Reason.PROTOCOL_SEQUENCE_ERROR
+            return DisconnectReason.PROTOCOL_SEQUENCE_ERROR
         round_trip = ((now // MS + 1 - pdu.cts) & MASK) * MS
         if round_trip > self._t_max:
-            return Reason.TIMEOUT
+            return DisconnectReason.TIMEOUT
         if len(self._inbox) >= _MAX_QUEUED:  # the peer ignores flow control
-            return Reason.USER_REQUEST
+            return DisconnectReason.USER_REQUEST
         self._accept(pdu)
         self._cts_r = pdu.cts
         self._timeout_at = now + self._t_max - round_trip
         if pdu.kind is not Kind.HB:
-            self._inbox.extend((pdu.sn, message) for message in messages_of(pdu.body))
+            self._inbox.extend(_Received(pdu.sn, message) for message in messages_of(pdu.body))
         if pdu.kind is not Kind.RETR_DATA:
             self.state = State.UP
             self.was_up = True
         return None
 
-    def _untimed(self, pdu: Pdu) -> Reason | None:
+    def _receive_untimed(self, pdu: Pdu) -> DisconnectReason | None:
         if pdu.kind is Kind.RETR_RESP and self.state is State.RETR_REQ:
             self._accept(pdu)
             self.state = State.RETR_RUN
             return None
         in_sequence = pdu.sn == self._sn_r
         if pdu.kind is not Kind.RETR_REQ or (in_sequence and self.state is State.RETR_RUN):
-            return Reason.UNEXPECTED_TYPE
+            return DisconnectReason.UNEXPECTED_TYPE
         if in_sequence:
             self._accept(pdu)
         self._buffer.confirm(pdu.cs)
         if not self._buffer.resend():
-            return Reason.RETRANSMISSION_FAILED
+            return DisconnectReason.RETRANSMISSION_FAILED
         if not in_sequence and self.state is not State.RETR_REQ:
-            self._ask_again()
+            self._request_retransmission()
         return None
 
     def _begin(self, kind: Kind, now: int) -> None:
@@ -225,15 +246,15 @@ class Safety:
         self._timeout_at = now + self._t_max
         self._emit(kind, VERSION + struct.pack("<H8x", self._settings.n_sendmax), now)
 
-    def _ask_again(self) -> None:
+    def _request_retransmission(self) -> None:
         self.state = State.RETR_REQ
-        self._buffer.urgent.append((Kind.RETR_REQ, b""))
+        self._buffer.urgent.append(Draft(Kind.RETR_REQ))
 
     def _accept(self, pdu: Pdu) -> None:
         self._sn_r = (pdu.sn + 1) & MASK
         self._cs_t = pdu.sn
         self._ts_r = pdu.ts
-        self._heard_beat = pdu.kind is Kind.HB
+        self._last_was_heartbeat = pdu.kind is Kind.HB
         if pdu.kind is not Kind.CONN_REQ:
             self._buffer.confirm(pdu.cs)
 
@@ -241,31 +262,38 @@ class Safety:
         return ((stamp - previous) & MASK) * MS < self._t_max
 
     def _confirmable(self) -> int:
-        """A backlog is not confirmed, so flow control holds a flood back at its source."""
+        """Return the sequence number that may be confirmed to the peer.
+
+        A backlog of unread messages is not confirmed, so flow control holds a flood back at its
+        source.
+        """
         if len(self._inbox) <= self._settings.mwa:
             return self._cs_t
-        read = (self._inbox[0][0] - 1) & MASK
+        read = (self._inbox[0].sn - 1) & MASK
         return read if (read - self._cs_sent) & MASK < 1 << 31 else self._cs_sent
 
     def _flush(self, now: int) -> None:
+        """Send what flow control lets out, and a heartbeat if a confirmation is due."""
         if self.state in _NOT_UP:
             return
         while (draft := self._buffer.take()) is not None:
-            self._emit(*draft, now)
+            self._emit(draft.kind, draft.body, now)
         # With an MWA of 1, two ends would otherwise answer each other's heartbeats without pause.
-        mwa = max(self._settings.mwa, 2 * self._heard_beat)
+        mwa = max(self._settings.mwa, 2) if self._last_was_heartbeat else self._settings.mwa
         owed = (self._confirmable() - self._cs_sent) & MASK >= mwa
         if owed and self._buffer.room > 0:
             self._emit(Kind.HB, b"", now)
 
     def _emit(self, kind: Kind, body: bytes, now: int) -> None:
+        """Number a PDU and put it into the outbox."""
         self._cs_sent = self._confirmable() if kind in _TIMED else self._cs_t
         sn = self._buffer.number(kind, body)
         ids = (self._settings.peer_id, self._settings.id)
         self.outbox.append(Pdu(kind, *ids, sn, self._cs_sent, now // MS & MASK, self._ts_r, body))
-        self._beat_at = now + self._t_h
+        self._heartbeat_at = now + self._t_h
 
-    def _closed(self, why: str) -> None:
+    def _mark_closed(self, why: str) -> None:
         self.state = State.CLOSED
         self.ending = self.ending or why
-        self._timeout_at = self._beat_at = None
+        self._timeout_at = None
+        self._heartbeat_at = None

@@ -1,6 +1,6 @@
 """The SCI-P codec of EULYNX Baseline 4. The generic telegrams are those of Eu.Doc.93."""
 
-from transport.sci.codec import SHARED, Codec, Field, from_one
+from transport.sci.codec import SHARED, Codec, PayloadByte, from_one
 from transport.sci.telegrams import (
     ERRORS,
     CdClosePdi,
@@ -20,7 +20,7 @@ from transport.sci.telegrams import (
 _POSITION = from_one(
     "position", Position.RIGHT, Position.LEFT, Position.NO_END_POSITION, Position.UNINTENDED
 )
-_DEGRADED = Field(
+_DEGRADED = PayloadByte(
     "degraded position",
     {1: Degraded.RIGHT, 2: Degraded.LEFT, 3: Degraded.NOT_DEGRADED, 0xFF: Degraded.NOT_APPLICABLE},
 )

@@ -1,4 +1,4 @@
-"""The bytes of a telegram, as far as the baselines agree on them (Eu.SCI-XX.PDI.52)."""
+"""Encodes and decodes telegrams, as far as the baselines agree on them (Eu.SCI-XX.PDI.52)."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -28,22 +28,23 @@ PADDINGS: dict[Padding, bytes] = {"underscore": b"_", "nul": b"\0"}
 _FIRST_GENERIC = 0x0021
 
 
-class Field(NamedTuple):
+class PayloadByte(NamedTuple):
     """One byte of a payload."""
 
     meaning: str
     values: Mapping[int, Any]
 
 
-Layout = dict[type[Telegram], tuple[int, tuple[Field, ...]]]
+Layout = dict[type[Telegram], tuple[int, tuple[PayloadByte, ...]]]
 """The message type and the payload of each telegram."""
 
 
-def from_one(meaning: str, *values: object) -> Field:
-    return Field(meaning, dict(enumerate(values, 1)))
+def from_one(meaning: str, *values: object) -> PayloadByte:
+    """Return a field whose values have the codes 1, 2, 3 and so on."""
+    return PayloadByte(meaning, dict(enumerate(values, 1)))
 
 
-_VERSION = Field("version", {number: number for number in range(256)})
+_VERSION = PayloadByte("version", {number: number for number in range(256)})
 
 SHARED: Layout = {
     CdMovePoint: (0x0001, (from_one("commanded position", Side.RIGHT, Side.LEFT),)),
@@ -60,7 +61,14 @@ class Party(NamedTuple):
 
     operational: str
     technical: str
-    """For the generic telegrams, which are those of the PDI connection."""
+    """The identifier in the generic telegrams, which are those of the PDI connection."""
+
+
+class _Addressing(NamedTuple):
+    """The sender's and the receiver's identifiers, as a header holds them."""
+
+    outgoing: bytes
+    incoming: list[bytes]
 
 
 def identifier(name: str, padding: Padding = "underscore") -> bytes:
@@ -71,7 +79,10 @@ def identifier(name: str, padding: Padding = "underscore") -> bytes:
 
 
 class Codec:
-    """One end's spelling of telegrams. Each point has its own, so baselines can be mixed."""
+    """Encodes and decodes the telegrams of one end.
+
+    Each point has its own, so baselines can be mixed.
+    """
 
     LAYOUT: ClassVar[Layout]
     MAX_BYTES: ClassVar[int]
@@ -86,15 +97,15 @@ class Codec:
         byte_order: ByteOrder = "little",
         padding: Padding = "underscore",
     ) -> None:
-        parties = [Party(each, each) if isinstance(each, str) else each for each in (own, peer)]
+        own = Party(own, own) if isinstance(own, str) else own
+        peer = Party(peer, peer) if isinstance(peer, str) else peer
         self._byte_order = byte_order
         self._headers: dict[type[Telegram], bytes] = {}
         self._kinds: dict[int, tuple[type[Telegram], list[bytes]]] = {}
-        routes = [
-            self._routes(ours, theirs, padding) for ours, theirs in zip(*parties, strict=True)
-        ]
+        operational = self._addressing(own.operational, peer.operational, padding)
+        technical = self._addressing(own.technical, peer.technical, padding)
         for kind, (code, _) in self.LAYOUT.items():
-            outgoing, incoming = routes[code >= _FIRST_GENERIC]
+            outgoing, incoming = technical if code >= _FIRST_GENERIC else operational
             self._headers[kind] = bytes([PROTOCOL_TYPE]) + code.to_bytes(2, byte_order) + outgoing
             self._kinds[code] = kind, incoming
 
@@ -115,16 +126,18 @@ class Codec:
         code = int.from_bytes(data[1:3], self._byte_order)
         if code not in self._kinds:
             raise FormalError(f"unknown message type 0x{code:04X}")
-        kind, routes = self._kinds[code]
+        kind, accepted = self._kinds[code]
         fields = self.LAYOUT[kind][1]
         payload = data[HEADER_BYTES:]
         expected = len(fields)
         if kind is MsgVersionCheck:
-            expected += 1 + sum(payload[2:3])
+            checksum_bytes = payload[2] if len(payload) > 2 else 0
+            expected += 1 + checksum_bytes
         if len(payload) != expected:
             raise FormalError(f"type 0x{code:04X} has {len(payload)} payload bytes, not {expected}")
-        if data[3:HEADER_BYTES] not in routes:
-            raise ContentError(f"{_route(data[3:HEADER_BYTES])}, not {_route(routes[0])}")
+        if data[3:HEADER_BYTES] not in accepted:
+            found = _describe_identifiers(data[3:HEADER_BYTES])
+            raise ContentError(f"{found}, not {_describe_identifiers(accepted[0])}")
         telegram = kind(*map(_value, fields, payload))
         if isinstance(telegram, MsgVersionCheck) and (checksum := payload[3:]):
             if not telegram.matches:  # Eu.SCI-XX.PDI.92
@@ -132,21 +145,23 @@ class Codec:
             return dataclasses.replace(telegram, checksum=checksum)
         return telegram
 
-    def _routes(self, own: str, peer: str, padding: Padding) -> tuple[bytes, list[bytes]]:
-        """The identifiers as they are sent, and each way in which they may be received."""
+    def _addressing(self, own: str, peer: str, padding: Padding) -> _Addressing:
+        """Return the identifiers as they are sent, and each way in which they may be received."""
         accepted = self.ACCEPTED_PADDINGS
-        return identifier(own, padding) + identifier(peer, padding), [
+        outgoing = identifier(own, padding) + identifier(peer, padding)
+        incoming = [
             identifier(peer, one) + identifier(own, other) for one in accepted for other in accepted
         ]
+        return _Addressing(outgoing, incoming)
 
 
-def _value(field: Field, code: int) -> Any:
+def _value(field: PayloadByte, code: int) -> Any:
     if code not in field.values:
         raise ContentError(f"{field.meaning} 0x{code:02X} is out of range")
     return field.values[code]
 
 
-def _route(identifiers: bytes) -> str:
+def _describe_identifiers(identifiers: bytes) -> str:
     text = identifiers.decode("latin-1")
     sender = text[:IDENTIFIER_BYTES]
     receiver = text[IDENTIFIER_BYTES:]

@@ -1,4 +1,4 @@
-"""What SCI-P says, apart from how a baseline spells it in bytes."""
+"""The telegrams of SCI-P, as values. Each baseline's codec turns them into bytes."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -104,6 +104,7 @@ class MsgPointPosition:  # Eu.P.922
 
     @property
     def is_possible(self) -> bool:
+        """False if it reports an end position and a degraded position at once."""
         return self.degraded.side is None or self.position not in (Position.LEFT, Position.RIGHT)
 
     def __str__(self) -> str:
