@@ -6,11 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pointsman.sheets.toml_text import point_text
-
-_TOKEN = re.compile(
-    r'''"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*"|\'\'\'.*?'{3,5}|'[^']*'|\#[^\n]*|[][{}\n]''',
-    re.DOTALL,
-)
+from supervisor.config.lines import TOKEN
 
 
 class _Statement(NamedTuple):
@@ -65,7 +61,7 @@ def _statements(text: str) -> Iterator[_Statement]:
     start = 0
     depth = 0
     comments = []
-    for token in _TOKEN.finditer(text):
+    for token in TOKEN.finditer(text):
         if token[0] in ("[", "{"):
             depth += 1
         elif token[0] in ("]", "}"):

@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
+from supervisor.config.errors import show
 from supervisor.config.model import PointConfig, StationConfig
-from supervisor.config.reading import show
 from transport.links.grpc_settings import GrpcSettings
 from transport.links.tcp import TcpSettings
 from transport.rasta.settings import RastaSettings
@@ -81,7 +81,10 @@ def _compare(points: list[PointConfig], keys: tuple[str, ...]) -> Iterator[str]:
 
 
 def _compare_peers(points: list[PointConfig]) -> Iterator[str]:
-    """A point that listens apart from the others may have its own ports at the peer too."""
+    """Yield a remark for each point whose RaSTA peer differs from that of the others.
+
+    A point that listens at its own address may have its own ports at the peer too.
+    """
     hosts = {}
     peers = {}
     listens = {}
@@ -92,13 +95,13 @@ def _compare_peers(points: list[PointConfig]) -> Iterator[str]:
             peers[point.name] = " and ".join(map(str, addresses))
             listens[point.name] = " and ".join(str(each.listen) for each in channels)
     yield from _remarks("the peer's host", hosts)
-    explained = {*_exceptions(hosts), *_exceptions(listens)}
+    explained = {*_outliers(hosts), *_outliers(listens)}
     yield from _remarks(
         "the peer's address", {name: text for name, text in peers.items() if name not in explained}
     )
 
 
-def _exceptions(values: dict[str, str]) -> list[str]:
+def _outliers(values: dict[str, str]) -> list[str]:
     """Return the points that are alone with their value, if they are few and the rest agree."""
     counts = Counter(values.values())
     alone = [name for name, value in values.items() if counts[value] == 1]
@@ -107,9 +110,10 @@ def _exceptions(values: dict[str, str]) -> list[str]:
 
 
 def _remarks(key: str, values: dict[str, str]) -> Iterator[str]:
+    """Yield a remark for each outlier. `values` has each point's value of `key`, as text."""
     if key in _MIXED_ON_PURPOSE and len(values) < 5:
         return
-    for name in _exceptions(values):
+    for name in _outliers(values):
         [(usual, count)] = Counter(values.values()).most_common(1)
         yield (
             f"{name}: {key} is {values[name] or 'unset'}, and {count} other points have "

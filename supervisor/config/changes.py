@@ -36,7 +36,7 @@ def changes_beside_points(old: StationConfig, new: StationConfig) -> list[str]:
 
 
 def needing_restart(old: StationConfig, new: StationConfig) -> list[str]:
-    """What a running node cannot take on."""
+    """Return a line for each change that a running node cannot apply."""
     old = old.real or old
     new = new.real or new
     staying = [node for node in old.nodes if old.nodes[node] and new.nodes.get(node)]
@@ -72,10 +72,11 @@ def _differences(key: Key, old: Any, new: Any) -> Iterator[str]:
             yield from _differences((*key, name), before[name], after[name])
         else:
             yield f"{spell((*key, name))}: {'added' if name in after else 'removed'}"
-    if key[-1:] == ("machines",) and [n for n in before if n in after] != [
-        n for n in after if n in before
-    ]:
-        yield f"{spell(key)}: reordered"
+    if key[-1:] == ("machines",):
+        old_order = [name for name in before if name in after]
+        new_order = [name for name in after if name in before]
+        if old_order != new_order:
+            yield f"{spell(key)}: reordered"
 
 
 def _manager_differences(key: Key, old: PointConfig, new: PointConfig) -> Iterator[str]:
@@ -85,7 +86,7 @@ def _manager_differences(key: Key, old: PointConfig, new: PointConfig) -> Iterat
 
 
 def _keys(key: Key, value: Any) -> dict[Any, Any] | None:
-    """A table under the names that the file has for its parts."""
+    """Return a table's values under the keys that the file uses, or None for a plain value."""
     if key[-1:] == ("machines",) and isinstance(value, tuple):
         return {machine.name: machine for machine in value}
     if type(value) is tuple and value and dataclasses.is_dataclass(value[0]):

@@ -23,6 +23,7 @@ _TUNING_KEYS = {
 
 
 def css(point: PointConfig) -> bytes:
+    """Return the checksum of the point's safety-relevant data."""
     point = point.real or point
     machines = [
         [
@@ -51,6 +52,7 @@ def css(point: PointConfig) -> bytes:
 
 
 def csns(point: PointConfig, station: StationConfig) -> bytes:
+    """Return the checksum of the point's data that are not safety-relevant."""
     point = point.real or point
     station = station.real or station
     return _digest(
@@ -71,7 +73,10 @@ def csns(point: PointConfig, station: StationConfig) -> bytes:
 
 
 def machine_data(point: PointConfig | None) -> bytes:
-    """All that another node needs to run its machines of the point. Empty for no point."""
+    """Return a digest of all that another node needs to run its machines of the point.
+
+    It is empty if there is no point.
+    """
     if point is None:
         return b""
     others = [_meaning(machine.settings, safety=False) for machine in point.machines]
@@ -79,11 +84,14 @@ def machine_data(point: PointConfig | None) -> bytes:
 
 
 def machine_wiring(point: PointConfig, name: str) -> bytes:
-    """What says which motor a machine is, and how it is measured. Its wear is learnt for that."""
+    """Return a digest of the keys that say which motor a machine is, and how it is measured.
+
+    What has been learnt of a machine's wear holds only while this stays the same.
+    """
     meanings = []
     for version in filter(None, (point, point.real)):
         machine = next(each for each in version.machines if each.name == name)
-        keys = _nested(machine.settings)
+        keys = _whole_meaning(machine.settings)
         tuning = _TUNING_KEYS.get(machine.driver, ())
         is_local = machine.driver != "sim" and "address" not in keys
         meanings.append(
@@ -101,11 +109,12 @@ def version_check_checksum(point: PointConfig) -> bytes:
 
 
 def _manager(profile: Profile) -> str | dict[str, Any]:
-    """A code says what a built-in manager does, and the name of a station's own does not."""
+    """Return what stands for a manager in the CSS: a built-in one's code, or else its rules."""
     return profile.code if profile.is_built_in else {"name": profile.name, **profile.rules}
 
 
 def _meaning(table: Any, *, safety: bool) -> dict[str, Any]:
+    """Return the table's keys that differ from their defaults: those of the CSS, or the rest."""
     kind: type = type(table)
     types = hints(kind)
     return {
@@ -118,21 +127,23 @@ def _meaning(table: Any, *, safety: bool) -> dict[str, Any]:
 
 
 def _motion(machine: MachineConfig) -> list[Any]:
+    """Return the motion keys that differ from the driver's defaults, as a list of 0 or 1 table."""
     usual = vars(usual_motion(machine.driver, machine.settings))
     chosen = {key: value for key, value in vars(machine.motion).items() if value != usual[key]}
     return [chosen] if chosen else []
 
 
 def _given(table: Any, *keys: str) -> dict[str, Any]:
+    """Return those of the keys whose values differ from their defaults."""
     return {
         key: value for key in keys if (value := getattr(table, key)) != getattr(type(table), key)
     }
 
 
-def _nested(table: Any) -> dict[str, Any]:
+def _whole_meaning(table: Any) -> dict[str, Any]:
     return _meaning(table, safety=True) | _meaning(table, safety=False)
 
 
 def _digest(meaning: dict[str, Any]) -> bytes:
-    text = json.dumps(meaning, sort_keys=True, separators=(",", ":"), default=_nested)
+    text = json.dumps(meaning, sort_keys=True, separators=(",", ":"), default=_whole_meaning)
     return hashlib.sha256(text.encode()).digest()

@@ -1,4 +1,4 @@
-"""Finds what two parts of a station both claim."""
+"""Finds the wires, names and ports that two parts of a station both claim."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
@@ -26,6 +26,22 @@ class Clash(NamedTuple):
     problem: str
 
 
+class _SharedSetting(NamedTuple):
+    device: Hashable
+    """The line, module or register whose machines must all have the same value."""
+    key: str
+    value: object
+    problem: str
+    """What to say if they differ, with `{other}` for the other machine."""
+
+
+class _UniqueName(NamedTuple):
+    key: Key
+    name: Hashable
+    problem: str
+    """What to say if it is taken, with `{other}` for the key that has taken it."""
+
+
 def note_clashes(station: StationConfig, mistakes: Mistakes) -> None:
     _note_shared_names(station, mistakes)
     mistakes.attempt(refuse_wiring_clashes, station)
@@ -45,7 +61,10 @@ def module_addresses(station: StationConfig) -> set[Address]:
 
 
 def wiring_clashes(station: StationConfig, resolve: Resolve) -> Iterator[Clash]:
-    """A module may have several names, so what counts is the address that they lead to."""
+    """Yield each wire that two machines use, and each shared setting in which they differ.
+
+    A module may have several names, so modules are compared by their resolved addresses.
+    """
     taken: dict[str, tuple[str, Key]] = {}
     for machine in station.machines:
         settings = machine.settings
@@ -66,39 +85,39 @@ def _module_clashes(station: StationConfig, resolve: Resolve) -> Iterator[Clash]
     first: dict[Hashable, tuple[str, object]] = {}
     for machine in station.machines:
         table = ("points", point_of(machine.actor), "machines", machine.name)
-        for shared, key, value, problem in _agreements(machine, resolve):
+        for shared, key, value, problem in _shared_settings(machine, resolve):
             other, its_value = first.setdefault((shared, key), (machine.actor, value))
             if its_value != value:
                 yield Clash(machine.actor, other, (*table, key), problem.format(other=other))
 
 
-def _agreements(
-    machine: MachineConfig, resolve: Resolve
-) -> Iterator[tuple[Hashable, str, object, str]]:
-    """What it may share with others, and each key in which they must then agree."""
+def _shared_settings(machine: MachineConfig, resolve: Resolve) -> Iterator[_SharedSetting]:
+    """Yield each setting in which the machine must agree with others on its line or module."""
     differs = "differs from that of {{other}}, on the same {}. Give both the same"
     for part in machine.modbus_parts:
         line = part.unit.line.resolved(resolve) or part.unit.line
         node = machine.node if isinstance(line.place, str) else None
         values = (line.framing, line.baud, line.parity, line.stop_bits)
         for key, value in zip(("protocol", "baud", "parity", "stop_bits"), values, strict=True):
-            yield (line.place, node), key, value, differs.format("line")
+            yield _SharedSetting((line.place, node), key, value, differs.format("line"))
         if part.outputs:
             for key in ("watchdog", "timeout"):
                 module = (part.unit.name(as_written), node)
-                yield module, key, getattr(part.settings, key), differs.format("module")
+                value = getattr(part.settings, key)
+                yield _SharedSetting(module, key, value, differs.format("module"))
         for bit in part.outputs.values():
             problem = (
                 f"differs from that of {{other}}, which also writes register {bit.number}. "
                 "One node's write would undo the other's, so give both to one node"
             )
             if bit.bit is not None:
-                yield (part.unit.name(resolve), node, bit.number), "node", machine.node, problem
+                register = (part.unit.name(resolve), node, bit.number)
+                yield _SharedSetting(register, "node", machine.node, problem)
 
 
 def _note_shared_names(station: StationConfig, mistakes: Mistakes) -> None:
     taken: dict[Hashable, Key] = {}
-    for key, claim, problem in _names(station):
+    for key, claim, problem in _unique_names(station):
         if (other := taken.setdefault(claim, key)) != key:
             mistakes.note(key, problem.replace("{other}", spell(other)))
     for name in station.points:
@@ -108,23 +127,25 @@ def _note_shared_names(station: StationConfig, mistakes: Mistakes) -> None:
             mistakes.note(("points", name), problem)
 
 
-def _names(station: StationConfig) -> Iterator[tuple[Key, Hashable, str]]:
+def _unique_names(station: StationConfig) -> Iterator[_UniqueName]:
     for node in station.nodes:
-        yield ("nodes", node), node.casefold(), "differs from {other} only in case. Rename one"
+        problem = "differs from {other} only in case. Rename one"
+        yield _UniqueName(("nodes", node), node.casefold(), problem)
     for name in station.points:
         problem = "is the same as {other} once padded with underscores. Rename one"
-        yield ("points", name), identifier(name), problem
+        yield _UniqueName(("points", name), identifier(name), problem)
         point = station.points[name]
         key = ("points", name, "technical_id") if point.technical_id else ("points", name)
         problem = "gives the same technical identifier as {other}. Give each point its own"
-        yield key, ("technical", identifier(point.technical_id or name)), problem
+        yield _UniqueName(key, ("technical", identifier(point.technical_id or name)), problem)
+        id_key = ("points", name, "sci", "id")
         if isinstance(sci := point.sci, GrpcSettings):
             problem = f"is used by {{other}} too, towards {sci.connect}. Give each its own"
-            yield ("points", name, "sci", "id"), (sci.connect.numeric, sci.id), problem
+            yield _UniqueName(id_key, (sci.connect.numeric, sci.id), problem)
         for port in point.sci.ports():
             if port.share is not None:
                 problem = f"is used by {{other}} too, on {port.address}. Give each its own"
-                yield ("points", name, "sci", "id"), (point.node, port.address, port.share), problem
+                yield _UniqueName(id_key, (point.node, port.address, port.share), problem)
 
 
 def _note_shared_ports(station: StationConfig, mistakes: Mistakes) -> None:
@@ -158,6 +179,7 @@ def _listeners(station: StationConfig) -> Iterator[_Listener]:
 
 
 def _overlap(station: StationConfig, one: _Listener, other: _Listener) -> bool:
+    """True if two listeners with the same port number could not both bind it."""
     a = one.port.address
     b = other.port.address
     same_host = share_a_host(station, one.node, other.node)
@@ -167,7 +189,7 @@ def _overlap(station: StationConfig, one: _Listener, other: _Listener) -> bool:
 
 
 def share_a_host(station: StationConfig, one: str, other: str) -> bool:
-    """A node that `apply` has removed counts as being on loopback."""
+    """True if two nodes run on one host. A node that `apply` has removed counts as on loopback."""
     return _host(station.nodes.get(one)) == _host(station.nodes.get(other))
 
 

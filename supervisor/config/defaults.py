@@ -39,7 +39,7 @@ from transport.links.kinds import LINKS
 Table = dict[str, Any]
 
 UNREADABLE = object()
-"""It stands in for the table of a machine whose module is unknown."""
+"""Stands in for the table of a machine whose module is unknown."""
 
 MAX_COPIED = 1_000_000
 """The most values that writing out may add, which is about what the largest file holds."""
@@ -88,6 +88,7 @@ def origin_of(tables: Table, key: Key) -> Key:
 
 
 def _deepest(tables: Table, layers: list[Key], rest: Key) -> Key:
+    """Return the key `rest` within the first of the layers that has the most parts of it."""
     return (*max(layers, key=lambda layer: _depth(tables, layer, rest)), *rest)
 
 
@@ -140,6 +141,8 @@ def _link_of(shared: Table, own: Table) -> str:
 
 
 class _Writer:
+    """Fills defaults and modules into each point, and notes the mistakes in them."""
+
     def __init__(self, tables: Table, mistakes: Mistakes) -> None:
         self._mistakes = mistakes
         values = read_values(DefaultsTable, _table_at(tables, "defaults"), ("defaults",), mistakes)
@@ -150,7 +153,7 @@ class _Writer:
         self._machine = defaults.machine
         self._modules = _table_at(tables, "modules")
         self._drivers: dict[str, _Driver] = {}
-        self._driver_of_a_machine: dict[str, _Driver] = {}
+        self._drivers_in_use: dict[str, _Driver] = {}
         self._links: set[str] = set()
         self._remedies: dict[str, str] = {}
         self._copied = 0
@@ -160,6 +163,7 @@ class _Writer:
             mistakes.attempt(self._check_module, table, ("modules", name))
 
     def point(self, name: str, own: Any) -> Any:
+        """Return the point's table with the defaults merged in, also into its machines."""
         if not isinstance(own, dict):
             return own
         defaults = {key: value for key, value in self._point.items() if key != "machines"}
@@ -196,7 +200,7 @@ class _Writer:
                 {"link": str} | {key: hints(each)[key] for key in keys_of(each)} for each in links
             ]
             self._check_shared(sci, (*_POINT, "sci"), kinds, LINK_KEYS, "point's link")
-        drivers = self._driver_of_a_machine
+        drivers = self._drivers_in_use
         if drivers and all(driver.is_known for driver in drivers.values()):
             kinds = [driver.keys for driver in drivers.values()]
             if "modbus" in drivers:
@@ -208,7 +212,10 @@ class _Writer:
     def _check_shared(
         self, table: Table, key: Key, kinds: list[Table], known: Collection[str], what: str
     ) -> None:
-        """`kinds` has the types of the keys of each driver or link that the station uses."""
+        """Note each key of a table of defaults that is wrong, unknown or of no use.
+
+        `kinds` has the types of the keys of each driver or link that the station uses.
+        """
         for name, value in table.items():
             if types := [kind[name] for kind in kinds if name in kind]:
                 self._mistakes.attempt(_check_as_any, types, value, (*key, name))
@@ -230,7 +237,7 @@ class _Writer:
                 self._mistakes.add(unknown_key((*key, name), MODULE_KEYS))
 
     def _machine_table(self, key: Key, shared: Any, own: Any) -> Any:
-        """`shared` is the machine's table in the defaults of points."""
+        """Return a machine's table in full. `shared` is its table in `[defaults.point]`."""
         if not isinstance(own, dict):
             return own
         if not isinstance(shared, dict):
@@ -242,10 +249,11 @@ class _Writer:
             if not error.mistakes:
                 raise
             self._mistakes.add(error.mistakes[0])
-            self._driver_of_a_machine["modbus"] = self._named("modbus")
+            self._drivers_in_use["modbus"] = self._driver_named("modbus")
             return UNREADABLE
         name = _word(own.get("driver", inherited.get("driver")))
-        driver = self._driver_of_a_machine[name] = self._named(name)
+        driver = self._driver_named(name)
+        self._drivers_in_use[name] = driver
         if driver.is_known:
             inherited = _applicable(inherited, driver.keys, self._machine_keys)
         drives = own.get("drives", inherited.get("drives"))
@@ -259,7 +267,7 @@ class _Writer:
             return own
         naming = own if "module" in own else inherited
         name = _word(own.get("driver", inherited.get("driver", "modbus")))
-        driver = self._named(name)
+        driver = self._driver_named(name)
         if name != "modbus":
             is_drivers_key = "module" in driver.keys or not driver.is_known
             if "driver" in own and (is_drivers_key or naming is inherited):
@@ -279,7 +287,7 @@ class _Writer:
         rest = {name: value for name, value in own.items() if name != "module"}
         return _merged(self._copy(keys) | {"driver": "modbus"}, rest)
 
-    def _named(self, name: str) -> _Driver:
+    def _driver_named(self, name: str) -> _Driver:
         if name not in self._drivers:
             self._drivers[name] = _driver(name)
         return self._drivers[name]
@@ -289,9 +297,13 @@ class _Writer:
         points = [self._point, *_table_at(tables, "points").values()]
         machines = [each for point in points for each in _table_at(point, "machines").values()]
         names = {_word(_table_at(each).get("driver")) for each in (self._machine, *machines)}
-        return {*BUILT_IN_MACHINE_KEYS, *(key for name in names for key in self._named(name).keys)}
+        return {
+            *BUILT_IN_MACHINE_KEYS,
+            *(key for name in names for key in self._driver_named(name).keys),
+        }
 
     def _copy(self, value: Any, depth: int = 0) -> Any:
+        """Return a deep copy, and count its values against `MAX_COPIED`."""
         self._copied += 1
         if self._copied > MAX_COPIED:
             problem = f"defaults and modules add more than the limit of {MAX_COPIED:,} values"
@@ -320,6 +332,7 @@ def _applicable(defaults: Table, keys: Collection[str], known: Collection[str]) 
 
 
 def _check_as_any(types: Iterable[Any], value: Any, key: Key) -> None:
+    """Raise the first type's error unless the value fits one of the types."""
     errors = []
     for hint in types:
         try:

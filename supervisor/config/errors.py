@@ -1,4 +1,4 @@
-"""What is wrong with a station file, and the collecting of all of it in one reading."""
+"""The mistakes in a station file, and how one reading collects them all."""
 
 import json
 import re
@@ -19,18 +19,18 @@ class Mistake:
     key: Key
     problem: str
     meant: str | None = None
-    """Of an unknown key, the key that was most likely meant. None for any other mistake."""
-    reaches: Key = ()
-    """Of a value that is written once for many, the first place where it is wrong."""
+    """For an unknown key, the key that was most likely meant. None for any other mistake."""
+    first_met_in: Key = ()
+    """For a value in `[defaults]` or `[modules]`, the first point or machine where it is wrong."""
     line: int | None = None
 
     def __str__(self) -> str:
-        reach = f" (first met in {spell(self.reaches)})" if self.reaches else ""
-        return f"{spell(self.key)}: {self.problem}{reach}"
+        where = f" (first met in {spell(self.first_met_in)})" if self.first_met_in else ""
+        return f"{spell(self.key)}: {self.problem}{where}"
 
 
 class ConfigError(Exception):
-    """The text names the file, the line or key, and the remedy, of the first mistake."""
+    """A station file is wrong. The text names the first mistake's place and its remedy."""
 
     mistakes: tuple[Mistake, ...] = ()
     """All that were found. It is empty if the file could not be read as TOML."""
@@ -73,7 +73,7 @@ class Mistakes:
     """Collects one mistake for each key. It raises them by itself once there are too many."""
 
     def __init__(self, origin: Callable[[Key], Key] = lambda key: key) -> None:
-        """`origin` gives the place where a key's value was written."""
+        """Start with no mistakes. `origin` returns the place where a key's value was written."""
         self._origin = origin
         self._found: dict[Key, Mistake] = {}
         self._meant: set[tuple[Key, str | int]] = set()
@@ -84,11 +84,11 @@ class Mistakes:
         self.count += 1
         if (origin := self._origin(mistake.key)) != mistake.key:
             owner = mistake.key[: 4 if mistake.key[2:3] == ("machines",) else 2]
-            mistake = replace(mistake, key=origin, reaches=owner)
+            mistake = replace(mistake, key=origin, first_met_in=owner)
         if mistake.key in self._found or self._follows_from_another(mistake):
             return
         if len(self._found) == MAX_MISTAKES:
-            raise ConfigError.of(self.standing(), has_more=True)
+            raise ConfigError.of(self.causes(), has_more=True)
         self._found[mistake.key] = mistake
         if mistake.meant:
             scope = _scope(mistake.key[:-1])
@@ -108,14 +108,15 @@ class Mistakes:
             for mistake in error.mistakes:
                 self.add(mistake)
             if error.has_more:
-                raise ConfigError.of(self.standing(), has_more=True) from None
+                raise ConfigError.of(self.causes(), has_more=True) from None
             return None
 
     def raise_any(self) -> None:
         if self._found:
-            raise ConfigError.of(self.standing())
+            raise ConfigError.of(self.causes())
 
-    def standing(self) -> list[Mistake]:
+    def causes(self) -> list[Mistake]:
+        """Return the mistakes found, without those that only follow from another."""
         return [each for each in self._found.values() if not self._follows_from_another(each)]
 
     def _follows_from_another(self, mistake: Mistake) -> bool:
@@ -141,7 +142,7 @@ def fail(key: Key, problem: str) -> NoReturn:
 
 
 def spell(key: Key) -> str:
-    """A key as TOML writes it."""
+    """Return a key as TOML writes it, such as `points."W 1".tmax`."""
     text = ""
     for part in key:
         if isinstance(part, int):
@@ -152,6 +153,7 @@ def spell(key: Key) -> str:
 
 
 def show(value: Any) -> str:
+    """Return a value as an error message quotes it, cut to 60 characters."""
     if isinstance(value, dict):
         return "a table"
     if isinstance(value, float):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from supervisor.config.errors import Key
 from supervisor.config.text import normalised
 
-_TOKEN = re.compile(
+TOKEN = re.compile(
     r'''"""(?:\\.|[^\\])*?"{3,5}'''
     r"|'''.*?'{3,5}"
     r"""|"(?:\\.|[^"\\])*"|'[^']*'"""
@@ -18,6 +18,7 @@ _TOKEN = re.compile(
     r"""|[^\s\[\]{}=,.#"']+""",
     re.DOTALL,
 )
+"""Matches one token of valid TOML: a string, a comment, a line end, punctuation or a bare word."""
 
 
 class _Written(NamedTuple):
@@ -26,12 +27,12 @@ class _Written(NamedTuple):
 
 
 @dataclass
-class _Open:
+class _OpenBracket:
     """A list or an inline table that has begun."""
 
     key: Key
     index: int | None
-    """Of the list's present item. None in a table."""
+    """The index of the list's present item. None in a table."""
 
 
 def lines_of(text: str, keys: Collection[Key]) -> dict[Key, int | None]:
@@ -60,11 +61,11 @@ def _written(text: str, longest: int) -> Iterator[_Written]:
     table: Key = ()
     key: Key = ()
     parts: list[str] = []
-    opened: list[_Open] = []
+    opened: list[_OpenBracket] = []
     items: dict[Key, int] = {}  # of each list of tables, the index of its last item
     brackets = 0  # those that began the present header
     is_value = False
-    for found in _TOKEN.finditer(text):
+    for found in TOKEN.finditer(text):
         token = found[0]
         if token[0] in "\n#.":
             is_value = is_value and (token != "\n" or bool(opened))
@@ -81,7 +82,7 @@ def _written(text: str, longest: int) -> Iterator[_Written]:
                 yield _Written(key, line)
             if token in ("[", "{"):
                 is_value = token == "["
-                opened.append(_Open(key, 0 if is_value else None))
+                opened.append(_OpenBracket(key, 0 if is_value else None))
         elif token == "[":
             brackets += 1
         elif token == "]":
@@ -101,6 +102,7 @@ def _written(text: str, longest: int) -> Iterator[_Written]:
 
 
 def _header(parts: list[str], items: dict[Key, int], *, is_item: bool) -> Key:
+    """Return the key of a table's header. For a `[[header]]`, count the new item in `items`."""
     key: Key = ()
     for number, part in enumerate(parts, 1):
         key = (*key, part)

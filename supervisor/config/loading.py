@@ -1,4 +1,4 @@
-"""From a station file to a checked station (R16), or to all of its mistakes."""
+"""Reads a station file, and returns a checked station (R16) or raises all of its mistakes."""
 
 import dataclasses
 import re
@@ -26,13 +26,17 @@ _SHARED_TABLES = frozenset({"nodes", "points", "profiles", "defaults", "modules"
 
 
 def station_text(path: Path, read_file: ReadBytes = read_bytes) -> str:
-    """With the profiles that it names by path, so that nothing later needs their files."""
+    """Return the file's text, with the profiles that it names by path appended.
+
+    Nothing that works from this text needs the profiles' files.
+    """
     return with_profile_files(read_text(path, read_file), path.parent)
 
 
 def load(
     path: Path, read_file: ReadBytes = read_bytes, simulation: Simulation | None = None
 ) -> StationConfig:
+    """Read and check a station file. Raises ConfigError with every mistake and its line."""
     written = ""
     try:
         written = read_text(path, read_file)
@@ -43,7 +47,10 @@ def load(
 
 
 def parse(text: str, folder: Path = Path(), simulation: Simulation | None = None) -> StationConfig:
-    """Paths count from `folder`. With a `simulation`, the station is returned as that runs it."""
+    """Check the text of a station file, and return the station.
+
+    Relative paths start from `folder`. With a `simulation`, the station is returned as simulated.
+    """
     try:
         return _station(text, folder, simulation, {})
     except ConfigError as error:
@@ -58,7 +65,7 @@ def as_written(error: ConfigError, text: str) -> ConfigError:
     placed = Mistakes(lambda key: origin_of(tables, key))
     for mistake in error.mistakes:
         placed.add(mistake)
-    mistakes = placed.standing()
+    mistakes = placed.causes()
     lines = lines_of(text, [each.key for each in mistakes])
     return ConfigError.of(
         (dataclasses.replace(with_right_place(each), line=lines[each.key]) for each in mistakes),
@@ -67,7 +74,7 @@ def as_written(error: ConfigError, text: str) -> ConfigError:
 
 
 def machine_from(actor: str, node: str, table: dict[str, Any]) -> MachineConfig:
-    """A machine that is known only by the table that it once had."""
+    """Return a machine from its table alone, as an old output record has stored it."""
     point, _, name = actor.rpartition("/")
     return read_machine(point, name, table | {"node": node}, node, [node], {}, Drivers())
 

@@ -4,8 +4,8 @@ import json
 import unicodedata
 from collections.abc import Iterable, Iterator
 
+from supervisor.config.errors import show
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import show
 from supervisor.config.text import parse_tables
 
 _DRAWN_AS = {
@@ -44,7 +44,10 @@ def _remarks(what: str, names: Iterable[str]) -> Iterator[str]:
 
 
 def _looks(name: str) -> list[str]:
-    """Return what the eye keeps of a name. There are two, as I is like both i and 1."""
+    """Return two forms of a name that are equal for names that look alike.
+
+    There are two, because I is like both i and 1.
+    """
     letters = unicodedata.normalize("NFKD", name).translate(_TO_LATIN)
     seen = "".join(each for each in letters if each.isprintable() and each != " ").rstrip("_")
     return [seen.casefold(), seen.translate(_TO_DIGITS).casefold()]

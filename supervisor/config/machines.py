@@ -1,4 +1,4 @@
-"""From a machine's table, written out in full, to a checked machine."""
+"""Checks a machine's table, written out in full, and makes a `MachineConfig` of it."""
 
 import dataclasses
 from collections.abc import Collection
@@ -33,7 +33,7 @@ class Drivers:
     """Looks each driver up once in a reading, since a search for an unknown one is slow."""
 
     def __init__(self, *, are_needed: bool = True) -> None:
-        """Unless they are needed, a driver that cannot be loaded here is a `MissingDriver`."""
+        """With `are_needed=False`, a driver that cannot be loaded gets `MissingDriver`."""
         self._are_needed = are_needed
         self._found: dict[str, type[Any] | str] = {}
 
@@ -42,6 +42,7 @@ class Drivers:
         return registry.names()
 
     def settings(self, driver: str, key: Key) -> type[Any]:
+        """Return the driver's class of settings, or raise a mistake at `key`."""
         if driver not in self._found:
             self._found[driver] = self._settings_or_problem(driver)
         if isinstance(found := self._found[driver], str):

@@ -14,8 +14,10 @@ _LONGEST_NAME = 60
 
 
 class Managers:
+    """The built-in managers, and those in the file's `[managers]`, by their names."""
+
     def __init__(self, tables: dict[str, Any], mistakes: Mistakes) -> None:
-        """`tables` is the file's `managers`."""
+        """Read `tables`, which is the file's `[managers]`, and note its mistakes."""
         self._known: dict[str, Profile | None] = {
             _plain(profile.name): profile for profile in PROFILES.values()
         }
@@ -51,5 +53,5 @@ class Managers:
 
 
 def _plain(name: str) -> str:
-    """Without case, accents and separators."""
+    """Return the name without case, accents and separators."""
     return re.sub(r"[\s_\-\u0300-\u036f]", "", unicodedata.normalize("NFKD", name.casefold()))

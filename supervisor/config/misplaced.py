@@ -1,4 +1,4 @@
-"""Where a key belongs that was written into the wrong table."""
+"""Finds the right table for a key that was written into the wrong one."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -42,7 +42,10 @@ def with_right_place(mistake: Mistake) -> Mistake:
 
 
 def right_places(key: Key, tables: Mapping[tuple[str, ...], Collection[str]]) -> str | None:
-    """`tables` has the keys of each kind of table, with `ANY` for a name of the user's."""
+    """Return a question that names the tables which have this key, or None if no other has it.
+
+    `tables` has the keys of each kind of table, with `ANY` for a name that the user chooses.
+    """
     *here, name = key
     places = []
     for table, keys in tables.items():

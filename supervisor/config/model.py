@@ -39,11 +39,12 @@ class Motion:
 
 
 def usual_motion(driver: str, settings: Any) -> Motion:
+    """Return the defaults of the motion keys for a machine with this driver."""
     if driver == "sim":
         return Motion(dead_time=0.0, debounce=0.0)
-    return (
-        Motion(debounce=max(Motion.debounce, settings.debounce)) if driver == "gpio" else Motion()
-    )
+    if driver == "gpio":
+        return Motion(debounce=max(Motion.debounce, settings.debounce))
+    return Motion()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class MachineConfig:
     id_sub1: str = ""
     motor_type: MotorType = "unknown"
     table: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
-    """As the file has it, with what its profile says filled in."""
+    """The machine's table as the file has it, with what its profile says filled in."""
 
     @property
     def drives(self) -> bool:
@@ -75,7 +76,7 @@ class PointConfig:
     node: str
     interlocking: str
     profile: Profile
-    """The manager's, as the baseline and the point's own keys amend it."""
+    """The infrastructure manager's rules, as the baseline and the point's own keys amend them."""
     tmax: float
     link: str
     sci: LinkSettings
@@ -84,7 +85,7 @@ class PointConfig:
     identification: str = ""
     interface_revision: str = ""
     technical_id: str = ""
-    """Empty if it is the name."""
+    """The identifier in the generic telegrams. Empty if it is the point's name."""
     observe_ability: bool = False
     common_drive: bool = False
     real: "PointConfig | None" = field(default=None, repr=False)
@@ -100,7 +101,7 @@ class PointConfig:
 
     @property
     def options(self) -> dict[str, bool]:
-        """Under the names of their keys. Empty for a baseline that has none."""
+        """The point's options, by their keys in the file. Empty for a baseline that has none."""
         options = {
             "unintended_position": self.profile.reports_trailed,
             "redrive": self.profile.redrives,
@@ -110,11 +111,12 @@ class PointConfig:
         return options if self.baseline.has_options else {}
 
     def codec(self, *, of_interlocking: bool = False) -> Codec:
+        """Return the codec of the point's end of the link, or of the interlocking's."""
         point = Party(self.name, self.technical_id or self.name)
         interlocking = Party(self.interlocking, self.interlocking)
-        return self.sci.codec(
-            *((interlocking, point) if of_interlocking else (point, interlocking))
-        )
+        if of_interlocking:
+            return self.sci.codec(interlocking, point)
+        return self.sci.codec(point, interlocking)
 
     @cached_property
     def placement(self) -> dict[str, str]:

@@ -17,18 +17,8 @@ from actors.drivers.modbus.pdu import BITS
 from actors.drivers.modbus.settings import ModbusSettings
 from actors.drivers.modbus.signals import TABLES
 from supervisor.config.defaults import origin_of, written_out
-from supervisor.config.errors import Mistakes
-from supervisor.config.reading import (
-    ConfigError,
-    Key,
-    as_table,
-    convert,
-    fail,
-    hints,
-    read,
-    show,
-    suggest,
-)
+from supervisor.config.errors import ConfigError, Key, Mistakes, fail, show
+from supervisor.config.reading import as_table, convert, hints, read, suggest
 from supervisor.config.text import parse_tables, read_text
 from transport.settings import Address, DefaultPort, Range
 
@@ -38,7 +28,10 @@ _USUAL_TABLE = {"coils": "coil", "inputs": "input"}
 
 @dataclass(frozen=True, kw_only=True)
 class Channels:
-    """Where channel 0 is. In registers, the channels count up through the bits of each."""
+    """A module's outputs or inputs: where channel 0 is, and how many there are.
+
+    In registers, the channels count up through the bits of each.
+    """
 
     coil: Number | None = None
     input: Number | None = None
@@ -84,10 +77,10 @@ def caution_of(profile: str | None) -> str:
 
 
 class Unreadable(NamedTuple):
-    """It stands in for a profile whose file cannot be read."""
+    """Stands in for a profile whose file cannot be read."""
 
     key: Key
-    """The first that names it."""
+    """The first key that names the profile."""
     problem: str
 
 
@@ -105,11 +98,11 @@ def with_profile_files(text: str, folder: Path) -> str:
 
 
 def read_profile_files(text: str, folder: Path) -> WithProfiles:
-    """Each file becomes a table under `profiles`, at the end of the text."""
+    """Return the text with each profile file that it names appended as a table of `profiles`."""
     if not re.search(r"profile[\"']?\s*=", text):
         return WithProfiles(text, {})
     tables = parse_tables(text)
-    own = dict(_tables_in(tables.get("profiles")))
+    own = _tables_in(tables.get("profiles"))
     found: dict[str, Any] = {}
     unreadable = {}
     for name, key in _profiles_named(tables).items():
@@ -136,8 +129,8 @@ def _profiles_named(tables: dict[str, Any]) -> dict[str, Key]:
     with contextlib.suppress(ConfigError):
         full = written_out(tables, mistakes)
     named: dict[str, Key] = {}
-    for point_name, point in _tables_in(full.get("points")):
-        for name, machine in _tables_in(point.get("machines")):
+    for point_name, point in _tables_in(full.get("points")).items():
+        for name, machine in _tables_in(point.get("machines")).items():
             if "profile" in machine and str(machine.get("driver")).strip().lower() == "modbus":
                 key = ("points", point_name, "machines", name, "profile")
                 named.setdefault(str(machine["profile"]).strip(), key)
@@ -145,7 +138,10 @@ def _profiles_named(tables: dict[str, Any]) -> dict[str, Key]:
 
 
 def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[str, Any]:
-    """`own` has the station's profiles. The machine's keys override the profile's."""
+    """Return a machine's table with its profile filled in.
+
+    The machine's own keys win. `own` has the profiles that the station file defines.
+    """
     name = convert(str, table["profile"], (*key, "profile"))
     known = built_in() | own
     name = name if name in known else name.lower()
@@ -166,7 +162,7 @@ def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[s
     for group, channels in (("coils", profile.coils), ("inputs", profile.inputs)):
         if group in table:
             filled[group] = {
-                signal: _mapped(value, channels, (*key, group, signal))
+                signal: _signal_of(value, channels, (*key, group, signal))
                 for signal, value in as_table(table[group], (*key, group)).items()
             }
     watchdog = as_table(table.get("watchdog", {}), (*key, "watchdog"))
@@ -175,8 +171,8 @@ def with_profile(table: dict[str, Any], own: dict[str, Any], key: Key) -> dict[s
     return filled
 
 
-def _mapped(value: Any, channels: Channels, key: Key) -> Any:
-    """A table names its place on the wire, and stays as it is."""
+def _signal_of(value: Any, channels: Channels, key: Key) -> Any:
+    """Return where a channel of the profile is on the wire. A table says that already."""
     if isinstance(value, dict):
         return value
     channel = convert(Number, value, key)
@@ -187,6 +183,7 @@ def _mapped(value: Any, channels: Channels, key: Key) -> Any:
     return signal.get(_USUAL_TABLE[str(key[-2])], signal)
 
 
-def _tables_in(value: Any) -> list[tuple[str, dict[str, Any]]]:
+def _tables_in(value: Any) -> dict[str, dict[str, Any]]:
+    """Return those values of a table that are tables themselves, by their keys."""
     items = value.items() if isinstance(value, dict) else ()
-    return [(name, each) for name, each in items if isinstance(each, dict)]
+    return {name: each for name, each in items if isinstance(each, dict)}

@@ -1,4 +1,4 @@
-"""Finds the names that someone may have meant by a word that is no name."""
+"""Finds the names that someone may have meant by a misspelt one."""
 
 import difflib
 import re
@@ -8,7 +8,10 @@ _NEAR_ENOUGH = 0.6
 
 
 def meant(word: str, names: Sequence[str]) -> list[str]:
-    """Return the names that fit equally well. A point's name leads to no other's part."""
+    """Return the names that are nearest to `word`, if any is near enough.
+
+    If the word begins with a point's name, as `W1/PM9` does, only that point's parts are offered.
+    """
     plain = _plain(word[:60])
     if same := [name for name in names if _plain(name) == plain]:
         return same

@@ -1,9 +1,9 @@
-"""From a point's table, written out in full, to a checked point."""
+"""Checks a point's table, written out in full, and makes a `PointConfig` of it."""
 
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from supervisor.baselines import BASELINES
 from supervisor.config.defaults import UNREADABLE
@@ -23,8 +23,15 @@ _NO_MANAGER = Profile("", "", None, reports_timeout=False, reports_trailed=False
 
 
 class _NoLink(LinkSettings):
+    """Stands in for a link that has a mistake, so that the rest of the point can be checked."""
+
     def ports(self) -> list[Port]:
         return []
+
+
+class _ChosenLink(NamedTuple):
+    kind: str
+    settings: LinkSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +68,7 @@ class PointReader:
             choice, table.node or self.nodes[0], self.nodes, (*key, "node"), "node"
         )
         found = None if "sci" in doubtful else mistakes.attempt(_link, table.sci, (*key, "sci"))
-        link, sci = found or ("", _NoLink())
+        link, sci = found or _ChosenLink("", _NoLink())
         sci = dataclasses.replace(
             sci, baseline=table.baseline or self.top.baseline, folder=self.folder
         )
@@ -183,6 +190,7 @@ def _check_roles(machines: tuple[MachineConfig, ...], key: Key) -> None:
 
 
 def _with_options(profile: Profile, table: PointTable) -> Profile:
+    """Return the manager's rules as Baseline 4 and the point's own keys amend them."""
     unintended = table.unintended_position
     redrive = table.redrive
     return profile._replace(
@@ -213,13 +221,13 @@ def _options_used(
     return [key for key, is_changed in changes.items() if is_changed]
 
 
-def _link(table: dict[str, Any] | None, key: Key) -> tuple[str, LinkSettings]:
+def _link(table: dict[str, Any] | None, key: Key) -> _ChosenLink:
     if table is None:
         fail(key, 'is missing. Add, for example, sci = { link = "tcp", listen = "127.0.0.1:7410" }')
     if "link" not in table:
         _refuse_other_link(table, key)
     link = choice(table.get("link", "tcp"), LINKS, (*key, "link"), "link")
-    return link, read(LINKS[link], LINKS[link].completed(table), key, beside=["link"])
+    return _ChosenLink(link, read(LINKS[link], LINKS[link].completed(table), key, beside=["link"]))
 
 
 def _refuse_other_link(table: dict[str, Any], key: Key) -> None:

@@ -1,4 +1,4 @@
-"""Fills a settings dataclass from a TOML table, and words what is wrong with it."""
+"""Fills a settings dataclass from a TOML table, and says what is wrong with the table."""
 
 import dataclasses
 import functools
@@ -35,8 +35,13 @@ _PRINTED = re.compile(r"(?=[0-9]{4,6}$)0+([1-9][0-9]*)")
 _WHOLE = re.compile(r"[0-9]{1,10}|0[xX][0-9a-fA-F]{1,8}")
 
 
+class _BareType(NamedTuple):
+    kind: Any
+    limits: Limits
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The remedy for a name that is not among `known`."""
+    """Return a sentence that offers the nearest of the `known` names, or else lists them."""
     names = list(dict.fromkeys(known))
     near = meant(word, names)
     if 0 < len(near) <= 3:
@@ -101,7 +106,10 @@ def read_values(
 
 
 def read(cls: type[T], value: Any, key: Key, beside: Iterable[str] = ()) -> T:
-    """`beside` names the keys of the same table that someone else reads."""
+    """Return the settings dataclass `cls`, filled from a table, or raise all of its mistakes.
+
+    `beside` names the keys of the same table that the caller reads elsewhere.
+    """
     mistakes = Mistakes()
     values = read_values(cls, as_table(value, key), key, mistakes, beside)
     mistakes.raise_any()
@@ -115,7 +123,7 @@ def read(cls: type[T], value: Any, key: Key, beside: Iterable[str] = ()) -> T:
 
 def check_part(hint: Any, value: Any, key: Key) -> None:
     """Check a value that others may add to, so that a table need not be complete."""
-    kind: Any = _unwrap(_alternative(hint, value))[0]
+    kind: Any = _unwrap(_alternative(hint, value)).kind
     if not (dataclasses.is_dataclass(kind) and isinstance(value, dict)):
         convert(hint, value, key)
         return
@@ -139,6 +147,7 @@ def choice(value: Any, known: Collection[str], key: Key, what: str) -> str:
 
 
 def convert(hint: Any, value: Any, key: Key) -> Any:
+    """Return a TOML value as the type `hint`, or raise a mistake at `key`."""
     kind, limits = _unwrap(_alternative(hint, value))
     if isinstance(limits, ZeroBased) and (printed := _PRINTED.fullmatch(str(value).strip())):
         number = int(printed[1])
@@ -156,12 +165,15 @@ def convert(hint: Any, value: Any, key: Key) -> Any:
         return tuple(items)
     result = _scalar(kind, limits, value.strip() if isinstance(value, str) else value)
     if result is None:
-        fail(key, f"must be {_describe(hint)}, and is {show(value)}{_hint(kind, limits, value)}")
+        fail(
+            key,
+            f"must be {_describe(hint)}, and is {show(value)}{_time_advice(kind, limits, value)}",
+        )
     return result
 
 
 def _alternative(hint: Any, value: Any) -> Any:
-    """Of a union, the member for a table or a truth value, if that is what was written."""
+    """Return the member of a union that takes this table or truth value, or else `hint`."""
     if typing.get_origin(hint) in (typing.Union, types.UnionType):
         for member in typing.get_args(hint):
             if member is type(value) is bool or (
@@ -171,7 +183,8 @@ def _alternative(hint: Any, value: Any) -> Any:
     return hint
 
 
-def _unwrap(hint: Any) -> tuple[Any, Limits]:
+def _unwrap(hint: Any) -> _BareType:
+    """Return the type inside `Annotated` and unions, and the limits that annotate it."""
     limits = None
     while True:
         origin = typing.get_origin(hint)
@@ -181,12 +194,12 @@ def _unwrap(hint: Any) -> tuple[Any, Limits]:
                 (a for a in arguments[1:] if isinstance(a, Range | Seconds | DefaultPort)), limits
             )
         elif origin not in (typing.Union, types.UnionType):
-            return hint, limits
+            return _BareType(hint, limits)
         hint = arguments[0]  # None, which TOML cannot write, comes last in a union
 
 
 def _scalar(kind: Any, limits: Limits, value: Any) -> Any:
-    """The value's meaning, or None if it has none."""
+    """Return the value as the type `kind`, or None if it is not one or is outside the limits."""
     if typing.get_origin(kind) is Literal:
         word = show(value) if type(value) is int else value
         spelt = word.casefold() if isinstance(word, str) else None
@@ -207,7 +220,7 @@ def _scalar(kind: Any, limits: Limits, value: Any) -> Any:
 
 
 def seconds_in(text: str) -> float | None:
-    """As in "2", "1.5 s", "500ms" or "1 min"."""
+    """Return the seconds in a text such as "2", "1.5 s", "500ms" or "1 min", or else None."""
     if (time := _TIME.fullmatch(text)) is None:
         return None
     return float(time[1]) * {"ms": 0.001, "min": 60}.get((time[2] or "").lower(), 1)
@@ -264,7 +277,8 @@ def _describe(hint: Any) -> str:
     }.get(kind, "a table")
 
 
-def _hint(kind: Any, limits: Limits, value: Any) -> str:
+def _time_advice(kind: Any, limits: Limits, value: Any) -> str:
+    """Return advice on how to write a time, to append to an error, or an empty text."""
     if not isinstance(limits, Seconds):
         return ""
     if type(value) in (int, float) and limits.low * 1000 <= value <= limits.high * 1000:

@@ -97,6 +97,8 @@ def endpoints(real: StationConfig, simulation: Simulation) -> list[Endpoint]:
 
 
 def _station(real: StationConfig, simulation: Simulation, place: Place) -> StationConfig:
+    """Return the simulated station, with each address replaced by what `place` returns for it."""
+
     def host(node: str) -> _Host:
         address = real.nodes[node]
         name = "" if address is None or address.is_loopback else address.host

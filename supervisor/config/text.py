@@ -1,4 +1,4 @@
-"""From the bytes of a station file to TOML's tables."""
+"""Reads and decodes a station file, and parses it as TOML."""
 
 import codecs
 import re
@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from supervisor.config.errors import ConfigError
 from supervisor.config.missing_file import no_such_file
-from supervisor.config.reading import ConfigError
 
 MAX_BYTES = 4 * 1024 * 1024
 _MAX_LINE = 10_000
@@ -48,7 +48,10 @@ def read_text(path: Path, read: ReadBytes = read_bytes) -> str:
 
 
 def normalised(text: str) -> str:
-    """Editors differ in line ends, and in whether an umlaut is one character or two."""
+    """Return the text with Unix line ends, and each umlaut as one character.
+
+    Editors differ in both.
+    """
     return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text)).rstrip("\x1a")
 
 
@@ -71,6 +74,7 @@ def parse_tables(text: str) -> dict[str, Any]:
 
 
 def decode(data: bytes) -> str:
+    """Return a file's text, whether it is in UTF-8, UTF-16, UTF-32 or Windows-1252."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -89,6 +93,7 @@ def _has_utf8(data: bytes) -> bool:
 
 
 def _remedy(line: str) -> str:
+    """Return advice on a line that is not TOML, to append to the error, or an empty text."""
     if re.search("[\u201c\u201d\u201e\u2018\u2019]", line):
         return '. Use straight quotes (")'
     if re.search("[\u00a0\u200b\ufeff]", line):
@@ -105,7 +110,7 @@ def _remedy(line: str) -> str:
         if re.fullmatch(r"\d+,\d+", value):
             return f". Write decimals with a point: {key} = {value.replace(',', '.')}"
         if value.lower() in ("true", "false"):
-            return f". Write it in lower case: {key} = {value.lower()}" * (not value.islower())
+            return "" if value.islower() else f". Write it in lower case: {key} = {value.lower()}"
         if not re.fullmatch(r"(0|[1-9]\d*)(\.\d+)?|0x[\da-fA-F]+", value):
             return f'. Put the value in quotes: {key} = "{value[:60]}"'
     return ""

@@ -1,7 +1,8 @@
-"""What a station file may do, and probably should not. Each text says what can happen."""
+"""Warns of settings that are allowed but risky. Each warning says what can happen."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.modbus.line_time import LineTime, line_time
@@ -11,10 +12,16 @@ from supervisor.config.model import RATED_LEASE, MachineConfig, StationConfig
 from supervisor.config.module_profiles import caution_of
 from transport.settings import Resolve, as_written
 
-RATED_ACTORS, RATED_MODBUS_MACHINES = 1000, 200
-"""What one node carries under the rated lease, as `make bench` found it."""
+# What one node carries under the rated lease, as `make bench` found it.
+RATED_ACTORS = 1000
+RATED_MODBUS_MACHINES = 200
 
 _NAMED = 3
+
+
+class NodeLine(NamedTuple):
+    node: str
+    line: Line
 
 
 def warnings(station: StationConfig, resolve: Resolve = as_written) -> list[str]:
@@ -66,7 +73,7 @@ def _of_supervision(station: StationConfig) -> Iterator[str]:
 
 
 def _of_machines(station: StationConfig) -> Iterator[str]:
-    """One line for each text, however many machines it is true of."""
+    """Yield each warning of the drivers once, with the machines that it is true of."""
     actors = defaultdict(list)
     for machine in station.machines:
         match machine.settings:
@@ -82,17 +89,18 @@ def _of_machines(station: StationConfig) -> Iterator[str]:
             actors[text].append(machine.actor)
     for text, names in actors.items():
         more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-        yield f"{'each of ' * (len(names) > 1)}{', '.join(names[:_NAMED])}{more} {text}"
+        each_of = "each of " if len(names) > 1 else ""
+        yield f"{each_of}{', '.join(names[:_NAMED])}{more} {text}"
 
 
 def _of_modules(station: StationConfig, resolve: Resolve) -> Iterator[str]:
     modules: dict[str, list[tuple[MachineConfig, bool]]] = defaultdict(list)
     for machine in station.machines:
         for part in machine.modbus_parts:
-            is_local = isinstance(part.unit.line.place, str)
-            modules[part.unit.name(resolve) + f" of {machine.node}" * is_local].append(
-                (machine, bool(part.outputs))
-            )
+            module = part.unit.name(resolve)
+            if isinstance(part.unit.line.place, str):  # a serial port belongs to one host
+                module += f" of {machine.node}"
+            modules[module].append((machine, bool(part.outputs)))
     for module, users in modules.items():
         driving = [machine for machine, has_outputs in users if has_outputs]
         if not driving:
@@ -112,14 +120,14 @@ def _of_modules(station: StationConfig, resolve: Resolve) -> Iterator[str]:
             )
 
 
-def line_times(station: StationConfig, resolve: Resolve) -> dict[tuple[str, Line], LineTime]:
-    """For each node's RTU lines, where the baud rate is known."""
+def line_times(station: StationConfig, resolve: Resolve) -> dict[NodeLine, LineTime]:
+    """Return how long a cycle takes on each node's RTU lines, where the baud rate is known."""
     lines = defaultdict(list)
     for machine in station.machines:
         for part in machine.modbus_parts:
             if (line := part.unit.line).baud:
-                lines[machine.node, line.resolved(resolve) or line].append(part)
-    return {(node, line): line_time(line, parts) for (node, line), parts in lines.items()}
+                lines[NodeLine(machine.node, line.resolved(resolve) or line)].append(part)
+    return {each: line_time(each.line, parts) for each, parts in lines.items()}
 
 
 def _of_lines(station: StationConfig, resolve: Resolve) -> Iterator[str]:

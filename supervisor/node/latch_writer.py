@@ -8,7 +8,7 @@ from pathlib import Path
 from supervisor.config.model import PointConfig, StationConfig
 from supervisor.storage.disk import Disk
 from supervisor.storage.folder import StateError, remember_path
-from supervisor.storage.latch import Record, changing_latches, read_latches
+from supervisor.storage.latch import LatchRecord, changing_latches, read_latches
 from supervisor.supervision.latch import (
     Latch,
     Scope,
@@ -126,7 +126,7 @@ class LatchWriter:
         return {name: point for name, point in station.points.items() if point.node == self._node}
 
     def _find_again(
-        self, record: Record, station: StationConfig, faults: Mapping[str, str]
+        self, record: LatchRecord, station: StationConfig, faults: Mapping[str, str]
     ) -> dict[str, str]:
         running: dict[str | None, str | None] = {name: faults.get(name) for name in self._entered}
         changed = [

@@ -16,13 +16,13 @@ _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 class Disk(Protocol):
-    """Each operation raises OSError if it fails."""
+    """The files that a node reads and writes. Each operation raises OSError if it fails."""
 
     def read(self, path: Path, limit: int) -> bytes:
         """Return the file's first `limit` bytes."""
 
     def write(self, path: Path, data: bytes) -> None:
-        """Write all or nothing, proof against a power cut, and readable by its owner alone."""
+        """Replace the file in one step that survives a power cut. Only its owner may read it."""
 
     def remove(self, path: Path) -> None:
         """Remove the file if it exists. A power cut does not bring it back."""
@@ -30,7 +30,8 @@ class Disk(Protocol):
     def files(self, folder: Path) -> list[Path]:
         """List the folder in order of name. One that does not exist is empty."""
 
-    def make_private_folder(self, state: Path, name: str) -> None: ...
+    def make_private_folder(self, state: Path, name: str) -> None:
+        """Create the folder `name` in the state folder, for its owner alone."""
 
     def locked(self, path: Path) -> AbstractContextManager[None]:
         """Wait until no other process or thread holds this lock file, and hold it."""
@@ -43,6 +44,8 @@ class Disk(Protocol):
 
 
 class HostDisk:
+    """The real file system."""
+
     read = staticmethod(read_bytes)
 
     def write(self, path: Path, data: bytes) -> None:
@@ -115,7 +118,7 @@ def _make_folder(path: Path, mode: int) -> None:
 
 
 def _sync_folder(path: Path) -> None:
-    """A file's name is part of its folder, and syncing the file does not save it."""
+    """Save the folder's entries to disk. Syncing a file does not save its name."""
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
         os.fsync(descriptor)

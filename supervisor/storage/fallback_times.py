@@ -1,4 +1,4 @@
-"""Since when a node's points are in fallback. It is only shown, and decides nothing."""
+"""The record of when each of a node's points fell back. It is only shown, and decides nothing."""
 
 from pathlib import Path
 
@@ -19,7 +19,11 @@ class _Record(msgspec.Struct):
 
 
 def read_fallback_times(state: Path, node: str, scope: Scope) -> dict[str, Since]:
-    """Return nothing if the record is missing, damaged, or of another station or boot."""
+    """Return when each point fell back.
+
+    The result is empty if the record is missing or damaged, or belongs to another station or
+    another boot of the host.
+    """
     try:
         found = read_record(state / _FOLDER / f"{node}.json", _MAX_BYTES)
         record = msgspec.convert(found, _Record)

@@ -14,12 +14,12 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from supervisor.storage.disk import HOST_DISK, Disk
 
 VERSION = 1
-"""Of every JSON record in the folder that names no other."""
+"""The format version of each JSON record in the folder, unless its module defines another."""
 
 _MAX_RECORD_BYTES = 32 * 1024
 """Room for the longest path, however it is escaped."""
@@ -27,7 +27,14 @@ _PATHS = "paths"
 
 
 class StateError(Exception):
-    """The text names the file and the remedy."""
+    """The state folder cannot be used. The text names the file and the remedy."""
+
+
+class _KnownPath(NamedTuple):
+    """A path by which a station has run, and that station's key."""
+
+    path: str
+    key: str
 
 
 def chosen_folder() -> Path | None:
@@ -37,6 +44,7 @@ def chosen_folder() -> Path | None:
 
 
 def state_folder(config: Path) -> Path:
+    """Return the state folder of the file's station. It need not exist yet."""
     if chosen := chosen_folder():
         return chosen
     base = Path(os.environ.get("XDG_STATE_HOME") or _home() / ".local/state")
@@ -71,6 +79,7 @@ def _home() -> Path:
 
 @contextlib.contextmanager
 def writing(state: Path) -> Iterator[None]:
+    """Turn an OSError in the block into a StateError that names the state folder."""
     try:
         yield
     except OSError as error:
@@ -81,12 +90,14 @@ def writing(state: Path) -> Iterator[None]:
 
 
 def private_folder(state: Path, name: str, disk: Disk = HOST_DISK) -> Path:
+    """Return the folder `name` in the state folder, and create it if it is missing."""
     with writing(state):
         disk.make_private_folder(state, name)
     return state / name
 
 
 def write_record(path: Path, disk: Disk = HOST_DISK, /, **fields: Any) -> None:
+    """Write the fields as a JSON record, with the format version."""
     disk.write(path, json.dumps({"version": VERSION, **fields}).encode() + b"\n")
 
 
@@ -96,7 +107,10 @@ def read_record(
     disk: Disk = HOST_DISK,
     versions: tuple[int, ...] = (VERSION,),
 ) -> dict[str, Any] | None:
-    """None if there is none. Raises ValueError if it is damaged or from a later release."""
+    """Return a JSON record, or None if the file does not exist.
+
+    Raises ValueError if it is damaged or from a later release.
+    """
     try:
         record = json.loads(disk.read(path, limit))
     except (FileNotFoundError, NotADirectoryError):
@@ -111,7 +125,10 @@ def read_record(
 
 
 def spelling_of(file: Path) -> str:
-    """Return the absolute path with its links, also those by which the shell came to its folder."""
+    """Return the file's absolute path, with no link resolved.
+
+    A relative path starts from the shell's `PWD`, which keeps the links that led to the folder.
+    """
     shell = Path(os.environ.get("PWD", ""))
     with contextlib.suppress(OSError):
         if not file.is_absolute() and shell.is_absolute() and shell.samefile("."):
@@ -137,7 +154,7 @@ def known_key(file: Path, state: Path, disk: Disk = HOST_DISK) -> str | None:
 def _recorded_key(path: str, state: Path, disk: Disk = HOST_DISK) -> str | None:
     """Return the key of the station that has run by this very path."""
     found = _read_path(_path_record(path, state), disk)
-    return None if found is None else found[1]
+    return None if found is None else found.key
 
 
 def _key_by_link(target: str, state: Path, disk: Disk = HOST_DISK) -> str | None:
@@ -148,8 +165,8 @@ def _key_by_link(target: str, state: Path, disk: Disk = HOST_DISK) -> str | None
         raise StateError(f"cannot read {state / _PATHS}: {error.strerror}") from error
     for record in records:
         found = _read_path(record, disk)
-        if found is not None and os.path.realpath(found[0]) == target:
-            return found[1]
+        if found is not None and os.path.realpath(found.path) == target:
+            return found.key
     return None
 
 
@@ -166,13 +183,13 @@ def _path_record(path: str, state: Path) -> Path:
     return state / _PATHS / f"{hashlib.sha256(os.fsencode(path)).hexdigest()[:24]}.json"
 
 
-def _read_path(record: Path, disk: Disk) -> tuple[str, str] | None:
-    """Return the path and the key. None if the record is missing or damaged."""
+def _read_path(record: Path, disk: Disk) -> _KnownPath | None:
+    """Return what a path's record says, or None if it is missing or damaged."""
     try:
         found = read_record(record, disk=disk)
     except ValueError:
         return None
     match found:
         case {"path": str(path), "station": str(key)}:
-            return path, key
+            return _KnownPath(path, key)
     return None

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from supervisor.config.changes import describe_changes
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import load, parse, station_text
 from supervisor.config.model import StationConfig, digest_of
-from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES, parse_tables
 from supervisor.storage.disk import HOST_DISK, Disk
 from supervisor.storage.folder import (
@@ -28,10 +28,12 @@ from supervisor.storage.simulation import simulation_of
 
 
 class Installed(NamedTuple):
+    """The text of the station that a node runs, and the text that it ran before."""
+
     text: str
     previous: str | None
     file_digest: str
-    """Of the node's own file, at that time."""
+    """The digest that the node's own station file had when the text was installed."""
 
 
 class Origin(NamedTuple):
@@ -43,18 +45,27 @@ class Origin(NamedTuple):
     """The last installed text that the file agreed with. None if that is the present one."""
 
 
+class InstalledRecord(NamedTuple):
+    installed: Installed | None
+    """None if the node has never run."""
+    origin: Origin
+
+
+class RunningStation(NamedTuple):
+    node: str
+    station: StationConfig
+
+
 def read_installed(state: Path, node: str, disk: Disk = HOST_DISK) -> Installed | None:
-    return read_with_origin(state, node, disk)[0]
+    return read_with_origin(state, node, disk).installed
 
 
-def read_with_origin(
-    state: Path, node: str, disk: Disk = HOST_DISK
-) -> tuple[Installed | None, Origin]:
+def read_with_origin(state: Path, node: str, disk: Disk = HOST_DISK) -> InstalledRecord:
     path = state / "config" / f"{node}.json"
     try:
         record = read_record(path, 24 * MAX_BYTES, disk)
         if record is None:
-            return None, Origin()
+            return InstalledRecord(None, Origin())
         origin = Origin(record.get("station"), record.get("base"))
         if not all(isinstance(each, str | None) for each in origin):
             raise ValueError("it is damaged")
@@ -65,13 +76,16 @@ def read_with_origin(
             raise ValueError("it is damaged")
     except ValueError as error:
         raise StateError(f"cannot use {path}: {error}. Delete it to run the station file") from None
-    return Installed(text, previous, digest), origin
+    return InstalledRecord(Installed(text, previous, digest), origin)
 
 
 def install(
     state: Path, node: str, station: StationConfig, file: Path | None, disk: Disk = HOST_DISK
 ) -> None:
-    """Atomically. `file` is the node's own, if its present text is to count as dealt with."""
+    """Record, in one step, that the node runs this station.
+
+    Pass the node's own station `file` if its present text is no longer to count as an edit.
+    """
     old, old_origin = read_with_origin(state, node, disk)
     digest = old.file_digest if old else station.digest
     key = old_origin.station
@@ -86,7 +100,7 @@ def install(
             elif old is not None and _agree(written, old.text):
                 base = old.text
             elif old is not None and old_origin.station is None and digest == old.file_digest:
-                base = written  # it was overtaken under an earlier release
+                base = written  # an earlier release has applied another text since
     previous = old and (old.previous if old.text == station.text else old.text)
     new = Installed(station.text, previous or None, digest)
     origin = Origin(key, None if base == station.text else base)
@@ -120,6 +134,7 @@ def last_installed(file: Path, state: Path, node: str | None) -> StationConfig |
 def installed_station(
     state: Path, node: str, file: Path | None = None, disk: Disk = HOST_DISK
 ) -> StationConfig:
+    """Return the station that the node last ran. Raises StateError if it has never run."""
     if (installed := read_installed(state, node, disk)) is None:
         raise StateError(f"node {node} has never run with the state folder {state}")
     return _parse(installed.text, file, state)
@@ -130,7 +145,7 @@ def _parse(text: str, file: Path | None, state: Path) -> StationConfig:
 
 
 def folder_of(file: Path | None) -> Path:
-    """Each host counts paths from its own station file."""
+    """Return the folder from which relative paths start: that of this host's station file."""
     return file.absolute().parent if file else Path()
 
 
@@ -139,26 +154,31 @@ def _nodes_here(state: Path) -> list[str]:
 
 
 def running_here(state: Path) -> list[str]:
+    """Return the nodes that are running on this state folder."""
     return [node for node in _nodes_here(state) if running_at(state, node)]
 
 
-def running_station(state: Path, file: Path | None = None) -> tuple[str, StationConfig] | None:
-    """A node that runs on this host, and what it runs.
+def running_station(state: Path, file: Path | None = None) -> RunningStation | None:
+    """Return a node that runs on this host and its station, or None if no node runs.
 
-    A node that was started for the next `apply` is ahead of the others, so it is asked last.
+    The maintenance node is preferred, because a node that was started for the next `apply` is ahead
+    of the others.
     """
     if not (running := running_here(state)):
         return None
     station = installed_station(state, running[0], file)
     if (node := station.maintenance.node) in running[1:]:
-        return node, installed_station(state, node, file)
-    return running[0], station
+        return RunningStation(node, installed_station(state, node, file))
+    return RunningStation(running[0], station)
 
 
 def station_to_run(
     file: Path, state: Path, node: str | None, disk: Disk = HOST_DISK
 ) -> StationConfig:
-    """For a node, or else for the first one that has run on this host."""
+    """Return the installed station, or the file's if the file has been edited since.
+
+    It goes by the record of `node`, or else by that of the first node that has run on this host.
+    """
     station = load(file, disk.read, simulation_of(state))
     nodes = [node] if node in station.nodes else list(station.nodes)
     installed = next(filter(None, (read_installed(state, each, disk) for each in nodes)), None)
@@ -172,7 +192,7 @@ def station_to_run(
 
 
 def is_running_as_written(file: Path, state: Path) -> bool:
-    """Every node on this host runs this very text. Unlike the rest, it parses no station."""
+    """True if every node on this host runs the file's exact text. It parses no station."""
     with contextlib.suppress(ConfigError):
         records = [read_installed(state, node) for node in running_here(state)]
         return {each and each.text for each in records} == {station_text(file)}
@@ -180,7 +200,11 @@ def is_running_as_written(file: Path, state: Path) -> bool:
 
 
 def has_unapplied_edits(file: Path, state: Path) -> bool | None:
-    """None if no node runs on this host. A file that `apply` has overtaken has no edits."""
+    """True if the file has edits that are not running.
+
+    None if no node runs on this host. A file that only differs because `apply` has installed
+    another text has no edits.
+    """
     if is_running_as_written(file, state):
         return False
     if (running := running_station(state, file)) is None:

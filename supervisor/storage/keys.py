@@ -17,7 +17,10 @@ def key_file(state: Path, node: str, kind: str) -> Path:
 
 
 def create_missing(state: Path, nodes: Iterable[str]) -> list[Path]:
-    """A node with only a public key here lives on another host, and is left alone."""
+    """Create the key files that these nodes lack, and return their paths.
+
+    A node with only a public key here runs on another host, and is left alone.
+    """
     created = []
     folder = private_folder(state, "keys")
     with writing(state), (folder / ".lock").open("w") as lock:
@@ -45,7 +48,7 @@ def key_pair(state: Path, node: str) -> KeyPair:
 
 
 def any_key_pair(state: Path, nodes: Iterable[str]) -> KeyPair | None:
-    """Tools speak with the key of a node of this host."""
+    """Return the keys of the first node whose secret key is here. Commands use them on the bus."""
     for node in nodes:
         if _read(key_file(state, node, "secret")) is not None:
             return key_pair(state, node)

@@ -19,14 +19,14 @@ from transport.settings import Address
 
 
 class AlreadyRunning(StateError):
-    pass
+    """Another process holds the node's lock."""
 
 
 class NodeRecord:
-    """One node's hold on the folder."""
+    """Holds a node's lock in the state folder, and the record that says where it listens."""
 
     def __init__(self, state: Path, node: str, file: str = "", disk: Disk = HOST_DISK) -> None:
-        """`file` is the station file, as the latch record spells it."""
+        """Take the lock, or raise AlreadyRunning. `file` is the station's key."""
         self._state = state
         self._file = file
         self._disk = disk
@@ -39,13 +39,18 @@ class NodeRecord:
         self._has_entered = False
 
     def enter(self, address: Address) -> None:
-        """Only once the latch record and the output record say all that an older record did."""
+        """Write the record of this run.
+
+        It replaces that of a run that crashed, so call it only once the latch record and the output
+        record hold all that follows from the crash.
+        """
         fields = {"host_boot": self._disk.host_boot(), "file": self._file, "address": address}
         with writing(self._state):
             write_record(self._record, self._disk, pid=os.getpid(), **fields)
         self._has_entered = True
 
     def leave(self) -> None:
+        """Remove the record of this run, and release the lock."""
         with contextlib.suppress(OSError):  # without the lock, it means nothing
             if self._has_entered:
                 self._disk.remove(self._record)
@@ -53,15 +58,15 @@ class NodeRecord:
 
 
 def has_crashed(state: Path, node: str, disk: Disk = HOST_DISK) -> bool:
-    """Whether the node's last run was killed. Only for a node that is not running."""
+    """True if the node's last run was killed. Ask only about a node that is not running."""
     with writing(state):
         return state / "nodes" / f"{node}.json" in disk.files(state / "nodes")
 
 
 def first_release_crash(state: Path, node: str, disk: Disk = HOST_DISK) -> str | None:
-    """Say why the node's last run may have been one of the first release that did not end cleanly.
+    """Return a reason to fall back if the node may have crashed under the first release, or None.
 
-    That release had neither a latch record nor an output record, and named no file in this one.
+    That release had neither a latch record nor an output record. Its node record names no file.
     """
     path = state / "nodes" / f"{node}.json"
     try:
@@ -74,7 +79,7 @@ def first_release_crash(state: Path, node: str, disk: Disk = HOST_DISK) -> str |
 
 
 def running_at(state: Path, node: str) -> Address | None:
-    """Where the node listens, if it runs on this folder."""
+    """Return where the node listens, or None if it is not running on this folder."""
     with contextlib.suppress(TypeError, KeyError):
         return Address(*_live_record(state, node)["address"])
     return None
@@ -85,6 +90,7 @@ def running_pid(state: Path, node: str) -> int | None:
 
 
 def _live_record(state: Path, node: str) -> dict[str, Any]:
+    """Return the node's record if a process holds its lock, and otherwise an empty one."""
     path = state / "nodes" / f"{node}.json"
     with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
         record = read_record(path) or {}

@@ -13,9 +13,9 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import machine_from, parse
 from supervisor.config.model import MachineConfig
-from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
 from supervisor.devices.lines import LineResolver
 from supervisor.devices.places import Entry, places_of
@@ -32,6 +32,8 @@ _NAME_IN_VERSION_1 = re.compile(r"(.+)-[0-9a-f]{12}")
 
 
 class Recorded(msgspec.Struct, frozen=True):
+    """What a node's output record says may be on."""
+
     outputs: list[Entry] = []
     nodes: list[str] = []
     """Other nodes on which a motor of one of this node's points may be on."""
@@ -51,6 +53,8 @@ class _Version1(msgspec.Struct):
 
 
 class OutputRecord:
+    """Reads and writes one node's output record, and reads those of earlier releases."""
+
     def __init__(self, state: Path, node: str, disk: Disk = HOST_DISK) -> None:
         self._state = state
         self._node = node
@@ -63,7 +67,7 @@ class OutputRecord:
         return bool(self._files()) or self._is_missing()
 
     def read(self) -> Recorded:
-        """Return what is recorded. What cannot be read counts as every output that is installed."""
+        """Return what is recorded. If a file is unreadable, every installed output is included."""
         self.problems = []
         parts = [self._read_file(path) for path in self._files()]
         if self.problems or (not parts and self._is_missing()):
@@ -88,7 +92,7 @@ class OutputRecord:
             self.write(_joined([recorded, Recorded(nodes=list(nodes))]))
 
     def take_over(self, nodes: Collection[str]) -> list[str]:
-        """Move here what has been left by nodes that are not among these, and do not run.
+        """Merge into this record those of stopped nodes that are not among `nodes`.
 
         An edit of the file may have renamed this node. Return what could not be used.
         """
@@ -113,7 +117,7 @@ class OutputRecord:
         return [path for path in paths if self._node in _nodes_of(path)]
 
     def _is_missing(self) -> bool:
-        """The first release kept no such record."""
+        """True if the node may have crashed under the first release, which kept no record."""
         return first_release_crash(self._state, self._node, self._disk) is not None
 
     def _read_file(self, path: Path) -> Recorded:
@@ -157,7 +161,7 @@ def recorded_nodes(state: Path) -> list[str]:
 
 
 def outputs_unconfirmed(state: Path, node: str, disk: Disk = HOST_DISK) -> bool:
-    """Whether the node's last run on this folder has yet to confirm that its outputs are off."""
+    """True if the node's last run on this folder has not confirmed that its outputs are off."""
     record = OutputRecord(state, node, disk)
     try:
         return bool(record.read().outputs or record.problems)
