@@ -2,22 +2,38 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
+from msgspec.structs import replace
 
+from actors.core import Send
+from actors.messages import (
+    SCI,
+    AbilityReport,
+    Happened,
+    Move,
+    Ready,
+    StatusReport,
+    Stop,
+    actor_name,
+)
 from actors.pdi_baseline4 import Baseline4Pdi
 from pointsman.lab.conform.catalogue import select
 from pointsman.lab.conform.results import Verdict
 from pointsman.lab.conform.run import Operator, Run
 from pointsman.lab.conform.scripts import other_version
 from pointsman.operation.remote import Remote
-from supervisor import point as supervisor_point
+from supervisor.aggregation import degradation
 from supervisor.config.loading import parse
 from supervisor.point import SupervisorCore
 from tests.eulynx_live import playing, station_of, traces
 from tests.live import LiveNode
+from tests.planting import around, plant
 from tests.pointsman.lab.conform.test_runs import BRISK, ours
-from tests.pointsman.lab.verify.test_planted_faults import plant
+from tests.pointsman.lab.verify.core_faults import is_a, release_stops_nothing, without
+from transport.sci.codec import Codec
+from transport.sci.telegrams import ERRORS, Degraded, MsgResetPdi
 
 
 def point_text(keys="observe_ability = true", *, rasta=False, travel=0.3):
@@ -55,23 +71,64 @@ def test_our_point_passes(tmp_path):
     assert [(each.number, each.reason) for each in found if each.verdict is not Verdict.PASS] == []
 
 
+@around(Baseline4Pdi.step)
+def available_at_once(step, core, event, now):
+    effects = step(core, event, now)
+    if not any(is_a(each, Stop) for each in effects):
+        return effects
+    return without(Happened, effects) + step(core, Ready(), now)
+
+
+@around(Codec.encode)
+def one_reason_for_every_reset(encode, codec, telegram):
+    return encode(codec, MsgResetPdi(ERRORS[0]) if isinstance(telegram, MsgResetPdi) else telegram)
+
+
+@around(degradation)
+def never_degraded(degradation, *arguments):
+    found = degradation(*arguments)
+    return Degraded.NOT_DEGRADED if found.side else found
+
+
+@around(Baseline4Pdi.step)
+def status_lacks_the_ability(step, core, event, now):
+    if isinstance(event, StatusReport):
+        event = replace(event, is_able=None)
+    return step(core, event, now)
+
+
+@around(SupervisorCore.step)
+def moves_though_unable(step, core, event, now):
+    if not isinstance(event, Move):
+        return step(core, event, now)
+    with mock.patch.object(core, "is_able", True):
+        return step(core, event, now)
+
+
+@around(SupervisorCore.step)
+def answers_at_its_position(step, core, event, now):
+    effects = step(core, event, now)
+    if isinstance(event, Move) and core.target is None:
+        effects.append(Send(actor_name("W1", SCI), AbilityReport(True)))
+    return effects
+
+
 FLAWS = {
-    "PDI 4": (Baseline4Pdi, "_suspend", "return Send(self._est, Happened(Trigger.PDI_RELEASED))",
-              "return Send(self._est.replace('est', 'sci'), Ready())"),
-    "PDI 7": (Baseline4Pdi, "_received", "MsgResetPdi(error.reason)", "MsgResetPdi(ERRORS[0])"),
-    "P 2": (supervisor_point, "degradation", "return Degraded(side)", "pass"),
-    "P 3": (Baseline4Pdi, "_complete", "status.is_able is None", "True"),
-    "P 4": (SupervisorCore, "_command", "self.is_able is False or ", ""),
-    "P 5": (Baseline4Pdi, "_obey", "Send(self._supervisor, Stop()), ", ""),
-    "SD 2.1.6": (SupervisorCore, "_command", "return [] if is_held",
-                 "return [Send(self._sci, AbilityReport(True))] if is_held"),
-}  # fmt: skip
+    "PDI 4": available_at_once,
+    "PDI 7": one_reason_for_every_reset,
+    "P 2": never_degraded,
+    "P 3": status_lacks_the_ability,
+    "P 4": moves_though_unable,
+    "P 5": release_stops_nothing,
+    "SD 2.1.6": answers_at_its_position,
+}
 
 
 @pytest.mark.parametrize("number", FLAWS)
 def test_a_flaw_fails_its_scenario(tmp_path, monkeypatch, number):
-    plant(monkeypatch, *FLAWS[number])
+    mistakes = plant(monkeypatch, FLAWS[number])
     assert on_a_node(tmp_path, point_text(), [number])[number].verdict is Verdict.FAIL
+    assert not mistakes
 
 
 LOST = "but the link ended"

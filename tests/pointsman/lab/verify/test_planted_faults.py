@@ -1,42 +1,16 @@
-"""Realistic faults, planted in the source of the production cores, are each caught."""
+"""Realistic faults, planted in the production code, are each caught."""
 
-import inspect
 import re
-import sys
-import textwrap
 
 import pytest
 
-from actors.drivers.modbus.cuts import Cuts
-from actors.machine import MachineCore
-from actors.pdi_baseline3 import Baseline3Pdi
-from actors.pdi_baseline4 import Baseline4Pdi
-from actors.runtime.dispatcher import Dispatcher
-from actors.runtime.guard import Guard
 from pointsman.lab.verify.search import Bound, Search
 from pointsman.lab.verify.simulating import simulate
-from supervisor import point
-from supervisor.devices.output_table import OutputTable
-from supervisor.devices.owners import OwnerSupervisor
-from supervisor.devices.sample_ages import SampleAges
-from supervisor.node import stop
-from supervisor.node.latch_writer import LatchWriter
-from supervisor.node.node import Node
-from supervisor.point import SupervisorCore
-from supervisor.supervision.actor_group import ActorGroup
-from supervisor.supervision.node_core import NodeCore
-from supervisor.supervision.own_point import OwnPoint
-from supervisor.supervision.restarts import Child
-from supervisor.supervision.supply import Conditions
+from tests.planting import plant
+from tests.pointsman.lab.verify import core_faults, node_faults
 
-
-def plant(patch, owner, name, old, new):
-    function = getattr(owner, name)
-    source = textwrap.dedent(inspect.getsource(function))
-    assert source.count(old) == 1, "the source has changed: plant the fault anew"
-    made = {}
-    exec(source.replace(old, new), vars(sys.modules[function.__module__]), made)
-    patch.setattr(owner, name, made[name])
+# A signal would raise in a simulated thread, and that crash would pass for the fault.
+pytestmark = pytest.mark.timeout(400, method="thread")
 
 
 def search(im, machines, events, racing, is_timed=False):
@@ -58,255 +32,254 @@ def simulation(*only, sizes=(1, 2, 3)):
 
 
 DB, NETWORK_RAIL = "008000", "007000"
-KEEP = "self._order = self._order if self._starting else None\n    "
-LATE = """with_mail = ()
-    busy = {key: at + 200_000 for key, at in busy.items() if now > at + 200_000}
-    handlers = {"""
-SWALLOW = """if name in self.successions and getattr(getattr(effect, "payload", 0), "fault", 0):
-                pass
-            elif not isinstance(effect, Inform):"""
 
 FAULTS = {
     "any machine instead of all": (
-        (SupervisorCore, "_reported", "if all(each.arrived", "if any(each.arrived"),
+        core_faults.first_arrival_is_reported,
         search(DB, 2, 1, 1),
         "S1",
     ),
     "only the first machine counts": (
-        (point, "aggregate", "set(detections)", "set(detections[:1])"),
+        core_faults.only_first_machine_counts,
         search(DB, 2, 1, 1),
         "S1",
     ),
     "a position is not withdrawn": (
-        (SupervisorCore, "_at_rest", "effects = self._publish()", "effects = []"),
+        core_faults.silent_at_rest,
         search(DB, 1, 1, 1),
         "S1",
     ),
     "a repeated command restarts the timer": (
-        (SupervisorCore, "_command", "if target is self.target:", "if False:"),
+        core_faults.repeated_command_is_new,
         search(DB, 1, 2, 1),
         "S3",
     ),
     "the lease is not checked": (
-        (Guard, "_follow", "if self.boot and now >= lease.until:", "if False:"),
+        core_faults.lease_never_ends,
         search(DB, 1, 2, 2),
         "S5",
     ),
     "the boot is not checked": (
-        (Guard, "handle", "event.boot != self.boot or ", ""),
+        core_faults.every_boot_is_current,
         search(DB, 1, 2, 2),
         "An invariant",
     ),
     "redrive after a reset": (
-        (SupervisorCore, "halt", "_armed: Side | None = None", "_armed = vars(self).get('_armed')"),
+        core_faults.redrive_outlives_its_boot,
         search(NETWORK_RAIL, 1, 3, 1),
         "S5",
     ),
     "redrive for every manager": (
-        (SupervisorCore, "_at_rest", "and self._rules.redrives", ""),
+        core_faults.every_manager_redrives,
         search(DB, 1, 2, 1),
         "S2",
     ),
     "a reversal does not stop the motor first": (
-        (MachineCore, "step", "self.motor or event.target is None", "event.target is None"),
+        core_faults.reversal_keeps_the_motor_on,
         search(DB, 1, 2, 1),
         "S3",
     ),
     "a machine leaves tmax to its supervisor": (
-        (MachineCore, "_follow", "now + order.budget", "None"),
+        core_faults.machine_has_no_time_limit,
         search(DB, 1, 1, 1),
         "S3",
     ),
     "no dead time": (
-        (MachineCore, "_earliest_start", "target is not self._last_ran", "False"),
+        core_faults.machines_with(dead_time=0),
         search(DB, 1, 2, 1, is_timed=True),
         "S3",
     ),
     "no dead time, in the field": (
-        (MachineCore, "_earliest_start", "target is not self._last_ran", "False"),
+        core_faults.machines_with(dead_time=0),
         simulation("field fault"),
         "S3",
     ),
     "no start delay": (
-        (MachineCore, "_earliest_start", "now + self.behaviour.start_delay", "now"),
+        core_faults.machines_with(start_delay=0),
         simulation("field fault"),
         "S2",
     ),
     "no debounce": (
-        (MachineCore, "_debounced", "self.behaviour.debounce if", "0 if"),
+        core_faults.machines_with(debounce=0),
         search(DB, 1, 1, 1, is_timed=True),
         "S1",
     ),
     "no debounce, in the field": (
-        (MachineCore, "_debounced", "self.behaviour.debounce if", "0 if"),
+        core_faults.machines_with(debounce=0),
         simulation("field fault"),
         "S1",
     ),
     "a detector drives": (
-        (MachineCore, "step", " and self.behaviour.drives", ""),
+        core_faults.machines_with(drives=True),
         search(DB, 2, 1, 1, is_timed=True),
         "S2",
     ),
     "a delayed start outlives its boot": (
-        (MachineCore, "halt", "self._forget_start()\n    self._order = ", KEEP),
+        core_faults.waiting_start_is_not_halted,
         search(DB, 1, 2, 2, is_timed=True),
         "S[245]",
     ),
     "halting leaves the motor on": (
-        (MachineCore, "halt", "if self.motor else", "if False else"),
+        core_faults.halt_leaves_the_motor_on,
         search(DB, 1, 2, 1),
         "S3",
     ),
+    "a trailed machine keeps its end position": (
+        core_faults.trailing_is_not_heard,
+        search(DB, 1, 1, 1),
+        "S1",
+    ),
     "a crash is restarted without fallback": (
-        (ActorGroup, "actor_failed", "since < self.reset_at", "True"),
+        node_faults.reset_covers_every_failure,
         search(DB, 1, 1, 1),
         "S4",
     ),
     "a reset does not cover a failure whose news is late": (
-        (ActorGroup, "actor_failed", "since < self.reset_at", "False"),
+        node_faults.reset_covers_no_failure,
         search(DB, 1, 2, 2),
         "S6",
     ),
     "contradictory contacts are ignored": (
-        (SupervisorCore, "_reported", "report.detection is Detection.ERROR", "False"),
+        core_faults.contradiction_is_no_end_position,
         search(DB, 1, 1, 1),
         "S4",
     ),
     "a closed connection is never ready again": (
-        (Baseline3Pdi, "step", "(Pdi.NOT_READY, Pdi.CLOSED)", "(Pdi.NOT_READY,)"),
+        core_faults.closed_stays_closed,
         search(DB, 1, 1, 1),
         "S6",
     ),
     "a hang is found a lease late": (
-        (NodeCore, "tick", "handlers = {", LATE),
+        node_faults.hang_is_seen_late,
         simulation("actor hangs"),
         "S4",
     ),
     "a lost node is no failure": (
-        (OwnPoint, "peer_lost", "self.fail(reason)", "self._begin_again(0)"),
+        node_faults.lost_node_only_reboots,
         simulation("node killed"),
         "S5",
     ),
     "a reset leaves the restart limit": (
-        (Child, "forgive", "(Life.BACKING_OFF, Life.DOWN)", "(Life.BACKING_OFF,)"),
+        node_faults.down_stays_down,
         simulation("actor crashes"),
         "S6",
     ),
     "outputs are enforced only for an actor": (
-        (Cuts, "_to_cut", "if each.level is", "if each.io.access and each.level is"),
+        node_faults.off_needs_an_actor,
         simulation("actor crashes", "module restarts", sizes=[4]),
         "S[346]",
     ),
     "our polls feed the watchdog of a module that refuses its off": (
-        (Cuts, "_follow_stuck_outputs", "if not waiting or", "if True or"),
+        node_faults.module_gets_no_silence,
         simulation("writes refused"),
         "S[2-5]",
     ),
     "a short dip is a cycle of the supply": (
-        (Conditions, "hear", "before.until - CYCLE", "now"),
+        node_faults.every_dip_is_a_cycle,
         simulation("actor crashes", "voltage dips"),
         "S5",
     ),
     "a removed machine is forgotten at a restart": (
-        (OutputTable, "__init__", "for entry in recorded:", "for entry in ():"),
+        node_faults.recorded_outputs_are_forgotten,
         simulation("apply", "node killed", sizes=[7]),
         "S[345]",
     ),
     "a sample never grows too old": (
-        (SampleAges, "add", "access) is None:", "access) is None or not io.trouble:"),
+        node_faults.only_troubled_samples_age,
         simulation("module slow", sizes=[1]),
         "S[13]",
     ),
     "a node that holds new data swallows a failure": (
-        (NodeCore, "effects", "if not isinstance(effect, Inform):", SWALLOW),
+        node_faults.new_data_swallow_a_failure,
         simulation("apply", "actor crashes", sizes=[6]),
         "S[45]",
     ),
     "nobody ends the link when the node's thread hangs": (
-        (NodeCore, "lapsed", "return found", "return []"),
+        node_faults.no_link_lapses,
         simulation("node hangs"),
         "S[14]",
     ),
     "the latch record is not read at a start": (
-        (LatchWriter, "find", "    points = self._own", "    return {}\n    points = self._own"),
+        node_faults.no_latch_is_found,
         simulation("node killed"),
         "S5",
     ),
     "a stop that cannot confirm its outputs clears the latch": (
-        (stop, "_release_state", "node.failure is None", "True"),
+        node_faults.every_stop_clears_the_latch,
         simulation("module silent", "node stopped", sizes=[2]),
         "S5",
     ),
     "the node's turn does not look at running handlers": (
-        (Node, "_work", "busy, workload.mail.copy()", "{}, ()"),
+        node_faults.handlers_are_not_seen,
         simulation("actor hangs"),
         "S[14]",
     ),
     "the dispatcher waits for a stuck turn": (
-        (Dispatcher, "supervise", "self._current.pop(turn, False)", "False"),
+        node_faults.stuck_turn_is_awaited,
         simulation("actor hangs"),
         "S[1-6]",
     ),
     "a hung owner is not replaced": (
-        (OwnerSupervisor, "tend", " and (now <= began or owner.gets_turns()):", ":"),
+        node_faults.only_a_crashed_owner_is_replaced,
         simulation("owner hangs"),
         "S[346]",
     ),
     "a release does not stop the movement": (
-        (Baseline4Pdi, "_obey", "Send(self._supervisor, Stop()), ", ""),
+        core_faults.release_stops_nothing,
         search4(1, 2),
         "S2",
     ),
     "a release does not stop the movement, in the field": (
-        (Baseline4Pdi, "_obey", "Send(self._supervisor, Stop()), ", ""),
+        core_faults.release_stops_nothing,
         simulation("field fault", "PDI released", sizes=[4]),
         "S2",
     ),
     "a failure is not told": (
-        (Baseline4Pdi, "halt", "return self._send(MsgPdiNotAvailable())", "return []"),
+        core_faults.halt_is_not_told,
         search4(1, 1),
         "S[14]",
     ),
     "a degraded position is not withdrawn": (
-        (SupervisorCore, "_publish", " and self._degradation(position) is self.degraded", ""),
+        core_faults.degradation_alone_is_no_news,
         search4(2, 2),
         "S1",
     ),
     "a degraded position is not withdrawn, in the field": (
-        (SupervisorCore, "_publish", " and self._degradation(position) is self.degraded", ""),
+        core_faults.degradation_alone_is_no_news,
         simulation("field fault"),
         "S1",
     ),
     "a point that is unable moves on": (
-        (SupervisorCore, "_follow_ability", "[] if is_able else", "[] if True else"),
+        core_faults.inability_stops_nothing,
         search4(1, 2, "observe_ability"),
         "S2",
     ),
     "an inability is not reported": (
-        (SupervisorCore, "_follow_ability", "Send(self._sci, AbilityReport(is_able)), ", ""),
+        core_faults.ability_is_not_reported,
         simulation("field fault", sizes=[4]),
         "S1",
     ),
     "a common drive runs on after the arrival": (
-        (SupervisorCore, "_arrive", "if self._rules.has_common_drive", "if False"),
+        core_faults.arrival_stops_nothing,
         search4(1, 1, "common_drive"),
         "S3",
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_planted_fault_is_caught(monkeypatch, name):
-    edit, check, rule = FAULTS[name]
-    plant(monkeypatch, *edit)
+    fault, check, rule = FAULTS[name]
+    mistakes = plant(monkeypatch, fault)
     found = check()
+    assert not mistakes
     assert found is not None
     assert re.fullmatch(rule, found.rule), found
 
 
 def test_a_trace_is_short_and_in_the_railways_words(monkeypatch):
-    edit, check, _ = FAULTS["only the first machine counts"]
-    plant(monkeypatch, *edit)
+    fault, check, _ = FAULTS["only the first machine counts"]
+    plant(monkeypatch, fault)
     assert check().trace == [
         "W1/PM2 comes to detect right, by itself",
         "W1/PM2 samples its contacts",
