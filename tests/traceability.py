@@ -14,8 +14,9 @@ _HEAD = """# Requirements
 This page lets an assessor follow each requirement of the standard to the code and the tests that
 meet it. It lists every "Req" row and every scenario of Eu.Doc.36 v2.7.
 A number there is an `Eu.P` identifier, and R1 to R16 are
-[our rulings](specification.md#rulings). The last three tables do the same for
-[Baseline 4](baseline4.md). Their numbers are `Eu.SCI-XX.PDI` identifiers in Eu.Doc.93 v3.3, and
+[our rulings](specification.md#rulings). The last four tables do the same for
+[Baseline 4](baseline4.md). Their numbers are `Eu.SCI` identifiers in the part of Eu.Doc.92 v4.3
+on reconnection and TCP, `Eu.SCI-XX.PDI` identifiers in Eu.Doc.93 v3.3, and
 `Eu.Gen-SCI` identifiers in the part of Eu.Doc.119 v1.0 that concerns field elements.
 `make requirements` writes this page from the tests' `meets` markers; a test fails when it is stale.
 
@@ -24,7 +25,7 @@ The rows use the standard's [abbreviations](glossary.md#eulynx): Standard Commun
 Interface (PDI), essential states (EST), the checksums of safety-relevant and other data (CSS and
 CSNS), and Rail Safe Transport Application (RaSTA).
 """
-_PREFIXES = {"Eu.Doc.93": "PDI", "Eu.Doc.119": "SCI"}
+_PREFIXES = {"Eu.Doc.92": "Eu.SCI", "Eu.Doc.93": "PDI", "Eu.Doc.119": "SCI"}
 
 
 def marked_tests():
@@ -43,7 +44,7 @@ def marked_tests():
 
 def row(tests, title, ids, what, code, remark=""):
     prefix = _PREFIXES.get(title.partition(":")[0], "Eu.P")
-    key = ids if ids.startswith("SD") else f"{prefix}.{ids.split()[0]}"
+    key = ids if ids.startswith(("SD", "Eu.")) else f"{prefix}.{ids.split()[0]}"
     if code:
         path, _, name = code.partition(":")
         assert re.search(rf"(def|class) {name}\b", (ROOT / path).read_text()), f"{code} is gone"

@@ -38,6 +38,20 @@ class LinkTrouble:
 LinkEvent = LinkUp | LinkData | LinkDown | LinkTrouble
 
 
+@dataclass(frozen=True, slots=True)
+class CertificateStatus:
+    """Of the certificates that a link's new connections get."""
+
+    file: str
+    identity: int
+    """It changes with a renewal."""
+    expires: float | None
+    """When the first of them does, the CA's included, in seconds since 1970."""
+    warnings: tuple[str, ...]
+    refusal: str | None
+    """Why the files on disk are not the ones in use. A warning says so too."""
+
+
 class LinkError(Exception):
     """The link cannot be set up. The text names the address and the cause."""
 
@@ -89,6 +103,9 @@ class Link(ABC):
 
     def counters(self) -> dict[str, int]:
         return {}
+
+    def certificates(self) -> CertificateStatus | None:
+        return None
 
 
 @dataclass(frozen=True, kw_only=True)

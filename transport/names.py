@@ -1,21 +1,36 @@
-"""Looks host names up beside the work, and keeps the last answer for when no server gives one."""
+"""The one place that asks a name server. It does so on threads, and keeps each last answer."""
 
 import contextlib
 import functools
 import ipaddress
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
 
 from transport.settings import Address, Resolve
-from transport.sockets import numeric_address
+from transport.sockets import cause_of
 
+PATIENCE = 15.0
+"""Seconds. It is enough for the system to give one name server up, and ask the next."""
 _ASK_AGAIN = 1.0
 _MAX_LOOKUPS = 32
 
 
+class Unresolved(OSError):
+    """A name has no answer. Its `strerror` is the cause alone."""
+
+    def __init__(self, address: Address, cause: str) -> None:
+        super().__init__(0, cause)
+        self._address = address
+
+    def __str__(self) -> str:
+        return f"cannot look up {self._address}: {self.strerror}"
+
+
 @functools.lru_cache(4096)
-def _literal(address: Address) -> Address | None:
+def literal(address: Address) -> Address | None:
+    """Return the address in its usual spelling, or None if it has a name to look up."""
     with contextlib.suppress(ValueError):
         host = ipaddress.ip_address(address.numeric.host)
         return Address(str(getattr(host, "ipv4_mapped", None) or host), address.port)
@@ -23,6 +38,8 @@ def _literal(address: Address) -> Address | None:
 
 
 class Names:
+    """Any thread may use it. Only `wait` and `find` wait for a name server."""
+
     def __init__(
         self, known: Mapping[str, str] | None = None, changed: Callable[[], None] = lambda: None
     ) -> None:
@@ -30,49 +47,98 @@ class Names:
         """It is replaced, and never changed, so any thread may read it."""
         self._changed = changed
         self._asked_at: dict[str, float] = {}
-        self._lookups: dict[str, threading.Thread] = {}
-        self._lock = threading.Lock()
+        self._asking: set[str] = set()
+        self._failures: dict[str, str] = {}
+        self._lock = threading.Condition()
 
     def resolve(self, address: Address) -> Address | None:
+        """Return the last answer, if there has been one."""
         found = self.answers.get(address.host)
-        return _literal(address) if found is None else Address(found, address.port)
+        return literal(address) if found is None else Address(found, address.port)
+
+    def require(self, address: Address) -> Address:
+        """Return the last answer, or raise `Unresolved`."""
+        if (found := self.resolve(address)) is None:
+            why = self._failures.get(address.host, "no name server has answered yet")
+            raise Unresolved(address, why)
+        return found
 
     def look_up(self, address: Address) -> None:
-        """Returns at once. A name is asked for at most once a second."""
-        host, now = address.host, time.monotonic()
-        if now < self._asked_at.get(host, -_ASK_AGAIN) + _ASK_AGAIN or _literal(address):
+        """Ask for a new answer, and return at once. A name is asked for at most once a second."""
+        host = address.host
+        if literal(address):
             return
-        self._lookups = {name: each for name, each in self._lookups.items() if each.is_alive()}
-        if host not in self._lookups and len(self._lookups) < _MAX_LOOKUPS:
-            thread = threading.Thread(
-                target=self._ask, args=(address,), name="look-up", daemon=True
-            )
-            self._asked_at[host], self._lookups[host] = now, thread
-            thread.start()
+        with self._lock:
+            now = time.monotonic()
+            is_due = now >= self._asked_at.get(host, -_ASK_AGAIN) + _ASK_AGAIN
+            if not is_due or host in self._asking or len(self._asking) >= _MAX_LOOKUPS:
+                return
+            with contextlib.suppress(RuntimeError):  # no thread is to be had just now
+                threading.Thread(
+                    target=self._ask, args=(host,), name="look-up", daemon=True
+                ).start()
+                self._asking.add(host)
+                self._asked_at[host] = now
+
+    def wait(self, addresses: Iterable[Address], patience: float = PATIENCE) -> None:
+        """Look the names up, and wait for up to `patience` seconds until each look-up has ended."""
+        give_up = time.monotonic() + patience
+        waiting = [address for address in addresses if not literal(address)]
+        with self._lock:
+            while waiting and (left := give_up - time.monotonic()) > 0:
+                for address in waiting:
+                    self.look_up(address)
+                if self._asking.intersection(each.host for each in waiting):
+                    self._lock.wait(left)
+                elif not self._asked_at.keys() >= {each.host for each in waiting}:
+                    self._lock.wait(min(left, _ASK_AGAIN))  # for room to ask
+                waiting = [each for each in waiting if not self.has_heard_of(each.host)]
+
+    def find(self, address: Address) -> Address:
+        """Wait for an answer. Without one, return the last, or raise `Unresolved`."""
+        self.wait([address])
+        return self.require(address)
 
     def has_heard_of(self, host: str) -> bool:
         """Whether a look-up has ended, with or without an answer."""
-        thread = self._lookups.get(host)
-        return host in self._asked_at and not (thread and thread.is_alive())
+        return host in self._asked_at and host not in self._asking
 
-    def _ask(self, address: Address) -> None:
+    def _ask(self, host: str) -> None:
         try:
-            found = _literal(numeric_address(address))
-        except OSError:
-            return
-        if found is not None and found.host != self.answers.get(address.host):
+            found = _hosts_of(host)
+            if self.answers.get(host) not in found:  # a name with several addresses has not moved
+                with self._lock:
+                    self.answers = self.answers | {host: found[0]}
+                self._changed()
+        except OSError as error:
+            self._failures[host] = cause_of(error)
+        except ValueError:
+            self._failures[host] = "that is not a host name"
+        finally:
             with self._lock:
-                self.answers = self.answers | {address.host: found.host}
-            self._changed()
+                self._asking.discard(host)
+                self._lock.notify_all()
+
+
+NAMES = Names()
+"""The process's own. A node's modules have another, so no other name holds an "off" up."""
 
 
 def resolve_all(addresses: Iterable[Address], patience: float = 1.0) -> Resolve:
     """Waits for the name server, but not for longer than `patience` seconds."""
-    names, give_up = Names(), time.monotonic() + patience
-    waiting = [address for address in addresses if not _literal(address)]
-    while waiting and time.monotonic() < give_up:
-        for address in waiting:
-            names.look_up(address)
-        time.sleep(0.002)
-        waiting = [each for each in waiting if not names.has_heard_of(each.host)]
+    names = Names()
+    names.wait(addresses, patience)
     return names.resolve
+
+
+def _hosts_of(name: str) -> list[str]:
+    """Return the name's IPv4 addresses if it has any, so that both ends pick the same."""
+    entries = socket.getaddrinfo(name, 0, type=socket.SOCK_STREAM)
+    hosts = []
+    for *_, target in [each for each in entries if each[0] == socket.AF_INET] or entries:
+        host = str(target[0])
+        if len(target) == 4 and target[3] and "%" not in host:
+            host += f"%{target[3]}"  # IPv6's scope
+        found = literal(Address(host, 0))
+        hosts.append(found.host if found else host)
+    return hosts

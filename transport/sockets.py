@@ -4,35 +4,35 @@ import contextlib
 import os
 import random
 import socket
+import struct
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
-from transport.link import LinkError
 from transport.settings import Address
 
 _given: deque[int] = deque(maxlen=10_000)
 
 
+class SocketOption(NamedTuple):
+    """For `setsockopt`, or for one datagram in `sendmsg`."""
+
+    level: int
+    name: int
+    value: bytes
+
+
 def socket_address(address: Address) -> tuple[socket.AddressFamily, Any]:
-    """It may wait for a name server. IPv4 comes first, so that both ends pick the same."""
-    found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
-    family, _, _, _, target = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return family, target
+    """Return a numeric address as sockets take it. `transport.names` makes one of a name."""
+    if ":" not in address.host:
+        return socket.AF_INET, tuple(address)
+    return socket.AF_INET6, socket.getaddrinfo(*address, flags=socket.AI_NUMERICHOST)[0][4]
 
 
-def numeric_address(address: Address) -> Address:
-    """It may wait for a name server. An IPv6 address keeps its scope, as in `fe80::1%eth0`."""
-    host, port, *more = socket_address(address)[1]
-    scope = address.host.partition("%")[2] or (more[1] if more else None)
-    return Address(host.partition("%")[0] + (f"%{scope}" if scope else ""), port)
-
-
-def look_up(address: Address) -> tuple[socket.AddressFamily, Any]:
-    """As `socket_address`, for a link."""
-    try:
-        return socket_address(address)
-    except OSError as error:
-        raise LinkError(f"cannot look up {address}: {cause_of(error)}") from error
+def traffic_class(family: int, dscp: int) -> SocketOption:
+    """Return what marks packets with this code point (Eu.PoS.1164)."""
+    if family == socket.AF_INET6:
+        return SocketOption(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, struct.pack("i", dscp << 2))
+    return SocketOption(socket.IPPROTO_IP, socket.IP_TOS, struct.pack("i", dscp << 2))
 
 
 def cause_of(error: OSError) -> str:

@@ -61,22 +61,37 @@ def apply(
                 outdated.note_applied(application.new, config, state)
             application.commit()
         unconfirmed = {} if dry_run else application.unconfirmed()
-    points = ", ".join(plan["points"]) or "none"
-    text = (
-        f"Not installed. Points that would change: {points}"
-        if dry_run
-        else f"Installed. Points that changed: {points}"
-    )
-    text = text if plan["changes"] else "Nothing changes."
-    emit(
-        plan | {"installed": not dry_run, "unconfirmed_outputs": unconfirmed}, text, as_json=as_json
-    )
+        certificates = [] if dry_run else list(application.certificates().values())
+    is_refused = any(each.refusal for each in certificates)
+    text = _outcome_text(plan, dry_run=dry_run, has_tls=bool(certificates))
+    if certificates and not is_refused:
+        text += "\nNew TLS connections get the certificates that are on disk now."
+    doubts = list(dict.fromkeys(warning for each in certificates for warning in each.warnings))
+    outcome = {
+        "installed": not dry_run,
+        "unconfirmed_outputs": unconfirmed,
+        "certificate_warnings": doubts,
+    }
+    emit(plan | outcome, text, as_json=as_json)
+    for doubt in doubts:
+        typer.echo(f"pointsman: warning: {doubt}", err=True)
     for machines in unconfirmed.values():
         for name, cause in machines.items():
             problem = f"the outputs of {name} are not confirmed to be off: {cause}"
             typer.echo(f"pointsman: warning: {problem}", err=True)
     if staying := sorted(unconfirmed.keys() - application.new.nodes.keys()):
         raise OperationError(f"node {staying[0]} is removed, but stays until its motors are off")
+    if is_refused and not plan["changes"]:
+        raise OperationError("the new certificates are not in use")
+
+
+def _outcome_text(plan: dict[str, list[str]], *, dry_run: bool, has_tls: bool) -> str:
+    if not plan["changes"]:
+        return "The station file is unchanged." if has_tls else "Nothing changes."
+    points = ", ".join(plan["points"]) or "none"
+    if dry_run:
+        return f"Not installed. Points that would change: {points}"
+    return f"Installed. Points that changed: {points}"
 
 
 def installed(config: Config) -> None:

@@ -17,6 +17,8 @@ from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
 from supervisor.node.requests import (
     CHUNK,
+    PAGE,
+    Certificates,
     Commit,
     Recall,
     Release,
@@ -120,6 +122,18 @@ class Application:
                 named = call.expect(Survey(points=()), Shares).unconfirmed
                 if machines := {name: why for name, why in named.items() if "/" in name}:
                     found[node] = machines
+        return found
+
+    def certificates(self) -> dict[str, Certificates]:
+        """Return what each point with TLS gives its new connections."""
+        found: dict[str, Certificates] = {}
+        for node in self.new.nodes if self.new.has_tls else ():
+            names = [name for name, point in self.new.points.items() if point.node == node]
+            for at in range(0, len(names), PAGE):
+                survey = Survey(points=tuple(names[at : at + PAGE]))
+                with contextlib.suppress(Unreachable):  # `status` says that
+                    shares = self._calls[node].expect(survey, Shares).points
+                    found |= {n: s.certificates for n, s in shares.items() if s.certificates}
         return found
 
     def _old_versions(self) -> list[StationConfig]:

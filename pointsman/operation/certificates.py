@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -20,55 +19,47 @@ from supervisor.config.model import StationConfig
 from supervisor.config.reading import fail, spell
 from supervisor.storage.disk import HOST_DISK
 from transport.link import LinkError
-from transport.links.kinds import prepare
+from transport.links.certificate_files import MAX_BYTES
+from transport.links.credentials import Credentials, Files
+from transport.links.purposes import SAFETY_COMMUNICATION
 from transport.rasta.settings import RastaSettings
 
-WARN_BEFORE = timedelta(days=30)
-
 _LIFE, _CA_LIFE = timedelta(days=730), timedelta(days=3650)
-_SAFETY_COMMUNICATION = x509.ObjectIdentifier("1.3.6.1.5.5.7.3.44")  # RFC 9809
-_MAX_BYTES = 1 << 20
 
 Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
 
-class _Holder(NamedTuple):
-    certificate: Path
-    key: Path
-    ca: Path
-
-
-def check_certificates(station: StationConfig, node: str | None = None) -> list[str]:
+def check_certificates(station: StationConfig) -> list[str]:
     """Gives the warnings, and raises for files that the point's node could not use."""
     warnings: dict[str, None] = {}
     for name, point in station.points.items():
         sci, key = point.sci, ("points", name, "sci", "tls")
-        if not isinstance(sci, RastaSettings) or sci.tls is None or node not in (None, point.node):
+        if not isinstance(sci, RastaSettings) or sci.tls is None:
             continue
-        holder = _holder(sci)
+        holder = Files.of(sci)
         if missing := [str(path) for path in holder if not path.is_file()]:
             remedy = f"Node {point.node} needs it. `pointsman keys` makes one for a laboratory"
             warnings[f"{spell(key)}: there is no file {missing[0]}. {remedy}"] = None
             continue
         try:
-            prepare(sci)
+            credentials = Credentials(holder, is_server=sci.is_server)
         except LinkError as error:
             fail(key, str(error))
-        warnings |= dict.fromkeys([*_of_dates(holder.certificate), *_of_dates(holder.ca)])
+        warnings |= dict.fromkeys(credentials.status.warnings)
     return list(warnings)
 
 
 def create_certificates(station: StationConfig) -> Iterator[Path]:
     """Yields each file that it has made. It replaces none."""
-    names: dict[_Holder, list[str]] = defaultdict(list)
-    own: dict[_Holder, set[str]] = defaultdict(set)
+    names: dict[Files, list[str]] = defaultdict(list)
+    own: dict[Files, set[str]] = defaultdict(set)
     """The points', each with the names that would let it pass for an interlocking's."""
     for point in station.points.values():
         if isinstance(sci := point.sci, RastaSettings) and sci.tls is not None:
-            own[_holder(sci)].add((sci.tls.peer_name or "").casefold())
+            own[Files.of(sci)].add((sci.tls.peer_name or "").casefold())
             for end, name in ((sci, point.name), (sci.mirrored(), sci.tls.peer_name)):
                 hosts = (c.listen.reachable().host for c in end.channels if c.listen)
-                names[_holder(end)] += [name or point.interlocking, *hosts]
+                names[Files.of(end)] += [name or point.interlocking, *hosts]
     try:
         for holder, (first, *others) in names.items():
             # Under a real CA the interlocking brings a certificate of its own.
@@ -81,29 +72,11 @@ def create_certificates(station: StationConfig) -> Iterator[Path]:
         raise OperationError(f"cannot use {error.filename}: {error.strerror}") from None
 
 
-def _holder(sci: RastaSettings) -> _Holder:
-    tls = sci.tls
-    assert tls is not None
-    return _Holder(*(sci.folder / name for name in (tls.certificate, tls.private_key, tls.ca)))
-
-
-def _ca_key(holder: _Holder) -> Path:
+def _ca_key(holder: Files) -> Path:
     return holder.ca.with_suffix(".key")
 
 
-def _of_dates(path: Path) -> Iterator[str]:
-    now = datetime.now(UTC)
-    with contextlib.suppress(ValueError, OSError):  # OpenSSL has read it, and has the last word
-        for each in x509.load_pem_x509_certificates(_read(path)):
-            first, last = each.not_valid_before_utc, each.not_valid_after_utc
-            if now < first:
-                yield f"{path} is not valid before {first:%F %T} UTC. Check this host's clock"
-            elif now > last - WARN_BEFORE:
-                verb = "expired" if now > last else "expires"
-                yield f"{path} {verb} on {last:%F}, and no TLS link comes up after that. Renew it"
-
-
-def _issue(holder: _Holder, names: list[str]) -> Iterator[Path]:
+def _issue(holder: Files, names: list[str]) -> Iterator[Path]:
     if not holder.ca.exists():
         yield from _create_key(_ca_key(holder))
         ca_key, name = _load_key(_ca_key(holder)), _name("Pointsman laboratory CA")
@@ -122,7 +95,7 @@ def _issue(holder: _Holder, names: list[str]) -> Iterator[Path]:
     yield from _create_key(holder.key)
     draft = _draft(_name(names[0]), ca.subject, _load_key(holder.key), ca_key, is_ca=False)
     purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
-    draft = draft.add_extension(x509.ExtendedKeyUsage([*purposes, _SAFETY_COMMUNICATION]), False)
+    draft = draft.add_extension(x509.ExtendedKeyUsage([*purposes, SAFETY_COMMUNICATION]), False)
     others = [_other_name(each) for each in names]
     if others[0] is not None:  # or else the name counts only as the subject's
         draft = draft.add_extension(x509.SubjectAlternativeName(filter(None, others)), False)
@@ -183,4 +156,4 @@ def _save(path: Path, certificate: x509.Certificate) -> Path:
 
 def _read(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(_MAX_BYTES)
+        return file.read(MAX_BYTES)

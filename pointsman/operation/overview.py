@@ -86,6 +86,8 @@ def describe_point(
         for machine, status in own.machines.items()
     }
     since = own.fallback_since
+    expires = own.certificates and own.certificates.expires
+    certificate_warnings = list(own.certificates.warnings) if own.certificates else []
     return {
         "in_service": is_waiting or own.state is State.OPERATIONAL,
         "waiting_for_interlocking": is_waiting,
@@ -104,8 +106,10 @@ def describe_point(
         "node": node,
         "link": own.link,
         "link_trouble": own.link_trouble,
+        "certificate_expires": _timestamp(expires) if expires else None,
+        "certificate_warnings": certificate_warnings,
         "faults": [asdict(fault) for share in shares.values() for fault in share.faults],
-        "warnings": [*own.timeouts, *_voltage_warnings(described)],
+        "warnings": [*own.timeouts, *_voltage_warnings(described), *certificate_warnings],
         "machines": described,
         "actors": {
             actor: {

@@ -145,8 +145,3 @@ def _greetings(station: StationConfig, node: str, options: RunOptions) -> Iterat
         yield Note(Topic.FAULT, f"{text}: {remedy} that to have it count")
     for warning in warnings(station):
         yield Note(Topic.FAULT, warning)
-    if station.has_tls:
-        from pointsman.operation.certificates import check_certificates
-
-        with contextlib.suppress(ConfigError):  # opening the link says the same
-            yield from (Note(Topic.FAULT, text) for text in check_certificates(station, node))

@@ -23,6 +23,7 @@ from supervisor.config.simulation import (
 )
 from supervisor.storage.output_record import outputs_unconfirmed, recorded_nodes
 from supervisor.storage.simulation import real_folder, record_simulation, simulation_of
+from transport.names import NAMES
 from transport.settings import Address
 from transport.sockets import free_address, socket_address
 
@@ -181,7 +182,7 @@ def _next_port(port: int) -> int:
 
 def _is_ours(host: str) -> bool:
     with contextlib.suppress(OSError):
-        family, address = socket_address(Address(host, 0))
+        family, address = socket_address(NAMES.find(Address(host, 0)))
         with socket.socket(family, socket.SOCK_DGRAM) as probe:
             probe.bind(address)
         return True

@@ -39,7 +39,6 @@ from supervisor.storage.simulation import simulation_of
 from supervisor.supervision.node_core import NodeCore
 from transport.durations import SECOND, micros
 from transport.link import LinkError
-from transport.links.kinds import prepare
 from transport.names import resolve_all
 
 _RESERVED_FOR = 10 * SECOND
@@ -159,9 +158,7 @@ class Installer:
         for port in new_ports(old, new, name):
             self._platform.try_port(port)
         admission = self._membership.prepare(new)
-        for point in new.points.values():
-            if point.node == name and point != old.points.get(point.name):
-                prepare(point.sci)
+        self._platform.prepare_links(new, name)
         changes = changes_told_by(name, old, new)
         with writing(self._state):  # so a full disk is found now, and not half-way through
             folder = private_folder(self._state, "config", self._disk)

@@ -8,9 +8,11 @@ from actors.core import Note, Topic
 from actors.messages import SCI, actor_name
 from actors.runtime.sci_actor import LinkHold
 from supervisor.config.model import PointConfig, StationConfig
+from supervisor.node.certificate_log import CertificateLog
 from supervisor.node.link_faults import FaultServices, LinkFaults, MakeLinkFaults
 from supervisor.node.platform import Platform
 from supervisor.supervision.node_core import NodeCore
+from transport.durations import SECOND
 from transport.link import Link, LinkError, LinkSettings
 
 LINK_ENDED = Note(Topic.STATE, "the point has ended the link")
@@ -28,6 +30,8 @@ class Links:
         self._links: dict[str, tuple[LinkSettings, Link]] = {}
         self._holds: dict[str, LinkHold] = {}
         self._changing: set[str] = set()
+        self._certificate_log = CertificateLog()
+        self._certificates_due = 0
         self.faults: LinkFaults | None = None
 
     def allow_faults(self, make: MakeLinkFaults, wake_node: Callable[[], None]) -> None:
@@ -38,6 +42,7 @@ class Links:
 
     def open_all(self) -> None:
         """A port that is taken should stop the start, and not put a point in fallback."""
+        self._platform.prepare_links(self._station, self._core.name)
         for point in self._station.points.values():
             if point.node == self._core.name:
                 try:
@@ -60,7 +65,7 @@ class Links:
         return hold.link if hold else None
 
     def open(self, point: PointConfig, hold: LinkHold) -> Link:
-        """It may wait for a name server, and its actor may be retired meanwhile."""
+        """Open a link that `apply` has prepared. Its actor may be retired meanwhile."""
         link = self._platform.open_link(point)
         with self._lock:
             if hold.is_revoked:
@@ -94,6 +99,16 @@ class Links:
         for point in sorted(self._changing - core.successions):
             self._changing.remove(point)
             self._close_unless(point, _settings(core.station, point))
+
+    def log_certificates(self, now: int) -> None:
+        if now < self._certificates_due:
+            return
+        self._certificates_due = now + SECOND
+        with self._lock:
+            found = {point: link.certificates() for point, (_, link) in self._links.items()}
+        statuses = {point: status for point, status in found.items() if status}
+        for note in self._certificate_log.notes(statuses, now):
+            self._platform.log_writer.note(f"node {self._core.name}", note)
 
     def close(self) -> None:
         """Close the links, which tell their peers without the hub's help, and then the hub."""

@@ -22,7 +22,7 @@ from transport.bus.mailbox import ZmqMailbox
 from transport.bus.network import Network
 from transport.link import Link
 from transport.links.hub import Hub
-from transport.links.kinds import point_end
+from transport.links.kinds import PointEnds
 from transport.settings import Address
 from transport.threads import RealThreads, Threads
 
@@ -42,6 +42,7 @@ class LivePlatform:
         self._state = state
         self._context: zmq.Context[zmq.Socket[bytes]] | None = None
         self._hub: Hub | None = None
+        self._ends = PointEnds()
 
     def open_bus(self, station: StationConfig, node: str) -> Bus:
         if station.on_loopback:
@@ -64,8 +65,12 @@ class LivePlatform:
         self._hub = Hub()
         return self._hub
 
+    def prepare_links(self, station: StationConfig, node: str) -> None:
+        points = station.points.values()
+        self._ends.prepare({point.name: point.sci for point in points if point.node == node})
+
     def open_link(self, point: PointConfig) -> Link:
-        return point_end(point.sci, self._hub)
+        return self._ends.make(point.sci, self._hub)
 
     def driver(self, machine: MachineConfig) -> Callable[[], Driver]:
         if not isinstance(machine.settings, SimSettings):

@@ -8,8 +8,8 @@ from supervisor.node.platform import NodeNetwork, Platform
 from supervisor.supervision.node_core import NodeCore
 from transport.bus.network import NetworkError
 from transport.durations import MS, SECOND
+from transport.names import NAMES
 from transport.settings import Address, Port
-from transport.sockets import numeric_address
 
 _GRACE = 2 * SECOND
 """For `apply` to hear from a removed node that it has finished, and for that node's last words."""
@@ -43,7 +43,7 @@ class Membership:
         name, listen = self._core.name, None
         address = station.nodes.get(name)
         if address is not None and self._core.station.nodes.get(name) is None:
-            listen = numeric_address(address)
+            listen = NAMES.find(address)
             if not self._network.is_bound(listen):
                 self._platform.try_port(Port("address", "TCP", listen))
         is_grown = station.nodes.keys() - self._core.station.nodes.keys()

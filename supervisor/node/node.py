@@ -146,6 +146,7 @@ class Node(Task):
             self._begin_to_stop(now)
         self._perform(now)
         parts.links.tend()
+        parts.links.log_certificates(now)
         self._redial(now)
         self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
         if parts.links.faults is not None:

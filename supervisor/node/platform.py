@@ -86,6 +86,9 @@ class Platform(Protocol):
     def open_hub(self) -> NodeHub:
         """Return what serves the RaSTA links that are opened from now on."""
 
+    def prepare_links(self, station: StationConfig, node: str) -> None:
+        """Read files and look names up, so that `open_link` need not. It may raise `LinkError`."""
+
     def open_link(self, point: PointConfig) -> Link: ...
 
     def connection(self, line: Line) -> Connection: ...

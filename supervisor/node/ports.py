@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from supervisor.config.model import StationConfig
 from transport.link import LinkError
+from transport.names import NAMES
 from transport.settings import Port
 from transport.sockets import socket_address
 
@@ -32,7 +33,7 @@ def new_ports(old: StationConfig, new: StationConfig, node: str) -> Iterator[Por
 
 def try_port(port: Port) -> None:
     try:
-        family, address = socket_address(port.address)
+        family, address = socket_address(NAMES.find(port.address))
         is_stream = port.protocol == "TCP"
         with socket.socket(family, socket.SOCK_STREAM if is_stream else socket.SOCK_DGRAM) as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, is_stream)

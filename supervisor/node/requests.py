@@ -165,6 +165,14 @@ class StandingFault(Struct, frozen=True):
     """How many more times it strikes."""
 
 
+class Certificates(Struct, frozen=True):
+    """What `transport.link.CertificateStatus` says."""
+
+    expires: float | None
+    warnings: tuple[str, ...]
+    refusal: str | None
+
+
 class Share(Struct, frozen=True):
     """What one node knows of one point. Only the point's own node gives a state."""
 
@@ -186,6 +194,7 @@ class Share(Struct, frozen=True):
     timeouts: tuple[str, ...] = ()
     """What went wrong, for each side whose last throw timed out."""
     commanded: Side | None = None
+    certificates: Certificates | None = None
 
 
 class Shares(Message, frozen=True):

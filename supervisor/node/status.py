@@ -13,7 +13,7 @@ from actors.runtime.snapshots import (
     SupervisorSnapshot,
 )
 from actors.sci import Pdi
-from supervisor.node.requests import ActorStatus, MachineStatus, Share
+from supervisor.node.requests import ActorStatus, Certificates, MachineStatus, Share
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.own_point import OwnPoint
 from transport.link import Link
@@ -60,6 +60,10 @@ def share_of(
         baseline=group.point.baseline.number,
         degraded=None if group.point.has_degraded_position else Degraded.NOT_APPLICABLE,
     )
+    if link is not None and (found := link.certificates()) is not None:
+        share = replace(
+            share, certificates=Certificates(found.expires, found.warnings, found.refusal)
+        )
     for snapshot in filter(None, snapshots.values()):
         if group.granted and snapshot.boot == group.granted:
             share = _with(share, snapshot)

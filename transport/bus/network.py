@@ -2,15 +2,14 @@
 
 import contextlib
 import socket
-import threading
 from typing import NamedTuple
 
 import zmq
 from zmq.utils import z85
 
 from transport.bus.packing import MAX_BYTES
+from transport.names import NAMES, Unresolved
 from transport.settings import Address
-from transport.sockets import numeric_address
 
 MAX_FRAME_BYTES = 64 * 1024
 _QUEUE_FRAMES = 20_000
@@ -40,9 +39,9 @@ class Arrival(NamedTuple):
 def endpoint(address: Address) -> str:
     """Resolved here, since a look-up in ZeroMQ's I/O thread would hold up every connection."""
     try:
-        return f"tcp://{numeric_address(address)}"
-    except OSError as error:
-        raise NetworkError(f"cannot look up {address}: {error.strerror}") from error
+        return f"tcp://{NAMES.find(address)}"
+    except Unresolved as error:
+        raise NetworkError(str(error)) from error
 
 
 def dial(
@@ -64,7 +63,7 @@ def dial(
 
 def is_listening(address: Address, timeout: float) -> bool:
     try:
-        socket.create_connection(address, timeout).close()
+        socket.create_connection(NAMES.find(address), timeout).close()
     except OSError:
         return False
     return True
@@ -87,8 +86,6 @@ class Network:
         self._nodes = {key: node for node, key in keys.items()}
         self._peers = dict(peers)
         self._bound: set[Address] = set()
-        self._targets: dict[str, str] = {}
-        self._lookups: dict[str, threading.Thread] = {}
         self._dealers: dict[str, zmq.Socket[bytes]] = {}
         self._spares: dict[str, zmq.Socket[bytes]] = {}
         self.authenticator = context.socket(zmq.REP)
@@ -152,8 +149,7 @@ class Network:
         if self._nodes.get(key := self._keys.pop(node, "")) == node:
             del self._nodes[key]
         self.stop_redialling(node)
-        for table in (self._peers, self._targets, self._lookups):
-            table.pop(node, None)
+        self._peers.pop(node, None)
         if (dealer := self._dealers.pop(node, None)) is not None:
             dealer.close()
 
@@ -191,8 +187,10 @@ class Network:
             self._dealers[node].close()
             self._dealers[node] = self._spares.pop(node)
         if node not in self._dealers:
-            if node not in self._targets or node not in self._peers:
-                self._look_up(node)
+            if node not in self._peers:
+                return False
+            if NAMES.resolve(self._peers[node]) is None:
+                NAMES.look_up(self._peers[node])
                 return False
             self._dealers[node] = self._dial(node)
         try:
@@ -209,29 +207,16 @@ class Network:
         self.stop_redialling(node)
         if node in self._dealers:
             self._spares[node] = self._dial(node)
-        self._look_up(node, again=True)
+        if node in self._peers:  # a host that was switched off may come back elsewhere
+            NAMES.look_up(self._peers[node])
 
     def stop_redialling(self, node: str) -> None:
         if (spare := self._spares.pop(node, None)) is not None:
             spare.close()
 
     def _dial(self, node: str) -> "zmq.Socket[bytes]":
-        return dial(self._context, self._own, self._keys[node], self._targets[node])
-
-    def _look_up(self, node: str, *, again: bool = False) -> None:
-        """On a thread: a host that is switched off may have no name, and come back elsewhere."""
-
-        def look_up() -> None:
-            with contextlib.suppress(NetworkError):
-                self._targets[node] = endpoint(address)
-
-        if node not in self._peers:
-            return
-        thread = self._lookups.get(node)
-        address = self._peers[node]
-        if thread is None or (again and not thread.is_alive()):
-            self._lookups[node] = threading.Thread(target=look_up, name="look-up", daemon=True)
-            self._lookups[node].start()
+        target = NAMES.require(self._peers[node])
+        return dial(self._context, self._own, self._keys[node], f"tcp://{target}")
 
     def close(self) -> None:
         for dealer in (*self._dealers.values(), *self._spares.values()):

@@ -18,6 +18,7 @@ from transport.links.grpc_stream import (
     GrpcEnd,
     Stream,
 )
+from transport.names import NAMES
 
 _DIAL_EVERY_SECONDS = 0.5
 _LAST_WORDS_SECONDS = 0.2
@@ -56,7 +57,9 @@ class GrpcClient(GrpcEnd):
 
     def _converse(self, stream: Stream) -> None:
         address = str(self._settings.connect)
-        with grpc.insecure_channel(address, (*OPTIONS, _NO_BACK_OFF)) as channel:
+        target = str(NAMES.find(self._settings.connect))
+        options = (*OPTIONS, _NO_BACK_OFF, ("grpc.default_authority", address))
+        with grpc.insecure_channel(target, options) as channel:
             metadata = ((ID_KEY, str(self._settings.id)),)
             method: Any = channel.stream_stream(f"/{SERVICE}/{METHOD}")
             call = method(stream.packets(), metadata=metadata)

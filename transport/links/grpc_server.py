@@ -19,8 +19,9 @@ from transport.links.grpc_stream import (
     GrpcEnd,
     Stream,
 )
+from transport.names import NAMES
 from transport.settings import Address
-from transport.sockets import cause_of, look_up, numeric_address
+from transport.sockets import cause_of, socket_address
 
 _MAX_STREAMS = 1024
 _ADMIT_PATIENCE_SECONDS = 1.0
@@ -39,7 +40,6 @@ _SERVER_OPTIONS = (
 class _Server:
     def __init__(self, address: Address) -> None:
         self.ends: dict[str, GrpcServerEnd] = {}
-        family, own = look_up(address)
         self._pool = ThreadPoolExecutor(_MAX_STREAMS, "grpc")
         methods: dict[str, grpc.RpcMethodHandler[bytes, bytes]] = {
             METHOD: grpc.stream_stream_rpc_method_handler(self._serve)
@@ -47,8 +47,10 @@ class _Server:
         handlers = [grpc.method_handlers_generic_handler(SERVICE, methods)]
         self._server = grpc.server(self._pool, handlers, None, _SERVER_OPTIONS, _MAX_STREAMS)
         try:
+            numeric = NAMES.find(address)
+            family, own = socket_address(numeric)
             socket.create_server(own, family=family).close()  # gRPC would not name the cause
-            self._server.add_insecure_port(str(numeric_address(address)))
+            self._server.add_insecure_port(str(numeric))
         except (OSError, RuntimeError) as error:
             why = cause_of(error) if isinstance(error, OSError) else "it is taken"
             raise LinkError(f"cannot serve gRPC on {address}: {why}") from error

@@ -2,24 +2,26 @@
 
 import functools
 import secrets
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container
 
 from transport import clock
-from transport.link import Link, LinkError, LinkEvent
+from transport.durations import MS
+from transport.link import CertificateStatus, Link, LinkError, LinkEvent
 from transport.links.hub import Hub
 from transport.links.rasta import RastaLink
+from transport.names import literal
 from transport.rasta.codes import load_check_codes
 from transport.rasta.settings import Pace, RastaSettings
 from transport.wakeup import Wakeup
 
 _POLLIN = 1
-_BIND_AGAIN_SECONDS = 1.0
+_WITHOUT = "RaSTA runs without channel"
+_REVIEW_EVERY = 500 * MS
 
 
 class Carrier(ABC):
-    """Its methods are called under its link's lock, except for `_open_channel`."""
+    """Its methods are called under its link's lock, and none of them waits."""
 
     link: "LiveRastaLink"
 
@@ -28,22 +30,22 @@ class Carrier(ABC):
         self.hub = hub
         self.missing: dict[int, str] = {}
         """Why each of these channels is not open."""
-        self._closing = threading.Event()
-        self._opening = threading.Lock()
+        self._unbound = set(range(len(settings.channels)))
+        self._has_names = any(each.peer and not literal(each.peer) for each in settings.channels)
+        self._is_closed = False
 
     def open(self) -> None:
-        """One channel is enough to begin with."""
+        """One address of our own is enough to begin with. The peer's name may be answered later."""
         load_check_codes()
-        self._open_channels(range(len(self.settings.channels)))
-        if len(self.missing) == len(self.settings.channels):
+        for number in range(len(self.settings.channels)):
+            self._open_channel(number)
+        if len(self._unbound) == len(self.settings.channels):
             raise LinkError(self.missing[0])
-        if self.missing:
-            threading.Thread(target=self._keep_trying, name="rasta channel", daemon=True).start()
+        self._review_later()
 
     def close(self) -> None:
-        self._closing.set()
-        with self._opening:
-            self._close()
+        self._is_closed = True
+        self._close()
 
     @abstractmethod
     def send(self, datagram: bytes, without: Container[int] = ()) -> None:
@@ -58,37 +60,52 @@ class Carrier(ABC):
     def believe(self, channel: int) -> None:  # noqa: B027
         """The PDU that has just arrived on this channel is from the peer."""
 
-    @abstractmethod
-    def _open_channel(self, number: int) -> Callable[[], None]:
-        """It may wait for a name server. What it returns takes the address, and does not wait.
+    def certificates(self) -> CertificateStatus | None:
+        return None
 
-        Both raise `LinkError`.
-        """
+    def _bind(self, number: int) -> None:  # noqa: B027
+        """Take the channel's own address for good, or raise `LinkError`."""
+
+    def _route(self, number: int) -> None:  # noqa: B027
+        """Send to where the peer's name was last known to lead, or raise `LinkError`."""
+
+    def _may_have_moved(self, number: int) -> bool:
+        """A channel that works keeps its peer, whatever the name server says."""
+        return not self.link.hears(number)
 
     @abstractmethod
     def _close(self) -> None: ...
 
-    def _open_channels(self, numbers: range | list[int]) -> None:
-        missing = {}
-        for number in numbers:
-            try:
-                take = self._open_channel(number)
-                with self._opening:
-                    if not self._closing.is_set():
-                        take()
-            except LinkError as error:
-                missing[number] = str(error)
-        self.missing = missing
+    def _open_channel(self, number: int) -> None:
+        try:
+            if number in self._unbound:
+                self._bind(number)
+                self._unbound.remove(number)
+            self._route(number)
+        except LinkError as error:
+            self.missing[number] = str(error)
+        else:
+            self.missing.pop(number, None)
 
-    def _keep_trying(self) -> None:
-        while self.missing and not self._closing.is_set():
-            for number, why in self.missing.items():
-                self.link.complain(
-                    f"RaSTA runs without channel {number + 1}, and keeps trying: {why}"
-                )
-            if not self._closing.wait(_BIND_AGAIN_SECONDS):
-                self._open_channels(list(self.missing))
-        self.link.withdraw_complaint("RaSTA runs without channel")
+    def _review_later(self) -> None:
+        if self.missing or self._has_names:
+            self.hub.call_at(clock.now() + _REVIEW_EVERY, lambda: self.link.guarded(self._review))
+
+    def _review(self) -> None:
+        """Try the missing channels again, and follow the names of those that do not work."""
+        with self.link.lock:
+            if self._is_closed:
+                return
+            self._review_later()
+            for number in range(len(self.settings.channels)):
+                if number in self.missing or self._may_have_moved(number):
+                    self._open_channel(number)
+            if self.missing:
+                numbers = " and ".join(str(number + 1) for number in sorted(self.missing))
+                why = self.missing[min(self.missing)]
+                self.link.complain(f"{_WITHOUT} {numbers}, and keeps trying: {why}")
+            else:
+                self.link.withdraw_complaint(_WITHOUT)
 
 
 class LiveRastaLink(RastaLink):
@@ -105,7 +122,8 @@ class LiveRastaLink(RastaLink):
         carrier.link = self
         if wakeup is None:
             try:
-                carrier.open()
+                with self.lock:
+                    carrier.open()
             except LinkError:
                 self.close()
                 raise
@@ -133,6 +151,9 @@ class LiveRastaLink(RastaLink):
                 self._wakeup.clear()
                 self._is_set = False
             return event
+
+    def certificates(self) -> CertificateStatus | None:
+        return self._carrier.certificates()
 
     def descriptors(self) -> list[tuple[int, int]]:
         with self.lock:

@@ -72,6 +72,10 @@ class RastaLink(Link):
     def is_up(self) -> bool:
         return self._safety is not None and self._safety.was_up and not self._safety.ending
 
+    def hears(self, channel: int) -> bool:
+        """Whether the connection is up, and this channel is not silent."""
+        return self.is_up and self._now() - self._heard_at[channel] <= self._t_max
+
     def open(self) -> None:
         with self.lock:
             self.end()

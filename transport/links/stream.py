@@ -1,33 +1,35 @@
 """RaSTA's channels over TLS or plain TCP: one connection for each. RaSTA's client dials."""
 
 import contextlib
-import functools
 import socket
-from collections.abc import Callable, Container
-from typing import Any
+from collections.abc import Container
+from typing import Any, NamedTuple
 
 from transport import clock
-from transport.durations import MS, SECOND
-from transport.link import LinkError
+from transport.durations import SECOND
+from transport.link import CertificateStatus, LinkError
+from transport.links.addresses import last_known
+from transport.links.credentials import Credentials
 from transport.links.hub import Hub
 from transport.links.live_rasta import Carrier
-from transport.links.stream_connection import Connection, Lost
-from transport.links.tls import Session, context_for
+from transport.links.retransmission import LONGEST_PAUSE
+from transport.links.stream_connection import USUAL_PATIENCE, Connection, Lost
+from transport.links.tls import Session
 from transport.rasta.settings import RastaSettings
-from transport.sockets import cause_of, look_up
+from transport.sockets import cause_of, traffic_class
 
 MAX_CALLERS = 16
 """On one channel, that have yet to send a PDU of the peer's."""
 HANDSHAKE_LIMIT = 5 * SECOND
-_DIAL_AGAIN = 500 * MS
+_CLIENT_PATIENCE = 15 * LONGEST_PAUSE  # Eu.SCI.221
+"""Then it dials afresh. A server cannot, and its client may never, so it holds on for longer."""
 
 
 class _StreamCarrier(Carrier):
-    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
+    def __init__(self, settings: RastaSettings, hub: Hub, credentials: Credentials | None) -> None:
+        assert (credentials is None) == (settings.tls is None)
         super().__init__(settings, hub)
-        self._context = settings.tls and context_for(
-            settings.tls, settings.folder, is_server=settings.is_server
-        )
+        self._credentials = credentials
         self._connections: dict[int, Connection] = {}
         """The one that each channel sends on."""
         self._reading: Connection | None = None
@@ -37,20 +39,27 @@ class _StreamCarrier(Carrier):
             if channel not in without:
                 connection.send(datagram)
 
-    def _connection(self, channel: int, stream: socket.socket, peer: Any) -> Connection:
+    def certificates(self) -> CertificateStatus | None:
+        return self._credentials.status if self._credentials else None
+
+    def _connection(
+        self, channel: int, stream: socket.socket, peer: Any, patience: int
+    ) -> Connection:
         tls = self.settings.tls
-        session = Session(self._context, tls.peer_name) if self._context and tls else None
+        credentials = self._credentials
+        session = Session(credentials.context, tls.peer_name) if credentials and tls else None
         connection: Connection = Connection(
             self.hub,
             stream,
             peer,
             session,
             lambda: self.link.guarded(self._serve, channel, connection),
+            patience,
         )
 
         def give_up() -> None:
             if not (connection.is_closed or connection.is_established):
-                connection.close()
+                connection.shut_down()
                 why = f"no handshake within {HANDSHAKE_LIMIT // SECOND} s"
                 self.link.guarded(self._lost, channel, connection, why)
 
@@ -85,8 +94,8 @@ class _StreamCarrier(Carrier):
 class StreamServer(_StreamCarrier):
     """A caller takes a channel over with its first PDU that fits, and not by connecting."""
 
-    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
-        super().__init__(settings, hub)
+    def __init__(self, settings: RastaSettings, hub: Hub, credentials: Credentials | None) -> None:
+        super().__init__(settings, hub, credentials)
         self._listeners: list[socket.socket] = []
         self._callers: list[list[Connection]] = [[] for _ in settings.channels]
 
@@ -99,21 +108,18 @@ class StreamServer(_StreamCarrier):
             self._connections[channel] = connection
             self.link.withdraw_complaint(f"RaSTA channel {channel + 1} is")
 
-    def _open_channel(self, number: int) -> Callable[[], None]:
+    def _bind(self, number: int) -> None:
         address = self.settings.channels[number].listen
         assert address is not None
-        family, own = look_up(address)
-
-        def listen() -> None:
-            try:
-                listener = socket.create_server(own, family=family)
-            except OSError as error:
-                raise LinkError(f"cannot listen on {address}: {cause_of(error)}") from error
-            listener.setblocking(False)
-            self._listeners.append(listener)
-            self.hub.watch(listener, lambda: self.link.guarded(self._accept, number, listener))
-
-        return listen
+        family, own = last_known(address)
+        try:
+            listener = socket.create_server(own, family=family)
+        except OSError as error:
+            raise LinkError(f"cannot listen on {address}: {cause_of(error)}") from error
+        listener.setblocking(False)
+        listener.setsockopt(*traffic_class(family, self.settings.dscp))
+        self._listeners.append(listener)
+        self.hub.watch(listener, lambda: self.link.guarded(self._accept, number, listener))
 
     def _accept(self, channel: int, listener: socket.socket) -> None:
         with self.link.lock:
@@ -127,7 +133,7 @@ class StreamServer(_StreamCarrier):
                 return
             if len(callers) >= MAX_CALLERS:
                 self._evict(callers)
-            callers.append(connection := self._connection(channel, stream, peer))
+            callers.append(connection := self._connection(channel, stream, peer, USUAL_PATIENCE))
             connection.accept()
 
     def _evict(self, callers: list[Connection]) -> None:
@@ -140,6 +146,7 @@ class StreamServer(_StreamCarrier):
 
     def _lost(self, channel: int, connection: Connection, why: str) -> None:
         with self.link.lock:
+            connection.close()
             if connection not in self._callers[channel]:
                 super()._lost(channel, connection, why)
                 return
@@ -156,12 +163,21 @@ class StreamServer(_StreamCarrier):
             connection.close()
 
 
+class _Route(NamedTuple):
+    family: int
+    peer: Any
+    own: Any
+    """None for any address."""
+
+
 class StreamClient(_StreamCarrier):
     """Each RaSTA connection gets new TCP connections."""
 
-    def __init__(self, settings: RastaSettings, hub: Hub) -> None:
-        super().__init__(settings, hub)
-        self._routes: dict[int, tuple[int, Any, Any]] = {}
+    def __init__(self, settings: RastaSettings, hub: Hub, credentials: Credentials | None) -> None:
+        super().__init__(settings, hub, credentials)
+        self._routes: dict[int, _Route] = {}
+        self._ended: dict[int, Connection] = {}
+        """Each channel's last, if it has a port of its own. It may deliver until the next call."""
         self._attempt: object = None
         """Stands for the RaSTA connection that is wanted, if one is."""
 
@@ -172,46 +188,93 @@ class StreamClient(_StreamCarrier):
             self._dial(channel, attempt)
 
     def finish(self) -> None:
-        connections, self._connections, self._attempt = self._connections, {}, None
-        for connection in connections.values():
-            connection.close()
+        self._attempt = None
+        while self._connections:
+            self._end(*self._connections.popitem())
 
     def believe(self, channel: int) -> None:
         self.link.withdraw_complaint(f"RaSTA channel {channel + 1} is")
 
-    def _open_channel(self, number: int) -> Callable[[], None]:
+    def _route(self, number: int) -> None:
         channel = self.settings.channels[number]
         assert channel.peer is not None
-        route = (*look_up(channel.peer), channel.listen and look_up(channel.listen)[1])
-        return functools.partial(self._routes.__setitem__, number, route)
+        family, peer = last_known(channel.peer)
+        own = channel.listen and last_known(channel.listen)[1]
+        self._routes[number] = _Route(family, peer, own)
+
+    def _end(self, channel: int, connection: Connection) -> None:
+        """On a dead path, a socket that is merely closed would hold our port for many seconds."""
+        if self.settings.channels[channel].listen is None:
+            connection.close()
+        else:
+            connection.shut_down()
+            self._ended[channel] = connection
 
     def _dial(self, channel: int, attempt: object) -> None:
         with self.link.lock:
             if attempt is not self._attempt:
                 return
-            if channel not in self._routes:
+            if (ended := self._ended.pop(channel, None)) is not None:
+                ended.abort()
+            self._open_channel(channel)
+            if (route := self._routes.get(channel)) is None:
                 self._dial_later(channel)
+            elif not self._call(channel, route):
+                self._call(channel, route._replace(own=None))
+
+    def _call(self, channel: int, route: _Route) -> bool:
+        """Return False if our own port cannot be used just now."""
+        stream = socket.socket(route.family, socket.SOCK_STREAM)
+        stream.setsockopt(*traffic_class(route.family, self.settings.dscp))
+        if route.own is not None:  # librasta knows its channels by their source ports
+            stream.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            with contextlib.suppress(OSError, TypeError):  # other servers take any
+                stream.bind(route.own)
+        connection = self._connection(channel, stream, route.peer, _CLIENT_PATIENCE)
+        if not connection.dial():
+            return False
+        self._connections[channel] = connection
+        self._hurry_later(channel, connection, clock.now())
+        return True
+
+    def _hurry_later(self, channel: int, connection: Connection, dialled_at: int) -> None:
+        def hurry() -> None:
+            self.link.guarded(self._hurry, channel, connection, dialled_at)
+
+        self.hub.call_at(clock.now() + LONGEST_PAUSE, hurry)
+
+    def _hurry(self, channel: int, connection: Connection, dialled_at: int) -> None:
+        """Call afresh if there is no answer: TCP repeats a call only after a second or more.
+
+        The other channel shows how long an answer takes. Without one, RaSTA's timeout decides.
+        """
+        with self.link.lock:
+            if (
+                self._connections.get(channel) is not connection
+                or connection.round_trip is not None
+            ):
                 return
-            family, peer, own = self._routes[channel]
-            stream = socket.socket(family, socket.SOCK_STREAM)
-            if own is not None:  # librasta knows its channels by their source ports
-                stream.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                with contextlib.suppress(OSError):  # other servers take any
-                    stream.bind(own)
-            self._connections[channel] = connection = self._connection(channel, stream, peer)
-            connection.dial()
+            known = [c.round_trip for c in self._connections.values() if c.round_trip is not None]
+            if known and clock.now() - dialled_at > 2 * max(known):
+                self._connections.pop(channel).abort()
+                self._dial(channel, self._attempt)
+            else:
+                self._hurry_later(channel, connection, dialled_at)
 
     def _dial_later(self, channel: int) -> None:
         attempt = self._attempt
         self.hub.call_at(
-            clock.now() + _DIAL_AGAIN, lambda: self.link.guarded(self._dial, channel, attempt)
+            clock.now() + LONGEST_PAUSE, lambda: self.link.guarded(self._dial, channel, attempt)
         )
 
     def _lost(self, channel: int, connection: Connection, why: str) -> None:
         with self.link.lock:
             if self._connections.get(channel) is connection:
+                self._end(channel, connection)
                 self._dial_later(channel)
                 super()._lost(channel, connection, f"{self.settings.channels[channel].peer}: {why}")
 
     def _close(self) -> None:
         self.finish()
+        while self._ended:
+            self._ended.popitem()[1].close()

@@ -4,22 +4,29 @@ import contextlib
 import errno
 import os
 import socket
+import struct
 import threading
 from collections.abc import Callable
 from typing import Any
 
+from transport import clock
+from transport.durations import SECOND
 from transport.links import capture
 from transport.links.hub import Hub
+from transport.links.retransmission import LOOK_EVERY, Retransmission
 from transport.links.tls import Session, TlsError
 from transport.rasta.framing import FramingError, Splitter
 from transport.sockets import cause_of
 
 _SEND_BYTES, _READ_BYTES = 64 * 1024, 4096
 _MAX_QUEUED = 64
+_NO_LINGER = struct.pack("ii", 1, 0)
+USUAL_PATIENCE = 900 * SECOND
+"""About as long as Linux retransmits by itself."""
 
 
 class Lost(Exception):
-    """The connection is closed, and the text says why."""
+    """The connection is shut down, and the text says why. Its owner must still close it."""
 
 
 class Connection:
@@ -32,6 +39,7 @@ class Connection:
         peer: Any,
         session: Session | None,
         ready: Callable[[], None],
+        patience: int = USUAL_PATIENCE,
     ) -> None:
         """The hub calls `ready` whenever `serve` has something to do."""
         self._hub = hub
@@ -41,6 +49,11 @@ class Connection:
         """What waits for the handshake. None once that is over."""
         self._is_connecting = self.is_closed = self.has_spoken = False
         self._failure: str | None = None
+        self._retransmission = Retransmission(stream, patience)
+        self._is_look_due = False
+        self._dialled_at = 0
+        self.round_trip: int | None = None
+        """How long the peer took to answer our call, once it has."""
         stream.setblocking(False)
         stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BYTES)
@@ -55,12 +68,20 @@ class Connection:
             self._queued = None
         self._hub.watch(self._socket, self._ready)
 
-    def dial(self) -> None:
+    def dial(self) -> bool:
+        """Return False, and close, if an earlier connection still holds the same pair of ports."""
         self._is_connecting = True
-        if (result := self._socket.connect_ex(self.peer)) not in (0, errno.EINPROGRESS):
+        self._dialled_at = clock.now()
+        is_bound = self._socket.getsockname()[1] != 0
+        result = self._socket.connect_ex(self.peer)
+        if result == errno.EADDRNOTAVAIL and is_bound:
+            self.abort()
+            return False
+        if result not in (0, errno.EINPROGRESS):
             self._failure = os.strerror(result).lower()
         self._own = self._socket.getsockname()
         self._hub.watch(self._socket, self._ready, for_writing=True)
+        return True
 
     def serve(self) -> list[bytes]:
         try:
@@ -73,7 +94,7 @@ class Connection:
             self._begin_to_send()
             pdus = self._splitter.feed(data or b"")
         except (OSError, TlsError, FramingError) as error:
-            self.close()
+            self.shut_down()
             raise Lost(cause_of(error) if isinstance(error, OSError) else str(error)) from error
         if self._session is not None and self._session.is_over and self._failure is None:
             self._failure = "closed by the peer"  # in the next turn, so that its last PDUs count
@@ -89,15 +110,33 @@ class Connection:
             elif len(self._queued) < _MAX_QUEUED:
                 self._queued.append(pdu)
 
-    def close(self) -> None:
+    def shut_down(self) -> None:
+        """Say goodbye. The socket goes on delivering that, until `close` or `abort`."""
         with self._lock:
+            if self.is_closed:
+                return
+            self.is_closed = True
+            self._hub.forget(self._socket)
+            with contextlib.suppress(OSError):
+                if self._session is not None and self.is_established:
+                    self._session.close()
+                    self._socket.send(self._session.output())
+            with contextlib.suppress(OSError):
+                self._socket.shutdown(socket.SHUT_WR)
+
+    def close(self) -> None:
+        self.shut_down()
+        # Unread input would turn the close into a reset, which can overtake our last words.
+        with self._lock, contextlib.suppress(OSError), contextlib.closing(self._socket):
+            self._socket.recv(_SEND_BYTES)
+
+    def abort(self) -> None:
+        """Close, and drop what is not delivered yet, so that the ports are free at once."""
+        with self._lock, contextlib.suppress(OSError), contextlib.closing(self._socket):
             if not self.is_closed:
                 self.is_closed = True
                 self._hub.forget(self._socket)
-                # Unread input would turn the close into a reset, which can overtake our last words.
-                with self._socket, contextlib.suppress(OSError):
-                    self._socket.shutdown(socket.SHUT_WR)
-                    self._socket.recv(_SEND_BYTES)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
 
     def _read(self) -> bytes | None:
         with self._lock:
@@ -111,6 +150,7 @@ class Connection:
                 if self._own == self.peer:  # on loopback a socket can connect to itself
                     raise OSError(0, "connection refused")
                 self._is_connecting = False
+                self.round_trip = clock.now() - self._dialled_at
                 self._hub.forget(self._socket)
                 self._hub.watch(self._socket, self._ready)
                 return b""
@@ -120,6 +160,7 @@ class Connection:
             except BlockingIOError:
                 return None
             self.has_spoken = True
+            self._acknowledge_at_once()
             return data
 
     def _shake_hands(self, session: Session, data: bytes) -> bytes:
@@ -149,11 +190,28 @@ class Connection:
         if self.is_closed or self._failure is not None:
             return False
         try:
+            self._watch_retransmission()
             if data and self._socket.send(data) < len(data):
                 raise BlockingIOError
+            self._acknowledge_at_once()
         except BlockingIOError:
             self._failure = "the peer has stopped reading"
             self._hub.call_at(0, self._ready)
         except OSError:  # reading finds that too, and first what the peer had to say
             return False
         return self._failure is None
+
+    def _acknowledge_at_once(self) -> None:
+        """Eu.SCI.199. Linux drops the option whenever data is answered soon, so it is set anew."""
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+    def _watch_retransmission(self) -> None:
+        if not self._is_look_due and self._retransmission.look(now := clock.now()):
+            self._is_look_due = True
+            self._hub.call_at(now + LOOK_EVERY, self._look_again)
+
+    def _look_again(self) -> None:
+        with self._lock, contextlib.suppress(OSError):
+            self._is_look_due = False
+            if not self.is_closed:
+                self._watch_retransmission()

@@ -13,10 +13,11 @@ import zmq
 
 from transport.link import Link, LinkData, LinkDown, LinkError, LinkEvent, LinkSettings, LinkUp
 from transport.links import capture
+from transport.links.addresses import last_known
 from transport.sci.baseline3 import Baseline3
 from transport.sci.codec import Codec
 from transport.settings import NOT_SAFETY, Address, Port
-from transport.sockets import cause_of, look_up
+from transport.sockets import cause_of
 
 _IN, _OUT = int(zmq.POLLIN), int(zmq.POLLOUT)
 _BUFFER_BYTES = 16 * 1024
@@ -39,7 +40,7 @@ class TcpSettings(LinkSettings):
 class _TcpLink(Link):
     def __init__(self, address: Address, codec: type[Codec] = Baseline3) -> None:
         self._address, self._lengths = address, range(codec.MIN_FRAME_BYTES, codec.MAX_BYTES + 1)
-        self._family, self._target = look_up(address)
+        self._family, self._target = last_known(address)
         self._lock = threading.RLock()
         self._connection: socket.socket | None = None
         self._buffer = b""
@@ -235,6 +236,8 @@ class TcpClient(_TcpLink):
         with self._lock:
             self.end()
             if not self._closed:
+                with contextlib.suppress(LinkError):  # the point may have moved
+                    self._family, self._target = last_known(self._address)
                 self._attempt = self._socket()
                 self._connect(self._attempt)
 

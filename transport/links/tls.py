@@ -3,15 +3,16 @@
 import contextlib
 import ipaddress
 import ssl
-from pathlib import Path
 
-from transport.link import LinkError
-from transport.rasta.settings import Tls
+from cryptography import x509
+
+from transport.links import purposes
 
 _OTHER_CA = "its certificate is not signed by our CA"
 _VERIFY_CODES = {
     9: "its certificate is not valid yet",
     10: "its certificate has expired",
+    26: "its certificate is not meant for TLS, and this Python cannot admit safetyCommunication",
     **dict.fromkeys((2, 7, 18, 19, 20, 21), _OTHER_CA),
 }
 _REASONS = {
@@ -22,39 +23,13 @@ _REASONS = {
     "NO_SHARED_CIPHER": "it offers no cipher suite of ours",
     "TLSV1_ALERT_UNKNOWN_CA": "it does not trust the CA of our certificate",
     "TLSV1_ALERT_DECRYPT_ERROR": "it cannot verify our certificate",
+    "SSLV3_ALERT_UNSUPPORTED_CERTIFICATE": "it refuses the purpose of our certificate",
     "SSLV3_ALERT_CERTIFICATE_EXPIRED": "it finds our certificate expired",
 }
 
 
 class TlsError(Exception):
     """The text says what is wrong with the peer."""
-
-
-def context_for(tls: Tls, folder: Path, *, is_server: bool) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if is_server else ssl.PROTOCOL_TLS_CLIENT)
-    context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.check_hostname, context.verify_mode = False, ssl.CERT_REQUIRED
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # a root would admit all its other CAs
-    if is_server:
-        context.num_tickets = 0  # librasta takes a ticket for the end of the channel
-    certificate, key, ca = (folder / name for name in (tls.certificate, tls.private_key, tls.ca))
-    for path in (certificate, key, ca):
-        if not path.is_file():
-            raise LinkError(f"there is no file {path}. `pointsman keys` makes one for a laboratory")
-    doing = f"{ca} as the certificate of a CA"
-    try:
-        context.load_verify_locations(ca)
-        doing = f"{certificate} with the key {key}"
-        context.load_cert_chain(certificate, key, password=lambda: b"")
-    except ssl.SSLError as error:
-        is_mismatch = error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED")
-        why = (
-            "they do not belong together" if is_mismatch else "only PEM with no passphrase is read"
-        )
-        raise LinkError(f"cannot use {doing}: {why}") from error
-    except OSError as error:
-        raise LinkError(f"cannot use {doing}: {(error.strerror or '').lower()}") from error
-    return context
 
 
 class Session:
@@ -75,6 +50,7 @@ class Session:
             with contextlib.suppress(ssl.SSLWantReadError):
                 if not self.is_ready:
                     self._tls.do_handshake()
+                    self._check_purpose()
                     self._check_name()
                     self.is_ready = True
                 while more := self._tls.read(1 << 14):
@@ -94,8 +70,24 @@ class Session:
         with contextlib.suppress(ssl.SSLError):  # it has failed, and `take` has said so
             self._tls.write(plain)
 
+    def close(self) -> None:
+        """Have close_notify go out. The peer's is not waited for."""
+        with contextlib.suppress(ssl.SSLError):
+            self._tls.unwrap()
+
     def output(self) -> bytes:
         return self._outgoing.read()
+
+    def _check_purpose(self) -> None:
+        try:
+            chain = purposes.verified_chain(self._tls)
+        except (ValueError, x509.InvalidVersion):
+            problem: str | None = "cannot be read"
+        else:
+            problem = purposes.objection(chain, is_server=not self._tls.server_side)
+        if problem:
+            self.close()
+            raise TlsError(f"its certificate {problem}")
 
     def _check_name(self) -> None:
         """A subject's common name counts only in a certificate that has no other names."""
@@ -105,6 +97,7 @@ class Session:
         names = names or [str(pair[1]) for pair in subject if pair[0] == "commonName"]
         if self._peer_name and _plain(self._peer_name) not in map(_plain, names):
             given = ", ".join(map(repr, names[:3]))[:200] or "nobody"
+            self.close()
             raise TlsError(f"its certificate is for {given}, and not for {self._peer_name!r}")
 
 

@@ -1,27 +1,30 @@
 """RaSTA's channels over UDP. Links may share a port, and are then told apart by their ids."""
 
-import functools
+import contextlib
 import socket
 import threading
-from collections.abc import Callable, Container
+from collections.abc import Container
 from typing import Any
 
 from transport.link import LinkError
 from transport.links import capture
+from transport.links.addresses import last_known
 from transport.links.hub import BURST, Hub
 from transport.links.live_rasta import Carrier
+from transport.names import NAMES, Unresolved
 from transport.rasta.pdu import MAX_DATAGRAM_BYTES, ids_of
 from transport.rasta.settings import RastaSettings
-from transport.sockets import cause_of, look_up
+from transport.sockets import cause_of, traffic_class
 
 _RECEIVE_BYTES = 4 << 20
 
 
 class _Port:
     def __init__(self, hub: Hub, family: int, address: Any) -> None:
+        self.family = family
         self.address = address
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
-        self.users: dict[tuple[int, int], tuple[Carrier, int]] = {}
+        self.users: dict[tuple[int, int], tuple[UdpCarrier, int]] = {}
         """By own and peer id, each with the number of its channel."""
         try:
             self.socket.setblocking(False)
@@ -31,6 +34,13 @@ class _Port:
             self.socket.close()
             raise
         hub.watch(self.socket, self._serve)
+
+    def send(self, datagram: bytes, peer: Any, dscp: int) -> None:
+        """Each datagram is marked by itself, since the links on a port may differ in that."""
+        if dscp:
+            self.socket.sendmsg([datagram], [traffic_class(self.family, dscp)], 0, peer)
+        else:
+            self.socket.sendto(datagram, peer)
 
     def _serve(self) -> None:
         for _ in range(BURST):
@@ -46,8 +56,10 @@ class _Port:
                 meant = (user for (own, _), user in users if ids and own == ids[0])
                 found = next(meant, users[0][1] if users else None)
             if found:
-                link = found[0].link
-                link.guarded(link.arrive, found[1], datagram)
+                carrier, channel = found
+                carrier.sources[channel] = source
+                link = carrier.link
+                link.guarded(link.arrive, channel, datagram)
 
 
 _ports: dict[tuple[Hub, Any], _Port] = {}
@@ -59,30 +71,30 @@ class UdpCarrier(Carrier):
     def __init__(self, settings: RastaSettings, hub: Hub) -> None:
         super().__init__(settings, hub)
         self._ids = (settings.id, settings.peer_id)
-        self._routes: dict[int, tuple[_Port, Any]] = {}
+        self._ports: dict[int, _Port] = {}
+        self._peers: dict[int, Any] = {}
+        self.sources: dict[int, Any] = {}
+        """Where each channel's last datagram came from."""
 
     def send(self, datagram: bytes, without: Container[int] = ()) -> None:
-        for channel, (port, peer) in self._routes.items():
+        for channel, peer in self._peers.items():
             if channel in without:
                 continue
+            port = self._ports[channel]
             try:
-                port.socket.sendto(datagram, peer)
+                port.send(datagram, peer, self.settings.dscp)
             except OSError:  # as good as lost, and the other channel may do
                 self.link.count("unsendable")
             else:
                 capture.record("UDP", port.address, peer, datagram)
 
-    def _open_channel(self, number: int) -> Callable[[], None]:
-        channel = self.settings.channels[number]
-        assert channel.listen is not None
-        assert channel.peer is not None
-        (family, peer), (own_family, own) = look_up(channel.peer), look_up(channel.listen)
-        problem = f"cannot listen on {channel.listen} (UDP)"
-        if own_family != family:
-            raise LinkError(f"{problem}: its peer {channel.peer} has another IP version")
-        return functools.partial(self._attach, number, family, own, peer, problem)
-
-    def _attach(self, number: int, family: int, own: Any, peer: Any, problem: str) -> None:
+    def _bind(self, number: int) -> None:
+        listen = self.settings.channels[number].listen
+        assert listen is not None
+        family, own = last_known(listen)
+        problem = f"cannot listen on {listen} (UDP)"
+        with contextlib.suppress(Unresolved):
+            self._check_versions(number, family)
         key = (self.hub, own)
         with _ports_lock:
             try:
@@ -91,12 +103,33 @@ class UdpCarrier(Carrier):
                 raise LinkError(f"{problem}: {cause_of(error)}") from error
             if port.users.setdefault(self._ids, (self, number)) != (self, number):
                 raise LinkError(f"{problem}: another link has the same ids there")
-            self._routes = self._routes | {number: (port, peer)}
+            self._ports[number] = port
+
+    def _route(self, number: int) -> None:
+        peer = self.settings.channels[number].peer
+        assert peer is not None
+        _, target = last_known(peer)
+        self._check_versions(number, self._ports[number].family)
+        self._peers[number] = target
+
+    def _check_versions(self, number: int, own_family: int) -> None:
+        channel = self.settings.channels[number]
+        assert channel.peer is not None
+        if (":" in NAMES.require(channel.peer).host) != (own_family == socket.AF_INET6):
+            problem = f"cannot listen on {channel.listen} (UDP)"
+            raise LinkError(f"{problem}: its peer {channel.peer} has another IP version")
+
+    def _may_have_moved(self, number: int) -> bool:
+        """A peer that has moved is still heard, though it no longer hears us."""
+        source = self.sources.get(number)
+        is_elsewhere = source is not None and source[0] != self._peers[number][0]
+        return is_elsewhere or super()._may_have_moved(number)
 
     def _close(self) -> None:
-        routes, self._routes = self._routes, {}
+        self._peers = {}
         with _ports_lock:
-            for port, _ in routes.values():
+            while self._ports:
+                _, port = self._ports.popitem()
                 del port.users[self._ids]
                 if not port.users:
                     self.hub.forget(port.socket)

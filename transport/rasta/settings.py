@@ -79,6 +79,7 @@ class RastaSettings(LinkSettings):
     tls: Annotated[Tls | None, NOT_SAFETY] = None
     profile: Annotated[Profile | None, NOT_SAFETY] = None
     """It only gives defaults, so the CSS has the times themselves."""
+    dscp: Annotated[int, Range(0, 63), NOT_SAFETY] = 0  # Eu.PoS.1164
     role: Literal["auto", "client", "server"] = "auto"
     check_code: CheckCode = "a"
     safety_code: Literal[0, 8, 16] = 8

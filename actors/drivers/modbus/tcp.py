@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from actors.drivers.modbus.owner import Awaited
 from actors.drivers.modbus.pdu import Frame
 from transport.settings import Address
+from transport.sockets import socket_address
 
 _HEADER = struct.Struct(">HHHB")
 _MAX_LENGTH = 254
@@ -58,11 +59,8 @@ class TcpConnection:
 
     def dial(self) -> None:
         self.close()
-        if "%" in self._address.host:  # only this form carries an IPv6 scope
-            self._target = socket.getaddrinfo(*self._address, flags=socket.AI_NUMERICHOST)[0][4]
-        self._socket = fresh = socket.socket(
-            socket.AF_INET6 if ":" in self._address.host else socket.AF_INET
-        )
+        family, self._target = socket_address(self._address)
+        self._socket = fresh = socket.socket(family)
         fresh.setblocking(False)
         fresh.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         fresh.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))

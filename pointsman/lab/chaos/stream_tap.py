@@ -7,7 +7,7 @@ import ssl
 from pointsman.lab.chaos.layout import Span
 from pointsman.lab.chaos.tap import Listener
 from pointsman.lab.testbed.medium import Medium
-from transport.links.tls import context_for
+from transport.links.credentials import Credentials, Files
 from transport.rasta.framing import FramingError, Splitter
 from transport.rasta.settings import RastaSettings
 
@@ -69,4 +69,4 @@ class StreamTap:
 def _context(settings: RastaSettings) -> ssl.SSLContext | None:
     if settings.tls is None:
         return None
-    return context_for(settings.tls, settings.folder, is_server=settings.is_server)
+    return Credentials(Files.of(settings), is_server=settings.is_server).context

@@ -8,7 +8,7 @@ from actors.core import Note, Transmit
 from actors.messages import SCI, actor_name
 from pointsman.lab.misbehaviour.core import Effect, EndLink, Misbehaviour
 from supervisor.node.link_faults import FaultServices
-from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
+from transport.link import CertificateStatus, Link, LinkData, LinkDown, LinkEvent, LinkUp
 from transport.links.live_rasta import LiveRastaLink
 
 
@@ -101,6 +101,9 @@ class MisbehavingLink(Link):
 
     def diagnosis(self) -> str | None:
         return self._inner.diagnosis()
+
+    def certificates(self) -> CertificateStatus | None:
+        return self._inner.certificates()
 
     def counters(self) -> dict[str, int]:
         return self._inner.counters()

@@ -134,6 +134,9 @@ class Process:
     def open_hub(self) -> VirtualHub:
         return self._hub
 
+    def prepare_links(self, station: StationConfig, node: str) -> None:
+        pass
+
     def open_link(self, point: PointConfig) -> Link:
         self.virtual.require_life()
         self._links.append(self._world.open_link(point.name, self._hub))

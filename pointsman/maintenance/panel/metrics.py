@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from typing import Any
 
 from actors.messages import Detection, State
@@ -34,6 +35,8 @@ FAMILIES = {
     "actor_up": "Whether the actor is running.",
     "actor_restarts_total": "Restarts of the actor since its node started.",
     "link_events_total": "The counters of the link to the interlocking.",
+    "certificate_expiry_timestamp_seconds": "When the first certificate of a TLS link expires.",
+    "certificate_warnings": "How many warnings stand about the certificates of a TLS link.",
     "node_up": "Whether the node answers.",
     "node_silence_seconds": "Time since the node last answered.",
     "journal_up": "Whether the journal can be written.",
@@ -100,6 +103,10 @@ def _point(labels: Labels, point: dict[str, Any]) -> Iterator[Sample]:
         yield "actor_restarts_total", labels | {"actor": name}, actor["restarts"]
     for name, count in point["link"].items():
         yield "link_events_total", labels | {"event": name}, count
+    if expires := point["certificate_expires"]:
+        expiry = datetime.fromisoformat(expires).timestamp()
+        yield "certificate_expiry_timestamp_seconds", labels, expiry
+        yield "certificate_warnings", labels, len(point["certificate_warnings"])
 
 
 def _turn(labels: Labels, turn: Turn) -> Iterator[Sample]:

@@ -16,6 +16,7 @@ from pointsman.maintenance.panel.actions import Actions
 from pointsman.maintenance.panel.routes import application
 from pointsman.maintenance.panel.stream import Streams
 from pointsman.maintenance.snapshot import Snapshot
+from transport.names import NAMES
 from transport.settings import Address
 from transport.sockets import socket_address
 
@@ -63,7 +64,7 @@ async def serve(snapshot: Snapshot, actions: Actions | None = None) -> AsyncIter
 
 def _listen(address: Address) -> socket.socket:
     try:
-        family, target = socket_address(address)
+        family, target = socket_address(NAMES.find(address))
         return socket.create_server(target, family=family)
     except OSError as error:
         why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror

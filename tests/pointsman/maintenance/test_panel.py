@@ -209,6 +209,14 @@ def test_metrics_tell_states_turns_and_restarts(panel):
     assert "# TYPE pointsman_point_turns_total counter\n" in panel.fetch("/metrics").text
 
 
+def test_metrics_tell_when_the_certificates_of_a_tls_link_expire(panel):
+    panel.show("W1", certificate_expires="2001-09-09T01:46:40+00:00", certificate_warnings=["soon"])
+    assert {name: value for name, value in panel.metrics().items() if "certificate" in name} == {
+        'certificate_expiry_timestamp_seconds{point="W1"}': 1_000_000_000,
+        'certificate_warnings{point="W1"}': 1,
+    }
+
+
 def test_metrics_tell_the_degraded_position_and_the_ability_where_a_point_has_them(panel):
     panel.show("W1", position="unintended", degraded_position="left", able_to_move=False)
     panel.show("W2", degraded_position="not_applicable")

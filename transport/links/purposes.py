@@ -1,0 +1,72 @@
+"""Lets a certificate whose purpose is safetyCommunication (RFC 9809) stand for either end.
+
+OpenSSL demands the purpose of a web server or a web client, and Python's `ssl` has no call that
+changes this. So we tell OpenSSL itself to leave the purpose to us, and check it on the chain that
+it has verified. All its other checks stay. Where it cannot be told, its own rule holds.
+"""
+
+import _ssl
+import contextlib
+import ctypes
+import functools
+import ssl
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+from cryptography import x509
+from cryptography.x509.oid import ExtendedKeyUsageOID
+
+SAFETY_COMMUNICATION = x509.ObjectIdentifier("1.3.6.1.5.5.7.3.44")
+
+_X509_PURPOSE_ANY = 7
+
+
+def leave_purpose_to_us(context: ssl.SSLContext) -> None:
+    """Whoever calls this must check `objection` on the `verified_chain` of every connection."""
+    if (library := _libssl()) is not None:
+        # CPython keeps OpenSSL's context directly behind the head of the object.
+        pointer = ctypes.c_void_p.from_address(id(context) + object.__basicsize__)
+        library.SSL_CTX_set_purpose(pointer, _X509_PURPOSE_ANY)
+
+
+def verified_chain(connection: ssl.SSLObject) -> list[x509.Certificate]:
+    """Return the peer's certificate, and its issuers. Python 3.13 has a public call for it."""
+    chain = connection._sslobj.get_verified_chain()  # type: ignore[attr-defined]
+    return [x509.load_pem_x509_certificate(each.public_bytes().encode()) for each in chain]
+
+
+def objection(chain: Iterable[x509.Certificate], *, is_server: bool) -> str | None:
+    """Say why the holder of the first certificate may not be this end of a link."""
+    role = "serverAuth" if is_server else "clientAuth"
+    usual = ExtendedKeyUsageOID.SERVER_AUTH if is_server else ExtendedKeyUsageOID.CLIENT_AUTH
+    for depth, certificate in enumerate(chain):
+        try:
+            extensions = [each.value for each in certificate.extensions]
+        except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
+            return "has extensions that cannot be read"
+        for each in extensions:
+            if isinstance(each, x509.ExtendedKeyUsage) and not {usual, SAFETY_COMMUNICATION} & {
+                *each
+            }:
+                lack = f"neither the purpose {role} nor safetyCommunication"
+                return f"comes from a CA that has {lack}" if depth else f"has {lack}"
+            if isinstance(each, x509.KeyUsage) and not (depth or _suits(each, is_server=is_server)):
+                return "lacks the key usage digitalSignature"
+    return None
+
+
+def _suits(usage: x509.KeyUsage, *, is_server: bool) -> bool:
+    """This is OpenSSL's own rule."""
+    return usage.digital_signature or usage.key_agreement or (is_server and usage.key_encipherment)
+
+
+@functools.cache
+def _libssl() -> Any:
+    """Return the very library that `ssl` uses, if this Python's objects are laid out as we know."""
+    if sys.implementation.name == "cpython" and sys.version_info < (3, 15):
+        with contextlib.suppress(OSError, AttributeError):
+            library = ctypes.CDLL(getattr(_ssl, "__file__", None))
+            library.SSL_CTX_set_purpose.argtypes = (ctypes.c_void_p, ctypes.c_int)
+            return library
+    return None

@@ -1,0 +1,72 @@
+"""Keeps TCP's pauses between retransmissions within 400 ms (Eu.SCI.238).
+
+Linux doubles the pause at each try, so a path that was out for 8 s stays unused for 4 s after its
+repair. Its own limit on the pause is new in 6.15, and cannot be set below 1 s.
+
+But since 4.19 it cuts a pause short at the socket's user timeout, which counts from the first
+retransmission. So while a connection retransmits, we keep that timeout just ahead of the present.
+Each pause then ends early, and the timeout is never reached. If this process is held up for so
+long that it is reached, the connection is lost, and the client dials another.
+"""
+
+import socket
+import struct
+from typing import NamedTuple
+
+from transport.durations import MS
+
+LONGEST_PAUSE = 400 * MS
+LOOK_EVERY = 50 * MS
+
+_AHEAD = LONGEST_PAUSE - LOOK_EVERY
+"""The kernel's timers may be late by an eighth."""
+_TCP_INFO = struct.Struct("=xBB5xI12xI16xI")
+_RECOVERY = 3
+
+
+class _TcpInfo(NamedTuple):
+    congestion_state: int
+    timeouts: int
+    """How many pauses in a row have ended without an acknowledgement."""
+    pause: int
+    unacknowledged: int
+    milliseconds_since_sending: int
+
+
+class Retransmission:
+    def __init__(self, stream: socket.socket, patience: int) -> None:
+        """The connection ends once it has retransmitted in vain for `patience`."""
+        self._socket = stream
+        self._patience = patience
+        self._looked_at = 0
+        self._began_at: int | None = None
+
+    def look(self, now: int) -> bool:
+        """Call it before each write, and again after `LOOK_EVERY` while it returns True."""
+        info = _TcpInfo(
+            *_TCP_INFO.unpack(
+                self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            )
+        )
+        if info.unacknowledged and info.congestion_state >= _RECOVERY:
+            if self._began_at is None:
+                self._began_at = max(self._looked_at, _first_retransmission(info, now))
+            lasted = now - self._began_at
+            if info.timeouts:
+                self._set_user_timeout(min(lasted + _AHEAD, self._patience))
+        elif self._began_at is not None:
+            self._began_at = None
+            self._set_user_timeout(0)
+        self._looked_at = now
+        return info.unacknowledged > 0
+
+    def _set_user_timeout(self, duration: int) -> None:
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, duration // MS)
+
+
+def _first_retransmission(info: _TcpInfo, now: int) -> int:
+    """Work out when it was from the last one, and the doubling pauses. Return 0 if unknown."""
+    if not info.timeouts:
+        return 0
+    pauses = info.pause - (info.pause >> (info.timeouts - 1))
+    return now - info.milliseconds_since_sending * MS - pauses * 9 // 8
