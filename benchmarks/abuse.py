@@ -37,7 +37,9 @@ def measure() -> Iterator[str]:
     ):
         with running(station_text(2, lambda _: SIM.format(travel=1), maintenance=True)) as station:
             neighbour, commands = establish(station.config.points["W0"])
-            stop, times, sizes = threading.Event(), [], []
+            stop = threading.Event()
+            times = []
+            sizes = []
             thread = threading.Thread(
                 target=flood, args=(station.config.points["W1"], sides, reads, stop)
             )

@@ -42,7 +42,8 @@ def framed(data: bytes) -> bytes:
 
 def establish(point: PointConfig) -> tuple[socket.socket, dict[Side, bytes]]:
     """A connection, and the bytes of each command."""
-    encode, connection = terms_for(point).codec.encode, dial(point.sci.listen)
+    encode = terms_for(point).codec.encode
+    connection = dial(point.sci.listen)
     for telegram, size in ((CdVersionCheck(1), 48), (CdInitialisationRequest(), 136)):
         connection.send(framed(encode(telegram)))
         connection.recv(size, socket.MSG_WAITALL)
@@ -69,7 +70,8 @@ def bare(where: str) -> Iterator[None]:
 @contextlib.contextmanager
 def over_tcp(point: PointConfig) -> Iterator[tuple[Trip, Trip]]:
     """A timed round trip to the point, and one to the bare program."""
-    address, (ours, commands) = free_address(), establish(point)
+    address = free_address()
+    (ours, commands) = establish(point)
     with ours, bare(str(address.port)), dial(address) as floor:
         command = commands[Side.LEFT]
         yield lambda: round_trip(ours, command), lambda: round_trip(floor, command)
@@ -77,7 +79,8 @@ def over_tcp(point: PointConfig) -> Iterator[tuple[Trip, Trip]]:
 
 @contextlib.contextmanager
 def over_rasta(point: PointConfig) -> Iterator[tuple[Trip, Trip]]:
-    encode, text = terms_for(point).codec.encode, one_point("rasta")
+    encode = terms_for(point).codec.encode
+    text = one_point("rasta")
     command = encode(CdMovePoint(Side.LEFT))
 
     def trip(link: Link) -> float:

@@ -29,10 +29,8 @@ class Crowd(contextlib.AbstractContextManager["Crowd"]):
         self.wanted: Position | None = None
         self.shells: dict[str, InterlockingShell] = {}
         for point in points:
-            core, observe = (
-                InterlockingCore(terms_for(point)),
-                functools.partial(self._observe, point.name),
-            )
+            core = InterlockingCore(terms_for(point))
+            observe = functools.partial(self._observe, point.name)
             self.shells[point.name] = InterlockingShell(core, interlocking_end(point.sci), observe)
             self._timers.append((0, point.name))
 
@@ -52,7 +50,8 @@ class Crowd(contextlib.AbstractContextManager["Crowd"]):
         return self.run(patience, all_there)
 
     def expect(self, position: Position, points: Iterable[str] = ()) -> None:
-        self.wanted, self.pending = position, set(points or self.shells)
+        self.wanted = position
+        self.pending = set(points or self.shells)
 
     def wait(self, patience: float = 5) -> bool:
         return self.run(patience, lambda: not self.pending)

@@ -21,11 +21,14 @@ _UNLOCK = 0.03
 
 class Module:
     def __init__(self, travel: float) -> None:
-        self._travel, self.coils, self.inputs = travel, 0, 0x5555
+        self._travel = travel
+        self.coils = 0
+        self.inputs = 0x5555
         self._changes: list[tuple[float, int, int]] = []
 
     def answer(self, request: bytes) -> bytes:
-        function, number = request[7], request[9]
+        function = request[7]
+        number = request[9]
         if function == 5:
             self._write(number, on=bool(request[10]))
             return request
@@ -44,7 +47,8 @@ class Module:
         return request[:5] + head + bits.to_bytes(size, "little")
 
     def _write(self, number: int, *, on: bool) -> None:
-        machine, now = number // 2, time.monotonic()
+        machine = number // 2
+        now = time.monotonic()
         if on != bool(self.coils >> number & 1):
             self.coils ^= 1 << number
             self._changes = [each for each in self._changes if each[1] != machine or each[0] <= now]

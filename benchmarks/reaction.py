@@ -30,7 +30,8 @@ def heard(crowd: Crowd, position: Position) -> float:
 
 
 def on_modbus(link: str, nodes: int) -> Iterator[str]:
-    field, times = Field(link, nodes), defaultdict(list)
+    field = Field(link, nodes)
+    times = defaultdict(list)
     with (
         field.serving(),
         running(field.text) as station,
@@ -87,7 +88,9 @@ def measure() -> Iterator[str]:
 
 def crash(link: str) -> str:
     """The floor is what no controller can avoid: one "off" to each module, and its reply."""
-    field, times, floors = Field(link, 1), [], []
+    field = Field(link, 1)
+    times = []
+    floors = []
     with (
         field.serving(),
         running(field.text, "--chaos") as station,

@@ -14,7 +14,8 @@ from benchmarks.stations import SIM, running, station_text, usage
 from pointsman.errors import OperationError
 from transport.sci.telegrams import Position, Side
 
-MINUTES, STEADY_MINUTES = 20, 60
+MINUTES = 20
+STEADY_MINUTES = 60
 
 
 def measure() -> Iterator[str]:
@@ -22,7 +23,9 @@ def measure() -> Iterator[str]:
     text = station_text(
         10, lambda _: SIM.format(travel=0.2), link="rasta", nodes=2, maintenance=True
     )
-    chance, throws, kills = random.Random(1), 0, 0
+    chance = random.Random(1)
+    throws = 0
+    kills = 0
     with running(text, "--chaos") as station, Crowd(station.config.points.values()) as crowd:
         crowd.connect()
         start = time.perf_counter()
@@ -51,7 +54,8 @@ def measure() -> Iterator[str]:
 
 def measure_steady() -> Iterator[str]:
     """Three nodes that nothing disturbs but a busy core. Nothing should fall back."""
-    field, throws = Field("rasta", 3), 0
+    field = Field("rasta", 3)
+    throws = 0
     with (
         field.serving(),
         running(field.text) as station,
@@ -60,10 +64,8 @@ def measure_steady() -> Iterator[str]:
     ):
         try:
             crowd.connect()
-            end, sides = (
-                time.perf_counter() + 60 * STEADY_MINUTES,
-                itertools.cycle([Side.RIGHT, Side.LEFT]),
-            )
+            end = time.perf_counter() + 60 * STEADY_MINUTES
+            sides = itertools.cycle([Side.RIGHT, Side.LEFT])
             while time.perf_counter() < end and not station.fallbacks():
                 field.start()
                 crowd.expect(Position(side := next(sides)))

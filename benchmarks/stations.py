@@ -71,7 +71,9 @@ def usage(pids: Sequence[int]) -> Usage:
 
 class Running:
     def __init__(self, folder: Path, text: str, *options: str) -> None:
-        self.path, self.state, self._log = folder / "station.toml", folder / "state", folder / "log"
+        self.path = folder / "station.toml"
+        self.state = folder / "state"
+        self._log = folder / "log"
         self.path.write_text(text)
         self.config = load(self.path)
         self.remote = Remote(self.config, self.state)

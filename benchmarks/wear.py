@@ -144,5 +144,6 @@ def measure() -> Iterator[str]:
             rate = 1000 * result.false_alarms / result.throws
             yield f"  false alarms: {result.false_alarms} in {result.throws}, {rate:.2f} in 1,000"
             yield f"  one phase 30% up: {result.found / result.raised:.1%} of {result.raised} found"
-            middle, latest = median(result.ramps), max(result.ramps)
+            middle = median(result.ramps)
+            latest = max(result.ramps)
             yield f"  a ramp of 1% in six throws: found at +{middle:.0%}, at worst +{latest:.0%}"

@@ -70,7 +70,8 @@ class Interlocking:
         observer: Callable[[Observation], None] | None = None,
         checksum: bytes | None = None,
     ) -> None:
-        self._point, self._observer = point, observer
+        self._point = point
+        self._observer = observer
         self._changed = threading.Condition()
         self._history: deque[Telegram] = deque(maxlen=_HISTORY)
         self._unread: deque[Telegram] = deque(maxlen=_HISTORY)
@@ -169,7 +170,8 @@ class Interlocking:
     def expecting_end(self) -> Iterator[None]:
         """Around an action that ends the link. Afterwards, `connected` is about the next link."""
         with self._changed:  # so no connection is established meanwhile
-            ends, is_linked = self._ends, self._shell.core.phase in _LINKED
+            ends = self._ends
+            is_linked = self._shell.core.phase in _LINKED
             yield
             is_open = is_linked and not self._stopping
             if is_open and not self._changed.wait_for(lambda: self._ends > ends, _MARGIN):
@@ -185,7 +187,8 @@ class Interlocking:
                 raise OperationError(f"no connection to {self._point.name}: {why}")
 
     def wait_position(self, position: str, timeout: float = 5.0) -> None:
-        position, known = position.strip().lower(), [*Position, "unknown"]
+        position = position.strip().lower()
+        known = [*Position, "unknown"]
         if position not in known:
             raise UsageError(f"a position is one of {', '.join(known)}, not {position!r}")
         if position in _DISPLACED:
@@ -332,7 +335,8 @@ class Interlocking:
             return core.phase is not before
 
     def _run(self) -> None:
-        shell, wakeup = self._shell, self._wakeup.socket.fileno()
+        shell = self._shell
+        wakeup = self._wakeup.socket.fileno()
         while not self._stopping:
             with self._changed:
                 shell.turn(clock.now())
@@ -344,7 +348,9 @@ class Interlocking:
     def _observe(self, observation: Observation) -> None:
         with self._changed:
             if isinstance(observation, Closed):
-                self._closed, self._unanswered, self._ends = observation, None, self._ends + 1
+                self._closed = observation
+                self._unanswered = None
+                self._ends = self._ends + 1
             else:
                 self._remember(observation)
             self._seen |= self._present()

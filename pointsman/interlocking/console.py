@@ -30,8 +30,11 @@ class Console:
         interactive: bool,
         checksum: bytes | None = None,
     ) -> None:
-        self._remote, self._language = remote, Language(points)
-        self._points, self._interactive, self._checksum = points, interactive, checksum
+        self._remote = remote
+        self._language = Language(points)
+        self._points = points
+        self._interactive = interactive
+        self._checksum = checksum
         self._links: dict[str, Interlocking] = {}
         self._lines: queue.Queue[str | None] = queue.Queue(10_000)
         self._last_close: dict[str, str] = {}
@@ -138,7 +141,8 @@ class Console:
                 self._remote.reset(point)
 
     def _wait(self, name: str, what: str, limit: float | None) -> None:
-        link, point = self._links[name], self._points[name]
+        link = self._links[name]
+        point = self._points[name]
         limit = connect_patience(point) + point.tmax if limit is None else limit
         if what == "connected":
             link.wait_connected(limit)

@@ -98,13 +98,15 @@ class InterlockingCore:
     def expired(self, now: int) -> list[Effect]:
         if self.phase is not Phase.DISCONNECTED:
             return self.close(NOT_ESTABLISHED, now)
-        self.phase, self.deadline = Phase.CONNECTING, now + ESTABLISHING_LIMIT
+        self.phase = Phase.CONNECTING
+        self.deadline = now + ESTABLISHING_LIMIT
         return [Gate.OPEN]
 
     def step(self, event: LinkEvent, now: int) -> list[Effect]:
         match event:
             case LinkUp():
-                self.phase, self.deadline = Phase.CHECKING_VERSION, now + ESTABLISHING_LIMIT
+                self.phase = Phase.CHECKING_VERSION
+                self.deadline = now + ESTABLISHING_LIMIT
                 return self._send(CdVersionCheck(self._terms.version))
             case LinkDown(reason):
                 return self.close(reason, now)
@@ -135,7 +137,8 @@ class InterlockingCore:
             case ((Phase.RECEIVING_STATUS | Phase.ESTABLISHED), MsgPointPosition() as report):
                 self._reported = report  # Eu.P.4724
             case Phase.RECEIVING_STATUS, MsgInitialisationCompleted() if self._reported:
-                self.phase, self.deadline = Phase.ESTABLISHED, None
+                self.phase = Phase.ESTABLISHED
+                self.deadline = None
             case Phase.ESTABLISHED, MsgTimeout():
                 pass
             case _:

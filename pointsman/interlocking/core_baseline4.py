@@ -58,7 +58,8 @@ class Baseline4Interlocking(InterlockingCore):
 
     def step(self, event: LinkEvent, now: int) -> list[Effect]:
         if isinstance(event, LinkUp):  # 349
-            self._has_link, self._unanswered = True, 0
+            self._has_link = True
+            self._unanswered = 0
             return self._start(now)
         if not isinstance(event, LinkData):
             return super().step(event, now)
@@ -103,13 +104,15 @@ class Baseline4Interlocking(InterlockingCore):
         self._unanswered = max(0, self._unanswered - isinstance(telegram, MsgVersionCheck))
         match telegram:
             case MsgPdiNotAvailable():  # 387
-                self._is_suspended, self._unanswered = True, 0
+                self._is_suspended = True
+                self._unanswered = 0
                 return self._suspend("the point is not available") if phase in _ACTIVE else []
             case MsgPdiAvailable() if phase not in _ACTIVE:  # 353
                 self._is_suspended = False
                 return self._start(now) if phase is Phase.SUSPENDED else []
             case MsgResetPdi(reason) if phase not in _HELD:  # 388 to 390
-                self.phase, self._is_suspended = Phase.IMPERMISSIBLE, False
+                self.phase = Phase.IMPERMISSIBLE
+                self._is_suspended = False
                 why = f"IMPERMISSIBLE until a reset: the point has found a {reason}"
                 if self._may_hear_old_news and phase in _ACTIVE:  # the point may be active again
                     return self._close_pdi(Reason.NORMAL_CLOSE, why, disagreement=True)

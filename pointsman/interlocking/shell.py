@@ -20,7 +20,9 @@ class InterlockingShell:
     def __init__(
         self, core: InterlockingCore, link: Link, observe: Callable[[Observation], None]
     ) -> None:
-        self.core, self.link, self._observe = core, link, observe
+        self.core = core
+        self.link = link
+        self._observe = observe
 
     def turn(self, now: int) -> None:
         """Call when the core's deadline has come, or the link may have an event."""

@@ -88,9 +88,11 @@ class Headings:
             name = next((each for each in inner if each.casefold() == part), None)
             items = _item_hints(found)
             if name is not None:
-                key, found = (*key, name), inner[name]
+                key = (*key, name)
+                found = inner[name]
             elif items and re.fullmatch(r"[0-9]{1,2}", part) and 0 < int(part) <= _MAX_ITEMS:
-                key, found = (*key, int(part) - 1), items
+                key = (*key, int(part) - 1)
+                found = items
             else:
                 raise ConfigError(self._remedy(".".join(parts)))
             inner = _keys_in(*_tables_among(found))

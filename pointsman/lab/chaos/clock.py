@@ -32,13 +32,15 @@ class RealTime(Timeline):
         def tick() -> None:
             self.at(self.now + _TICK, tick)
 
-        self._looked, self._held_up = clock.now(), held_up
+        self._looked = clock.now()
+        self._held_up = held_up
         tick()
 
     @property
     def now(self) -> int:  # type: ignore[override]  # nobody can set it
         real = clock.now()
-        gap, self._looked = real - self._looked - _TICK, real
+        gap = real - self._looked - _TICK
+        self._looked = real
         if self._held_up is not None and gap > _STALL:
             self._lost += gap
             self._held_up(gap)

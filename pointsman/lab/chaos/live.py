@@ -56,7 +56,9 @@ class LiveRig(Rig):
         self.stalls = Stalls()
         self._processor_stopped_for = 0
         self._episode_in_log = 0
-        self._loop, self._folder, self._state = loop, folder, folder / "state"
+        self._loop = loop
+        self._folder = folder
+        self._state = folder / "state"
         self._files = {node: folder / f"{i}.toml" for i, node in enumerate(layout.wired.nodes)}
         self._remote = Remote(layout.wired, self._state)
         self._children: dict[str, Child] = {}
@@ -115,10 +117,12 @@ class LiveRig(Rig):
         if isinstance(sci := point.sci, RastaSettings):
             channels = tuple(Channel(listen=each.relay, peer=each.interlocking) for each in spans)
             point = replace(point, sci=replace(sci, channels=channels))
-        monitor, transit = self.monitors[point.name], functools.partial(self._transit, point)
+        monitor = self.monitors[point.name]
+        transit = functools.partial(self._transit, point)
         signaller = LiveSignaller(point, self.timeline, self._loop, monitor, transit)
         if isinstance(sci, RastaSettings):
-            run, medium = self._loop.run_until_complete, self.media[point.name]
+            run = self._loop.run_until_complete
+            medium = self.media[point.name]
             listener = Listener(point, signaller)
             for channel, span in enumerate(spans):
                 if sci.transport == "udp":
@@ -249,7 +253,8 @@ class LiveRig(Rig):
         self.timeline.at(self.timeline.now + 10 * MS, lambda: self._watch_processors(stopped_for))
 
     def _transit(self, point: PointConfig) -> int:
-        now, medium = self.timeline.now, self.media.get(point.name)
+        now = self.timeline.now
+        medium = self.media.get(point.name)
         transit = max(0, self.frozen.get(point.node, 0) - now)
         if medium is not None and isinstance(point.sci, RastaSettings):
             t_max = micros(point.sci.t_max)

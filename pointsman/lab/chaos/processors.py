@@ -14,7 +14,8 @@ _BEAT = 0.01
 def watch_processors() -> Iterator[Callable[[], int]]:
     """Gives a function that says for how long the most delayed processor has run none of ours."""
     processors = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-    beats, done = dict.fromkeys(processors, clock.now()), threading.Event()
+    beats = dict.fromkeys(processors, clock.now())
+    done = threading.Event()
 
     def beat(processor: int) -> None:
         os.sched_setaffinity(0, {processor})

@@ -76,7 +76,8 @@ class _Rounds:
 
     def _groups(self) -> list[_Group]:
         """Return the groups in which one of the wanted kinds of fault can be injected."""
-        station, options = self._run.station, self._run.options
+        station = self._run.station
+        options = self._run.options
         victims = matching_actors(station, options.actors)
         groups = [
             _Group(

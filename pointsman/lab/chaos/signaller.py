@@ -26,8 +26,11 @@ class LiveSignaller(Signaller):
         transit: Callable[[], int],
     ) -> None:
         """`transit` says how long a command that is sent now may take to be read."""
-        self._loop, self._monitor, self._transit = loop, monitor, transit
-        self._tapped, self._witness = isinstance(point.sci, RastaSettings), Witness(monitor)
+        self._loop = loop
+        self._monitor = monitor
+        self._transit = transit
+        self._tapped = isinstance(point.sci, RastaSettings)
+        self._witness = Witness(monitor)
         self.is_linked = False
         """Whether what the point sends belongs to a connection that both ends still have."""
         self._watched: list[tuple[int, int]] = []

@@ -16,8 +16,11 @@ class StateWatch:
     def __init__(
         self, remote: Remote, node: str, changed: Callable[[dict[str, str]], None]
     ) -> None:
-        self._remote, self._node, self._changed = remote, node, changed
-        self._ended, self._telling = threading.Event(), threading.Lock()
+        self._remote = remote
+        self._node = node
+        self._changed = changed
+        self._ended = threading.Event()
+        self._telling = threading.Lock()
         threading.Thread(target=self._run, name=f"states of {node}", daemon=True).start()
 
     def end(self) -> None:

@@ -21,7 +21,10 @@ class StreamTap:
     def __init__(
         self, settings: RastaSettings, channel: int, span: Span, medium: Medium, listener: Listener
     ) -> None:
-        self._channel, self._span, self._medium, self._listener = channel, span, medium, listener
+        self._channel = channel
+        self._span = span
+        self._medium = medium
+        self._listener = listener
         self._point_calls = not settings.is_server
         ends = (settings.mirrored(), settings)
         self._as_server, self._as_client = map(_context, ends if self._point_calls else ends[::-1])

@@ -19,7 +19,8 @@ class Listener:
 
     def __init__(self, point: PointConfig, signaller: LiveSignaller) -> None:
         assert isinstance(point.sci, RastaSettings)
-        self._settings, self._codec = point.sci, point.codec(of_interlocking=True)
+        self._settings = point.sci
+        self._codec = point.codec(of_interlocking=True)
         self._signaller = signaller
         self._recent: deque[bytes] = deque(maxlen=256)
 
@@ -42,7 +43,10 @@ class Listener:
 
 class Tap(asyncio.DatagramProtocol):
     def __init__(self, channel: int, span: Span, medium: Medium, listener: Listener) -> None:
-        self._channel, self._span, self._medium, self._listener = channel, span, medium, listener
+        self._channel = channel
+        self._span = span
+        self._medium = medium
+        self._listener = listener
 
     def connection_made(self, transport: Any) -> None:
         self._transport: asyncio.DatagramTransport = transport

@@ -56,7 +56,10 @@ class Bench:
         checksum: bytes,
     ) -> None:
         """`consent` is called before whatever may move the point, and raises to forbid it."""
-        self.point, self.probe, self.tolerances, self._consent = point, probe, tolerances, consent
+        self.point = point
+        self.probe = probe
+        self.tolerances = tolerances
+        self._consent = consent
         self._checksum = checksum
         self.track: TrackActions | None = None
         self.throws: dict[Side, float] = {}
@@ -111,7 +114,8 @@ class Bench:
 
     def call(self, check: CdVersionCheck) -> None:
         """Open a new link, and wait for the answer. A point that hangs up is called again."""
-        probe, tolerances = self.probe, self.tolerances
+        probe = self.probe
+        tolerances = self.tolerances
         patience = tolerances.establishing if self._answered else tolerances.first_link
         give_up = probe.now + patience
         self.disconnect()
@@ -146,7 +150,8 @@ class Bench:
 
     def initialise(self) -> Event:
         """Ask for the status, and return its position telegram."""
-        probe, patience = self.probe, self.tolerances.establishing
+        probe = self.probe
+        patience = self.tolerances.establishing
         request = probe.send(CdInitialisationRequest())
         probe.wait(lambda: judgement.status_is_settled(probe.heard), request.at + patience)
         report = judgement.judge_status(probe.heard, patience)
@@ -192,7 +197,8 @@ class Bench:
 
     def expect_withdrawal(self, *tolerated: MsgPointPosition) -> str:
         """The end of the link, or else Msg_PDI_Not_Available, which only Baseline 4 can spell."""
-        probe, patience = self.probe, self.tolerances.establishing
+        probe = self.probe
+        patience = self.tolerances.establishing
 
         def untolerated() -> list[Event]:
             return [event for event in probe.heard if event.telegram not in tolerated]
@@ -274,7 +280,8 @@ class Bench:
         return probe.now - command.at
 
     def _judge_version(self, check: CdVersionCheck) -> None:
-        own, patience = self.point.sci.pdi_version, self.tolerances.establishing
+        own = self.point.sci.pdi_version
+        patience = self.tolerances.establishing
         self._listen(0, patience)
         matches = check.version == own
         due = MsgVersionCheck(matches, own, self._checksum if matches else b"")

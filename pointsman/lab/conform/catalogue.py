@@ -49,9 +49,12 @@ def _in_baseline4(scenario: Scenario) -> Scenario:
     return scenario._replace(title=title, measure=measure)
 
 
-_END, _TIMED = Start.END_POSITION, Start.TIMED
-_AT_TRACK, _SIMULATOR = (Need.TRACK_ACTIONS,), (Need.SIMULATOR,)
-_SEVERAL, _REDRIVE = (Need.SEVERAL_MACHINES, Need.TRACK_ACTIONS), (Need.REDRIVE, Need.TRACK_ACTIONS)
+_END = Start.END_POSITION
+_TIMED = Start.TIMED
+_AT_TRACK = (Need.TRACK_ACTIONS,)
+_SIMULATOR = (Need.SIMULATOR,)
+_SEVERAL = (Need.SEVERAL_MACHINES, Need.TRACK_ACTIONS)
+_REDRIVE = (Need.REDRIVE, Need.TRACK_ACTIONS)
 
 _THROW = Measure(Requirement.REVERSAL, "Command to the start of a throw")
 _REVERSAL = Measure(Requirement.REVERSAL, "Command to the start of a reversal")
@@ -103,7 +106,8 @@ _BASELINE3 = (
              scripts.interrupt_at_once, _TIMED),
     Scenario("SD 2.2.15", "Link lost in mid-throw", scripts.interrupt_in_mid_throw, _TIMED),
 )
-_CONNECTED, _NEW = Start.CONNECTED, scripts_baseline4
+_CONNECTED = Start.CONNECTED
+_NEW = scripts_baseline4
 _BASELINE4 = (
     _BASELINE3[0],
     Scenario("PDI 2", "Version mismatch", _NEW.version_differs),

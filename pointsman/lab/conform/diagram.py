@@ -6,8 +6,13 @@ The page supplies the style.
 from pointsman.lab.conform.results import Event, Kind, Result, Verdict
 from pointsman.lab.report_files import escape
 
-_WIDTH, _HEAD, _ROW = 880, 66, 30
-_TIME, _INTERLOCKING, _POINT, _FIELD = 66, 180, 520, 790
+_WIDTH = 880
+_HEAD = 66
+_ROW = 30
+_TIME = 66
+_INTERLOCKING = 180
+_POINT = 520
+_FIELD = 790
 _LANE = 170
 _SILENCE = "what is due has not come"
 _DIRECTIONS = {Kind.SENT: "to point", Kind.RECEIVED: "from point", Kind.FIELD: "at track"}

@@ -84,7 +84,8 @@ def status_is_settled(heard: Sequence[Event]) -> bool:
 
 def judge_status(heard: Sequence[Event], waited: float) -> list[Event]:
     """The status report: start, position, completed. Later events are left to the caller."""
-    start, completed = MsgStartInitialisation(), MsgInitialisationCompleted()
+    start = MsgStartInitialisation()
+    completed = MsgInitialisationCompleted()
     positions: list[Telegram] = []
     for event in heard[1:]:
         if not isinstance(event.telegram, MsgPointPosition):
@@ -122,7 +123,8 @@ def _said(heard: Sequence[Event]) -> list[Telegram | None]:
 
 
 def _continuations(heard: Sequence[Event], orders: Sequence[Order]) -> list[Telegram]:
-    count, said = len(heard), _said(heard)
+    count = len(heard)
+    said = _said(heard)
     fitting = (order for order in orders if len(order) > count and list(order[:count]) == said)
     return list(dict.fromkeys(order[count] for order in fitting))
 

@@ -13,7 +13,8 @@ _FAULTS = {"automatic": "injected automatically", "assisted": "made by the teste
 
 
 def report_html(report: Report) -> str:
-    results, point = report.selected, escape(report.point)
+    results = report.selected
+    point = escape(report.point)
     bar = "".join(f'<span class="{_tone(each)}" title="{each.number}"></span>' for each in results)
     rows = "\n".join(map(_row, results))
     sections = "\n".join(_section(each, report) for each in results if each.events)
@@ -40,9 +41,11 @@ report is a test record, not a safety certificate.</footer>
 
 def _outcome(report: Report) -> str:
     if report.objection is None:
-        tone, headline = "pass", "No deviation in the scenarios that were run"
+        tone = "pass"
+        headline = "No deviation in the scenarios that were run"
     else:
-        tone, headline = "fail", report.objection
+        tone = "fail"
+        headline = report.objection
         if not report.failures:
             headline = _sentence(headline)
     lines = [f"Scenarios: {report.tally}."]

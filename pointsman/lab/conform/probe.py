@@ -29,7 +29,9 @@ class Probe:
     """A thread of its own listens, so that times are true while the tester is being asked."""
 
     def __init__(self, link: Link, codec: Codec, *, allows_repeats: bool = True) -> None:
-        self._link, self.codec, self._allows_repeats = link, codec, allows_repeats
+        self._link = link
+        self.codec = codec
+        self._allows_repeats = allows_repeats
         self._changed = threading.Condition()
         self._began = clock.now()
         self._events: list[Event] = []
@@ -69,7 +71,9 @@ class Probe:
     def begin(self) -> None:
         """Start a new record."""
         with self._changed:
-            self._began, self._events, self._unjudged = clock.now(), [], []
+            self._began = clock.now()
+            self._events = []
+            self._unjudged = []
             self.is_detailed = False
 
     def take(self, count: int) -> None:
@@ -87,7 +91,8 @@ class Probe:
     def open(self, until: float) -> bool:
         """One attempt. True if a link came up, though it may have ended again."""
         with self._changed:
-            self._unjudged, self._refusal = [], None
+            self._unjudged = []
+            self._refusal = None
             self._link.open()
             self._wakeup.set()
             self.wait(lambda: self.up or self._refusal, until)
@@ -100,7 +105,8 @@ class Probe:
             self._link.end()
             if self.up:
                 self.note(Kind.LINK, "link ended by the interlocking")
-            self.up, self.position = False, None
+            self.up = False
+            self.position = None
             self._wakeup.set()
 
     def send(self, telegram: Telegram) -> Event:
@@ -153,16 +159,22 @@ class Probe:
                     self._record(Event(self.now, Kind.RECEIVED, f"a {error}", None, data))
 
     def _take(self, telegram: Telegram, data: bytes) -> None:
-        text, is_detail, is_repeat = str(telegram), False, False
+        text = str(telegram)
+        is_detail = False
+        is_repeat = False
         match telegram:
             case MsgStartInitialisation():
                 self._last_report = self.is_able = None
             case MsgAbilityToMove(is_able):
-                is_detail, is_repeat, self.is_able = True, is_able == self.is_able, is_able
+                is_detail = True
+                is_repeat = is_able == self.is_able
+                self.is_able = is_able
             case MsgPointPosition(position):
                 if not telegram.is_possible:
                     raise ContentError(f"an end position cannot be degraded: {telegram}")
-                last, self._last_report, self.position = self._last_report, telegram, position
+                last = self._last_report
+                self._last_report = telegram
+                self.position = position
                 is_repeat = telegram == last
                 is_detail = last is not None and last.position is position and not is_repeat
                 telegram = telegram if self.is_detailed else MsgPointPosition(position)
@@ -176,7 +188,9 @@ class Probe:
     def _lose(self, reason: str) -> None:
         if self.up:
             self.note(Kind.LOST, f"link ended: {reason}")
-        self.up, self.position, self._refusal = False, None, reason
+        self.up = False
+        self.position = None
+        self._refusal = reason
 
     def _record(self, event: Event) -> Event:
         self._events.append(event)

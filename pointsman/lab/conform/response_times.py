@@ -47,7 +47,8 @@ class Bounds(NamedTuple):
     at_most: float = math.inf
 
     def __str__(self) -> str:
-        least, most = milliseconds(self.at_least), milliseconds(self.at_most)
+        least = milliseconds(self.at_least)
+        most = milliseconds(self.at_most)
         if math.isinf(self.at_most):
             return f"at least {least}"
         if least == most:

@@ -56,8 +56,11 @@ class Run:
         tolerances: Tolerances | None = None,
         checksum: bytes | None = None,
     ) -> None:
-        self._terms, self._scenarios = terms_for(point, checksum), SCENARIOS[point.baseline.number]
-        self._remote, self._point, self._operator = remote, point, operator
+        self._terms = terms_for(point, checksum)
+        self._scenarios = SCENARIOS[point.baseline.number]
+        self._remote = remote
+        self._point = point
+        self._operator = operator
         self._tolerances = tolerances or Tolerances()
         self._consented = False
         self._has_just_failed = False
@@ -66,9 +69,12 @@ class Run:
         self._results: dict[str, Result] = {}
 
     def perform(self, chosen: Collection[str]) -> Report:
-        point, operator = self._point, self._operator
-        started, began = datetime.now().astimezone(), time.monotonic()
-        link, terms = interlocking_end(point.sci), self._terms
+        point = self._point
+        operator = self._operator
+        started = datetime.now().astimezone()
+        began = time.monotonic()
+        link = interlocking_end(point.sci)
+        terms = self._terms
         probe = Probe(link, terms.codec, allows_repeats=point.baseline.confirms_position)
         self._bench = bench = Bench(point, probe, self._tolerances, self._consent, terms.checksum)
         if operator.assists:
@@ -120,7 +126,9 @@ class Run:
 
     def _get_acquainted(self) -> None:
         """A file proves nothing: our node must see its point take the very link that we open."""
-        bench, remote, point = self._bench, self._remote, self._point
+        bench = self._bench
+        remote = self._remote
+        point = self._point
         before = connection_of(remote, point)
         try:
             bench.greet()
@@ -137,7 +145,8 @@ class Run:
     def _consent(self) -> None:
         if self._bench.simulated or self._consented:
             return
-        operator, point = self._operator, self._point
+        operator = self._operator
+        point = self._point
         operator.tell(
             f"warning: {point.name} ({point.sci}) is not known to be simulated, and is about to "
             "be thrown many times. Nobody and nothing may be in or near the point."
@@ -182,7 +191,8 @@ class Run:
 
     def _prepare(self, start: Start) -> None:
         """Bring the point to rest, and then to the scenario's precondition."""
-        bench, probe = self._bench, self._bench.probe
+        bench = self._bench
+        probe = self._bench.probe
         if self._has_just_failed:
             self._operator.tell("waiting for the point to come to rest after the failure")
         bench.await_rest(after_failure=self._has_just_failed)
@@ -208,18 +218,25 @@ class Run:
     def _attempt(self, scenario: Scenario) -> bool:
         """True if the scenario's moment was missed."""
         assert scenario.script is not None
-        bench, missed = self._bench, False
+        bench = self._bench
+        missed = False
         number = scenario.number
         culprit: Event | None = None
         bench.probe.begin()
         bench.times = []
         try:
-            verdict, reason = Verdict.PASS, scenario.script(bench)
+            verdict = Verdict.PASS
+            reason = scenario.script(bench)
         except Deviation as deviation:
-            verdict, reason, culprit = Verdict.FAIL, str(deviation), deviation.culprit
+            verdict = Verdict.FAIL
+            reason = str(deviation)
+            culprit = deviation.culprit
         except NotRun as why:
-            verdict, reason, missed = Verdict.NOT_RUN, str(why), isinstance(why, Missed)
-        events, seconds = bench.probe.events, bench.probe.now
+            verdict = Verdict.NOT_RUN
+            reason = str(why)
+            missed = isinstance(why, Missed)
+        events = bench.probe.events
+        seconds = bench.probe.now
         self._record(Result(number, scenario.title, verdict, reason, events, seconds, culprit))
         if bench.times:
             self._times[number] = (*self._times.get(number, ()), longest(bench.times))

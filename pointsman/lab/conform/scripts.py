@@ -122,7 +122,8 @@ def _expect_return(
 def reverse_on_arrival(bench: Bench) -> str:
     """The command and the report of X may cross (Eu.P.1210), so the first attempt aims at that."""
     x, y = bench.sides()
-    probe, whole = bench.probe, [NO_END_POSITION, at(x), NO_END_POSITION, at(y)]
+    probe = bench.probe
+    whole = [NO_END_POSITION, at(x), NO_END_POSITION, at(y)]
     for patience in (bench.throws.get(x, bench.limit), bench.limit):
         command = bench.command(x)
         bench.expect_leaving()
@@ -231,7 +232,8 @@ def time_out_in_end_position(bench: Bench) -> str:
 
 
 def _time_out(bench: Bench, x: Side, before: Order) -> str:
-    command, profile = bench.command(x), bench.point.profile
+    command = bench.command(x)
+    profile = bench.point.profile
     if profile.reports_timeout:
         timeout = bench.expect([*before, bench.point.baseline.failure], within=bench.limit)[-1]
         judge_timeout(command, timeout, bench.point.tmax, bench.tolerances)

@@ -85,7 +85,8 @@ def content_error(bench: Bench) -> str:
 
 def wrong_identifier(bench: Bench) -> str:
     """Eu.Doc.16 would say which kind of error this is, so any is accepted."""
-    data, stranger = _harmless_command(bench), identifier("?" * IDENTIFIER_BYTES)
+    data = _harmless_command(bench)
+    stranger = identifier("?" * IDENTIFIER_BYTES)
     data = data[: HEADER_BYTES - IDENTIFIER_BYTES] + stranger + data[HEADER_BYTES:]
     bench.probe.send_bytes(data, "Cd_Move_Point for another receiver")
     return _expect_reset(bench, ERRORS)

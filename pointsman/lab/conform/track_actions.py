@@ -149,7 +149,9 @@ class Tester(TrackActions):
         self, point: PointConfig, ask: Callable[[str], str | None], tell: Callable[[str], None]
     ) -> None:
         """`ask` gives None when no answer can come."""
-        self._point, self._ask, self._tell = point, ask, tell
+        self._point = point
+        self._ask = ask
+        self._tell = tell
         self._standing: str | None = None
 
     def apply(self, fault: Fault, machines: Sequence[MachineConfig]) -> None:

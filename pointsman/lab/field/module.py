@@ -49,7 +49,8 @@ class Wired:
     def switch(self, levels: dict[Side, bool], now: int) -> None:
         on = {side for side in Side if levels.get(side, side in self.on)}
         if on != self.on:
-            self.on, self.switched_at = on, now
+            self.on = on
+            self.switched_at = now
             self.blades.drive(next(iter(on)) if len(on) == 1 else None, now)
             self.switched(Side.LEFT in on, Side.RIGHT in on)
 
@@ -58,7 +59,8 @@ class IoModule:
     """Pure: every call is given the time."""
 
     def __init__(self, parts: list[tuple[Wired, Part]], watchdog: StandIn) -> None:
-        self._parts, self.watchdog = parts, watchdog
+        self._parts = parts
+        self.watchdog = watchdog
         self.silent = self.is_down = False
         """It answers nothing; or it also takes no connection."""
         self.delay = self.lag = 0
@@ -221,7 +223,8 @@ class IoModule:
     def _switch(self, coils: set[int], registers: dict[int, int], now: int) -> None:
         if (coils, registers) != (self.coils, self.registers):
             self._earlier.append((now, self.coils, self.registers))
-        self.coils, self.registers = coils, registers
+        self.coils = coils
+        self.registers = registers
         for machine, part in self._parts:
             levels = {
                 side: self._is_on(output) or self._is_on(machine.spares.get(side, output))

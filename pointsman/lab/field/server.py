@@ -48,7 +48,8 @@ async def _listen(address: Address, modules: "_Modules") -> AsyncIterator[None]:
 @contextlib.asynccontextmanager
 async def _pty(device: str, modules: "_Modules") -> AsyncIterator[None]:
     """The device becomes a link to a new pseudo-terminal. A real port is never touched."""
-    link, loop = Path(device), asyncio.get_running_loop()
+    link = Path(device)
+    loop = asyncio.get_running_loop()
     if link.is_symlink() and not link.exists() and str(link.readlink()).startswith("/dev/pts/"):
         link.unlink()
     with contextlib.ExitStack() as cleanup:
@@ -87,7 +88,9 @@ class _Modules:
     """As a real module does, it takes one request of a connection at a time."""
 
     def __init__(self, line: Line, units: dict[int, IoModule], now: Callable[[], int]) -> None:
-        self._line, self._units, self._now = line, units, now
+        self._line = line
+        self._units = units
+        self._now = now
         self._loop = asyncio.get_running_loop()
         self._calls: dict[asyncio.StreamWriter, asyncio.Task[None] | None] = {}
         self._timers: dict[int, asyncio.TimerHandle] = {}
@@ -119,7 +122,8 @@ class _Modules:
             for frame in framer.decode(data):
                 if (module := self._units.get(frame.unit)) is None:
                     continue
-                pdu, request = module.reply(frame.pdu, self._now()), decode_request(frame.pdu)
+                pdu = module.reply(frame.pdu, self._now())
+                request = decode_request(frame.pdu)
                 self._watch(frame.unit)
                 if delay := module.delay + (transfer_time(self._line, request) if request else 0):
                     await asyncio.sleep(delay / SECOND)

@@ -54,7 +54,8 @@ class Field:
     def fault(self, machine: str, kind: str) -> None:
         if machine not in self.machines:
             raise UsageError(f"unknown machine {show(machine)}. {suggest(machine, self.machines)}")
-        wired, kinds = self.machines[machine], [*FieldFault, *_MODULE_FAULTS]
+        wired = self.machines[machine]
+        kinds = [*FieldFault, *_MODULE_FAULTS]
         if kind not in kinds:
             raise UsageError(f"unknown fault {show(kind)}. {suggest(kind, kinds)}")
         for module in (self.modules[part.unit] for part in wired.settings.parts):

@@ -18,7 +18,8 @@ class StandIn:
         self.is_expired = False
 
     def expire(self) -> None:
-        self.expires_at, self.is_expired = None, True
+        self.expires_at = None
+        self.is_expired = True
 
     def intercept(self, request: Request, now: int) -> Answer | None:
         """It sees every request first. None leaves that to the module."""
@@ -50,7 +51,8 @@ class Described(StandIn):
         self._values: dict[Request, int] = {}
 
     def expire(self) -> None:
-        self.expires_at, self.is_expired = None, bool(self._arming)
+        self.expires_at = None
+        self.is_expired = bool(self._arming)
         if self.is_expired:
             self._values |= {place: int(not value) for place, value in self._armed_state.items()}
 
@@ -115,7 +117,11 @@ class _InRegisters(StandIn):
 
 
 class Wago750(_InRegisters):
-    TIME, MASK, TRIGGER, STATUS, STOP = 0x1000, 0x1001, 0x1003, 0x1006, 0x1008
+    TIME = 0x1000
+    MASK = 0x1001
+    TRIGGER = 0x1003
+    STATUS = 0x1006
+    STOP = 0x1008
     defaults = ((TIME, 0), (MASK, 0), (TRIGGER, 0), (STATUS, 0), (STOP, 0))
 
     def alias(self, request: Request) -> Request:
@@ -133,10 +139,13 @@ class Wago750(_InRegisters):
         if register in (self.TIME, self.MASK) and self.is_running:
             return Refusal.VALUE
         if register == self.STOP and value in (0x55AA, 0xAA55):
-            self.expires_at, self.is_expired = None, False
-        is_changed, self.registers[register] = self.registers[register] != value, value
+            self.expires_at = None
+            self.is_expired = False
+        is_changed = self.registers[register] != value
+        self.registers[register] = value
         if register == self.TRIGGER and is_changed and self.registers[self.TIME]:
-            self.expires_at, self.is_expired = now + self.registers[self.TIME] * 100 * MS, False
+            self.expires_at = now + self.registers[self.TIME] * 100 * MS
+            self.is_expired = False
         return None
 
     def passes(self, request: Request, now: int) -> None:
@@ -145,7 +154,9 @@ class Wago750(_InRegisters):
 
 
 class WagoPfc(_InRegisters):
-    COMMAND, TIME, STATUS = 0xFA00, 0xFA01, 0xFA02
+    COMMAND = 0xFA00
+    TIME = 0xFA01
+    STATUS = 0xFA02
     defaults = ((COMMAND, 0), (TIME, 0), (STATUS, 0))
 
     def read(self, register: int) -> int:
@@ -173,14 +184,17 @@ class WagoPfc(_InRegisters):
 
 
 class BeckhoffBk9000(_InRegisters):
-    TIME, RESET, TYPE = 0x1120, 0x1121, 0x1122
+    TIME = 0x1120
+    RESET = 0x1121
+    TYPE = 0x1122
     defaults = ((TIME, 1000), (RESET, 0), (TYPE, 0))
 
     def write(self, register: int, value: int, now: int) -> Refusal | None:
         if register == self.TIME and self.is_running:
             return Refusal.VALUE
         if register == self.RESET and (self.registers[register], value) == (0xBECF, 0xAFFE):
-            self.expires_at, self.is_expired = None, False
+            self.expires_at = None
+            self.is_expired = False
         self.registers[register] = value
         return None
 
@@ -194,7 +208,8 @@ class Adam6000(StandIn):
     """As its maker's utility leaves it, with 1 s. Any request feeds it, and ends an expiry."""
 
     def intercept(self, request: Request, now: int) -> Answer | None:
-        self.expires_at, self.is_expired = now + SECOND, False
+        self.expires_at = now + SECOND
+        self.is_expired = False
         return None
 
 

@@ -13,7 +13,9 @@ from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
 
 class Server:
     def __init__(self, line: Line, units: dict[int, IoModule], timeline: Timeline) -> None:
-        self.line, self.units, self.timeline = line, units, timeline
+        self.line = line
+        self.units = units
+        self.timeline = timeline
         self.callers: list[Connection] = []
         self._alarm = Alarm(timeline, self.watch)
         for module in units.values():
@@ -34,7 +36,8 @@ class Connection:
     """The module takes one request at a time, acts on it at once, and answers after its delay."""
 
     def __init__(self, server: Server) -> None:
-        self._server, self._timeline = server, server.timeline
+        self._server = server
+        self._timeline = server.timeline
         self.wake: Task = lambda: None
         self._requests: deque[Frame] = deque()
         self._replies: list[Frame] = []
@@ -65,7 +68,8 @@ class Connection:
     def receive(self) -> list[Frame]:
         if self._is_reset:
             raise OSError(errno.ECONNRESET, "connection reset by peer")
-        replies, self._replies = self._replies, []
+        replies = self._replies
+        self._replies = []
         self.has_served |= bool(replies)
         return replies
 
@@ -75,11 +79,13 @@ class Connection:
     def close(self) -> None:
         if self._is_dialled:
             self._server.callers.remove(self)
-        self._requests, self._replies = deque(), []
+        self._requests = deque()
+        self._replies = []
         self._is_dialled = self._is_reset = self.is_dead = self.has_served = False
 
     def reset(self) -> None:
-        self._requests, self._is_reset = deque(), True
+        self._requests = deque()
+        self._is_reset = True
         self.wake()
 
     def _take(self, requests: deque[Frame]) -> None:

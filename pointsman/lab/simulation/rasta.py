@@ -15,7 +15,9 @@ _SOCKET_DATAGRAMS = 200
 
 class RastaWire:
     def __init__(self, settings: RastaSettings, medium: Medium, timeline: Timeline) -> None:
-        self.medium, self.timeline, self._settings = medium, timeline, settings
+        self.medium = medium
+        self.timeline = timeline
+        self._settings = settings
         self.ends: dict[int, _End] = {}
 
     def point_end(self, wake: Task, hub: VirtualHub) -> Link:

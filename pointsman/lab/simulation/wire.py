@@ -40,7 +40,8 @@ class StreamWire:
 
 class _End(Link):
     def __init__(self, wake: Task, call: "Callable[[], _End | None] | None") -> None:
-        self._wake, self._call = wake, call
+        self._wake = wake
+        self._call = call
         self._events: deque[LinkEvent] = deque()
         self._peer: _End | None = None
         self._admitting = self._closed = False
@@ -49,7 +50,9 @@ class _End(Link):
         if self._call is None:
             self._admitting = not self._closed
         elif (server := self._call()) is not None and server._admitting:
-            server._admitting, server._peer, self._peer = False, self, server
+            server._admitting = False
+            server._peer = self
+            self._peer = server
             server._hear(LinkUp("the interlocking"))
             self._hear(LinkUp("the point"))
         else:
@@ -57,7 +60,8 @@ class _End(Link):
 
     def end(self) -> None:
         self._events.clear()
-        peer, self._peer = self._peer, None
+        peer = self._peer
+        self._peer = None
         if peer is not None:
             peer._peer = None
             peer._hear(LinkDown("closed by the peer"))

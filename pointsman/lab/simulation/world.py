@@ -194,7 +194,8 @@ class World(Rig):
 
     def _start_watchdog(self, machine: str) -> None:
         """For a simulated machine, which has no module to do that."""
-        field, since = self.field[machine], self.timeline.now
+        field = self.field[machine]
+        since = self.timeline.now
 
         def expire() -> None:
             if field.monitor.unreachable_since(machine) == since:

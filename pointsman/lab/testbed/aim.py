@@ -7,7 +7,8 @@ from pointsman.errors import UsageError
 from supervisor.config.model import StationConfig
 from supervisor.config.reading import show, suggest
 
-CRASH, HANG = "actor crashes", "actor hangs"
+CRASH = "actor crashes"
+HANG = "actor hangs"
 
 
 def matching_actors(station: StationConfig, patterns: Sequence[str]) -> list[str]:

@@ -65,14 +65,18 @@ class Campaign:
         """
         self.rig = rig
         self.tally = tally or Tally()
-        self._random, self._sizes = random.Random(seed), sizes
+        self._random = random.Random(seed)
+        self._sizes = sizes
         station = rig.station
-        self._points, self._nodes = list(station.points), list(station.nodes)
+        self._points = list(station.points)
+        self._nodes = list(station.nodes)
         placement = {a: node for p in station.points.values() for a, node in p.placement.items()}
         self._actors = list(victims or placement)
         self._victims = {*victims, *map(point_of, victims)}
         self._victims |= {f"node {placement[actor]}" for actor in victims}
-        self._evenly, self._kind, self._target = evenly, "", ""
+        self._evenly = evenly
+        self._kind = ""
+        self._target = ""
         self._detail = ""
         self._opening = [
             (kind, actors)
@@ -104,7 +108,8 @@ class Campaign:
             "damaged start": lambda: start_damaged(rig, self.node(), self._form([*Damage])),
         }
         if rig.modules.modules:
-            modules, chance = rig.modules, self._random
+            modules = rig.modules
+            chance = self._random
             self.kinds |= {
                 "node hangs": lambda: rig.stall(self.node(), self._duration()),
                 "owner crashes": lambda: rig.kill_owner(self._machine()),
@@ -157,14 +162,16 @@ class Campaign:
         return self.tally
 
     def _run(self, faults: int, progress: Callable[[int], None]) -> None:
-        rig, tally = self.rig, self.tally
+        rig = self.rig
+        tally = self.tally
         tally.last_faults = []
         for node in self._random.sample(self._nodes, len(self._nodes)):
             rig.start(node)
         self._prove(_START_PATIENCE)
         misses = 0
         while tally.violation is None and tally.total < faults and misses < _MOST_MISSES:
-            before, size = tally.total, 1 if self._opening else self._random.choice(self._sizes)
+            before = tally.total
+            size = 1 if self._opening else self._random.choice(self._sizes)
             tally.episodes += 1
             tally.last_faults = []
             rig.begin_episode(tally.episodes)
@@ -179,7 +186,9 @@ class Campaign:
         return sum((monitor.trials for monitor in self.rig.monitors.values()), Counter())
 
     def _episode(self, size: int) -> None:
-        rig, chance, began = self.rig, self._random, self.rig.timeline.now
+        rig = self.rig
+        chance = self._random
+        began = self.rig.timeline.now
         for point in self._points:
             if chance.random() < 0.8:
                 self._command(point)
@@ -219,7 +228,8 @@ class Campaign:
             if not self._deck:  # every kind comes up before any comes again
                 self._deck = self._random.sample(self._drawn, len(self._drawn))
             self._kind = self._deck.pop()
-        at, self._target = self.rig.timeline.now, "the station"
+        at = self.rig.timeline.now
+        self._target = "the station"
         self._detail = ""
         touches = {name: monitor.touches for name, monitor in self.rig.monitors.items()}
         if not self.kinds[self._kind]():
@@ -293,7 +303,8 @@ class Campaign:
 
     def _prove(self, patience: int) -> list[int]:
         """S6. Returns how long each point that was reset took to be connected again."""
-        rig, timeline = self.rig, self.rig.timeline
+        rig = self.rig
+        timeline = self.rig.timeline
         reset_at: dict[str, int] = {}
         for point in rig.versions.newest.points:
             monitor = rig.monitors[point]
@@ -301,7 +312,8 @@ class Campaign:
                 reset_at[point] = timeline.now
                 self._reset(point)
             monitor.expect(timeline.now, patience + 2 * self._travel)
-        waiting, times = dict.fromkeys(rig.versions.newest.points, -1), []
+        waiting = dict.fromkeys(rig.versions.newest.points, -1)
+        times = []
 
         def may_command(point: str) -> bool:
             monitor = rig.monitors[point]
@@ -340,7 +352,8 @@ class Campaign:
 
     def _stir(self) -> None:
         chance = self._random
-        point, roll = chance.choice(self._points), chance.random()
+        point = chance.choice(self._points)
+        roll = chance.random()
         if roll < 0.4:
             self._command(point, repeat=roll < 0.1)
             self._pause(self.rig.lease // 4)
@@ -398,7 +411,8 @@ class Campaign:
 
     def _partition(self, ways: int) -> bool:
         one, other = self._direction()
-        duration, keep = self._duration(), self._random.random() < 0.7
+        duration = self._duration()
+        keep = self._random.random() < 0.7
         for sender, receiver in [(one, other), (other, one)][:ways]:
             self.rig.partition(sender, receiver, duration, keep=keep)
         return True
@@ -429,7 +443,8 @@ class Campaign:
 
     def _slow_module(self) -> bool:
         """The hardest replies come just within the timeout, and hide a change of the contacts."""
-        machine, is_hard = self._on_modbus(), self._random.random() < 0.5
+        machine = self._on_modbus()
+        is_hard = self._random.random() < 0.5
         self.rig.modules.slow_down(machine, self._share(*(0.4, 0.5) if is_hard else (0.02, 0.6)))
         if is_hard:
             self._pause(2 * self.rig.lease)
@@ -463,13 +478,15 @@ class Campaign:
         return True
 
     def _end_connection(self, how: Ending) -> bool:
-        point, timeline = self.aim_at(self._keeping_links), self.rig.timeline
+        point = self.aim_at(self._keeping_links)
+        timeline = self.rig.timeline
         if done := self.rig.end_connection(point, how):
             timeline.at(timeline.now + self._duration(), self.rig.signallers[point].resume)
         return done
 
     def _field_fault(self) -> bool:
-        machine, fault = self._machine(), self._form([*FieldFault])
+        machine = self._machine()
+        fault = self._form([*FieldFault])
         if self.rig.field[machine].detection is Detection.ERROR:
             return False  # it must stand for long enough to be seen
         has_effect = fault is not FieldFault.CLEAR or bool(self.rig.field[machine].blades.faults)

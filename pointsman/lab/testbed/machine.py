@@ -37,7 +37,8 @@ class FieldMachine(SimulatedMachine):
         self.monitor.outputs(self.name, left, right, self.now())
 
     def detect_for(self, driving: "FieldMachine") -> None:
-        self.blades, self.coupled = DetectorBlades(driving.blades, self.now()), driving.coupled
+        self.blades = DetectorBlades(driving.blades, self.now())
+        self.coupled = driving.coupled
         self.coupled.append(self)
 
     def observe(self) -> None:

@@ -31,7 +31,8 @@ _OF_ONE_CHANNEL = (
 
 class Medium:
     def __init__(self, timeline: Timeline, channels: int, *, has_streams: bool = False) -> None:
-        self._timeline, self._channels = timeline, channels
+        self._timeline = timeline
+        self._channels = channels
         self.kinds: list[AnyImpairment] = [*(StreamImpairment if has_streams else Impairment)]
         self.impairments: set[AnyImpairment] = set()
         self.lossy_until = 0
@@ -52,7 +53,8 @@ class Medium:
         return is_hit or StreamImpairment.STALL in self.impairments
 
     def carry(self, channel: int, datagram: bytes, deliver: Callable[[bytes], None]) -> None:
-        impairments, timeline = self.impairments, self._timeline
+        impairments = self.impairments
+        timeline = self._timeline
         if not impairments:
             deliver(datagram)
             return

@@ -11,7 +11,8 @@ T = TypeVar("T")
 
 class Pipe(Generic[T]):
     def __init__(self, timeline: Timeline, deliver: Callable[[T], None]) -> None:
-        self._timeline, self._deliver = timeline, deliver
+        self._timeline = timeline
+        self._deliver = deliver
         self.delay = 0
         self._blocks = 0
         self._frames: deque[tuple[int, T]] = deque()

@@ -41,7 +41,9 @@ class Rig(ABC):
 
     def __init__(self, station: StationConfig, wired: StationConfig, timeline: Timeline) -> None:
         """Every machine of `station` is a `sim` one. `wired` is the same, as the nodes run it."""
-        self.station, self.timeline, self.versions = station, timeline, Versions(wired)
+        self.station = station
+        self.timeline = timeline
+        self.versions = Versions(wired)
         self.lease = micros(station.supervision.lease)
         self.field: dict[str, FieldMachine] = {}
         self.monitors: dict[str, Monitor] = {}
@@ -78,7 +80,8 @@ class Rig(ABC):
             )
             self.monitors[name] = monitor
             for machine in machines:
-                self.field[machine.name], machine.monitor = machine, monitor
+                self.field[machine.name] = machine
+                machine.monitor = monitor
         self.modules = ModuleFaults(self.field, self.versions, timeline)
 
     def record_into(self, recording: Recording) -> None:
@@ -242,7 +245,8 @@ class Rig(ABC):
         pipe.delay = delay
 
     def kill(self, actor: str, *, hang: bool = False) -> bool:
-        node, monitor = self.versions.places(actor)[-1], self.monitors[point_of(actor)]
+        node = self.versions.places(actor)[-1]
+        monitor = self.monitors[point_of(actor)]
         if node is None or not self.answers(node):
             return False
         monitor.disturb(f"{actor} is to {'hang' if hang else 'crash'}", self.timeline.now)
@@ -270,7 +274,8 @@ class Rig(ABC):
         return since is not None
 
     def inject(self, machine: str, fault: FieldFault) -> None:
-        field, versions = self.field[machine], self.versions
+        field = self.field[machine]
+        versions = self.versions
         field.inject(fault)
         if field.detection is Detection.ERROR:
             is_seen = versions.is_fixed(machine) and versions.is_steady(point_of(machine))
@@ -398,7 +403,8 @@ class Rig(ABC):
         self._restore(node)
 
     def _reboot(self, point: str, what: str, request: requests.Request) -> bool:
-        config, monitor = self.station.points[point], self.monitors[point]
+        config = self.station.points[point]
+        monitor = self.monitors[point]
         if not self.answers(config.node):
             return False
         monitor.reset(what, self.timeline.now)

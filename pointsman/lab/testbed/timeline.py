@@ -25,7 +25,8 @@ class Timeline:
         return self.now + 1 + int(self.random.random() * self._jitter)
 
     def run(self, duration: int, done: Callable[[], bool] | None = None) -> None:
-        end, queue = self.now + duration, self._queue
+        end = self.now + duration
+        queue = self._queue
         while queue and queue[0][0] <= end:
             if done is not None and done():
                 return
@@ -38,7 +39,8 @@ class Alarm:
     """Runs one task at the earliest time asked for, as a thread's wait does."""
 
     def __init__(self, timeline: Timeline, task: Task) -> None:
-        self._timeline, self._task = timeline, task
+        self._timeline = timeline
+        self._task = task
         self._at: int | None = None
 
     def set(self, when: int) -> None:

@@ -33,7 +33,8 @@ class Versions:
         ]
 
     def begin(self, version: StationConfig) -> None:
-        self.previous, self.newest = self.newest, version
+        self.previous = self.newest
+        self.newest = version
         self.in_use.append(version)
 
     def settle(self) -> None:

@@ -13,7 +13,11 @@ from supervisor.config.model import MachineConfig, StationConfig
 from transport.sci.telegrams import Side
 from transport.settings import Address
 
-_TIME, _FEED, _STATE, _OUTPUTS, _INPUTS = 0, 1, 2, 9000, 8000
+_TIME = 0
+_FEED = 1
+_STATE = 2
+_OUTPUTS = 9000
+_INPUTS = 8000
 _SIGNALS = 4
 """Those of one machine. The inputs for the operating voltage follow those of two machines."""
 _SPARE = 2

@@ -32,7 +32,8 @@ _GREETING = ("opens the link", "sends Cd_PDI_Version_Check", "sends Cd_Initialis
 def tell(model: Model, state: State, steps: list[Step]) -> list[str]:
     lines = []
     for step in steps:
-        line, before = _describe(model, state, step), Outside(*state.outside)
+        line = _describe(model, state, step)
+        before = Outside(*state.outside)
         with contextlib.suppress(Broken):  # the last step
             state, _ = model.take(state, step)
         lines.append("; ".join([line, *_changes(model, before, Outside(*state.outside))]))

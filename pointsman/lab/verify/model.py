@@ -31,8 +31,12 @@ from transport.sci.telegrams import (
 QUEUE_BOUND = 32
 
 _GONE = -1
-_NO_LINK, _SUSPENDED, _LINKED = -1, -2, 1
-_WAKE, _EXPIRED, _LOST = Wake(), Expired(), LinkDown("lost")
+_NO_LINK = -1
+_SUSPENDED = -2
+_LINKED = 1
+_WAKE = Wake()
+_EXPIRED = Expired()
+_LOST = LinkDown("lost")
 
 
 class State(NamedTuple):
@@ -62,7 +66,9 @@ class Model:
         self.motions = [machine.motion for machine in point.machines]
         self._tmax = micros(point.tmax)
         self.longest_queue = 0
-        self.sci, self.est, self.supervisor = n, n + 1, n + 2
+        self.sci = n
+        self.est = n + 1
+        self.supervisor = n + 2
         self.point = point
         self.crucial = [index for index, motion in enumerate(self.motions) if motion.crucial]
         self._receivers: list[int] = []
@@ -186,16 +192,21 @@ class Model:
 
 class _Turn:
     def __init__(self, model: Model, state: State) -> None:
-        self._model, self._parts = model, model.parts
+        self._model = model
+        self._parts = model.parts
         actors, self._group, self._mail, self._handshake, self._paused, outside = state
-        self._actors, self.outside = list(actors), Outside(*outside)
+        self._actors = list(actors)
+        self.outside = Outside(*outside)
 
     def state(self) -> State:
-        actors, outside = tuple(self._actors), self.outside.frozen()
+        actors = tuple(self._actors)
+        outside = self.outside.frozen()
         return State(actors, self._group, self._mail, self._handshake, self._paused, outside)
 
     def take(self, step: Step) -> None:
-        model, outside, (kind, what) = self._model, self.outside, step
+        model = self._model
+        outside = self.outside
+        (kind, what) = step
         if kind == "deliver":
             at = self._mail.index(what)
             self._mail = self._mail[:at] + self._mail[at + 1 :]
@@ -240,7 +251,8 @@ class _Turn:
         """The one reduction: a notice from the node, or a message of a boot that is over, is taken
         at once if the core is seen to do nothing outward with it. Its timing can show nowhere.
         """
-        granted, letters = self._parts.facts(self._group).granted, self._parts.letters.items
+        granted = self._parts.facts(self._group).granted
+        letters = self._parts.letters.items
         for letter in self._model.heads(self._mail):
             index = self._model.receiver(letter)
             if index < len(self._actors) and not 0 != letters[letter].boot == granted:
@@ -258,7 +270,8 @@ class _Turn:
         )
 
     def _act(self, index: int, event: int | Event) -> None:
-        model, outside = self._model, self.outside
+        model = self._model
+        outside = self.outside
         self._actors[index], outputs = self._outcome(index, event)
         sides = []
         for output in outputs:
@@ -289,12 +302,14 @@ class _Turn:
         if self._paused:
             self._paused = False
             self._decide("pause")
-        outside, before = self.outside, self._parts.facts(self._group)
+        outside = self.outside
+        before = self._parts.facts(self._group)
         if event == "reset":
             self._mail = tuple(map(self._parts.backdated, self._mail))
             for letter in self._mail:
                 self._model.receiver(letter)
-            outside.failed, outside.doubtful = False, Detection.ERROR in outside.contacts
+            outside.failed = False
+            outside.doubtful = Detection.ERROR in outside.contacts
         self._group, duties = self._parts.decide(self._group, event)
         after = self._parts.facts(self._group)
         if event == "reset" or after.granted != before.granted:

@@ -17,7 +17,8 @@ _ENDS = (Detection.LEFT, Detection.RIGHT)
 
 class Broken(Exception):
     def __init__(self, rule: str, text: str) -> None:
-        self.rule, self.text = rule, text
+        self.rule = rule
+        self.text = text
 
 
 @dataclass(slots=True)
@@ -72,16 +73,23 @@ class Outside:
 
     def command(self, side: Side) -> None:
         self.overruled |= self.newest is side.opposite
-        self.newest, self.moving, self.released = side, True, False
+        self.newest = side
+        self.moving = True
+        self.released = False
 
     def forget_commands(self) -> None:
-        self.newest, self.overruled, self.moving = None, False, False
+        self.newest = None
+        self.overruled = False
+        self.moving = False
 
     def disconnect(self) -> None:
-        self.connected, self.claim, self.degraded = False, None, None
+        self.connected = False
+        self.claim = None
+        self.degraded = None
 
     def report(self, position: Position, degraded: Degraded, crucial: Sequence[int]) -> None:
-        self.claim, self.degraded = position, degraded.side
+        self.claim = position
+        self.degraded = degraded.side
         if degraded.side and not self._all_had(Detection(degraded), crucial):
             raise Broken("S1", f"degraded {degraded} is reported, and a crucial machine lacks it")
         if position in (Position.LEFT, Position.RIGHT) and not self._all_had(Detection(position)):
@@ -141,7 +149,9 @@ class Outside:
                 "S6", "the point is out of service, and nothing has failed since the reset"
             )
         self.failed = self.doubtful = state is State.FALLBACK_MODE
-        self.lately, self.overruled, self.moving = frozenset(), False, timing
+        self.lately = frozenset()
+        self.overruled = False
+        self.moving = timing
 
     def _ran(self, index: int, side: Side | None) -> None:
         self.last_ran = (*self.last_ran[:index], side, *self.last_ran[index + 1 :])

@@ -87,10 +87,12 @@ def verify(depth: Depth, seed: int) -> Findings:
     ]
     starts = range(0, depth.faults, FAULTS_PER_SEED)
     runs = [(seed + i, min(FAULTS_PER_SEED, depth.faults - at)) for i, at in enumerate(starts)]
-    results, total = [], Tally()
+    results = []
+    total = Tally()
     workers = min(len(os.sched_getaffinity(0)), _MAX_WORKERS)
     with _pool(workers) as pool:
-        found, tallies = pool.imap(_search, searches), pool.imap(_simulate, runs)
+        found = pool.imap(_search, searches)
+        tallies = pool.imap(_simulate, runs)
         with progress("searches", len(searches)) as advance:
             for result in found:
                 results.append(result)

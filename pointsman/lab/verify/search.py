@@ -69,7 +69,9 @@ class Search:
     def __init__(
         self, im: str, machines: int, is_timed: bool = False, options: tuple[str, ...] | None = None
     ) -> None:
-        self._im, self._is_timed, self._options = im, is_timed, options
+        self._im = im
+        self._is_timed = is_timed
+        self._options = options
         self._model = Model(point_with(im, machines, is_timed=is_timed, options=options))
         self._parents: dict[State, tuple[State, Step] | None] = {}
         self._onward: dict[State, State] = {}
@@ -81,12 +83,15 @@ class Search:
         self._tail: list[Step] = []
 
     def run(self, bound: Bound) -> Result:
-        found, model = None, self._model
+        found = None
+        model = self._model
         try:
             start = self._follow(model.cold(), Step("start"))
-            self._parents[start], self._depths[start] = None, 0
+            self._parents[start] = None
+            self._depths[start] = 0
             self._resting.append(start)
-            layer, resting = [start], {start}
+            layer = [start]
+            resting = {start}
             for left in range(bound.events, 0, -1):
                 if left >= bound.racing:
                     resting = set(self._resting)
@@ -103,13 +108,15 @@ class Search:
 
     def _explore(self, before: list[State]) -> list[State]:
         """Every new state that one more outside event leads to, in the order of their distance."""
-        model, parents = self._model, self._parents
+        model = self._model
+        parents = self._parents
         seeds = deque(before)
         layer: list[State] = []
         queue: deque[tuple[State, list[Step]]] = deque()
 
         def visit(state: State, step: Step) -> State:
-            self._at, self._tail = state, [step]
+            self._at = state
+            self._tail = [step]
             self._transitions += 1
             after, chores = model.take(state, step)
             if after not in parents:
@@ -143,13 +150,15 @@ class Search:
                 path.append(state)
                 state = self._onward[state]
                 if len(path) > _MAX_CHORES:
-                    self._at, self._tail = path[0], []
+                    self._at = path[0]
+                    self._tail = []
                     raise Broken("S6", "the point never comes to rest")
             for each in path:
                 del self._onward[each]
         for state in self._resting:
             for side in Side:
-                self._at, self._tail = state, []
+                self._at = state
+                self._tail = []
                 self._recover(state, side)
 
     def _recover(self, state: State, side: Side) -> None:
@@ -175,7 +184,9 @@ class Search:
         raise Broken("S6", "the point never comes to rest")
 
     def _trace(self) -> list[str]:
-        steps, state = self._tail, self._at or self._model.cold()
+        steps = self._tail
+        state = self._at or self._model.cold()
         while (parent := self._parents.get(state)) is not None:
-            state, steps = parent[0], [parent[1], *steps]
+            state = parent[0]
+            steps = [parent[1], *steps]
         return tell(self._model, state, steps)

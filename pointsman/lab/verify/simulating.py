@@ -102,7 +102,8 @@ def simulate(
     """Run one seed, with `only` these kinds of fault, or with all but those in `without`."""
     chance = random.Random(seed)
     text = with_baseline4(station_for(chance), random.Random(f"baselines {seed}"))
-    station, ports = parse(text), itertools.count(502)
+    station = parse(text)
+    ports = itertools.count(502)
     wirings = [_wiring(chance) for _ in station.machines]
     tables = wired_tables(
         parse_tables(text), station, lambda: Address("127.0.0.2", next(ports)), _POLL, wirings
