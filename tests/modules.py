@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import threading
 
-from pointsman.lab.field.standalone import Field
+from pointsman.lab.field.standalone import StandaloneField
 from tests.live import PATIENCE
 
 
 @contextlib.contextmanager
 def serving(station, travel=0.05):
-    field, stop, ready = Field(station, travel), threading.Event(), threading.Event()
+    field, stop, ready = StandaloneField(station, travel), threading.Event(), threading.Event()
     thread = threading.Thread(target=lambda: asyncio.run(field.run(stop, ready.set)))
     thread.start()
     try:

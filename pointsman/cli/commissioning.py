@@ -86,10 +86,10 @@ def field(
     import asyncio
     import threading
 
-    from pointsman.lab.field.standalone import Field
+    from pointsman.lab.field.standalone import StandaloneField
     from pointsman.operation.processes import on_stop_request, start_logging
 
-    simulated, stop = Field(station_of(config), travel, only or ()), threading.Event()
+    simulated, stop = StandaloneField(station_of(config), travel, only or ()), threading.Event()
     start_logging(quiet=False)
     on_stop_request(stop.set)
     asyncio.run(simulated.run(stop, simulated.take_faults))

@@ -189,7 +189,7 @@ def test_r13_left_may_turn_straight_into_right():
     machine = bed.machines[0]
     machine.blades.locked = Side.RIGHT
     machine.observe()
-    bed.world.nudge(machine.name)
+    bed.world.notify_inputs(machine.name)
     bed.run()
     assert bed.heard() == ["right"]
 
@@ -249,7 +249,7 @@ def test_every_position_is_reported_after_booting_and_after_every_other(old, new
             *(position == each for each in ("left", "right", "trailed"))
         )
         machine.observe()
-        bed.world.nudge(machine.name)
+        bed.world.notify_inputs(machine.name)
 
     detect(old)
     bed.world.start("main")

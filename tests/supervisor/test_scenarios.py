@@ -255,7 +255,7 @@ def test_sd_2_2_5_from_the_trailed_position(n, im):
     bed = at_left(n, im)
     bed.fault(n, "trail")
     bed.machines[-1].blades.faults = frozenset()  # the trailed contact opens again
-    bed.world.nudge(f"W1/PM{n}")
+    bed.world.notify_inputs(f"W1/PM{n}")
     bed.run()
     assert bed.heard() == [trailed(im), *leaving(trailed(im))]
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from pointsman.lab.report_files import escape
-from pointsman.lab.testbed.recording import Event, Topic
+from pointsman.lab.testbed.recording import EventTopic, RecordedEvent
 from supervisor.config.model import PointConfig
 from transport.durations import MS, SECOND
 
@@ -33,33 +33,40 @@ _STEPS = [step * MS for step in (100, 200, 500, 1000, 2000, 5000, 10_000, 60_000
 
 
 class Lane(NamedTuple):
-    topic: Topic
+    topic: EventTopic
     target: str
 
 
 def _lanes_of(point: PointConfig) -> dict[Lane, str]:
-    lanes = {Lane(Topic.STATE, point.name): "state", Lane(Topic.POSITION, point.name): "reported"}
+    lanes = {
+        Lane(EventTopic.STATE, point.name): "state",
+        Lane(EventTopic.POSITION, point.name): "reported",
+    }
     for machine in point.machines:
         if machine.drives:
-            lanes[Lane(Topic.MOTOR, machine.actor)] = f"{machine.name} motor"
-        lanes[Lane(Topic.DETECTION, machine.actor)] = f"{machine.name} contacts"
+            lanes[Lane(EventTopic.MOTOR, machine.actor)] = f"{machine.name} motor"
+        lanes[Lane(EventTopic.DETECTION, machine.actor)] = f"{machine.name} contacts"
     return lanes
 
 
 class Chart:
     """One stretch of time. `before` has each lane's value at its beginning."""
 
-    def __init__(self, events: Sequence[Event], before: Mapping[Lane, str], end: int) -> None:
+    def __init__(
+        self, events: Sequence[RecordedEvent], before: Mapping[Lane, str], end: int
+    ) -> None:
         self._before = before
         self._start = events[0].at
         self._end = max(end, self._start + MS)
-        self._marks = [event for event in events if event.topic in (Topic.FAULT, Topic.STALL)]
-        self._events: dict[Lane, list[Event]] = defaultdict(list)
+        self._marks = [
+            event for event in events if event.topic in (EventTopic.FAULT, EventTopic.STALL)
+        ]
+        self._events: dict[Lane, list[RecordedEvent]] = defaultdict(list)
         for event in events:
             self._events[Lane(event.topic, event.target)].append(event)
 
     def draw(self, points: Iterable[PointConfig], hit: Collection[str]) -> str:
-        parts = [self._fault(mark) for mark in self._marks if mark.topic is Topic.FAULT]
+        parts = [self._fault(mark) for mark in self._marks if mark.topic is EventTopic.FAULT]
         for point in points:
             remark = " <small>was hit</small>" if point.name in hit else ""
             parts.append(f"<h4>{escape(point.name)}{remark}</h4>")
@@ -89,8 +96,8 @@ class Chart:
             width = f"width:{self._percent(until) - self._percent(at):.2f}%"
             shown = "" if tone == "idle" else text
             yield f'<span class="{tone}" style="{width}" title="{title}">{shown}</span>'
-        if lane.topic is Topic.POSITION:
-            for event in self._events[Lane(Topic.COMMAND, lane.target)]:
+        if lane.topic is EventTopic.POSITION:
+            for event in self._events[Lane(EventTopic.COMMAND, lane.target)]:
                 left = f"left:{self._percent(event.at):.2f}%"
                 yield f'<b style="{left}" title="move {event.value}">▼</b>'
 
@@ -101,7 +108,7 @@ class Chart:
             left = f"left:{self._percent(self._start + offset):.2f}%"
             yield f'<small style="{left}">{offset / SECOND:g} s</small>'
 
-    def _fault(self, fault: Event) -> str:
+    def _fault(self, fault: RecordedEvent) -> str:
         """The name stands on the wider side of the fault's line."""
         left = self._percent(fault.at)
         style = f"padding-left:{left:.2f}%"

@@ -7,7 +7,7 @@ from actors.messages import point_of
 from pointsman.lab.chaos.chart import LEGEND, Chart, Lane
 from pointsman.lab.chaos.outcome import Round, Run
 from pointsman.lab.report_files import escape
-from pointsman.lab.testbed.recording import Event, Topic
+from pointsman.lab.testbed.recording import EventTopic, RecordedEvent
 from pointsman.lab.testbed.report import plural
 from transport.durations import SECOND
 
@@ -21,7 +21,7 @@ class _Episode(NamedTuple):
     """Or the start of a round, which comes before its first episode."""
 
     round: Round
-    events: list[Event]
+    events: list[RecordedEvent]
     end: int
 
 
@@ -36,7 +36,10 @@ def episodes_html(run: Run) -> str:
     for episode in episodes:
         head = episode.events[0]
         is_last = episode is episodes[-1]
-        if head.topic is Topic.EPISODE and int(head.value) > run.tally.episodes - MOST_EPISODES:
+        if (
+            head.topic is EventTopic.EPISODE
+            and int(head.value) > run.tally.episodes - MOST_EPISODES
+        ):
             drawn += 1
             sections.append(_section(run, episode, values, is_last=is_last))
         elif is_last:
@@ -50,10 +53,10 @@ def episodes_html(run: Run) -> str:
 def _split(run: Run) -> Iterator[_Episode]:
     recorded = run.recording.events()
     for each in run.rounds:
-        events: list[Event] = []
+        events: list[RecordedEvent] = []
         for event in recorded:
             if each.began <= event.at <= each.ended:
-                if event.topic is Topic.EPISODE and events:
+                if event.topic is EventTopic.EPISODE and events:
                     yield _Episode(each, events, event.at)
                     events = []
                 events.append(event)
@@ -64,7 +67,7 @@ def _split(run: Run) -> Iterator[_Episode]:
 def _section(run: Run, episode: _Episode, before: Mapping[Lane, str], *, is_last: bool) -> str:
     head = episode.events[0]
     violation = run.tally.violation if is_last else None
-    title = f"Episode {head.value}" if head.topic is Topic.EPISODE else "The start"
+    title = f"Episode {head.value}" if head.topic is EventTopic.EPISODE else "The start"
     since = f"{(head.at - run.recording.began) / SECOND:.1f} s into the run"
     hit = [name for event in episode.events for name in _targets_first(event)]
     first = list(dict.fromkeys([violation.point, *hit] if violation else hit))
@@ -80,7 +83,7 @@ def _section(run: Run, episode: _Episode, before: Mapping[Lane, str], *, is_last
     else:
         summary = f"<summary>{plural(len(others), 'other point')}</summary>"
         body = f"{draw(first)}<details>{summary}{draw(others)}</details>"
-    stalls = [event.value for event in episode.events if event.topic is Topic.STALL]
+    stalls = [event.value for event in episode.events if event.topic is EventTopic.STALL]
     if stalls:
         more = "; and more" if len(stalls) > _MOST_STALLS else ""
         body += f"<p><small>Here {escape('; '.join(stalls[:_MOST_STALLS]))}{more}.</small></p>"
@@ -88,6 +91,6 @@ def _section(run: Run, episode: _Episode, before: Mapping[Lane, str], *, is_last
     return f"{opening}<h3>{title}<small>{since}</small></h3>{body}</section>"
 
 
-def _targets_first(event: Event) -> list[str]:
+def _targets_first(event: RecordedEvent) -> list[str]:
     """Return the points that a fault touched, beginning with the one that it was aimed at."""
     return sorted(event.points, key=lambda name: name not in (event.target, point_of(event.target)))

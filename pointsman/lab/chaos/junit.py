@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element, SubElement
 from pointsman.lab.chaos.outcome import Coverage, Run
 from pointsman.lab.chaos.report import cause_lines, facts, run_text
 from pointsman.lab.report_files import printable, xml_text
-from pointsman.lab.testbed.report import RULES, Verdict, verdict_on
+from pointsman.lab.testbed.report import RULES, RuleVerdict, verdict_on
 
 
 def report_junit(run: Run) -> str:
@@ -31,7 +31,7 @@ def report_junit(run: Run) -> str:
             SubElement(case, "failure", message=message).text = _lines(story)
         elif violation is not None:
             SubElement(case, "skipped", message="the run ended at the first violation")
-        elif verdict_on(rule, run.tally) is Verdict.NOT_TESTED:
+        elif verdict_on(rule, run.tally) is RuleVerdict.NOT_TESTED:
             SubElement(case, "skipped", message="nothing put this rule to the test")
     if left_out := run.coverage[Coverage.LEFT_OUT]:
         case = SubElement(suite, "testcase", classname="chaos", name="Every point has run")

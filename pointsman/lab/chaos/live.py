@@ -22,8 +22,8 @@ from pointsman.lab.chaos.stream_tap import StreamTap
 from pointsman.lab.chaos.tap import Listener, Tap
 from pointsman.lab.field.module import by_line
 from pointsman.lab.field.server import serve
-from pointsman.lab.testbed.operations import Damage
-from pointsman.lab.testbed.recording import Recording, Topic
+from pointsman.lab.testbed.operations import DamagedFile
+from pointsman.lab.testbed.recording import EventTopic, Recording
 from pointsman.lab.testbed.rig import Answer, Rig
 from pointsman.operation.processes import Child
 from pointsman.operation.remote import Remote
@@ -144,7 +144,7 @@ class LiveRig(Rig):
         """The latches are left alone, since the nodes share that record."""
         folder = self._state / what
         paths = [*folder.glob(f"{node}.json"), *folder.glob(f"{node}-*.json")]
-        if what == Damage.STATION_FILE:
+        if what == DamagedFile.STATION_FILE:
             paths = [self._files[node]]
         intact = {path: path.read_bytes() for path in paths}
         for path, data in intact.items():
@@ -193,7 +193,7 @@ class LiveRig(Rig):
             state = states.get(name, "UNKNOWN")
             if point.node == node and state != self._states.get(name):
                 self._states[name] = state
-                self.record(self.timeline.now, Topic.STATE, name, state)
+                self.record(self.timeline.now, EventTopic.STATE, name, state)
 
     def _kill_node(self, node: str) -> None:
         child = self._children.pop(node)
@@ -230,14 +230,14 @@ class LiveRig(Rig):
             monitor.missed(duration)
         what = f"the host held the field up for {duration // MS} ms"
         self.stalls.field.note(duration)
-        self.record(self.timeline.now, Topic.STALL, "", what)
+        self.record(self.timeline.now, EventTopic.STALL, "", what)
         if duration > self.lease // 4:
             self.stalls.excusing += 1
             self._excuse(what)
 
     def _excuse(self, what: str) -> None:
         for monitor in self.monitors.values():
-            monitor.excuse(what, self.timeline.now)
+            monitor.allow_fallback(what, self.timeline.now)
 
     def _watch_processors(self, stopped_for: Callable[[], int]) -> None:
         """A node on a processor that stands still is paused, though no fault was injected."""
@@ -249,7 +249,7 @@ class LiveRig(Rig):
             self._processor_stopped_for = 0
             self.stalls.processor.note(ended)
             self.stalls.excusing += 1
-            self.record(self.timeline.now, Topic.STALL, "", what.format(ended // MS))
+            self.record(self.timeline.now, EventTopic.STALL, "", what.format(ended // MS))
         self.timeline.at(self.timeline.now + 10 * MS, lambda: self._watch_processors(stopped_for))
 
     def _transit(self, point: PointConfig) -> int:

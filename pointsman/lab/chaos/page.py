@@ -10,7 +10,7 @@ from pointsman.lab.report_files import escape, facts_html, page_html
 from pointsman.lab.testbed.allowances import CAUSES, Allowance
 from pointsman.lab.testbed.report import (
     RULES,
-    Verdict,
+    RuleVerdict,
     findings,
     plural,
     summary,
@@ -20,10 +20,10 @@ from pointsman.lab.testbed.report import (
 )
 
 _TONES = {
-    Verdict.HELD: "pass",
-    Verdict.VIOLATED: "fail",
-    Verdict.NOT_TESTED: "partial",
-    Verdict.RUN_ENDED: "not-run",
+    RuleVerdict.HELD: "pass",
+    RuleVerdict.VIOLATED: "fail",
+    RuleVerdict.NOT_TESTED: "partial",
+    RuleVerdict.RUN_ENDED: "not-run",
 }
 
 
@@ -70,7 +70,7 @@ def _outcome(run: Run) -> str:
     gaps = []
     if left_out := coverage[Coverage.LEFT_OUT]:
         gaps.append(f"left out {len(left_out)} of {total}")
-    if rules := [rule for rule in RULES if verdict_on(rule, run.tally) is Verdict.NOT_TESTED]:
+    if rules := [rule for rule in RULES if verdict_on(rule, run.tally) is RuleVerdict.NOT_TESTED]:
         gaps.append(f"did not test {', '.join(rules)}")
     if (violation := run.tally.violation) is not None:
         tone = "fail"
@@ -113,7 +113,7 @@ def _rules(run: Run) -> str:
     rows = []
     for rule, text in RULES.items():
         verdict = verdict_on(rule, run.tally)
-        trials = "" if verdict is Verdict.VIOLATED else trials_text(rule, run.tally)
+        trials = "" if verdict is RuleVerdict.VIOLATED else trials_text(rule, run.tally)
         rows.append(
             f'<tr class="{_TONES[verdict]}"><td>{rule}</td><td>{text}</td>'
             f'<td class="short">{trials}</td>'

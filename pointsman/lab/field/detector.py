@@ -9,7 +9,10 @@ _OF_CONTACTS = (FieldFault.LOSE_DETECTION, FieldFault.CONTRADICT)
 
 
 class DetectorBlades(Blades):
-    """Only a fault of its contacts is its own. Any other befalls the blades."""
+    """The blades as a detector sees them.
+
+    Only a fault of the contacts is its own, and any other goes to the driven blades.
+    """
 
     def __init__(self, driven: Blades, now: int) -> None:
         super().__init__(1, None, now)

@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from actors.drivers.modbus.keys import Watchdog
 from actors.drivers.modbus.pdu import (
@@ -40,7 +41,7 @@ class Wired:
     settings: ModbusSettings
     blades: Blades
     switched: Callable[[bool, bool], None]
-    """Told the left and the right output after each change."""
+    """Called with the left and the right output after each change."""
     spares: dict[Side, Bit] = field(default_factory=dict)
     """A second output for each side, which drives the motor too."""
     on: set[Side] = field(default_factory=set)
@@ -55,29 +56,54 @@ class Wired:
             self.switched(Side.LEFT in on, Side.RIGHT in on)
 
 
-class IoModule:
-    """Pure: every call is given the time."""
+class WiredPart(NamedTuple):
+    """The signals that one machine has on one module."""
 
-    def __init__(self, parts: list[tuple[Wired, Part]], watchdog: StandIn) -> None:
+    machine: Wired
+    part: Part
+
+
+@dataclass(slots=True)
+class IoFaults:
+    """The ways in which a module differs from a sound and quick one."""
+
+    silent: bool = False
+    """It answers nothing."""
+    is_down: bool = False
+    """It answers nothing, and takes no connection."""
+    delay: int = 0
+    """How long it takes to answer."""
+    lag: int = 0
+    """How long it takes until its outputs read as they were written."""
+    busy_for: int = 0
+    """How many of the next requests it refuses as busy."""
+    lost_replies: int = 0
+    """How many of the next requests it carries out without a reply."""
+    lost_requests: int = 0
+    """How many of the next requests it never gets."""
+    loses_replies: bool = False
+    """It carries out every request, and none of its replies arrives."""
+    refuses_writes: Refusal | None = None
+    takes_runs: bool = True
+    """It can write several coils at once (function 15)."""
+    is_frozen: bool = False
+    """Its life sign stands still."""
+    is_blank: bool = False
+    """Every input reads 0, as for a moment after some modules have restarted."""
+
+
+class IoModule:
+    """Answers Modbus requests, and drives the machines that are wired to it.
+
+    Every call is given the time.
+    """
+
+    def __init__(self, parts: list[WiredPart], watchdog: StandIn) -> None:
         self._parts = parts
         self.watchdog = watchdog
-        self.silent = self.is_down = False
-        """It answers nothing; or it also takes no connection."""
-        self.delay = self.lag = 0
-        """Before it answers, and before its outputs read as they were written."""
-        self.busy_for = self.lost_replies = self.lost_requests = 0
-        """How many of the next requests it refuses, carries out without a reply, and never gets."""
+        self.faults = IoFaults()
         self.has_lost: Callable[[bool], None] = lambda is_refused: None
-        """Told of each of those requests."""
-        self.loses_replies = False
-        """It carries out every request, and none of its replies arrives."""
-        self.refuses_writes: Refusal | None = None
-        self.takes_runs = True
-        """It has function 15."""
-        self.is_frozen = False
-        """Its life sign stands still."""
-        self.is_blank = False
-        """Every input reads 0, as for a moment after some modules have restarted."""
+        """Called for each request that `busy_for`, `lost_replies` or `lost_requests` spoils."""
         self.hang_up: Callable[[], object] = lambda: None
         self.powered = True
         """What the inputs for the operating voltage see."""
@@ -99,37 +125,41 @@ class IoModule:
         }
 
     def reply(self, pdu: bytes, now: int) -> bytes | None:
-        if self.lost_requests:
-            self.lost_requests -= 1
+        if self.faults.lost_requests:
+            self.faults.lost_requests -= 1
             self.has_lost(False)
             return None
-        if self.silent or self.is_down or not pdu:
+        if self.faults.silent or self.faults.is_down or not pdu:
             return None
         if (request := decode_request(pdu)) is None:
             return bytes([pdu[0] | 0x80, Refusal.FUNCTION])
         reply = encode_answer(request, self.answer(request, now))
-        if self.lost_replies:
-            self.lost_replies -= 1
+        if self.faults.lost_replies:
+            self.faults.lost_replies -= 1
             self.has_lost(False)
             return None
-        return None if self.loses_replies else reply
+        return None if self.faults.loses_replies else reply
 
     def answer(self, request: AnyRequest, now: int) -> Answer:
         self.tick(now)
-        if self.busy_for:
-            self.busy_for -= 1
+        if self.faults.busy_for:
+            self.faults.busy_for -= 1
             self.has_lost(True)
             return Refusal.BUSY
-        if request.is_write and self.refuses_writes is not None:
+        if request.is_write and self.faults.refuses_writes is not None:
             self.watchdog.refused(now)
-            return self.refuses_writes
+            return self.faults.refuses_writes
         if isinstance(request, WriteCoils):
             return self._write_coils(request, now)
         return self._answer_plain(request, now)
 
     def _write_coils(self, request: WriteCoils, now: int) -> Answer:
-        """Coils go off first, so that no machine passes through a state that was not asked for."""
-        if not self.takes_runs:
+        """Write several coils.
+
+        Those that go off come first, so that no machine passes through a state that was not asked
+        for.
+        """
+        if not self.faults.takes_runs:
             return Refusal.FUNCTION
         for number, on in sorted(enumerate(request.value, request.address), key=lambda c: c[1]):
             if isinstance(
@@ -156,13 +186,19 @@ class IoModule:
         return [table.get(number, 0) for number in numbers]
 
     def begin_to_lag(self, lag: int) -> None:
-        """What it has shown already, it does not take back."""
+        """Show each later change of the outputs `lag` late.
+
+        Changes that were shown already stay shown.
+        """
         self._earlier.clear()
-        self.lag = lag
+        self.faults.lag = lag
 
     def go_down(self, now: int, *, hangs_up: bool = True) -> None:
-        """It loses its outputs and its watchdog's settings. A gateway keeps its connections."""
-        self.is_down = True
+        """Switch the module off, so that it loses its outputs and its watchdog's settings.
+
+        A gateway keeps its connections.
+        """
+        self.faults.is_down = True
         self.watchdog.power_up()
         self._switch(set(), {}, now)
         self._earlier.clear()
@@ -191,9 +227,11 @@ class IoModule:
             self.write_register(output.number, word, now)
 
     def table(self, function: Function, now: int) -> dict[int, int]:
-        """What that function reads, wherever it is not 0."""
-        earlier = (each[1:] for each in self._earlier if each[0] > now - self.lag)
-        coils, registers = next(earlier if self.lag else iter(()), (self.coils, self.registers))
+        """Return the values that `function` reads. An address that is left out reads 0."""
+        earlier = (each[1:] for each in self._earlier if each[0] > now - self.faults.lag)
+        coils, registers = next(
+            earlier if self.faults.lag else iter(()), (self.coils, self.registers)
+        )
         values = {
             Function.READ_COILS: dict.fromkeys(coils, 1),
             Function.READ_REGISTERS: dict(registers),
@@ -203,9 +241,13 @@ class IoModule:
                 seen = machine.blades.inputs(now)
                 for name, (_, number, bit), is_inverted in block.contacts:
                     closed = self.powered if name == "operating_voltage" else getattr(seen, name)
-                    if closed != is_inverted and not self.is_blank:
+                    if closed != is_inverted and not self.faults.is_blank:
                         values[number] = values.get(number, 0) | 1 << (bit or 0)
-            if (sign := part.life_sign) and sign.read.function is function and not self.is_frozen:
+            if (
+                (sign := part.life_sign)
+                and sign.read.function is function
+                and not self.faults.is_frozen
+            ):
                 count = now // micros(sign.within / 4)
                 values[sign.read.address] = count % (2 if function in BITS else 0x10000)
             for track in (each for each in part.tracks if each.read.function is function):
@@ -239,10 +281,10 @@ class IoModule:
 
 
 def modules_for(machines: Iterable[Wired], watchdog_time: int) -> dict[Unit, IoModule]:
-    parts: dict[Unit, list[tuple[Wired, Part]]] = defaultdict(list)
+    parts: dict[Unit, list[WiredPart]] = defaultdict(list)
     for machine in machines:
         for part in machine.settings.parts:
-            parts[part.unit].append((machine, part))
+            parts[part.unit].append(WiredPart(machine, part))
     return {unit: IoModule(own, _stand_in(own, watchdog_time)) for unit, own in parts.items()}
 
 
@@ -253,7 +295,7 @@ def by_line(modules: dict[Unit, IoModule]) -> dict[Line, dict[int, IoModule]]:
     return lines
 
 
-def _stand_in(parts: Sequence[tuple[Wired, Part]], time: int) -> StandIn:
+def _stand_in(parts: Sequence[WiredPart], time: int) -> StandIn:
     driving = [part.settings for _, part in parts if part.outputs]
     for settings in driving:
         if settings.profile in OF_PROFILE:

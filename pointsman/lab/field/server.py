@@ -33,7 +33,7 @@ async def serve(
 @contextlib.asynccontextmanager
 async def _listen(address: Address, modules: "_Modules") -> AsyncIterator[None]:
     try:
-        server = await asyncio.start_server(modules.take_call, *address)
+        server = await asyncio.start_server(modules.accept, *address)
     except OSError:
         problem = "the port is in use, or the address is not this host's"
         raise OperationError(f"cannot listen on {address}: {problem}") from None
@@ -47,7 +47,7 @@ async def _listen(address: Address, modules: "_Modules") -> AsyncIterator[None]:
 
 @contextlib.asynccontextmanager
 async def _pty(device: str, modules: "_Modules") -> AsyncIterator[None]:
-    """The device becomes a link to a new pseudo-terminal. A real port is never touched."""
+    """Serve a new pseudo-terminal, and make `device` a link to it. A real port is never touched."""
     link = Path(device)
     loop = asyncio.get_running_loop()
     if link.is_symlink() and not link.exists() and str(link.readlink()).startswith("/dev/pts/"):
@@ -74,7 +74,7 @@ async def _pty(device: str, modules: "_Modules") -> AsyncIterator[None]:
 
         loop.add_reader(ours, read)
         cleanup.callback(loop.remove_reader, ours)
-        task = asyncio.create_task(modules.converse(reader, functools.partial(_write, ours)))
+        task = asyncio.create_task(modules.answer_requests(reader, functools.partial(_write, ours)))
         cleanup.callback(task.cancel)
         yield
 
@@ -85,38 +85,40 @@ def _write(descriptor: int, data: bytes) -> None:
 
 
 class _Modules:
-    """As a real module does, it takes one request of a connection at a time."""
+    """The modules of one line. Like real ones, they take one request of a connection at a time."""
 
     def __init__(self, line: Line, units: dict[int, IoModule], now: Callable[[], int]) -> None:
         self._line = line
         self._units = units
         self._now = now
         self._loop = asyncio.get_running_loop()
-        self._calls: dict[asyncio.StreamWriter, asyncio.Task[None] | None] = {}
+        self._connections: dict[asyncio.StreamWriter, asyncio.Task[None] | None] = {}
         self._timers: dict[int, asyncio.TimerHandle] = {}
         for module in units.values():
             module.hang_up = lambda: self._loop.call_soon_threadsafe(self.hang_up)
 
     def hang_up(self) -> None:
-        for writer, task in self._calls.items():
+        for writer, task in self._connections.items():
             writer.transport.abort()
             if task is not None:
                 task.cancel()
 
-    async def take_call(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         def write(data: bytes) -> None:
             if writer.is_closing() or writer.transport.get_write_buffer_size() > 1 << 16:
                 raise ConnectionResetError
             writer.write(data)
 
-        self._calls[writer] = asyncio.current_task()
+        self._connections[writer] = asyncio.current_task()
         with contextlib.suppress(OSError, asyncio.CancelledError):
-            if not all(module.is_down for module in self._units.values()):
-                await self.converse(reader, write)
-        del self._calls[writer]
+            if not all(module.faults.is_down for module in self._units.values()):
+                await self.answer_requests(reader, write)
+        del self._connections[writer]
         writer.transport.abort()
 
-    async def converse(self, reader: asyncio.StreamReader, write: Callable[[bytes], None]) -> None:
+    async def answer_requests(
+        self, reader: asyncio.StreamReader, write: Callable[[bytes], None]
+    ) -> None:
         framer = self._framer()
         while data := await reader.read(4096):
             for frame in framer.decode(data):
@@ -125,7 +127,9 @@ class _Modules:
                 pdu = module.reply(frame.pdu, self._now())
                 request = decode_request(frame.pdu)
                 self._watch(frame.unit)
-                if delay := module.delay + (transfer_time(self._line, request) if request else 0):
+                if delay := module.faults.delay + (
+                    transfer_time(self._line, request) if request else 0
+                ):
                     await asyncio.sleep(delay / SECOND)
                 if pdu is not None:
                     write(framer.encode(Frame(frame.number, frame.unit, pdu)))

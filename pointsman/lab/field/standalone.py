@@ -26,7 +26,7 @@ _MODULE_FAULTS = ("silent", "power-off", "power-on")
 logger = logging.getLogger("pointsman")
 
 
-class Field:
+class StandaloneField:
     def __init__(self, station: StationConfig, travel: float, only: Sequence[str] = ()) -> None:
         self.machines: dict[str, Wired] = {}
         for point in station.points.values():
@@ -60,7 +60,7 @@ class Field:
             raise UsageError(f"unknown fault {show(kind)}. {suggest(kind, kinds)}")
         for module in (self.modules[part.unit] for part in wired.settings.parts):
             if kind in ("silent", "clear"):
-                module.silent = kind == "silent"
+                module.faults.silent = kind == "silent"
             if kind.startswith("power"):
                 module.powered = kind == "power-on"
         if kind not in _MODULE_FAULTS:
@@ -95,7 +95,7 @@ class Field:
             await asyncio.to_thread(stop.wait)
 
     def take_faults(self) -> None:
-        """From standard input, as `W1/PM2 obstruct`."""
+        """Begin to read faults from standard input, such as `W1/PM2 obstruct`."""
         loop = asyncio.get_running_loop()
 
         def read() -> None:
@@ -108,7 +108,7 @@ class Field:
 
 
 def _in_foreground() -> bool:
-    """A background job that read from its terminal would be stopped."""
+    """True unless this is a background job, which would be stopped if it read from its terminal."""
     return not os.isatty(0) or os.tcgetpgrp(0) == os.getpgrp()
 
 

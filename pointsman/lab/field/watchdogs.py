@@ -8,7 +8,7 @@ WATCHDOG = 500 * MS
 
 
 class StandIn:
-    """By itself, a module that has no watchdog."""
+    """The base of the stand-ins. Used by itself, it stands for a module that has no watchdog."""
 
     def __init__(self) -> None:
         self.power_up()
@@ -22,18 +22,21 @@ class StandIn:
         self.is_expired = True
 
     def intercept(self, request: Request, now: int) -> Answer | None:
-        """It sees every request first. None leaves that to the module."""
+        """See a request before the module does.
+
+        Return the answer, or None to leave it to the module.
+        """
         return None
 
     def alias(self, request: Request) -> Request:
         return request
 
     def refused(self, now: int) -> None:
-        """The module has refused a write, which did not get as far as `intercept`."""
+        """Note that the module has refused a write, which did not get as far as `intercept`."""
 
 
 class Described(StandIn):
-    """Whatever the machines' `watchdog` keys describe.
+    """The watchdog that the machines' `watchdog` keys describe.
 
     Any step of `arm` arms it. If it is then not fed in time, it switches every output off, and
     refuses to switch one on until it is armed again. Without `feed`, any request feeds it.
@@ -82,7 +85,10 @@ class Described(StandIn):
 
 
 class _InRegisters(StandIn):
-    """Once it has expired, it refuses every request but those for its own registers."""
+    """A watchdog that is set up through registers.
+
+    Once it has expired, it refuses every request but those for its own registers.
+    """
 
     defaults: tuple[tuple[int, int], ...]
 
@@ -205,7 +211,7 @@ class BeckhoffBk9000(_InRegisters):
 
 
 class Adam6000(StandIn):
-    """As its maker's utility leaves it, with 1 s. Any request feeds it, and ends an expiry."""
+    """An ADAM-6000's watchdog, set to 1 s. Any request feeds it, and ends an expiry."""
 
     def intercept(self, request: Request, now: int) -> Answer | None:
         self.expires_at = now + SECOND
@@ -214,7 +220,10 @@ class Adam6000(StandIn):
 
 
 class MoxaE1200(StandIn):
-    """As its web page leaves it, with 1 s. The outputs stay locked until the alarm is cleared."""
+    """An ioLogik E1200's watchdog, set to 1 s.
+
+    The outputs stay locked until the alarm is cleared.
+    """
 
     ALARM = 4144
 

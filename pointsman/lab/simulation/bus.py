@@ -9,11 +9,14 @@ from transport.bus.network import Arrival
 from transport.settings import Address
 
 _HANDLING_TAKES = 0.1
-"""At most this share of the time that waking takes."""
+"""Handling a message takes at most this share of the time that waking a thread takes."""
 
 
 class VirtualMailbox:
-    """Chance decides whose mail comes next, so nothing may rest on the order between actors."""
+    """The mailboxes of a node.
+
+    Chance decides whose mail comes next, so nothing may rely on the order between actors.
+    """
 
     def __init__(self, threads: VirtualThreads) -> None:
         self._threads = threads
@@ -45,7 +48,10 @@ class VirtualNetwork:
         nodes: Iterable[str],
         carry: Callable[[str, bytes], bool],
     ) -> None:
-        """`carry` takes a frame to another node, and says whether that one is there."""
+        """Open the network.
+
+        `carry` takes a frame to another node, and returns True if that node runs.
+        """
         self.address = address
         self._threads = threads
         self._admitted = set(nodes)

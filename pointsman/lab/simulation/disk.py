@@ -52,7 +52,7 @@ class MemoryDisk:
             yield
 
     def claim(self, path: Path) -> Callable[[], None]:
-        """No other process of the host runs this node."""
+        """Claim the node, which always succeeds: no other process of the host runs it."""
         return lambda: None
 
     def host_boot(self) -> str:

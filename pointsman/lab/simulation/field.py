@@ -10,7 +10,7 @@ from pointsman.lab.testbed.machine import FieldMachine
 from transport.sci.telegrams import Side
 
 
-class Wiring(SimDriver):
+class FieldDriver(SimDriver):
     _machine: FieldMachine
 
     def __init__(
@@ -29,7 +29,7 @@ class Wiring(SimDriver):
         return super().read()
 
     def _reach(self) -> None:
-        self._threads.require_life()
+        self._threads.require_alive()
         if self._machine.name in self._silent:
             raise DriverError("the I/O module does not answer")
 

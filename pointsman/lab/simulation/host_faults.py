@@ -2,7 +2,7 @@
 
 from actors.drivers.interface import DriverError
 from pointsman.lab.simulation.world import World
-from pointsman.lab.testbed.campaign import Campaign, Kinds
+from pointsman.lab.testbed.injector import Injector, Kinds
 from transport.durations import MS
 
 
@@ -18,24 +18,24 @@ _ERRORS = (
 )
 
 
-def host_faults(world: World, campaign: Campaign) -> Kinds:
+def host_faults(world: World, injector: Injector) -> Kinds:
     """Return the kinds of fault that this world has, for the campaign to draw."""
     chance = world.timeline.random
-    kinds: Kinds = {"disk full": lambda: fill_disk(world, campaign.node(), campaign.long_time())}
+    kinds: Kinds = {"disk full": lambda: fill_disk(world, injector.node(), injector.long_time())}
     if wired := world.modules.wired:
-        kinds["connection dies"] = lambda: kill_connection(world, campaign.aim_at(wired))
+        kinds["connection dies"] = lambda: kill_connection(world, injector.aim_at(wired))
     if machines := list(world.relays):
         kinds["driver hangs"] = lambda: hang_driver(
-            world, campaign.aim_at(machines), campaign.long_time() // chance.choice((1, 1, 10))
+            world, injector.aim_at(machines), injector.long_time() // chance.choice((1, 1, 10))
         )
         kinds["driver raises"] = lambda: break_driver(
-            world, campaign.aim_at(machines), chance.choice(_ERRORS)
+            world, injector.aim_at(machines), chance.choice(_ERRORS)
         )
     return kinds
 
 
 def fill_disk(world: World, node: str, duration: int) -> bool:
-    """No point may notice."""
+    """Make the node's disk refuse writes for `duration`. No point may notice that."""
     storage = world.disks[node]
     if storage.is_full:
         return False
@@ -45,17 +45,17 @@ def fill_disk(world: World, node: str, duration: int) -> bool:
 
 
 def kill_connection(world: World, machine: str) -> bool:
-    """The connection to the machine's module carries nothing more, and nobody is told."""
-    if not (callers := world.callers(machine)):
+    """Make the connection to the machine's module carry nothing more, and tell neither end."""
+    if not (connections := world.connections(machine)):
         return False
     world.modules.connection_dies(machine)
-    for each in callers:
+    for each in connections:
         each.is_dead = True
     return True
 
 
 def hang_driver(world: World, machine: str, duration: int) -> bool:
-    """Every call of the machine's driver hangs until that time is over."""
+    """Make every call of the machine's driver hang until `duration` is over."""
     relay = world.relays[machine]
     timeline = world.timeline
     monitor = world.field[machine].monitor
@@ -72,7 +72,7 @@ def hang_driver(world: World, machine: str, duration: int) -> bool:
 
 
 def break_driver(world: World, machine: str, error: BaseException) -> bool:
-    """The next call of the machine's driver raises this error."""
+    """Make the next call of the machine's driver raise `error`."""
     relay = world.relays[machine]
     if not all(map(world.answers, world.versions.holders(machine))):
         return False

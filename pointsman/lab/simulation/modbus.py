@@ -16,7 +16,7 @@ class Server:
         self.line = line
         self.units = units
         self.timeline = timeline
-        self.callers: list[Connection] = []
+        self.connections: list[VirtualConnection] = []
         self._alarm = Alarm(timeline, self.watch)
         for module in units.values():
             module.hang_up = self._hang_up
@@ -28,12 +28,15 @@ class Server:
                 self._alarm.set(module.watchdog.expires_at)
 
     def _hang_up(self) -> None:
-        for caller in list(self.callers):
-            caller.reset()
+        for connection in list(self.connections):
+            connection.reset()
 
 
-class Connection:
-    """The module takes one request at a time, acts on it at once, and answers after its delay."""
+class VirtualConnection:
+    """A node's connection to a module.
+
+    The module takes one request at a time, acts on it at once, and answers after its delay.
+    """
 
     def __init__(self, server: Server) -> None:
         self._server = server
@@ -44,14 +47,14 @@ class Connection:
         self._is_dialled = self._is_reset = False
         self.has_served = False
         self.is_dead = False
-        """Nothing passes any more, and neither end is told. A new connection works."""
+        """While True, nothing passes, and neither end is told. A new connection works."""
 
     def dial(self) -> None:
         self.close()
-        if all(module.is_down for module in self._server.units.values()):
+        if all(module.faults.is_down for module in self._server.units.values()):
             raise OSError(errno.ECONNREFUSED, "connection refused")
         self._is_dialled = True
-        self._server.callers.append(self)
+        self._server.connections.append(self)
         self.wake()
 
     def is_open(self) -> bool:
@@ -78,7 +81,7 @@ class Connection:
 
     def close(self) -> None:
         if self._is_dialled:
-            self._server.callers.remove(self)
+            self._server.connections.remove(self)
         self._requests = deque()
         self._replies = []
         self._is_dialled = self._is_reset = self.is_dead = self.has_served = False
@@ -94,7 +97,7 @@ class Connection:
         now = self._timeline.now
         module = self._server.units[requests[0].unit]
         pdu = module.reply(asked, now)
-        delay = module.delay
+        delay = module.faults.delay
         self._server.watch()
         if line.baud and (request := decode_request(asked)):
             delay += transfer_time(line, request) - silence(line)

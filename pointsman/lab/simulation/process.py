@@ -18,7 +18,7 @@ from actors.runtime.actor import BusInbox
 from pointsman.lab.simulation.bus import VirtualMailbox, VirtualNetwork
 from pointsman.lab.simulation.disk import MemoryDisk, Storage
 from pointsman.lab.simulation.hub import VirtualHub
-from pointsman.lab.simulation.modbus import Connection
+from pointsman.lab.simulation.modbus import VirtualConnection
 from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.testbed.timeline import Timeline
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
@@ -48,7 +48,7 @@ class Surroundings(Protocol):
 
     def open_driver(self, machine: MachineConfig, threads: VirtualThreads) -> Driver: ...
 
-    def connection(self, line: Line) -> Connection: ...
+    def connection(self, line: Line) -> VirtualConnection: ...
 
     def open_link(self, point: str, hub: VirtualHub) -> Link: ...
 
@@ -57,7 +57,7 @@ class Surroundings(Protocol):
     def log(self, source: str, note: Note) -> None: ...
 
     def bug(self, text: str) -> None:
-        """Something has raised, and no injected fault explains it."""
+        """Report an exception that no injected fault explains."""
 
 
 class Process:
@@ -75,7 +75,7 @@ class Process:
         self.exit_code: int | None = None
         self._hub = VirtualHub(self.virtual)
         self._links: list[Link] = []
-        self._connections: list[Connection] = []
+        self._connections: list[VirtualConnection] = []
         self.threads.start("main", self._run)
 
     def kill(self) -> None:
@@ -83,7 +83,7 @@ class Process:
         self.virtual.running = False
         self.close_bus()
         for each in (*self._links, *self._connections):
-            assert isinstance(each, Link | Connection)
+            assert isinstance(each, Link | VirtualConnection)
             each.close()
         self.virtual.kill()
         for actor in pykka.ActorRegistry.get_all():
@@ -138,7 +138,7 @@ class Process:
         pass
 
     def open_link(self, point: PointConfig) -> Link:
-        self.virtual.require_life()
+        self.virtual.require_alive()
         self._links.append(self._world.open_link(point.name, self._hub))
         return self._links[-1]
 
@@ -172,14 +172,14 @@ class _Log(LogWriter):
 class _PolledConnection:
     """A connection to a module, with a descriptor that the dispatcher can wait for."""
 
-    def __init__(self, connection: Connection, threads: VirtualThreads) -> None:
+    def __init__(self, connection: VirtualConnection, threads: VirtualThreads) -> None:
         self._connection = connection
         self._threads = threads
         self._descriptor = threads.new_descriptor()
         connection.wake = functools.partial(threads.signal, self._descriptor)
 
     def dial(self) -> None:
-        self._threads.require_life()
+        self._threads.require_alive()
         self._connection.dial()
 
     def is_open(self) -> bool:

@@ -18,13 +18,13 @@ class RastaWire:
         self.medium = medium
         self.timeline = timeline
         self._settings = settings
-        self.ends: dict[int, _End] = {}
+        self.ends: dict[int, _RastaEnd] = {}
 
     def point_end(self, wake: Task, hub: VirtualHub) -> Link:
-        return _End(self, self._settings, wake, hub)
+        return _RastaEnd(self, self._settings, wake, hub)
 
     def interlocking_end(self, wake: Task) -> Link:
-        return _End(self, self._settings.mirrored(), wake, None)
+        return _RastaEnd(self, self._settings.mirrored(), wake, None)
 
     def deliver(self, receiver: int, channel: int, datagram: bytes) -> None:
         if (end := self.ends.get(receiver)) is not None:
@@ -32,7 +32,7 @@ class RastaWire:
             end.alarm.soon()
 
 
-class _End(RastaLink):
+class _RastaEnd(RastaLink):
     def __init__(
         self, wire: RastaWire, settings: RastaSettings, wake: Task, hub: VirtualHub | None
     ) -> None:
@@ -59,7 +59,7 @@ class _End(RastaLink):
         return self._wire.timeline.now if self._owner is None else self._owner.now()
 
     def _draw(self) -> int:
-        """Often just short of the wrap-around."""
+        """Return a random first sequence number, which is often just short of the wrap-around."""
         chance = self._wire.timeline.random
         return chance.choice((chance.getrandbits(32), -chance.randint(1, 30) % (1 << 32)))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from actors.drivers import registry
 from actors.samples import Inputs
-from pointsman.lab.simulation.field import Wiring
+from pointsman.lab.simulation.field import FieldDriver
 from pointsman.lab.simulation.threads import VirtualThreads
 from transport.sci.telegrams import Side
 
@@ -12,7 +12,7 @@ DRIVER = "simulated-relay"
 
 
 @dataclass
-class Relay:
+class RelayDevice:
     """The device behind the driver."""
 
     hangs_until: int = 0
@@ -25,9 +25,9 @@ class RelaySettings:
     name: str
 
 
-class RelayDriver(Wiring):
+class RelayDriver(FieldDriver):
     Settings = RelaySettings  # type: ignore[assignment]
-    relay: Relay
+    relay: RelayDevice
 
     def drive(self, side: Side | None) -> None:
         self._call(self._threads)
@@ -44,7 +44,7 @@ class RelayDriver(Wiring):
     def _call(self, threads: VirtualThreads) -> None:
         while (left := self.relay.hangs_until - threads.timeline.now) > 0:
             threads.sleep(left)
-        threads.require_life()
+        threads.require_alive()
         if (error := self.relay.error) is not None:
             self.relay.error = None
             raise error.with_traceback(None)

@@ -15,7 +15,10 @@ from transport.durations import micros
 
 class VirtualThreads:
     def __init__(self, timeline: Timeline, drift: float, crashed: Callable[[str], None]) -> None:
-        """The clock runs `drift` fast. `crashed` hears of each exception that ends a thread."""
+        """Make the threads of a process whose clock runs `drift` fast.
+
+        `crashed` is called for each exception that ends a thread.
+        """
         self.timeline = timeline
         self._rate = 1 + drift
         self._offset = timeline.random.getrandbits(40)
@@ -93,7 +96,7 @@ class VirtualThreads:
 
     def block(self, until: int | None, waiters: list[Alarm] | None = None) -> None:
         """Suspend this thread until that time, or until its alarm in `waiters` is rung."""
-        self.require_life()
+        self.require_alive()
         thread = getcurrent()
         alarm = self._alarms[thread]
         if until is not None:
@@ -105,8 +108,8 @@ class VirtualThreads:
         if waiters is not None:
             waiters.remove(alarm)
 
-    def require_life(self) -> None:
-        """A thread of a dead process must not touch the world as it unwinds."""
+    def require_alive(self) -> None:
+        """End the calling thread if its process is dead, lest it change things as it unwinds."""
         if self.is_dead:
             raise GreenletExit
 
@@ -150,7 +153,10 @@ class VirtualFlag:
         return self.wait_until(None if timeout is None else self._threads.now() + micros(timeout))
 
     def wait_until(self, until: int | None) -> bool:
-        """It always takes some time, or a thread that loops would stop the clock."""
+        """Wait until the flag is set or `until` has come, and return True if it is set.
+
+        That always takes some time, since a thread that loops would stop the clock otherwise.
+        """
         threads = self._threads
         threads.block(0 if self._is_set else until, self._waiters)
         while not self._is_set and (until is None or threads.now() < until):
@@ -182,7 +188,7 @@ class VirtualLock:
 
 
 class VirtualPoller:
-    """It gives the ready descriptors in any order. A process has one poller at a time."""
+    """A poller that returns the ready descriptors in any order. A process has one at a time."""
 
     def __init__(self, threads: VirtualThreads) -> None:
         self._threads = threads

@@ -10,8 +10,8 @@ from pointsman.lab.simulation.hub import VirtualHub
 from pointsman.lab.testbed.monitor import Monitor
 from pointsman.lab.testbed.timeline import Task
 from pointsman.lab.testbed.witness import Witness
+from supervisor.config.model import PointConfig
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
-from transport.sci.codec import Codec
 from transport.sci.telegrams import TelegramError
 from transport.threads import READABLE
 
@@ -25,25 +25,27 @@ class Wire(Protocol):
 
 
 class StreamWire:
-    """As the `tcp` link: nothing is lost, and each end learns at once that the other has gone."""
+    """A wire like the `tcp` link: nothing is lost, and each end learns at once that the other has
+    gone.
+    """
 
     def __init__(self) -> None:
-        self._server: _End | None = None
+        self._server: _StreamEnd | None = None
 
     def point_end(self, wake: Task, hub: VirtualHub) -> Link:
-        self._server = _End(wake, None)
+        self._server = _StreamEnd(wake, None)
         return self._server
 
     def interlocking_end(self, wake: Task) -> Link:
-        return _End(wake, lambda: self._server)
+        return _StreamEnd(wake, lambda: self._server)
 
 
-class _End(Link):
-    def __init__(self, wake: Task, call: "Callable[[], _End | None] | None") -> None:
+class _StreamEnd(Link):
+    def __init__(self, wake: Task, call: "Callable[[], _StreamEnd | None] | None") -> None:
         self._wake = wake
         self._call = call
         self._events: deque[LinkEvent] = deque()
-        self._peer: _End | None = None
+        self._peer: _StreamEnd | None = None
         self._admitting = self._closed = False
 
     def open(self) -> None:
@@ -93,16 +95,15 @@ class _End(Link):
 
 
 class Tapped(Link):
-    """The point's end, with the monitor listening in."""
+    """The point's end of a link, which shows every telegram to the monitor."""
 
-    def __init__(
-        self, wire: Wire, hub: VirtualHub, codecs: tuple[Codec, Codec], monitor: Monitor
-    ) -> None:
-        """`codecs` are the point's and the interlocking's."""
+    def __init__(self, wire: Wire, hub: VirtualHub, point: PointConfig, monitor: Monitor) -> None:
+        """Open the point's end of `wire`, and watch it for the monitor of `point`."""
         self._wire = wire
         self._hub = hub
         self._timeline = hub.threads.timeline
-        self._inward, self._outward = codecs
+        self._inward = point.codec()
+        self._outward = point.codec(of_interlocking=True)
         self._monitor = monitor
         self._descriptor = hub.threads.new_descriptor()
         self._begin()
@@ -114,7 +115,11 @@ class Tapped(Link):
         self._closed = False
 
     def successor(self) -> Link:
-        """Its old holder is retired, and no virtual thread is stopped between two calls."""
+        """Return this link, opened anew for a new actor.
+
+        It can be reused, because its old holder is retired and no virtual thread is stopped between
+        two calls.
+        """
         if not self._closed:
             self.close()
             self._begin()

@@ -12,15 +12,16 @@ from actors.drivers.modbus.signals import Line
 from actors.messages import NODE, Envelope, Wake
 from pointsman.lab.field.module import by_line
 from pointsman.lab.simulation.disk import MemoryDisk, Storage
-from pointsman.lab.simulation.field import Wiring, switch
+from pointsman.lab.simulation.field import FieldDriver, switch
 from pointsman.lab.simulation.hub import VirtualHub
-from pointsman.lab.simulation.modbus import Connection, Server
+from pointsman.lab.simulation.modbus import Server, VirtualConnection
 from pointsman.lab.simulation.process import STATE, STATION_FILE, Process
 from pointsman.lab.simulation.rasta import RastaWire
-from pointsman.lab.simulation.relay_driver import DRIVER, Relay, RelayDriver
+from pointsman.lab.simulation.relay_driver import DRIVER, RelayDevice, RelayDriver
 from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.simulation.wire import StreamWire, Tapped, Wire
-from pointsman.lab.testbed.operations import Damage
+from pointsman.lab.testbed.findings import TimedText
+from pointsman.lab.testbed.operations import DamagedFile
 from pointsman.lab.testbed.pipe import Pipe
 from pointsman.lab.testbed.rig import Answer, Rig
 from pointsman.lab.testbed.signaller import Signaller
@@ -49,7 +50,10 @@ class World(Rig):
         drift: float = 0.0,
         wired: StationConfig | None = None,
     ) -> None:
-        """A thread wakes within `jitter`, and a node's clock runs up to `drift` fast or slow."""
+        """Build the station, with no node running yet.
+
+        A thread wakes within `jitter`, and a node's clock runs up to `drift` fast or slow.
+        """
         super().__init__(station, wired or station, Timeline(seed, jitter))
         self.disks = {node: Storage() for node in station.nodes}
         for node in station.nodes:
@@ -76,7 +80,7 @@ class World(Rig):
         }
         self._drift = drift
         machines = (wired or station).machines
-        self.relays = {each.actor: Relay() for each in machines if each.driver == DRIVER}
+        self.relays = {each.actor: RelayDevice() for each in machines if each.driver == DRIVER}
         self._simulated = {each.actor for each in machines if each.driver == "sim"}
 
     def close(self) -> None:
@@ -96,9 +100,11 @@ class World(Rig):
     def write_file(self, node: str, text: str) -> None:
         self.disks[node].files[STATION_FILE] = text.encode()
 
-    def nudge(self, machine: str) -> None:
-        """No owner polls a simulated machine."""
-        for process in self.processes.values() if machine in self._simulated else ():
+    def notify_inputs(self, machine: str) -> None:
+        """Wake the actor of a simulated machine, since no owner polls its inputs."""
+        if machine not in self._simulated:
+            return
+        for process in self.processes.values():
             if process.node is not None and machine in process.node.parts.actors.running:
                 process.node.parts.actors.send(Envelope(NODE, machine, 0, 0, 0, 0, Wake()))
 
@@ -107,24 +113,27 @@ class World(Rig):
     def open_driver(self, machine: MachineConfig, threads: VirtualThreads) -> Driver:
         field = self.field[machine.actor]
         if machine.driver != DRIVER:
-            return Wiring(field, self.modules.silent, threads)
+            return FieldDriver(field, self.modules.silent, threads)
         driver = RelayDriver(field, self.modules.silent, threads)
         driver.relay = self.relays[machine.actor]
         return driver
 
-    def callers(self, machine: str) -> list[Connection]:
+    def connections(self, machine: str) -> list[VirtualConnection]:
         """Return the connections over which the machine's module has answered."""
         module = self.modules.module(machine)
         servers = (each for each in self._servers.values() if module in each.units.values())
-        return [caller for server in servers for caller in server.callers if caller.has_served]
+        return [
+            connection
+            for server in servers
+            for connection in server.connections
+            if connection.has_served
+        ]
 
-    def connection(self, line: Line) -> Connection:
-        return Connection(self._servers[line])
+    def connection(self, line: Line) -> VirtualConnection:
+        return VirtualConnection(self._servers[line])
 
     def open_link(self, point: str, hub: VirtualHub) -> Link:
-        config = self.station.points[point]
-        codecs = (config.codec(), config.codec(of_interlocking=True))
-        return Tapped(self.wires[point], hub, codecs, self.monitors[point])
+        return Tapped(self.wires[point], hub, self.station.points[point], self.monitors[point])
 
     def carry(self, sender: str, receiver: str, data: bytes) -> bool:
         if receiver in self.processes:
@@ -136,8 +145,8 @@ class World(Rig):
         if note.topic is Topic.FAULT and _RAISED.search(note.text):
             self.bug(note.text)
 
-    def _recent_log(self) -> tuple[tuple[int, str], ...]:
-        return tuple((at, f"{source}: {note.text}") for at, source, note in self.notes)
+    def _recent_log(self) -> tuple[TimedText, ...]:
+        return tuple(TimedText(at, f"{source}: {note.text}") for at, source, note in self.notes)
 
     # How faults are carried out
 
@@ -146,7 +155,7 @@ class World(Rig):
         folder = STATE / what
         paths = (
             [STATION_FILE]
-            if what == Damage.STATION_FILE
+            if what == DamagedFile.STATION_FILE
             else [p for p in files if p.parent == folder]
         )
         intact = {path: files[path] for path in paths}
@@ -193,7 +202,7 @@ class World(Rig):
         return changed
 
     def _start_watchdog(self, machine: str) -> None:
-        """For a simulated machine, which has no module to do that."""
+        """Stand in for the watchdog of a simulated machine, which has no module."""
         field = self.field[machine]
         since = self.timeline.now
 

@@ -12,7 +12,7 @@ HANG = "actor hangs"
 
 
 def matching_actors(station: StationConfig, patterns: Sequence[str]) -> list[str]:
-    """A point's name stands for all its actors."""
+    """Return the actors that the patterns match. A point's name stands for all its actors."""
     actors = [actor for point in station.points.values() for actor in point.placement]
     chosen: list[str] = []
     for pattern in patterns:
@@ -25,6 +25,8 @@ def matching_actors(station: StationConfig, patterns: Sequence[str]) -> list[str
 
 
 def matching_kinds(known: Iterable[str], wanted: Sequence[str]) -> list[str]:
+    """Return the wanted kinds of fault as `known` spells them, or raise `UsageError`."""
+
     def plain(text: str) -> str:
         return " ".join(text.casefold().replace("-", " ").replace("_", " ").split())
 
@@ -37,7 +39,7 @@ def matching_kinds(known: Iterable[str], wanted: Sequence[str]) -> list[str]:
 
 
 def actors_by_kind(station: StationConfig) -> list[list[str]]:
-    """The machines, and then each of the actors that a point has one of."""
+    """Return one list of actors for each role, with the machines first."""
     machines = [machine.actor for machine in station.machines]
     others: dict[str, list[str]] = {}
     for point in station.points.values():

@@ -53,7 +53,7 @@ class Extension(NamedTuple):
 
 
 @dataclass(slots=True)
-class Use:
+class AllowanceUse:
     count: int = 0
     most: int = 0
 
@@ -62,12 +62,15 @@ class Usage:
     """How often each allowance was needed, and the most of it."""
 
     def __init__(self) -> None:
-        self.uses = {allowance: Use() for allowance in Allowance}
+        self.uses = {allowance: AllowanceUse() for allowance in Allowance}
         self._occasions: dict[tuple[Allowance, str], int] = {}
         self._spent_at: dict[Allowance, int] = {}
 
     def note(self, allowance: Allowance, subject: str, occasion: int, time: int) -> None:
-        """Record a use. Calls in a row with the same subject and occasion count as one."""
+        """Record a use of an allowance.
+
+        Calls in a row with the same subject and occasion count as one.
+        """
         use = self.uses[allowance]
         use.most = max(use.most, time)
         if self._occasions.get((allowance, subject)) != occasion:
@@ -98,32 +101,32 @@ class Usage:
 
 
 @dataclass(slots=True)
-class _Spell:
+class _Cost:
     cause: Hashable
     time: int
     until: int
 
 
-class Spells:
-    """Causes that each cost some time, and last for a while."""
+class TimeCosts:
+    """The time that each of several faults adds to a deadline, and until when that fault lasts."""
 
     def __init__(self) -> None:
-        self._spells: deque[_Spell] = deque(maxlen=_REMEMBERED)
+        self._costs: deque[_Cost] = deque(maxlen=_REMEMBERED)
 
     def begin(self, cause: Hashable, time: int, until: int = NEVER) -> None:
-        self._spells.append(_Spell(cause, time, until))
+        self._costs.append(_Cost(cause, time, until))
 
     def end(self, cause: Hashable, at: int) -> None:
-        for spell in self._spells:
-            if spell.cause == cause and spell.until == NEVER:
-                spell.until = at
+        for cost in self._costs:
+            if cost.cause == cause and cost.until == NEVER:
+                cost.until = at
 
     def times(self, since: int) -> list[int]:
         """Return the most that each cause has cost, of those that were not over at `since`."""
         most: dict[Hashable, int] = {}
-        for spell in self._spells:
-            if spell.until >= since:
-                most[spell.cause] = max(most.get(spell.cause, 0), spell.time)
+        for cost in self._costs:
+            if cost.until >= since:
+                most[cost.cause] = max(most.get(cost.cause, 0), cost.time)
         return list(most.values())
 
     def longest(self, since: int) -> int:

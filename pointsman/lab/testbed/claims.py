@@ -1,6 +1,7 @@
 """Judges what one point tells its interlocking: its position, and its ability to move (S1)."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from actors.messages import Detection
 from pointsman.lab.testbed.allowances import Allowance, Extension, Usage
@@ -9,6 +10,11 @@ from pointsman.lab.testbed.machine_state import DRIFT, MachineState
 from transport.sci.telegrams import Position, Side
 
 ENDS = ("left", "right")
+
+
+class _FalseClaim(NamedTuple):
+    since: int
+    text: str
 
 
 class Claims:
@@ -23,13 +29,14 @@ class Claims:
         self.degraded: Side | None = None
         self.is_able: bool | None = None
         self.mute_until = -NEVER
-        """The point's own node is dead or frozen, or has been within the limit."""
+        """Until when the point need not report, because its own node is or was dead or frozen."""
         self._withdrawals = 0
 
     def reported(self, position: Position, degraded: Side | None, now: int) -> None:
+        """Note a Msg_Point_Position, and check it against what the machines detect."""
         self.position = position
         self.degraded = degraded
-        self._refuse(self._false_degraded(), now)
+        self._check_new(self._false_degraded(), now)
         if position not in ENDS:
             return
         for state in self._members():
@@ -38,14 +45,14 @@ class Claims:
                 self._findings.violate("S1", now, text)
             elif (
                 state.detection.at(Side(position))
-                and now < state.arrived_at + DRIFT * state.debounce
+                and now < state.arrived_at + DRIFT * state.traits.debounce
             ):
                 text = f"{position} is reported before {state.name} has held it"
                 self._findings.violate("S1", now, text)
 
     def reported_ability(self, is_able: bool, now: int) -> None:
         self.is_able = is_able
-        self._refuse(self._false_ability(), now)
+        self._check_new(self._false_ability(), now)
 
     def withdraw(self) -> None:
         self.position = None
@@ -54,6 +61,7 @@ class Claims:
         self._withdrawals += 1
 
     def check(self, now: int) -> None:
+        """Find a violation if a claim has been false for longer than the limit."""
         for false in (self._false_degraded(), self._false_position(), self._false_ability()):
             for since, text in false:
                 self.require(since + self._limit, "S1", text, now)
@@ -66,46 +74,51 @@ class Claims:
             if now > end:
                 self._findings.violate(rule, end, text)
 
-    def _refuse(self, false: Iterator[tuple[int, str]], now: int) -> None:
-        """A telegram that has just been sent has no excuse for being out of date."""
+    def _check_new(self, false: Iterator[_FalseClaim], now: int) -> None:
+        """Find a violation if a telegram that has just been sent is out of date.
+
+        No allowance applies.
+        """
         for since, text in false:
             if now > since + self._limit:
                 self._findings.violate("S1", now, text)
 
     # Each of these yields the ways in which a claim is false, and since when.
 
-    def _false_position(self) -> Iterator[tuple[int, str]]:
+    def _false_position(self) -> Iterator[_FalseClaim]:
         if self.position is None or self.position not in ENDS:
             return
         for state in self._members():
             if (since := state.absent_since(Detection(self.position))) != NEVER:
                 detects = f"{state.name} detects {state.detection}"
-                yield since, f"{self.position} stands reported, and {detects}"
+                yield _FalseClaim(since, f"{self.position} stands reported, and {detects}")
 
-    def _false_degraded(self) -> Iterator[tuple[int, str]]:
+    def _false_degraded(self) -> Iterator[_FalseClaim]:
         if (side := self.degraded) is None:
             return
         for state in self._members():
-            if state.is_crucial:
+            if state.traits.is_crucial:
                 since = state.absent_since(Detection(side))
             else:
                 since = state.since if state.detection.at(side.opposite) else NEVER
             if since != NEVER:
                 detects = f"{state.name} detects {state.detection}"
-                yield since, f"degraded {side} is reported, and {detects}"
+                yield _FalseClaim(since, f"degraded {side} is reported, and {detects}")
 
-    def _false_ability(self) -> Iterator[tuple[int, str]]:
+    def _false_ability(self) -> Iterator[_FalseClaim]:
         if self.is_able is None:
             return
-        measuring = [state for state in self._machines if state.measures_voltage]
+        measuring = [state for state in self._machines if state.traits.measures_voltage]
         if self.is_able:
             for state in measuring:
                 if state.is_counted and state.no_voltage_since != NEVER:
                     text = f"able to move is reported, and {state.name} has no drive voltage"
-                    yield state.no_voltage_since, text
+                    yield _FalseClaim(state.no_voltage_since, text)
         elif all(state.no_voltage_since == NEVER for state in measuring):
             since = max((state.voltage_since for state in measuring), default=-NEVER)
-            yield since, "unable to move is reported, and every machine has its drive voltage"
+            yield _FalseClaim(
+                since, "unable to move is reported, and every machine has its drive voltage"
+            )
 
     def _members(self) -> list[MachineState]:
         return [state for state in self._machines if state.is_counted]

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
-from pointsman.lab.testbed.allowances import Spells
+from pointsman.lab.testbed.allowances import TimeCosts
 from pointsman.lab.testbed.findings import NEVER
 from pointsman.lab.testbed.machine_state import MachineState
 
@@ -16,7 +16,7 @@ class Delay(NamedTuple):
     interval: int = 0
     """How old that may be without the delay. Only the longest interval counts."""
     is_on_bus: bool = False
-    """It also holds up the news of a failure."""
+    """True if the delay also holds up the news of a failure."""
 
 
 class Delays:
@@ -25,9 +25,9 @@ class Delays:
         self._limit = limit
         self.scheduling = lease // 4
         """The part of a lease that the host may take to run the threads."""
-        self._times = Spells()
-        self._intervals = Spells()
-        self._on_bus = Spells()
+        self._times = TimeCosts()
+        self._intervals = TimeCosts()
+        self._on_bus = TimeCosts()
 
     def begin(self, delay: Delay, until: int = NEVER) -> None:
         self._times.begin(delay.cause, delay.time, until)
@@ -36,8 +36,8 @@ class Delays:
             self._on_bus.begin(delay.cause, delay.time, until)
 
     def end(self, cause: Hashable, at: int) -> None:
-        for spells in (self._times, self._intervals, self._on_bus):
-            spells.end(cause, at)
+        for costs in (self._times, self._intervals, self._on_bus):
+            costs.end(cause, at)
 
     def total(self, since: int) -> int:
         return sum(self._times.times(since)) + self._intervals.longest(since)

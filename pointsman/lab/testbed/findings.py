@@ -9,12 +9,17 @@ NEVER = 1 << 62
 _TIMELINE = 60
 
 
+class TimedText(NamedTuple):
+    at: int
+    text: str
+
+
 class Violation(NamedTuple):
     rule: str
     point: str
     at: int
     text: str
-    timeline: tuple[tuple[int, str], ...]
+    timeline: tuple[TimedText, ...]
 
     def __str__(self) -> str:
         lines = [f"{(at - self.at) / SECOND:+9.3f} s  {text}" for at, text in self.timeline]
@@ -24,12 +29,12 @@ class Violation(NamedTuple):
 class Findings:
     def __init__(self, point: str) -> None:
         self._point = point
-        self._timeline: deque[tuple[int, str]] = deque(maxlen=_TIMELINE)
+        self._timeline: deque[TimedText] = deque(maxlen=_TIMELINE)
         self.violation: Violation | None = None
-        """The first one. What follows from it says nothing new."""
+        """The first violation. Later ones usually follow from it, and are dropped."""
 
     def note(self, now: int, text: str) -> None:
-        self._timeline.append((now, text))
+        self._timeline.append(TimedText(now, text))
 
     def violate(self, rule: str, at: int, text: str) -> None:
         if self.violation is None:

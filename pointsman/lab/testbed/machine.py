@@ -42,7 +42,11 @@ class FieldMachine(SimulatedMachine):
         self.coupled.append(self)
 
     def observe(self) -> None:
-        """In real time the alarm rings late, and a node may have seen the change by then."""
+        """Tell the monitor what the contacts and the drive voltage are now.
+
+        A change is dated when it was due, because in real time the alarm rings late and a node may
+        have seen the change by then.
+        """
         now = self.now()
         changed_at = now if self._changes_at is None else min(now, self._changes_at)
         for each in self.coupled:  # all at one instant, or a change between two would go unseen

@@ -1,10 +1,13 @@
 """What the monitor knows of one point machine."""
 
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
 from actors.drivers.modbus.settings import ModbusSettings
 from actors.drivers.sim.settings import SimSettings
 from actors.messages import Detection
 from pointsman.lab.field.watchdogs import OF_PROFILE, StandIn
-from pointsman.lab.testbed.allowances import Spells
+from pointsman.lab.testbed.allowances import TimeCosts
 from pointsman.lab.testbed.findings import NEVER
 from supervisor.config.model import MachineConfig
 from transport.durations import MS, micros
@@ -14,21 +17,80 @@ DRIFT = 0.99
 """A node's clock may be a little fast."""
 LONGEST_SILENCE = 1200 * MS
 """What a node leaves to a watchdog whose time it is not told, with the usual timeout."""
-_REPLIES_TO_REVERSE = {False: 4, True: 6}
-"""The "off" and its repeat, its read-back, and a sample. A register is read before each write."""
+_REPLIES_TO_REVERSE = 4
+"""A reversal takes the "off" and its repeat, its read-back, and a sample."""
+_REPLIES_TO_REVERSE_IN_REGISTER = 6
+"""A register is also read before each write."""
+
+
+class MachineTraits(NamedTuple):
+    """What the station file says of the machine. Times are in microseconds."""
+
+    dead_time: int
+    debounce: int
+    start_delay: int
+    is_crucial: bool
+    has_watchdog: bool
+    measures_voltage: bool
+    is_in_register: bool
+    """Its outputs are bits of a register, which is read before each write."""
+
+
+@dataclass(slots=True)
+class MotorState:
+    """What the machine's motor does, and what it last did."""
+
+    side: Side | None = None
+    """The side to which it runs, or None while it is off."""
+    last_ran: Side | None = None
+    on_at: int = -NEVER
+    off_at: int = -NEVER
+    used: int = 0
+    """How long it has run in this movement, before `on_at`."""
+    is_stray: bool = False
+    """Its module has switched it on, or is about to, and nobody asked for that."""
+    worked_until: int = -NEVER
+    """Until when a command, or the motor, has made its module work."""
+
+
+@dataclass(slots=True)
+class OutputAccess:
+    """Whether software can reach the machine's outputs, and since when."""
+
+    blocking_faults: int = 0
+    """How many faults keep software from the outputs at present."""
+    unreachable_since: int | None = None
+    excused_until: int = -NEVER
+    """Until when the module's watchdog may take to switch off what software cannot reach."""
+    reachable_at: int = -NEVER
+    """When the present owner of the device could first reach it."""
+    writable_at: int = -NEVER
+    """When the module stopped refusing writes. NEVER while it refuses them."""
+    readable_at: int = -NEVER
+    """When the module's replies stopped being lost. NEVER while they are."""
+    may_owe_an_off: bool = False
+    """The module was last cut off while a motor on its connection may have been on."""
+    answers_since: int = -NEVER
+
+
+@dataclass(frozen=True, slots=True)
+class RequestCosts:
+    """The time that faults add to the requests for the machine's module."""
+
+    reply_times: TimeCosts = field(default_factory=TimeCosts)
+    losses: TimeCosts = field(default_factory=TimeCosts)
+    dead_connections: TimeCosts = field(default_factory=TimeCosts)
+    line_waits: TimeCosts = field(default_factory=TimeCosts)
+    """Waits for another unit of the RTU line, which does not answer."""
 
 
 class MachineState:
     def __init__(self, config: MachineConfig, detection: Detection, now: int) -> None:
         self.name = config.actor
-        self.dead_time = micros(config.motion.dead_time)
-        self.debounce = micros(config.motion.debounce)
-        self.start_delay = micros(config.motion.start_delay)
-        self.is_crucial = config.motion.crucial
-        self.has_watchdog = _has_watchdog(config)
-        self.measures_voltage = _measures_drive_voltage(config)
-        outputs = (bit for part in config.modbus_parts for bit in part.outputs.values())
-        self.is_in_register = any(output.bit is not None for output in outputs)
+        self.traits = _traits_of(config)
+        self.motor = MotorState()
+        self.access = OutputAccess()
+        self.costs = RequestCosts()
         self.is_counted = True
         """It surely belongs to the point, whichever version the nodes run."""
 
@@ -42,65 +104,60 @@ class MachineState:
         self.voltage_since = -NEVER
         """From when its input has shown the drive voltage."""
 
-        self.motor: Side | None = None
-        self.last_ran: Side | None = None
-        self.on_at = -NEVER
-        self.off_at = -NEVER
-        self.used = 0
-        """Running time of this movement before `on_at`."""
-        self.is_stray = False
-        """Its module has switched it on, or is about to, and nobody asked for that."""
-
-        self.hindrances = 0
-        self.unreachable_since: int | None = None
-        self.excused_until = -NEVER
-        """Software cannot reach its outputs, so the I/O module's watchdog has until then."""
-        self.reachable_at = -NEVER
-        """When the owner that now works its device could first reach it."""
-        self.writable_at = -NEVER
-        """When its module stopped refusing writes. NEVER while it refuses them."""
-        self.readable_at = -NEVER
-        """When its module's replies stopped being lost. NEVER while they are."""
-        self.may_owe_an_off = False
-        """Its module was last cut off while a motor on its connection may have been on."""
-        self.answers_since = -NEVER
         self.motors_on_line = 1
         self.on_line: list[MachineState] = [self]
         """The machines that have the same connection."""
-        self.worked_until = -NEVER
-        """Until when a command, or its motor, has made its module work."""
-        self.reply_times = Spells()
-        self.losses = Spells()
-        self.dead_connections = Spells()
-        self.line_waits = Spells()
-        """For another unit of its RTU line, which does not answer."""
 
     def switching_time(self, since: int) -> int:
-        """Return what a slow module has spent on switching motors, beyond sampling."""
-        busy = (each for each in self.on_line if each.motor or each.worked_until >= since)
-        replies = sum(_REPLIES_TO_REVERSE[each.is_in_register] for each in busy)
-        return replies * self.reply_times.longest(since)
+        """Return how long a slow module has spent on switching motors, beyond sampling."""
+        busy = (
+            each for each in self.on_line if each.motor.side or each.motor.worked_until >= since
+        )
+        replies = sum(
+            _REPLIES_TO_REVERSE_IN_REGISTER if each.traits.is_in_register else _REPLIES_TO_REVERSE
+            for each in busy
+        )
+        return replies * self.costs.reply_times.longest(since)
 
     def stops_answering(self, now: int) -> None:
-        self.may_owe_an_off &= now < self.answers_since + LONGEST_SILENCE  # it may not have asked
-        self.may_owe_an_off |= any(each.is_working(now) for each in self.on_line)
+        """Note that the module stops answering, and whether its node may then owe it an off."""
+        if now >= self.access.answers_since + LONGEST_SILENCE:  # the node has surely asked since
+            self.access.may_owe_an_off = False
+        if any(each.is_working(now) for each in self.on_line):
+            self.access.may_owe_an_off = True
 
     def taken_over(self, now: int) -> None:
-        """A node that starts after a crash takes each of its outputs to be on."""
-        self.may_owe_an_off = True
-        self.answers_since = now
+        """Note that a node has started after a crash. It takes each of its outputs to be on."""
+        self.access.may_owe_an_off = True
+        self.access.answers_since = now
 
     def is_working(self, now: int) -> bool:
-        """Whether its node may take its motor to be on."""
-        is_unconfirmed = max(self.readable_at, self.writable_at) >= now
-        return self.motor is not None or self.worked_until >= now or is_unconfirmed
+        """True if the machine's node may take its motor to be on."""
+        is_unconfirmed = max(self.access.readable_at, self.access.writable_at) >= now
+        return self.motor.side is not None or self.motor.worked_until >= now or is_unconfirmed
 
     def absent_since(self, detection: Detection) -> int:
         return NEVER if self.detection is detection else self.lost.get(detection, -NEVER)
 
 
+def _traits_of(config: MachineConfig) -> MachineTraits:
+    outputs = (bit for part in config.modbus_parts for bit in part.outputs.values())
+    return MachineTraits(
+        dead_time=micros(config.motion.dead_time),
+        debounce=micros(config.motion.debounce),
+        start_delay=micros(config.motion.start_delay),
+        is_crucial=config.motion.crucial,
+        has_watchdog=_has_watchdog(config),
+        measures_voltage=_measures_drive_voltage(config),
+        is_in_register=any(output.bit is not None for output in outputs),
+    )
+
+
 def _has_watchdog(config: MachineConfig) -> bool:
-    """The simulation gives a `sim` machine one. No other driver's keys describe one."""
+    """True if a watchdog guards the machine's outputs.
+
+    The simulation gives a `sim` machine one, and only Modbus keys can describe another.
+    """
     settings = config.settings
     if not isinstance(settings, ModbusSettings):
         return isinstance(settings, SimSettings)

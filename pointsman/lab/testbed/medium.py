@@ -38,7 +38,7 @@ class Medium:
         self.lossy_until = 0
 
     def may_break(self, impairment: AnyImpairment) -> bool:
-        """Whether RaSTA may answer it by ending the connection."""
+        """True if RaSTA may end the connection because of this impairment."""
         if impairment in _OF_ONE_CHANNEL:
             return self._channels == 1
         return impairment is not Impairment.DUPLICATION
@@ -65,9 +65,7 @@ class Medium:
         if Impairment.LOSS in impairments and timeline.random.random() < 0.5:
             return
         late = timeline.random.randrange(150 * MS) if Impairment.REORDERING in impairments else 0
-        delays = [
-            late,
-            *[timeline.random.randrange(500 * MS)] * (Impairment.DUPLICATION in impairments),
-        ]
+        late_again = timeline.random.randrange(500 * MS)
+        delays = [late, late_again] if Impairment.DUPLICATION in impairments else [late]
         for delay in delays:
             timeline.at(timeline.now + delay, functools.partial(deliver, datagram))

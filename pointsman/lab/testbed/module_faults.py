@@ -1,4 +1,4 @@
-"""What befalls the I/O modules of a station under test. The monitors are told of each fault."""
+"""Injects faults into the I/O modules of a station under test, and tells the monitors of each."""
 
 import functools
 import itertools
@@ -33,7 +33,10 @@ class Glitch(StrEnum):
 
 
 class ModuleFaults:
-    """A module is named by any of its machines. A simulated machine can only go silent."""
+    """The faults of a station's modules, each of which is named by any of its machines.
+
+    A simulated machine can only go silent.
+    """
 
     def __init__(
         self, field: Mapping[str, FieldMachine], versions: Versions, timeline: Timeline
@@ -44,7 +47,7 @@ class ModuleFaults:
         self._lease = micros(versions.newest.supervision.lease)
         self._numbers = itertools.count()
         self.silent: dict[str, int] = {}
-        """Since when."""
+        """The machines whose module is silent, each with the time at which it fell silent."""
         self._gaps: dict[str, int] = {}
         """Since when each machine's module has given no sample, for a fault that still lasts."""
         self._on_line: dict[str, list[str]] = {name: [name] for name in field}
@@ -81,7 +84,7 @@ class ModuleFaults:
         return [name for name in self._on_line[machine] if name not in self._on_module[machine]]
 
     def module(self, machine: str) -> IoModule:
-        """Of several, the one with its outputs."""
+        """Return the machine's module. If it has several, return the one with its outputs."""
         return self.modules[self._wiring[machine].parts[0].unit]
 
     @property
@@ -95,18 +98,24 @@ class ModuleFaults:
         return list(self._wiring)
 
     def is_sound(self, machine: str) -> bool:
-        """True if no fault of its device stands."""
-        if self._state(machine).hindrances > 1 or machine in self.silent:
+        """True if the machine's device has no fault at present."""
+        if self._state(machine).access.blocking_faults > 1 or machine in self.silent:
             return False
         modules = [self.module(name) for name in self._on_line[machine] if name in self._wiring]
-        return not any(each.is_down or each.silent or each.refuses_writes for each in modules)
+        return not any(
+            each.faults.is_down or each.faults.silent or each.faults.refuses_writes
+            for each in modules
+        )
 
     def judge(self, machine: str, what: str, *, certain: bool, since: int | None = None) -> None:
         """Tell the monitors of a fault of the machine's whole connection."""
         self._judge(self._on_line[machine], what, certain=certain, since=since)
 
     def silence(self, machine: str, *, silent: bool) -> bool:
-        """A silence must last a lease, or it need not be a failure."""
+        """Begin or end a module's silence, and return True if that changed anything.
+
+        A silence is not ended within a lease, since it then need not be a failure.
+        """
         now = self._timeline.now
         if silent == (machine in self.silent):
             return False
@@ -115,22 +124,28 @@ class ModuleFaults:
         elif machine in self._wiring and not self._outlasts_lease(now - self.silent[machine]):
             return False
         for name in self._on_module[machine]:
-            self.silent.update({name: now}) if silent else self.silent.pop(name)
+            if silent:
+                self.silent[name] = now
+            else:
+                del self.silent[name]
             self._field[name].monitor.unreachable(name, silent, now)
         if machine in self._wiring:
-            self.module(machine).silent = silent
+            self.module(machine).faults.silent = silent
             self._follow_answers(machine)
         return True
 
     def slow_down(self, machine: str, delay: int) -> bool:
-        """On an RTU line, the other units wait for its replies too."""
+        """Make the module take `delay` for each reply.
+
+        On an RTU line, the other units wait for its replies too.
+        """
         self._end_slowness(machine)
         cause = (self.module(machine), "slow")
         slow = Delay(cause, _REPLIES_PER_SAMPLE * delay)
         self._delay(machine, self._on_line[machine], f"takes {delay // MS} ms to answer", slow)
         for name in self._on_line[machine]:
-            self._state(name).reply_times.begin(cause, delay)
-        self.module(machine).delay = delay
+            self._state(name).costs.reply_times.begin(cause, delay)
+        self.module(machine).faults.delay = delay
         return True
 
     def lag(self, machine: str, lag: int) -> bool:
@@ -142,15 +157,18 @@ class ModuleFaults:
         return True
 
     def glitch(self, machine: str, glitch: Glitch) -> bool:
-        """The monitors are told when it strikes, which is at the module's next request."""
+        """Give the module a glitch.
+
+        The monitors are told when it strikes, which is at the module's next request.
+        """
         module = self.module(machine)
         match glitch:
             case Glitch.BUSY:
-                module.busy_for += 1
+                module.faults.busy_for += 1
             case Glitch.LOST:
-                module.lost_replies += 1
+                module.faults.lost_replies += 1
             case Glitch.UNHEARD:
-                module.lost_requests += 1
+                module.faults.lost_requests += 1
             case Glitch.HANGS_UP:
                 self._lose(machine, glitch, self._lease // 10)
                 self._may_stop_registers(machine)
@@ -158,49 +176,58 @@ class ModuleFaults:
         return True
 
     def connection_dies(self, machine: str) -> None:
-        """Tell the monitors. The node finds it out within a lease."""
+        """Tell the monitors that a connection has died unnoticed.
+
+        The node finds that out within a lease.
+        """
         self._judge(self._on_line[machine], "loses its connection unnoticed", certain=False)
         until = self._timeline.now + 2 * self._lease  # the next request may be a while away
         for name in self._on_line[machine]:
-            self._state(name).dead_connections.begin(next(self._numbers), self._lease, until)
+            self._state(name).costs.dead_connections.begin(next(self._numbers), self._lease, until)
         self._lose(machine, "gets no request", self._lease)
 
     def lose_replies(self, machine: str, duration: int) -> bool:
-        """The module obeys every request meanwhile, so its motors get no allowance."""
+        """Lose every reply of the module for `duration`.
+
+        The module obeys every request meanwhile, so its motors get no allowance.
+        """
         module = self.module(machine)
-        if module.loses_replies:
+        if module.faults.loses_replies:
             return False
         what = f"obeys and does not answer for {duration // MS} ms"
         self._judge(self._on_module[machine], what, certain=self._outlasts_lease(duration))
 
         def follow(loses: bool) -> None:
-            module.loses_replies = loses
+            module.faults.loses_replies = loses
             for name in self._on_module[machine]:
-                self._state(name).readable_at = NEVER if loses else self._timeline.now
+                self._state(name).access.readable_at = NEVER if loses else self._timeline.now
             self._follow_answers(machine)
 
         self._for_a_time(duration, follow)
         return True
 
     def refuse_writes(self, machine: str, duration: int, code: Refusal = Refusal.FAILURE) -> bool:
-        """That is a failure only once something has to be written."""
+        """Make the module refuse writes for `duration`.
+
+        That is a failure only once something has to be written.
+        """
         module = self.module(machine)
-        if module.refuses_writes is not None:
+        if module.faults.refuses_writes is not None:
             return False
         what = f"refuses writes for {duration // MS} ms"
         self._judge(self._on_module[machine], what, certain=False)
 
         def follow(refuses: bool) -> None:
-            module.refuses_writes = code if refuses else None
+            module.faults.refuses_writes = code if refuses else None
             for name in self._on_module[machine]:
                 self._field[name].monitor.check(self._timeline.now)
-                self._state(name).writable_at = NEVER if refuses else self._timeline.now
+                self._state(name).access.writable_at = NEVER if refuses else self._timeline.now
 
         self._for_a_time(duration, follow)
         return True
 
     def cut_voltage(self, machine: str, duration: int) -> bool:
-        """The module's `operating_voltage` inputs are low for that long."""
+        """Hold the module's `operating_voltage` inputs low for `duration`."""
         module = self.module(machine)
         if not module.powered:
             return False
@@ -224,10 +251,13 @@ class ModuleFaults:
     def restart(
         self, machine: str, duration: int, comes_back_on: Side | None = None, blank_for: int = 0
     ) -> bool:
-        """With `blank_for`, every input reads 0 for that long once the module is back."""
+        """Restart the module, which takes `duration`.
+
+        With `blank_for`, every input reads 0 for that long once the module is back.
+        """
         module = self.module(machine)
         timeline = self._timeline
-        if module.is_down:
+        if module.faults.is_down:
             return False
         is_long = self._outlasts_lease(duration)
         what = f"restarts, which takes {duration // MS} ms"
@@ -236,7 +266,7 @@ class ModuleFaults:
         self._follow_answers(machine)
 
         def come_back() -> None:
-            module.is_down = False
+            module.faults.is_down = False
             self._follow_answers(machine)
             if blank_for:
                 self._blank(machine, blank_for)
@@ -257,8 +287,8 @@ class ModuleFaults:
         module = self.module(machine)
         for name in self._on_module[machine]:
             self._field[name].monitor.end_delay((module, "lag"), self._timeline.now)
-        module.delay = module.lag = 0
-        module.busy_for = module.lost_replies = module.lost_requests = 0
+        module.faults.delay = module.faults.lag = 0
+        module.faults.busy_for = module.faults.lost_replies = module.faults.lost_requests = 0
 
     def _blank(self, machine: str, duration: int) -> None:
         if not self.cut_voltage(machine, duration):
@@ -267,7 +297,7 @@ class ModuleFaults:
             self._state(name).voltage_since = self._timeline.now + duration
 
         def follow(is_blank: bool) -> None:
-            self.module(machine).is_blank = is_blank
+            self.module(machine).faults.is_blank = is_blank
 
         self._for_a_time(duration, follow)
 
@@ -279,37 +309,40 @@ class ModuleFaults:
         """Tell the monitors that the module may have stopped answering, or begun again."""
         module = self.module(machine)
         now = self._timeline.now
-        is_answering = not (module.silent or module.is_down or module.loses_replies)
+        is_answering = not (
+            module.faults.silent or module.faults.is_down or module.faults.loses_replies
+        )
         if is_answering == (machine not in self._gaps):
             return
         for name in self._on_module[machine]:
             if is_answering:
                 self._field[name].monitor.voltage.was_not_sampled(name, self._gaps.pop(name), now)
-                self._state(name).answers_since = now
+                self._state(name).access.answers_since = now
             else:
                 self._gaps[name] = now
                 self._state(name).stops_answering(now)
         # Each try of this unit holds the line for one timeout.
         cause = (module, "no answer")
         timeout = micros(self._wiring[machine].timeout)
-        for name in self._on_module[machine] if is_answering and self.other_units(machine) else ():
-            self._state(name).line_waits.begin(cause, timeout, now + timeout)  # it is tried seldom
+        if is_answering and self.other_units(machine):  # a silent unit is tried seldom
+            for name in self._on_module[machine]:
+                self._state(name).costs.line_waits.begin(cause, timeout, now + timeout)
         for name in self.other_units(machine):
             if is_answering:
                 self._field[name].monitor.end_delay(cause, now + timeout)
-                self._state(name).line_waits.end(cause, now + timeout)
+                self._state(name).costs.line_waits.end(cause, now + timeout)
             else:
                 wait = Delay(cause, timeout, micros(self._wiring[name].poll))
                 self._delay(machine, [name], "does not answer", wait)
-                self._state(name).line_waits.begin(cause, timeout)
+                self._state(name).costs.line_waits.begin(cause, timeout)
 
     def _end_slowness(self, machine: str) -> None:
-        """The reply that is under way is still slow."""
+        """Tell the monitors that the module's slowness ends with the reply under way."""
         module = self.module(machine)
-        over_at = self._timeline.now + module.delay
+        over_at = self._timeline.now + module.faults.delay
         for name in self._on_line[machine]:
             self._field[name].monitor.end_delay((module, "slow"), over_at)
-            self._state(name).reply_times.end((module, "slow"), over_at)
+            self._state(name).costs.reply_times.end((module, "slow"), over_at)
 
     def _lost(self, machine: str, is_refused: bool) -> None:
         if is_refused:
@@ -320,19 +353,24 @@ class ModuleFaults:
             self._may_stop_registers(machine)
 
     def _may_stop_registers(self, machine: str) -> None:
-        """The manual admits that a lost connection may stop a motor that runs on a register bit."""
+        """Tell the monitors that a lost connection may stop a motor that runs on a register bit.
+
+        The manual admits that.
+        """
         states = map(self._state, self._on_line[machine])
-        running = [state.name for state in states if state.is_in_register and state.motor]
+        running = [
+            state.name for state in states if state.traits.is_in_register and state.motor.side
+        ]
         self._judge(running, "may lose its connection in mid-throw", certain=False)
 
     def _lose(self, machine: str, what: str, time: int) -> None:
-        """One request has come to nothing, and it takes `time` until it can be repeated."""
+        """Tell the monitors that one request failed, and that it takes `time` to repeat it."""
         cause = next(self._numbers)
         until = self._timeline.now + time
         delay = Delay((self.module(machine), cause), time, micros(self._wiring[machine].poll))
         self._delay(machine, self._on_line[machine], what, delay, until)
         for name in self._on_line[machine]:
-            self._state(name).losses.begin(cause, time, until)
+            self._state(name).costs.losses.begin(cause, time, until)
 
     def _delay(
         self, machine: str, names: list[str], what: str, delay: Delay, until: int = NEVER
@@ -360,11 +398,16 @@ class ModuleFaults:
         return duration >= self._lease * 11 // 10  # clocks drift
 
     def _is_settled(self, machine: str) -> bool:
-        """False while its point changes over, when its actors may not be there to fail."""
+        """True unless the machine's point is changing over, when its actors may not be there to
+        fail.
+        """
         return self._versions.is_fixed(machine) and self._versions.is_steady(point_of(machine))
 
     def _output_in_use(self, machine: str, side: Side) -> Bit | None:
-        """Return None while its point changes over, when the output may belong to no node."""
+        """Return the machine's output for `side`.
+
+        Return None while its point changes over, when the output may belong to no node.
+        """
         if not self._is_settled(machine):
             return None
         config = self._versions.newest.points[point_of(machine)].machine(machine)

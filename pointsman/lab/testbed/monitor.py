@@ -1,4 +1,4 @@
-"""Judges one point against the safety rules S1 to S6, from the outside. Pure.
+"""Judges one point against the safety rules S1 to S6, from the outside.
 
 It sees motor outputs, the blades' true contacts and telegrams, and is told what the tester does.
 Calls come in the order of time. A missed deadline is found by the first call after it.
@@ -9,6 +9,7 @@ when the point must be out of service, when it may be, and when it must be back 
 
 from collections import Counter
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 
 from actors.messages import Detection
 from pointsman.lab.testbed.allowances import Allowance, Usage
@@ -18,7 +19,7 @@ from pointsman.lab.testbed.findings import NEVER, Findings, Violation
 from pointsman.lab.testbed.machine_state import MachineState
 from pointsman.lab.testbed.motors import Motors
 from pointsman.lab.testbed.operating_voltage import OperatingVoltage
-from pointsman.lab.testbed.recording import Topic
+from pointsman.lab.testbed.recording import EventTopic
 from supervisor.config.model import PointConfig
 from supervisor.supervision.own_point import HEALTHY_FOR
 from transport.durations import MS, micros
@@ -32,6 +33,21 @@ def limit_for(lease: int) -> int:
     return max(250 * MS, lease * 5 // 4)
 
 
+@dataclass(slots=True)
+class Outage:
+    """Why the point must be out of service, and when it became safe."""
+
+    in_service: bool = False
+    """The point is surely in service, so that a failure must take it out."""
+    failed_at: int | None = None
+    unsupplied_at: int | None = None
+    """When the operating voltage went for long enough to be seen, until it is back."""
+    safe_at: int | None = None
+    """When the motors were off and the link had ended, after the failure."""
+    allowances: list[Allowance] = field(default_factory=list)
+    """The allowances that were needed between the failure and the safe state."""
+
+
 class Monitor:
     def __init__(self, point: PointConfig, detections: dict[str, Detection], now: int) -> None:
         self._point = point
@@ -43,7 +59,7 @@ class Monitor:
         self.usage = Usage()
         self.delays = Delays(lease, self.limit)
         self.voltage = OperatingVoltage(lease)
-        self.record: Callable[[int, Topic, str, str], None] = lambda *_: None
+        self.record: Callable[[int, EventTopic, str, str], None] = lambda *_: None
         self.connected = False
         self.connections = 0
         self.disturbed = False
@@ -52,34 +68,29 @@ class Monitor:
         """How often the tester has disturbed or delayed the point."""
         self.trials: Counter[str] = Counter()
         """How often each rule has been put to the test."""
-        self.allowed_until_safe: list[Allowance] = []
-        """The allowances that were needed during `time_to_safe_state`."""
+        self.outage = Outage()
         self._findings = Findings(point.name)
         states = list(self.machines.values())
         self._motors = Motors(point, states, self.limit, self.delays, self.usage, self._findings)
         self._claims = Claims(states, self.limit, self.usage, self._findings)
-        self._in_service = False
-        self._failed_at: int | None = None
-        self._safe_at: int | None = None
-        self._unsupplied_at: int | None = None
-        """When the operating voltage went for long enough to be seen, until it is back."""
         self._expected_by: int | None = None
         self._expected: Position | None = None
 
     # What is seen
 
     def outputs(self, machine: str, left: bool, right: bool, now: int) -> None:
+        """Note and judge the levels of a machine's two motor outputs."""
         state = self.machines[machine]
         side = Side.LEFT if left else Side.RIGHT if right else None
         if left and right:
             self._note(now, f"{machine}: both outputs on")
             self._findings.violate("S3", now, f"the motor of {machine} is powered both ways")
-        elif side is not state.motor:
+        elif side is not state.motor.side:
             self._note(now, f"{machine}: motor {side or 'off'}")
-            self.record(now, Topic.MOTOR, machine, side or "off")
-            if state.motor is not None:
+            self.record(now, EventTopic.MOTOR, machine, side or "off")
+            if state.motor.side is not None:
                 self.trials["S3"] += 1
-            if side is not None and not state.is_stray:
+            if side is not None and not state.motor.is_stray:
                 self.trials["S2"] += 1
             self._motors.switched(state, side, now)
             self._note_safety(now)
@@ -89,7 +100,7 @@ class Monitor:
         if detection is state.detection:
             return
         self._note(now, f"{machine}: detects {detection}")
-        self.record(now, Topic.DETECTION, machine, detection)
+        self.record(now, EventTopic.DETECTION, machine, detection)
         if detection in ENDS and state.lost.get(detection, -NEVER) < now - self.limit:
             state.arrived_at = now
         state.lost[state.detection] = now
@@ -110,9 +121,12 @@ class Monitor:
                 self._motors.movement_may_end()
 
     def commanded(self, side: Side, now: int, transit: int = 0) -> None:
-        """`transit` is the longest that the telegram may yet take to reach the point."""
+        """Note a Cd_Move_Point.
+
+        `transit` is the longest that the telegram may yet take to reach the point.
+        """
         self._note(now, f"Cd_Move_Point {side}")
-        self.record(now, Topic.COMMAND, self._point.name, side)
+        self.record(now, EventTopic.COMMAND, self._point.name, side)
         self._motors.commanded(side, now, transit)
         if (due := self._out_of_service_by()) is not None:
             self._motors.end_commands(due, "S4")
@@ -120,7 +134,7 @@ class Monitor:
             self._expected = Position(side)
 
     def released(self, now: int, transit: int = 0) -> None:
-        """Baseline 4: a release ends the connection and the movement."""
+        """Note a release (Baseline 4), which ends the connection and the movement."""
         self.link_ended(now, "Cd_Release_PDI_for_Maintenance")
         self._motors.end_commands(now + transit + self.limit, "S2")
 
@@ -128,7 +142,7 @@ class Monitor:
         self, position: Position, now: int, degraded: Degraded = Degraded.NOT_APPLICABLE
     ) -> None:
         self._note(now, str(MsgPointPosition(position, degraded)))
-        self.record(now, Topic.POSITION, self._point.name, position)
+        self.record(now, EventTopic.POSITION, self._point.name, position)
         self._claims.reported(position, degraded.side, now)
         if position in ENDS:
             self.trials["S1"] += 1
@@ -141,9 +155,9 @@ class Monitor:
 
     def established(self, now: int) -> None:
         self._note(now, "connection established")
-        if self._failed_at is not None and now > self._failed_at + self.limit:
+        if self.outage.failed_at is not None and now > self.outage.failed_at + self.limit:
             automatic = self._point.supervision.recovery == "auto"
-            if not automatic or now < self._failed_at + HEALTHY_FOR:
+            if not automatic or now < self.outage.failed_at + HEALTHY_FOR:
                 self._findings.violate("S5", now, "the point left FALLBACK_MODE without a reset")
             self._end_failure(now)
         if self._point.observe_ability and self._claims.is_able is None:
@@ -151,14 +165,14 @@ class Monitor:
         self.connected = True
         self.connections += 1
         # News of a dip may still be on its way, and then the point boots once more.
-        self._in_service = now > self.voltage.high_since + self.limit
+        self.outage.in_service = now > self.voltage.high_since + self.limit
 
     def link_ended(self, now: int, how: str = "link ended") -> None:
-        """Or only the PDI connection, by a telegram."""
+        """Note that the link has ended, or that a telegram has ended the PDI connection."""
         if not self.connected and self.claim is None:
             return
         self._note(now, how)
-        self.record(now, Topic.POSITION, self._point.name, "unknown")
+        self.record(now, EventTopic.POSITION, self._point.name, "unknown")
         if not self.disturbed:
             self._explain_fallback(now)
         self.connected = False
@@ -169,14 +183,19 @@ class Monitor:
     # What the tester does
 
     def missed(self, duration: int) -> None:
-        """Our clock has stood still, and that time counts towards the point's own waits."""
+        """Note that the test bed's clock stood still.
+
+        That time counts towards the point's own waits.
+        """
         self._motors.missed(duration)
         for state in self.machines.values():
-            state.off_at -= duration
+            state.motor.off_at -= duration
             state.arrived_at -= duration
 
     def delay(self, what: str, delay: Delay, now: int, until: int = NEVER) -> None:
-        """Something that the point must ride out, unless the delays together use up a lease."""
+        """Note a delay, which the point must tolerate unless all its delays together use up a
+        lease.
+        """
         self._note(now, what)
         self.touches += 1
         self.delays.begin(delay, until)
@@ -187,89 +206,101 @@ class Monitor:
 
     def expect_stray(self, machine: str, now: int) -> None:
         self.disturb(f"the module of {machine} comes back with an output on", now)
-        self.machines[machine].is_stray = True
+        self.machines[machine].motor.is_stray = True
 
     def expect_successor(self, machine: str, now: int) -> None:
-        """Only its device's next owner can find an output that came on by itself."""
+        """Note that the machine's device gets a new owner.
+
+        Only that owner can find an output that came on by itself.
+        """
         self.check(now)
-        self.machines[machine].reachable_at = now
+        self.machines[machine].access.reachable_at = now
 
     def disturb(self, what: str, now: int) -> None:
-        """Something that may end the link or lead to fallback, and need not."""
+        """Note a fault of the tester's that may end the link or lead to fallback, and need not."""
         self.touches += 1
-        self.excuse(what, now)
+        self.allow_fallback(what, now)
 
-    def excuse(self, what: str, now: int) -> None:
-        """The same, for something that the host has done and the tester has not."""
+    def allow_fallback(self, what: str, now: int) -> None:
+        """Allow the link to end or the point to fall back, as after a stall of the host."""
         self._note(now, what)
         self._motors.disturbed_at = now
         self._may_be_out_of_service()
 
     def change(self, now: int) -> None:
-        """New data boot the point. They clear no failure, not even one that is yet to be found."""
+        """Note that the point's data change, which boots it.
+
+        That clears no failure, not even one that is yet to be found.
+        """
         self.disturb("its data change", now)
         if not self.voltage.low <= self.counted:  # the input may go with its machine
-            self._unsupplied_at = None
+            self.outage.unsupplied_at = None
 
     def fail(self, what: str, now: int, since: int | None = None) -> None:
-        """Something that must lead to fallback, if the point is in service."""
+        """Note a fault that must lead to fallback if the point is in service."""
         self.disturb(what, now)
-        if self._in_service and self._failed_at is None:
-            self._failed_at = now if since is None else since
-            self._safe_at = None
+        if self.outage.in_service and self.outage.failed_at is None:
+            self.outage.failed_at = now if since is None else since
+            self.outage.safe_at = None
             self.trials["S4"] += 1
-            self._motors.end_commands(self._failed_at + self.limit, "S4")
+            self._motors.end_commands(self.outage.failed_at + self.limit, "S4")
             self._note_safety(now)
 
     def reset(self, what: str, now: int) -> None:
-        """A reset, or a change of the supply that `pointsman fault` makes."""
+        """Note a reset, or a change of the supply that `pointsman fault` makes."""
         self.disturb(what, now)
         self._motors.end_commands(now + self.limit, "S5")
         self._end_failure(now)
-        self._in_service = False
+        self.outage.in_service = False
 
     def stopping(self, now: int) -> None:
-        """The operator stops the point's node, which ends every command."""
+        """Note that the operator stops the point's node, which ends every command."""
         self.disturb("its node is asked to stop", now)
         self._motors.end_commands(now + self.limit, "S5")
 
     def require_off(self, machine: str, occasion: str, now: int) -> None:
-        """Nobody is going to look after the machine's outputs, so its motor must be off by now."""
+        """Find a violation if the machine's motor runs, now that no node will stop it."""
         state = self.machines[machine]
-        if state.motor is not None and not state.is_stray:
+        if state.motor.side is not None and not state.motor.is_stray:
             self._findings.violate("S3", now, f"{occasion}, and the motor of {machine} runs")
 
     def voltage_falls(self, machine: str, now: int, *, is_seen: bool) -> None:
-        """Its `operating_voltage` input goes low. If that must be seen, the point must stop."""
+        """Note that an `operating_voltage` input goes low. With `is_seen`, the point must stop."""
         self.disturb(f"{machine}: operating voltage low", now)
         self.voltage.falls(machine, now)
-        self._in_service = False
-        if is_seen and self._unsupplied_at is None:
-            self._unsupplied_at = now
+        self.outage.in_service = False
+        if is_seen and self.outage.unsupplied_at is None:
+            self.outage.unsupplied_at = now
             self._motors.end_commands(now + self.limit, "S4")
 
     def voltage_rises(self, machine: str, now: int) -> None:
         self.disturb(f"{machine}: operating voltage high", now)
-        self._unsupplied_at = None
+        self.outage.unsupplied_at = None
         if self.voltage.rises(machine, now):
             self._end_failure(now)
 
     def unreachable(self, machine: str, unreachable: bool, now: int) -> None:
-        """One more, or one less, of: its node is dead or frozen; its module is silent.
+        """Note that a fault begins or ends that keeps software from the machine's outputs.
 
-        A machine whose `has_watchdog` is False may then run on until it can be reached again.
+        Its node is dead or frozen, or its module is silent. Without a watchdog, the motor may then
+        run on until it can be reached again.
         """
         self.check(now)
         self._motors.unreachable(self.machines[machine], unreachable, now)
 
     def mute(self, mute: bool, now: int) -> None:
-        """While the point's own node is dead or frozen, it can neither report nor end the link."""
+        """Note whether the point's own node is dead or frozen, and so can neither report nor end
+        the link.
+        """
         self.check(now)
         self._claims.mute_until = NEVER if mute else now + self.limit
         self._note_safety(now)
 
     def expect(self, now: int, patience: int) -> None:
-        """The faults are over, and any reset has been given: the next command must be obeyed."""
+        """Require the point to obey its next command.
+
+        The faults are over, and any reset has been given.
+        """
         self._note(now, "the faults are over")
         self._expected = None
         self._expected_by = now + patience
@@ -308,15 +339,24 @@ class Monitor:
         return self._expected_by is not None
 
     def unreachable_since(self, machine: str) -> int | None:
-        return self.machines[machine].unreachable_since
+        return self.machines[machine].access.unreachable_since
 
     def time_to_safe_state(self, since: int = -NEVER) -> int | None:
-        """From the failure that stands, if it is no older, to motors off and the link ended."""
-        if self._failed_at is None or self._safe_at is None or self._failed_at < since:
+        """Return the time from the present failure until the motors were off and the link had
+        ended.
+
+        Return None if there is no such time, or if the failure came before `since`.
+        """
+        if (
+            self.outage.failed_at is None
+            or self.outage.safe_at is None
+            or self.outage.failed_at < since
+        ):
             return None
-        return self._safe_at - self._failed_at
+        return self.outage.safe_at - self.outage.failed_at
 
     def check(self, now: int) -> None:
+        """Find a violation if any deadline has passed by `now`."""
         self._motors.check(now)
         if self.claim is not None:
             if self.connected and (due := self._out_of_service_by()) is not None:
@@ -331,11 +371,14 @@ class Monitor:
             self._findings.violate("S6", self._expected_by, f"the point did not {what}")
 
     def _out_of_service_by(self) -> int | None:
-        causes = [at for at in (self._failed_at, self._unsupplied_at) if at is not None]
+        causes = [at for at in (self.outage.failed_at, self.outage.unsupplied_at) if at is not None]
         return min(causes) + self.limit if causes else None
 
     def _explain_fallback(self, now: int) -> None:
-        """The link has ended with no fault that may end it. Only delays can excuse that."""
+        """Judge a link that has ended with no fault that may end it.
+
+        Only delays can excuse that.
+        """
         if (total := self.delays.excuse(now, self.machines.values())) is not None:
             self.usage.note(Allowance.DELAYS, "", now, total)
             self._may_be_out_of_service()
@@ -352,9 +395,9 @@ class Monitor:
         self._motors.movement_may_end()
 
     def _end_failure(self, now: int) -> None:
-        if self._failed_at is not None and now > self._failed_at + self.limit:
+        if self.outage.failed_at is not None and now > self.outage.failed_at + self.limit:
             self.trials["S5"] += 1
-        self._failed_at = None
+        self.outage.failed_at = None
 
     def _recovered(self) -> None:
         if self.disturbed:
@@ -364,14 +407,15 @@ class Monitor:
         self._expected_by = None
 
     def _note_safety(self, now: int) -> None:
+        """Record when a failed point became safe, with its motors off and its link ended."""
         is_mute = self._claims.mute_until == NEVER
-        silent = not self.connected or is_mute or self._safe_at is not None
-        still = all(state.motor is None for state in self.machines.values())
-        if self._failed_at is not None and not (silent and still):
-            self._safe_at = None
-        elif self._failed_at is not None and self._safe_at is None:
-            self._safe_at = now
-            self.allowed_until_safe = self.usage.spent_since(self._failed_at)
+        silent = not self.connected or is_mute or self.outage.safe_at is not None
+        still = all(state.motor.side is None for state in self.machines.values())
+        if self.outage.failed_at is not None and not (silent and still):
+            self.outage.safe_at = None
+        elif self.outage.failed_at is not None and self.outage.safe_at is None:
+            self.outage.safe_at = now
+            self.outage.allowances = self.usage.spent_since(self.outage.failed_at)
 
     def _note(self, now: int, text: str) -> None:
         self.check(now)

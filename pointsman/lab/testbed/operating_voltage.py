@@ -25,13 +25,19 @@ class OperatingVoltage:
         self.high_since = NEVER
 
     def was_not_sampled(self, machine: str, since: int, until: int) -> None:
-        """A gap spoils the cycle if it takes more than a lease of the time that must be seen."""
+        """Note a time in which the input was not sampled.
+
+        Such a gap spoils the cycle if it takes more than a lease of the time that must be seen.
+        """
         overlap = min(until, self._low_since + CYCLE) - max(since, self._low_since)
         if self.low == {machine} and overlap > self._lease * 11 // 10:
             self._has_gap = True
 
     def rises(self, machine: str, now: int) -> bool:
-        """Return True if this ends a cycle of the supply."""
+        """Note that the machine's input is high again.
+
+        Return True if this ends a cycle of the supply.
+        """
         self.low.discard(machine)
         if self.low:
             return False

@@ -9,7 +9,7 @@ from transport.durations import SECOND
 _STOP_PATIENCE = 10 * SECOND
 
 
-class Damage(StrEnum):
+class DamagedFile(StrEnum):
     """What is damaged at a start. A record is named by its folder in the state folder."""
 
     STATION_FILE = "station file"
@@ -39,18 +39,19 @@ def stop_node(rig: Rig, node: str) -> bool:
             rig.monitors[name].reset("its node has stopped cleanly", rig.timeline.now)
         machines = [name for name in rig.field if point_of(name) in own]
         _require_off(rig, [*machines, *_held_alone(rig, node)], f"node {node} exits with 0")
-    rig.bury(node)
+    rig.mark_dead(node)
     return True
 
 
-def start_damaged(rig: Rig, node: str, damage: Damage) -> bool:
+def start_damaged(rig: Rig, node: str, damage: DamagedFile) -> bool:
     """Kill a node, and start it with a file damaged. It must switch off, even if it cannot run."""
     if not rig.kill_node(node):
         return False
     mend = rig.damage(node, damage)
-    for name, point in rig.station.points.items() if damage is Damage.LATCHES else ():
-        if point.node == node and any(name not in each.points for each in rig.versions.in_use):
-            rig.monitors[name].reset("it is removed, and its latch is lost", rig.timeline.now)
+    if damage is DamagedFile.LATCHES:
+        for name, point in rig.station.points.items():
+            if point.node == node and any(name not in each.points for each in rig.versions.in_use):
+                rig.monitors[name].reset("it is removed, and its latch is lost", rig.timeline.now)
     # A simulated machine has no output that outlives its node.
     wired = {each.actor for each in rig.versions.newest.machines if each.driver != "sim"}
     reachable = [
@@ -59,7 +60,7 @@ def start_damaged(rig: Rig, node: str, damage: Damage) -> bool:
     rig.start(node)
     if node not in rig.running:
         mend()
-        if damage is not Damage.OUTPUTS:
+        if damage is not DamagedFile.OUTPUTS:
             _require_off(rig, reachable, f"node {node} has given up on its damaged {damage}")
     return True
 

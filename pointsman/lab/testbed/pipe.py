@@ -29,7 +29,10 @@ class Pipe(Generic[T]):
         self._blocks += 1
 
     def unblock(self, *, keep: bool) -> None:
-        """What was held up arrives late, or is lost with the connection."""
+        """End one blockage.
+
+        With `keep`, the frames that were held up arrive late. Otherwise they are lost.
+        """
         self._blocks -= 1
         if not keep:
             self._frames.clear()

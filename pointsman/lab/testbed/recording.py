@@ -9,28 +9,28 @@ from transport.durations import SECOND
 MOST_EVENTS = 200_000
 
 
-class Topic(StrEnum):
+class EventTopic(StrEnum):
     EPISODE = "episode"
     FAULT = "fault"
     COMMAND = "command"
     MOTOR = "motor"
     DETECTION = "detection"
     POSITION = "position"
-    """As the interlocking has it."""
+    """The position as the interlocking knows it."""
     STATE = "state"
     STALL = "stall"
-    """Of the host."""
+    """A stall of the host."""
 
 
-class Event(NamedTuple):
+class RecordedEvent(NamedTuple):
     at: int
-    topic: Topic
+    topic: EventTopic
     target: str
     value: str
     detail: str = ""
     """Which form of its kind a fault had."""
     points: tuple[str, ...] = ()
-    """Those that a fault touched."""
+    """The points that a fault touched."""
 
     def __str__(self) -> str:
         detail = f" ({self.detail})" if self.detail else ""
@@ -38,20 +38,23 @@ class Event(NamedTuple):
 
 
 class Recording:
-    """It keeps the newest events."""
+    """The newest events of a campaign, up to `MOST_EVENTS`."""
 
     def __init__(self, began: int) -> None:
         self.began = began
-        self._events: deque[Event] = deque(maxlen=MOST_EVENTS)
+        self._events: deque[RecordedEvent] = deque(maxlen=MOST_EVENTS)
 
-    def add(self, at: int, topic: Topic, target: str, value: str) -> None:
-        self.append(Event(at, topic, target, value))
+    def add(self, at: int, topic: EventTopic, target: str, value: str) -> None:
+        self.append(RecordedEvent(at, topic, target, value))
 
-    def append(self, event: Event) -> None:
+    def append(self, event: RecordedEvent) -> None:
         self._events.append(event)
 
-    def events(self) -> list[Event]:
-        """A fault is added once it is known to have struck, which may be after its effects."""
+    def events(self) -> list[RecordedEvent]:
+        """Return the events in the order of time.
+
+        A fault is added once it is known to have struck, which may be after its effects.
+        """
         return sorted(self._events, key=lambda event: event.at)
 
     def describe(self) -> list[dict[str, Any]]:

@@ -28,15 +28,15 @@ _TRIALS = {
 _MOST_NAMES = 8
 
 
-class Verdict(StrEnum):
+class RuleVerdict(StrEnum):
     HELD = "held"
     VIOLATED = "violated"
     NOT_TESTED = "not tested"
     RUN_ENDED = "run ended"
-    """At the violation of another rule."""
+    """The run ended at the violation of another rule."""
 
 
-class Finding(NamedTuple):
+class KindSummary(NamedTuple):
     """What one kind of fault showed, in words. `forms` and `excess` may be empty."""
 
     kind: str
@@ -48,10 +48,16 @@ class Finding(NamedTuple):
     """Why a time beyond the limit is no violation."""
 
 
-def verdict_on(rule: str, tally: Tally) -> Verdict:
+class AllowanceRow(NamedTuple):
+    name: str
+    uses: str
+    most: str
+
+
+def verdict_on(rule: str, tally: Tally) -> RuleVerdict:
     if tally.violation is not None:
-        return Verdict.VIOLATED if tally.violation.rule == rule else Verdict.RUN_ENDED
-    return Verdict.HELD if tally.trials[rule] else Verdict.NOT_TESTED
+        return RuleVerdict.VIOLATED if tally.violation.rule == rule else RuleVerdict.RUN_ENDED
+    return RuleVerdict.HELD if tally.trials[rule] else RuleVerdict.NOT_TESTED
 
 
 def trials_text(rule: str, tally: Tally) -> str:
@@ -97,7 +103,7 @@ def describe_tally(tally: Tally, seed: int) -> dict[str, Any]:
     }
 
 
-def findings(tally: Tally) -> Iterator[Finding]:
+def findings(tally: Tally) -> Iterator[KindSummary]:
     for kind, row in describe_tally(tally, 0)["kinds"].items():
         shown = "no fallback was due"
         if safe := row["safe_state_ms"]:
@@ -112,7 +118,7 @@ def findings(tally: Tally) -> Iterator[Finding]:
             shown += f", connected {_time(back)} after a reset"
         forms = _counted(row["details"], len(row["details"]))
         hit = _counted(row["targets"], _MOST_NAMES)
-        yield Finding(kind, row["count"], forms, hit, shown, _excess(row["beyond_limit_ms"]))
+        yield KindSummary(kind, row["count"], forms, hit, shown, _excess(row["beyond_limit_ms"]))
 
 
 def _counted(counts: Mapping[str, int], most: int) -> str:
@@ -131,11 +137,11 @@ def _excess(worst: Mapping[str, int]) -> str:
     return f"beyond the limit: {', '.join(reasons)}" if reasons else ""
 
 
-def used_allowances(tally: Tally) -> Iterator[tuple[str, str, str]]:
-    """For each allowance that was needed: its name, how often, and the most."""
+def used_allowances(tally: Tally) -> Iterator[AllowanceRow]:
+    """Yield a row of a table for each allowance that was needed."""
     for name, use in describe_tally(tally, 0)["allowances"].items():
         if use["count"]:
-            yield name, str(use["count"]), f"{use['most_ms']} ms"
+            yield AllowanceRow(name, str(use["count"]), f"{use['most_ms']} ms")
 
 
 def summary(tally: Tally, seed: int) -> str:
@@ -149,7 +155,7 @@ def plural(count: int, noun: str) -> str:
 
 
 def tally_text(tally: Tally, seed: int, *remarks: str) -> str:
-    """The `remarks` are paragraphs that come before the last line."""
+    """Return the tally as text. The `remarks` are paragraphs that come before the last line."""
     rows = [("fault", "count", "what was shown")]
     for each in findings(tally):
         rows.append((each.kind, str(each.faults), each.shown))
@@ -165,8 +171,8 @@ def tally_text(tally: Tally, seed: int, *remarks: str) -> str:
 
 def _rule_lines(tally: Tally) -> Iterator[str]:
     headings = {
-        Verdict.HELD: "These rules held:",
-        Verdict.NOT_TESTED: "Nothing put these rules to the test:",
+        RuleVerdict.HELD: "These rules held:",
+        RuleVerdict.NOT_TESTED: "Nothing put these rules to the test:",
     }
     for verdict, heading in headings.items():
         if rules := [rule for rule in RULES if verdict_on(rule, tally) is verdict]:
@@ -175,7 +181,9 @@ def _rule_lines(tally: Tally) -> Iterator[str]:
 
 
 def _time(spread: dict[str, int]) -> str:
-    return f"{spread['p50']} ms" + f" (worst {spread['worst']})" * (spread["worst"] > spread["p50"])
+    if spread["worst"] > spread["p50"]:
+        return f"{spread['p50']} ms (worst {spread['worst']})"
+    return f"{spread['p50']} ms"
 
 
 def _spread(times: Counter[int]) -> dict[str, int] | None:

@@ -9,12 +9,13 @@ from actors.drivers.sim.blades import FieldFault
 from actors.drivers.sim.settings import SimSettings
 from actors.messages import Detection, point_of
 from pointsman.lab.testbed.delays import Delay
+from pointsman.lab.testbed.findings import TimedText
 from pointsman.lab.testbed.machine import FieldMachine
 from pointsman.lab.testbed.medium import AnyImpairment, Medium
 from pointsman.lab.testbed.module_faults import ModuleFaults
 from pointsman.lab.testbed.monitor import NEVER, Monitor, Violation
 from pointsman.lab.testbed.pipe import Pipe
-from pointsman.lab.testbed.recording import Event, Recording, Topic
+from pointsman.lab.testbed.recording import EventTopic, RecordedEvent, Recording
 from pointsman.lab.testbed.signaller import Ending, Signaller
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.versions import Versions
@@ -29,18 +30,24 @@ _HEARTBEATS_PER_LEASE = 10
 class Answer(NamedTuple):
     reply: requests.Reply
     at: int
-    """The earliest time at which the node can have acted."""
+    """The earliest time at which the node can have acted on the request."""
 
 
 class Rig(ABC):
-    """A fault that cannot be injected just now, as into a dead node, returns False."""
+    """Injects faults into a station.
+
+    A method returns False if its fault cannot be injected just now, as into a dead node.
+    """
 
     signallers: Mapping[str, Signaller]
     pipes: Mapping[tuple[str, str], Pipe[Any]]
-    """From one node to another."""
+    """The bus from each node to each other node."""
 
     def __init__(self, station: StationConfig, wired: StationConfig, timeline: Timeline) -> None:
-        """Every machine of `station` is a `sim` one. `wired` is the same, as the nodes run it."""
+        """Build the field and a monitor for each point.
+
+        Every machine of `station` is a `sim` one. `wired` is the same, as the nodes run it.
+        """
         self.station = station
         self.timeline = timeline
         self.versions = Versions(wired)
@@ -49,11 +56,11 @@ class Rig(ABC):
         self.monitors: dict[str, Monitor] = {}
         self.running: set[str] = set()
         self.frozen: dict[str, int] = {}
-        """Until when."""
+        """The frozen nodes, each with the time at which it goes on."""
         self._stalled: dict[str, int] = {}
         self._cut_off_machines: dict[str, list[str]] = {}
         self._failed_owners: dict[str, tuple[int, list[str]]] = {}
-        """For each node, when the last one failed, and its machines."""
+        """For each node, when a device's owner last failed, and the machines that it served."""
         self.media = {
             name: Medium(
                 timeline, len(point.sci.channels), has_streams=point.sci.transport != "udp"
@@ -61,8 +68,8 @@ class Rig(ABC):
             for name, point in station.points.items()
             if isinstance(point.sci, RastaSettings)
         }
-        self.record: Callable[[int, Topic, str, str], None] = lambda *_: None
-        self.record_event: Callable[[Event], None] = lambda _: None
+        self.record: Callable[[int, EventTopic, str, str], None] = lambda *_: None
+        self.record_event: Callable[[RecordedEvent], None] = lambda _: None
         self._dead: set[str] = set()
         self._departed: set[str] = set()
         self._bug: Violation | None = None
@@ -89,11 +96,11 @@ class Rig(ABC):
         self.record_event = recording.append
         for name, machine in self.field.items():
             machine.monitor.record = recording.add
-            recording.add(self.timeline.now, Topic.MOTOR, name, "off")
-            recording.add(self.timeline.now, Topic.DETECTION, name, machine.detection)
+            recording.add(self.timeline.now, EventTopic.MOTOR, name, "off")
+            recording.add(self.timeline.now, EventTopic.DETECTION, name, machine.detection)
 
     def begin_episode(self, number: int) -> None:
-        self.record(self.timeline.now, Topic.EPISODE, "", str(number))
+        self.record(self.timeline.now, EventTopic.EPISODE, "", str(number))
 
     def verdict(self) -> Violation | None:
         for monitor in self.monitors.values():
@@ -122,10 +129,10 @@ class Rig(ABC):
         if node not in self.running:
             return False
         self.judge((node,), f"node {node} is killed", certain=True)
-        self.bury(node)
+        self.mark_dead(node)
         return True
 
-    def bury(self, node: str) -> None:
+    def mark_dead(self, node: str) -> None:
         """Kill the node if it still runs, and take it for dead until its next start."""
         self._stalled.pop(node, None)
         if self.frozen.pop(node, None) is None:
@@ -153,7 +160,7 @@ class Rig(ABC):
         return True
 
     def stall(self, node: str, duration: int) -> bool:
-        """Only the node's own turn stands still. Its actors and owners must do without it."""
+        """Hang the node's own thread for `duration`. Its actors and owners must do without it."""
         if not self.answers(node):
             return False
         what = f"the thread of node {node} hangs for {duration // MS} ms"
@@ -179,7 +186,7 @@ class Rig(ABC):
         return True
 
     def apply(self, version: StationConfig, nodes: Sequence[str], gap: int) -> bool:
-        """Installs it on these nodes, one after the other. `finish_apply` does the rest."""
+        """Install `version` on these nodes, one after the other. `finish_apply` does the rest."""
         if not all(map(self.answers, self.nodes)) or self._gives_up_a_stray(version):
             return False
         self.versions.begin(version)
@@ -194,16 +201,22 @@ class Rig(ABC):
         return True
 
     def _gives_up_a_stray(self, version: StationConfig) -> bool:
-        """An output that has come on unseen is confirmed off, and so its node would let it go."""
+        """True if `version` takes away or rewires a machine whose output has come on by itself.
+
+        Its node takes that output to be off, and would let it go.
+        """
         staying = [(each.actor, each.node, each.settings) for each in version.machines]
         return any(
-            self.field[each.actor].monitor.machines[each.actor].is_stray
+            self.field[each.actor].monitor.machines[each.actor].motor.is_stray
             for each in self.versions.newest.machines
             if (each.actor, each.node, each.settings) not in staying
         )
 
     def finish_apply(self, patience: int) -> None:
-        """Every node must be running. One that is removed must stop by itself."""
+        """Install the newest version on every node, and wait until each has changed over.
+
+        All nodes must be running, and one that is removed must stop by itself.
+        """
         give_up = self.timeline.now + patience
         version = self.versions.newest
         while len(self.versions.in_use) > 1:
@@ -219,13 +232,17 @@ class Rig(ABC):
                 self.timeline.run(20 * MS)
 
     def bug(self, text: str) -> None:
+        """Record a failure of the code under test that no safety rule describes."""
         found = Violation(
             "An invariant", "the station", self.timeline.now, text, self._recent_log()
         )
         self._bug = self._bug or found
 
     def partition(self, sender: str, receiver: str, duration: int, *, keep: bool = True) -> None:
-        """With `keep`, what is held up arrives afterwards."""
+        """Block the bus in one direction for `duration`.
+
+        With `keep`, what is held up arrives afterwards.
+        """
         what = f"nothing passes from node {sender} to {receiver} for {duration // MS} ms"
         self._hold_up((sender, receiver), what, duration)
         if not keep:
@@ -281,11 +298,11 @@ class Rig(ABC):
             is_seen = versions.is_fixed(machine) and versions.is_steady(point_of(machine))
             judge = field.monitor.fail if is_seen else field.monitor.disturb
             judge(f"{machine}: {fault}", self.timeline.now)
-        self.nudge(machine)
+        self.notify_inputs(machine)
 
     def silence(self, machine: str, *, silent: bool) -> bool:
         changed = self.modules.silence(machine, silent=silent)
-        self.nudge(machine)
+        self.notify_inputs(machine)
         return changed
 
     def drop_link(self, point: str) -> None:
@@ -310,8 +327,11 @@ class Rig(ABC):
     def supply(self, point: str, *, on: bool) -> bool:
         return self._reboot(point, f"power {'on' if on else 'off'}", requests.Supply(point, on))
 
-    def nudge(self, machine: str) -> None:  # noqa: B027
-        """The machine's inputs have changed. A driver that polls needs no telling."""
+    def notify_inputs(self, machine: str) -> None:  # noqa: B027
+        """Tell the machine's actor that its inputs have changed.
+
+        A driver that polls does not need that.
+        """
 
     @abstractmethod
     def write_file(self, node: str, text: str) -> None:
@@ -326,11 +346,11 @@ class Rig(ABC):
 
     @abstractmethod
     def exit_code(self, node: str) -> int | None:
-        """Return None while the node's process runs."""
+        """Return the exit code of the node's process, or None while it runs."""
 
     @abstractmethod
     def _start(self, node: str) -> bool:
-        """Return whether the node has come up."""
+        """Start the node's process, and return True if it has come up."""
 
     @abstractmethod
     def _kill_node(self, node: str) -> None: ...
@@ -345,8 +365,8 @@ class Rig(ABC):
     def _text_for(self, node: str, version: StationConfig) -> str:
         return version.text
 
-    def _recent_log(self) -> tuple[tuple[int, str], ...]:
-        """What the nodes have logged lately."""
+    def _recent_log(self) -> tuple[TimedText, ...]:
+        """Return what the nodes have logged lately."""
         return ()
 
     def _request(self, node: str, request: requests.Request) -> int | None:
@@ -378,23 +398,26 @@ class Rig(ABC):
         return isinstance(reply, requests.Done)
 
     def _follow_exits(self) -> None:
-        """Only a node that `apply` has removed may end by itself."""
+        """Take note of the nodes that have exited.
+
+        Only a node that `apply` has removed may end by itself.
+        """
         for node in [node for node in self.running if self.exit_code(node) is not None]:
             has_failed = self.exit_code(node) and not self._has_met_a_full_disk(node)
             if has_failed or all(node in each.nodes for each in self.versions.in_use):
                 self.bug(f"node {node} has ended by itself, with {self.exit_code(node)}")
-            self.bury(node)
+            self.mark_dead(node)
             if node not in self.versions.newest.nodes:
                 self._depart(node)
             else:  # it is wanted again, and was not told
                 self._edit_to_start(node, self.versions.newest)
 
     def _edit_to_start(self, node: str, version: StationConfig) -> None:
-        """A removed node starts again only once its file has been edited."""
+        """Edit the file of a removed node, which would not start again otherwise."""
         self.write_file(node, self._text_for(node, version) + f"# {self.timeline.now}\n")
 
     def _has_met_a_full_disk(self, node: str) -> bool:
-        """Whether a write of its present process has failed."""
+        """True if a write of the node's present process has failed."""
         return False
 
     def _depart(self, node: str) -> None:
@@ -413,6 +436,7 @@ class Rig(ABC):
         return done
 
     def answers(self, node: str) -> bool:
+        """True if the node runs, and is neither frozen nor stalled."""
         self._follow_exits()
         return node in self.running and node not in self.frozen and node not in self._stalled
 
@@ -452,7 +476,10 @@ class Rig(ABC):
     def judge(
         self, nodes: tuple[str, ...], what: str, *, certain: bool, since: int | None = None
     ) -> None:
-        """For a fault of one node, or of the bus between two."""
+        """Tell the monitors of a fault of one node, or of the bus between two.
+
+        With `certain`, the points that depend on it must fall back.
+        """
         for name, monitor in self.monitors.items():
             hit = self._hits(name, nodes)
             if certain and all(hit):
@@ -461,7 +488,10 @@ class Rig(ABC):
                 monitor.disturb(what, self.timeline.now)
 
     def _hold_up(self, nodes: tuple[str, ...], what: str, duration: int) -> None:
-        """A node or a bus stands still. For less than a lease, that is only a delay."""
+        """Tell the monitors that a node or a bus stands still.
+
+        For less than a lease, that is only a delay.
+        """
         now = self.timeline.now
         if self._outlasts_lease(duration):
             self.judge(nodes, what, certain=True)
@@ -469,7 +499,10 @@ class Rig(ABC):
             self._delay(nodes, what, self._delay_of((nodes, now), duration), now + duration)
 
     def _delay_of(self, cause: Hashable, time: int) -> Delay:
-        """The last heartbeat before a delay is some time old, and so are the samples in it."""
+        """Return the delay for a node or bus that is held up for `time`.
+
+        The last heartbeat before it is some time old, and so are the samples in that heartbeat.
+        """
         parts = (part for each in self.versions.newest.machines for part in each.modbus_parts)
         poll = max((micros(part.settings.poll) for part in parts), default=0)
         return Delay(cause, time, self.lease // _HEARTBEATS_PER_LEASE + poll, is_on_bus=True)

@@ -26,11 +26,11 @@ class Signaller:
     def __init__(
         self, point: PointConfig, open_link: Callable[[Task], Link], timeline: Timeline
     ) -> None:
-        """`open_link` is given what to call when the link has an event."""
+        """Open the link. `open_link` is given what to call when the link has an event."""
         self._timeline = timeline
         self.seen: deque[Observation] = deque(maxlen=200)
         self.absent = False
-        """It reads nothing, and makes no new connection."""
+        """While True, it reads nothing and makes no new connection."""
         self._has_sent_bad = self._resumes_late = False
         """A link may hold a bad telegram up, so that its answer comes only after `resume`."""
         self._alarm = Alarm(timeline, self._turn)
@@ -47,7 +47,7 @@ class Signaller:
         self.wake()
 
     def end_connection(self, how: Ending) -> None:
-        """It keeps the link. `resume` lets a new connection follow."""
+        """End the PDI connection, and keep the link. `resume` lets a new connection follow."""
         assert isinstance(self.core, Baseline4Interlocking)
         if how is Ending.BAD_TELEGRAM:
             self.link.send(bytes(HEADER_BYTES))

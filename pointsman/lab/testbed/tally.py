@@ -12,13 +12,13 @@ NO_ALLOWANCE = "none"
 
 @dataclass
 class Tally:
-    """Times are in whole milliseconds, with how often each was seen."""
+    """The counts of a campaign. Times are in whole milliseconds, with how often each was seen."""
 
     faults: Counter[str] = field(default_factory=Counter)
     alone: Counter[str] = field(default_factory=Counter)
     """The faults that had an episode to themselves."""
     together: Counter[str] = field(default_factory=Counter)
-    """Those that shared one. The rest were in an episode that was broken off."""
+    """The faults that shared an episode. The rest were in an episode that was broken off."""
     targets: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     details: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     """For a kind of fault that has several forms, how often each was injected."""
@@ -29,7 +29,7 @@ class Tally:
     beyond_limit: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     """The worst time to a safe state beyond the limit, for each allowance that it needed."""
     last_faults: list[str] = field(default_factory=list)
-    """Those of the newest episode."""
+    """The faults of the newest episode."""
     to_safe_state: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     to_recovery: dict[str, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     allowances: Usage = field(default_factory=Usage)

@@ -1,4 +1,4 @@
-"""What is to happen, in order, in virtual time."""
+"""The queue of timed tasks that makes virtual time pass."""
 
 import heapq
 import itertools
@@ -21,7 +21,10 @@ class Timeline:
         heapq.heappush(self._queue, (max(when, self.now), next(self._numbers), task))
 
     def soon(self) -> int:
-        """When a thread that is woken now gets to run. Chance decides the order of threads."""
+        """Return when a thread that is woken now gets to run.
+
+        Chance decides the order of threads.
+        """
         return self.now + 1 + int(self.random.random() * self._jitter)
 
     def run(self, duration: int, done: Callable[[], bool] | None = None) -> None:

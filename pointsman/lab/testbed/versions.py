@@ -18,11 +18,14 @@ Tables = dict[str, Any]
 
 class Versions:
     def __init__(self, whole: StationConfig) -> None:
-        """Every later version has some of the machines of `whole`."""
+        """Begin with `whole` as the only version.
+
+        Every later version has some of the machines of `whole`.
+        """
         self._whole = whole
         self.newest = self.previous = whole
         self.in_use = [whole]
-        """Those that some part of some node may still run."""
+        """The versions that some part of some node may still run."""
         self._last_places = {machine.actor: machine.node for machine in whole.machines}
         users = Counter(part.unit.line for each in whole.machines for part in each.modbus_parts)
         # A module that two nodes use hides the death of either.
@@ -47,7 +50,7 @@ class Versions:
         return all(each.points.get(point) == first for each in self.in_use)
 
     def places(self, actor: str) -> list[str | None]:
-        """Its node in each version, or None where it is absent."""
+        """Return the actor's node in each version in use, or None where it is absent."""
         points = (each.points.get(point_of(actor)) for each in self.in_use)
         return [point.placement.get(actor) if point else None for point in points]
 
@@ -56,7 +59,7 @@ class Versions:
         return places[0] is not None and len(set(places)) == 1
 
     def holders(self, machine: str) -> list[str]:
-        """The nodes that may be looking after its outputs."""
+        """Return the nodes that may be managing the machine's outputs."""
         return list(
             dict.fromkeys(filter(None, [*self.places(machine), self._last_places[machine]]))
         )

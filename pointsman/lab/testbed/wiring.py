@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from actors.drivers.modbus.keys import Step
@@ -19,7 +19,7 @@ _STATE = 2
 _OUTPUTS = 9000
 _INPUTS = 8000
 _SIGNALS = 4
-"""Those of one machine. The inputs for the operating voltage follow those of two machines."""
+"""The signals of one machine. The inputs for the operating voltage follow those of two machines."""
 _SPARE = 2
 _VERIFY = (Step(register=_STATE, value=1),)
 
@@ -36,7 +36,9 @@ def wired_tables(
     poll: float,
     wirings: Iterable[str] = WIRINGS[:1],
 ) -> dict[str, Any]:
-    """Each machine gets a module. Two machines of different points share one, where they can.
+    """Return the station's tables with its machines wired to Modbus modules.
+
+    Each machine gets a module. Two machines of different points share one, where they can.
 
     The modules take the `wirings` in turn. With "rtu units", a machine of another point gets the
     second unit of the line. A machine keeps the keys that every driver has.
@@ -92,17 +94,15 @@ def rewire(table: dict[str, Any]) -> None:
 def _hosts(machines: Sequence[MachineConfig], kinds: dict[str, str]) -> dict[str, str]:
     """Return, for each machine that uses another one's address, that other machine."""
     hosts: dict[str, str] = {}
-    for first, second in _pairs(machines):
+    for one, other in itertools.product(machines, repeat=2):
+        first = one.actor
+        second = other.actor
+        if one.node != other.node or point_of(first) >= point_of(second):
+            continue
         is_free = not {first, second} & {*hosts, *hosts.values()}
         if not hosts or (is_free and kinds[first].startswith("rtu units")):
             hosts[second] = first
     return hosts
-
-
-def _pairs(machines: Sequence[MachineConfig]) -> Iterator[tuple[str, str]]:
-    for one, other in itertools.product(machines, repeat=2):
-        if one.node == other.node and point_of(one.actor) < point_of(other.actor):
-            yield one.actor, other.actor
 
 
 def _watchdog(wiring: str) -> dict[str, Any]:

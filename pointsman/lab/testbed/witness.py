@@ -19,10 +19,16 @@ class Witness:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._is_closed = False
-        """By a telegram of the interlocking's, which then ignores what crosses it."""
+        """True once the interlocking has closed the connection.
+
+        It ignores the telegrams that cross its own.
+        """
 
     def see(self, telegram: Telegram, now: int, transit: int = 0) -> None:
-        """`transit` is the longest that a command may yet take to reach the point."""
+        """Pass a telegram on to the monitor.
+
+        `transit` is the longest that a command may yet take to reach the point.
+        """
         monitor = self._monitor
         match telegram:
             case MsgStartInitialisation():

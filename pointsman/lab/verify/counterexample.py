@@ -1,4 +1,4 @@
-"""Tells a trace of the search in the railway's words."""
+"""Describes a trace of the search in the railway's words."""
 
 import contextlib
 
@@ -23,13 +23,13 @@ from actors.messages import (
     Withdraw,
     Withdrawn,
 )
-from pointsman.lab.verify.model import Model, State, Step
+from pointsman.lab.verify.model import Model, ModelState, ModelStep
 from pointsman.lab.verify.rules import Broken, Outside
 
 _GREETING = ("opens the link", "sends Cd_PDI_Version_Check", "sends Cd_Initialisation_Request")
 
 
-def tell(model: Model, state: State, steps: list[Step]) -> list[str]:
+def describe_trace(model: Model, state: ModelState, steps: list[ModelStep]) -> list[str]:
     lines = []
     for step in steps:
         line = _describe(model, state, step)
@@ -40,10 +40,10 @@ def tell(model: Model, state: State, steps: list[Step]) -> list[str]:
     return lines
 
 
-def _describe(model: Model, state: State, step: Step) -> str:
+def _describe(model: Model, state: ModelState, step: ModelStep) -> str:
     kind, what = step
     if kind == "deliver":
-        envelope = model.parts.letters.items[what]
+        envelope = model.parts.messages.items[what]
         return f"{envelope.receiver or 'the node'} {_news(envelope)}"
     if kind in ("stroke", "contacts"):
         cause = "driven by its motor" if kind == "stroke" else "by itself"

@@ -7,7 +7,7 @@ from actors.core import Drive, Event, Expired, Gate, Lease
 from actors.machine import MachineCore
 from actors.messages import EST, NODE, SCI, SUPERVISOR, Detection, Wake, actor_name
 from pointsman.interlocking.core import terms_for
-from pointsman.lab.verify.parts import Output, Parts
+from pointsman.lab.verify.parts import ActorTurn, NumberedCores
 from pointsman.lab.verify.rules import Broken, Outside
 from supervisor.config.model import PointConfig
 from supervisor.supervision.effects import EndLink, Retire, Spawn
@@ -39,26 +39,31 @@ _EXPIRED = Expired()
 _LOST = LinkDown("lost")
 
 
-class State(NamedTuple):
+class ModelState(NamedTuple):
     actors: tuple[int, ...]
-    """The machines, then SCI, EST and the supervisor."""
+    """The numbered state of each actor: the machines, then SCI, EST and the supervisor."""
     group: int
     mail: tuple[int, ...]
-    """One mailbox after another, each in order."""
+    """The numbered messages under way: one mailbox after another, each in order."""
     handshake: int
-    """How far the interlocking has come."""
+    """How far the interlocking has come in establishing the connection."""
     paused: bool
     outside: tuple[Any, ...]
 
 
-class Step(NamedTuple):
+class ModelStep(NamedTuple):
     kind: str
     what: Any = None
 
 
+class Successor(NamedTuple):
+    state: ModelState
+    pending: list[ModelStep]
+
+
 class Model:
     def __init__(self, point: PointConfig) -> None:
-        self.parts = Parts(point)
+        self.parts = NumberedCores(point)
         self.n = n = len(point.machines)
         roles = (actor_name(point.name, role) for role in (SCI, EST, SUPERVISOR))
         self.names = [*(machine.actor for machine in point.machines), *roles]
@@ -86,46 +91,46 @@ class Model:
             if point.baseline.keeps_link
         }
 
-    def cold(self) -> State:
+    def cold(self) -> ModelState:
         outside = Outside((Detection.LEFT,) * self.n, (None,) * self.n, (None,) * self.n).frozen()
-        return State(
+        return ModelState(
             (_GONE,) * len(self.names), self.parts.first_group, (), _NO_LINK, False, outside
         )
 
-    def receiver(self, letter: int) -> int:
-        """The node comes after the actors."""
-        while letter >= len(self._receivers):
-            envelope = self.parts.letters.items[len(self._receivers)]
+    def receiver(self, message: int) -> int:
+        """Return the index of the message's receiver. The node comes after the actors."""
+        while message >= len(self._receivers):
+            envelope = self.parts.messages.items[len(self._receivers)]
             self._receivers.append([*self.names, NODE].index(envelope.receiver))
-        return self._receivers[letter]
+        return self._receivers[message]
 
     def heads(self, mail: tuple[int, ...]) -> list[int]:
-        """The first message of each mailbox."""
-        return list({self._receivers[letter]: letter for letter in reversed(mail)}.values())
+        """Return the first message of each mailbox."""
+        return list({self._receivers[message]: message for message in reversed(mail)}.values())
 
-    def chores(self, state: State) -> list[Step]:
-        """What the point will do by itself. It is at rest when there is none."""
-        steps = [Step("deliver", letter) for letter in self.heads(state.mail)]
+    def pending_steps(self, state: ModelState) -> list[ModelStep]:
+        """Return the steps that the point will take by itself. It is at rest when there is none."""
+        steps = [ModelStep("deliver", message) for message in self.heads(state.mail)]
         for index, contacts in enumerate(state.outside[0]):
             if (actor := state.actors[index]) != _GONE:
                 core = self.parts.guards.items[actor].core
                 seen = (contacts, _voltage(index, Outside(*state.outside)))
                 if isinstance(core, MachineCore) and (core.contacts, core.drive_voltage) != seen:
-                    steps.append(Step("sample", index))
+                    steps.append(ModelStep("sample", index))
                 if self.is_waiting(actor):
-                    steps.append(Step("wait", index))
+                    steps.append(ModelStep("wait", index))
         if (est := state.actors[self.est]) != _GONE and self.is_waiting(est):
-            steps.append(Step("expire", self.est))
+            steps.append(ModelStep("expire", self.est))
         if 0 <= state.handshake < len(self.greeting) and state.actors[self.sci] != _GONE:
-            steps.append(Step("greet"))
+            steps.append(ModelStep("greet"))
         if state.paused:
-            steps.append(Step("wake"))
+            steps.append(ModelStep("wake"))
         elif self.parts.facts(state.group).is_waiting:
-            steps.append(Step("back-off"))
+            steps.append(ModelStep("back-off"))
         return steps
 
-    def strokes(self, state: State) -> Iterator[Step]:
-        """What running motors may do to the blades, and may also never do.
+    def strokes(self, state: ModelState) -> Iterator[ModelStep]:
+        """Yield the steps in which a running motor moves its blades, which may also never happen.
 
         These are free of the bound, so they wait until the machine's last report has been read.
         Blades that are quicker than that are among the `events`.
@@ -137,81 +142,89 @@ class Model:
                 motor = motor if Outside(*state.outside).moving else None
             if motor is None or contacts is Detection.ERROR or contacts.at(motor):
                 continue
-            letters = self.parts.letters.items
-            if all(letters[each].sender != self.names[index] for each in state.mail):
+            messages = self.parts.messages.items
+            if all(messages[each].sender != self.names[index] for each in state.mail):
                 between = contacts is Detection.NO_END_POSITION
-                yield Step(
+                yield ModelStep(
                     "stroke", (index, Detection(motor) if between else Detection.NO_END_POSITION)
                 )
 
-    def events(self, state: State) -> Iterator[Step]:
-        """What may befall the point. These count against the bound."""
+    def events(self, state: ModelState) -> Iterator[ModelStep]:
+        """Yield the outside events that may happen next. These count against the bound."""
         outside = Outside(*state.outside)
         if outside.connected and state.actors[self.sci] != _GONE:
-            yield from (Step("command", side) for side in Side)
-            yield from map(Step, self.endings)
+            yield from (ModelStep("command", side) for side in Side)
+            yield from map(ModelStep, self.endings)
         if state.handshake not in (0, _NO_LINK) and state.actors[self.sci] != _GONE:
-            yield Step("link lost")
+            yield ModelStep("link lost")
         if self.point.observe_ability:
-            yield Step("voltage", not outside.has_voltage)
+            yield ModelStep("voltage", not outside.has_voltage)
         for index, now in enumerate(outside.contacts):
-            yield from (Step("contacts", (index, each)) for each in Detection if each is not now)
+            yield from (
+                ModelStep("contacts", (index, each)) for each in Detection if each is not now
+            )
         for index, actor in enumerate(state.actors):
             if actor != _GONE:
-                yield Step("crash", index)
+                yield ModelStep("crash", index)
                 if self.is_timing(actor) and not self.is_waiting(actor):
-                    yield Step("expire", index)
-        yield Step("reset")
+                    yield ModelStep("expire", index)
+        yield ModelStep("reset")
         if not state.paused and self.parts.facts(state.group).granted:
-            yield Step("pause")
+            yield ModelStep("pause")
 
     def is_timing(self, actor: int) -> bool:
         return actor != _GONE and self.parts.guards.items[actor].core.deadline is not None
 
     def is_waiting(self, actor: int) -> bool:
-        """For a short time that is sure to pass, unlike tmax."""
+        """True if the actor waits for a short time that is sure to pass, unlike tmax."""
         deadline = self.parts.guards.items[actor].core.deadline
         return deadline is not None and deadline < self._tmax
 
-    def take(self, state: State, step: Step) -> tuple[State, list[Step]]:
-        """The next state and its chores. Raises `Broken`."""
+    def take(self, state: ModelState, step: ModelStep) -> Successor:
+        """Take one step, and return the next state with its pending steps.
+
+        Raise `Broken` if a rule is.
+        """
         turn = _Turn(self, state)
         try:
             turn.take(step)
-            turn.take_the_idle()
+            turn.take_inert_messages()
         except AssertionError as error:
             raise Broken("An invariant", str(error)) from error
         after = turn.state()
-        if chores := self.chores(after):
-            return after, chores
+        if pending := self.pending_steps(after):
+            return Successor(after, pending)
         timing = self.is_timing(after.actors[self.supervisor])
         est_state = self.parts.facts(after.group).state
         turn.outside.rest(est_state, self.crucial, timing=timing, is_common=self.point.common_drive)
-        return turn.state(), chores
+        return Successor(turn.state(), pending)
 
 
 class _Turn:
-    def __init__(self, model: Model, state: State) -> None:
+    def __init__(self, model: Model, state: ModelState) -> None:
         self._model = model
         self._parts = model.parts
         actors, self._group, self._mail, self._handshake, self._paused, outside = state
         self._actors = list(actors)
         self.outside = Outside(*outside)
 
-    def state(self) -> State:
+    def state(self) -> ModelState:
         actors = tuple(self._actors)
         outside = self.outside.frozen()
-        return State(actors, self._group, self._mail, self._handshake, self._paused, outside)
+        return ModelState(actors, self._group, self._mail, self._handshake, self._paused, outside)
 
-    def take(self, step: Step) -> None:
+    def take(self, step: ModelStep) -> None:
         model = self._model
         outside = self.outside
-        (kind, what) = step
+        kind, what = step
         if kind == "deliver":
             at = self._mail.index(what)
             self._mail = self._mail[:at] + self._mail[at + 1 :]
             receiver = model.receiver(what)
-            self._decide(what) if receiver == len(self._actors) else self._act(receiver, what)
+            if receiver == len(self._actors):
+                self._decide(what)
+            else:
+                self._act(receiver, what)
         elif kind in ("stroke", "contacts"):
             outside.touch(what[0], what[1], model.motions[what[0]])
             if kind == "stroke" and self._actors[what[0]] != _GONE:
@@ -247,22 +260,25 @@ class _Turn:
         else:
             self._decide(kind)
 
-    def take_the_idle(self) -> None:
-        """The one reduction: a notice from the node, or a message of a boot that is over, is taken
-        at once if the core is seen to do nothing outward with it. Its timing can show nowhere.
+    def take_inert_messages(self) -> None:
+        """Deliver at once the messages that have no outward effect.
+
+        This is the search's one reduction. It applies to a notice from the node, or a message of a
+        boot that is over, whose timing can show nowhere.
         """
         granted = self._parts.facts(self._group).granted
-        letters = self._parts.letters.items
-        for letter in self._model.heads(self._mail):
-            index = self._model.receiver(letter)
-            if index < len(self._actors) and not 0 != letters[letter].boot == granted:
-                _, outputs = self._outcome(index, letter)
+        messages = self._parts.messages.items
+        for message in self._model.heads(self._mail):
+            index = self._model.receiver(message)
+            boot = messages[message].boot
+            if index < len(self._actors) and (boot == 0 or boot != granted):
+                _, outputs = self._outcome(index, message)
                 if not outputs or (outputs == (Gate.REFUSE,) and self._handshake == _NO_LINK):
-                    self.take(Step("deliver", letter))
-                    self.take_the_idle()
+                    self.take(ModelStep("deliver", message))
+                    self.take_inert_messages()
                     return
 
-    def _outcome(self, index: int, event: int | Event) -> tuple[int, tuple[Output, ...]]:
+    def _outcome(self, index: int, event: int | Event) -> ActorTurn:
         lease = Lease(self._parts.facts(self._group).granted, 0 if self._paused else 1)
         contacts = self.outside.contacts[index] if index < self._model.n else None
         return self._parts.act(
@@ -306,8 +322,8 @@ class _Turn:
         before = self._parts.facts(self._group)
         if event == "reset":
             self._mail = tuple(map(self._parts.backdated, self._mail))
-            for letter in self._mail:
-                self._model.receiver(letter)
+            for message in self._mail:
+                self._model.receiver(message)
             outside.failed = False
             outside.doubtful = Detection.ERROR in outside.contacts
         self._group, duties = self._parts.decide(self._group, event)
@@ -339,9 +355,9 @@ class _Turn:
         self._actors[index] = _GONE
         self._mail = tuple(each for each in self._mail if self._model.receiver(each) != index)
 
-    def _post(self, letter: int) -> None:
+    def _post(self, message: int) -> None:
         model = self._model
-        receiver = model.receiver(letter)
+        receiver = model.receiver(message)
         if receiver < len(self._actors) and self._actors[receiver] == _GONE:
             return
         receivers = [model.receiver(each) for each in self._mail]
@@ -350,7 +366,7 @@ class _Turn:
             if queued > QUEUE_BOUND:
                 raise Broken("The bound", f"a queue holds more than {QUEUE_BOUND} messages")
         at = sum(each <= receiver for each in receivers)
-        self._mail = (*self._mail[:at], letter, *self._mail[at:])
+        self._mail = (*self._mail[:at], message, *self._mail[at:])
 
     def _end_link(self) -> None:
         self._handshake = _NO_LINK

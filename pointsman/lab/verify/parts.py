@@ -38,7 +38,7 @@ _CONTACTS = {
 }
 
 Output = int | Drive | Gate | Telegram
-"""A number is a message."""
+"""What an actor puts out. A number stands for a message."""
 Duty = int | Spawn | Retire | EndLink
 
 
@@ -53,19 +53,29 @@ class Register(Generic[T]):
         return number
 
 
+class ActorTurn(NamedTuple):
+    state: int
+    outputs: tuple[Output, ...]
+
+
+class NodeTurn(NamedTuple):
+    state: int
+    duties: tuple[Duty, ...]
+
+
 class GroupFacts(NamedTuple):
     granted: int
     state: State | None
     is_waiting: bool
-    """For a back-off to end."""
+    """True while the node waits for a back-off to end."""
 
 
-class Parts:
+class NumberedCores:
     def __init__(self, point: PointConfig) -> None:
         self.point = point = replace(point)
         self.guards: Register[Guard] = Register()
         self.groups: Register[OwnPoint] = Register()
-        self.letters: Register[Envelope] = Register()
+        self.messages: Register[Envelope] = Register()
         self._codec = terms_for(point).codec
         self.act = functools.cache(self._act)
         self.decide = functools.cache(self._decide)
@@ -73,18 +83,21 @@ class Parts:
         self.facts = functools.cache(self._facts)
         self.first_group = self._keep_group(OwnPoint(point, 0, 1))
 
-    def letter(self, envelope: Envelope) -> int:
-        return self.letters.number(envelope, envelope)
+    def message(self, envelope: Envelope) -> int:
+        return self.messages.number(envelope, envelope)
 
     def crash_report(self, guard: int) -> int:
-        return self.letter(self.guards.items[guard].to_node(Crashed("crashed", 0)))
+        return self.message(self.guards.items[guard].to_node(Crashed("crashed", 0)))
 
-    def backdated(self, letter: int) -> int:
-        """With time standing still, this is how a failure comes to lie before a reset."""
-        envelope = self.letters.items[letter]
+    def backdated(self, message: int) -> int:
+        """Return the message, dated earlier if it reports a crash.
+
+        With time standing still, this is how a failure comes to lie before a reset.
+        """
+        envelope = self.messages.items[message]
         if isinstance(envelope.body, Crashed):
-            return self.letter(amend(envelope, body=amend(envelope.body, since=-1)))
-        return letter
+            return self.message(amend(envelope, body=amend(envelope.body, since=-1)))
+        return message
 
     def _spawn(self, actor: str, incarnation: int) -> int:
         return self._keep_guard(guard_for(self.point, actor, incarnation))
@@ -96,11 +109,11 @@ class Parts:
         lease: Lease,
         contacts: Detection | None,
         drive_voltage: bool | None,
-    ) -> tuple[int, tuple[Output, ...]]:
-        """One turn of an actor. A machine samples its `contacts` in each, as its shell does."""
+    ) -> ActorTurn:
+        """Run one turn of an actor. A machine samples its `contacts` in each, as its shell does."""
         guard = copy.copy(self.guards.items[state])
         guard.__dict__ = {name: copy.copy(value) for name, value in vars(guard).items()}
-        taken = self.letters.items[event] if isinstance(event, int) else event
+        taken = self.messages.items[event] if isinstance(event, int) else event
         effects: list[Effect] = guard.handle(taken, 0, lease)
         while contacts is not None:
             inputs = replace(_CONTACTS[contacts], drive_voltage=drive_voltage)
@@ -109,18 +122,18 @@ class Parts:
         outputs: list[Output] = []
         for effect in effects:
             if isinstance(effect, Envelope):
-                outputs.append(self.letter(effect))
+                outputs.append(self.message(effect))
             elif isinstance(effect, Transmit):
                 outputs.append(self._codec.decode(effect.data))
             elif isinstance(effect, Drive | Gate):
                 outputs.append(effect)
-        return self._keep_guard(guard), tuple(outputs)
+        return ActorTurn(self._keep_guard(guard), tuple(outputs))
 
-    def _decide(self, state: int, event: int | str) -> tuple[int, tuple[Duty, ...]]:
-        """One turn of the node. Cutting an actor off and starting one take no time."""
+    def _decide(self, state: int, event: int | str) -> NodeTurn:
+        """Run one turn of the node. Cutting an actor off and starting one take no time."""
         group = copy.deepcopy(self.groups.items[state], {id(self.point): self.point})
         if isinstance(event, int):
-            group.heard(self.letters.items[event], 0)
+            group.heard(self.messages.items[event], 0)
         elif event == "reset":
             group.reset(0)
         elif event == "back-off":
@@ -131,7 +144,7 @@ class Parts:
         while effects := group.settle(0):
             for effect in effects:
                 if isinstance(effect, Envelope):
-                    duties.append(self.letter(effect))
+                    duties.append(self.message(effect))
                 elif isinstance(effect, Spawn | Retire | EndLink):
                     duties.append(effect)
                 if isinstance(effect, Retire):
@@ -140,29 +153,29 @@ class Parts:
                     group.heard(
                         Envelope(effect.actor, "", effect.incarnation, 0, 0, 0, Started()), 0
                     )
-        return self._keep_group(group), tuple(duties)
+        return NodeTurn(self._keep_group(group), tuple(duties))
 
     def _facts(self, state: int) -> GroupFacts:
         group = self.groups.items[state]
         return GroupFacts(group.granted, group.state, group.due() is not None)
 
     def _keep_guard(self, guard: Guard) -> int:
-        return self.guards.number(guard, _essence(guard))
+        return self.guards.number(guard, _key_of(guard))
 
     def _keep_group(self, group: OwnPoint) -> int:
         group.fault = group.fault and "failed"  # the wording decides nothing
-        return self.groups.number(group, _essence(group))
+        return self.groups.number(group, _key_of(group))
 
 
-def _essence(value: Any) -> Hashable:
-    """Everything in an object that can change, as a key."""
+def _key_of(value: Any) -> Hashable:
+    """Return everything in `value` that can change, as a key."""
     if isinstance(value, dict):
-        return tuple((name, _essence(each)) for name, each in sorted(value.items()))
+        return tuple((name, _key_of(each)) for name, each in sorted(value.items()))
     if isinstance(value, list):
-        return tuple(map(_essence, value))
+        return tuple(map(_key_of, value))
     if hasattr(value, "__dataclass_fields__") and hasattr(value, "__dict__"):
         return None  # configuration
     if isinstance(value, Guard | Core | OwnPoint | Child | Conditions | Standings):
-        return _essence(vars(value))
+        return _key_of(vars(value))
     key: Hashable = value
     return key

@@ -28,10 +28,10 @@ class Outside:
     contacts: tuple[Detection, ...]
     motors: tuple[Side | None, ...]
     last_ran: tuple[Side | None, ...]
-    """For machines that have a dead time, until they have waited for it."""
+    """The side to which each motor with a dead time last ran, until it has waited for that time."""
     unheld: frozenset[int] = frozenset()
     """Machines that have come to an end position from afar, and not waited for it to hold."""
-    lately: frozenset[tuple[int, Detection]] = frozenset()
+    recently_left: frozenset[tuple[int, Detection]] = frozenset()
     """End positions that machines have left since the last rest."""
     connected: bool = False
     claim: Position | None = None
@@ -45,24 +45,39 @@ class Outside:
     """Something has happened that may lead to fallback."""
     degraded: Side | None = None
     released: bool = False
-    """For maintenance, since the newest command."""
+    """A release for maintenance has come since the newest command."""
     has_voltage: bool = True
-    """For the first machine's drive. It changes only where the ability to move is observed."""
+    """The first machine has its drive voltage.
+
+    That changes only where the ability to move is observed.
+    """
 
     def frozen(self) -> tuple[Any, ...]:
         return (
-            self.contacts, self.motors, self.last_ran, self.unheld, self.lately, self.connected,
-            self.claim, self.newest, self.overruled, self.moving, self.failed, self.doubtful,
-            self.degraded, self.released, self.has_voltage,
-        )  # fmt: skip
+            self.contacts,
+            self.motors,
+            self.last_ran,
+            self.unheld,
+            self.recently_left,
+            self.connected,
+            self.claim,
+            self.newest,
+            self.overruled,
+            self.moving,
+            self.failed,
+            self.doubtful,
+            self.degraded,
+            self.released,
+            self.has_voltage,
+        )
 
     def touch(self, index: int, contacts: Detection, motion: Motion) -> None:
-        if motion.debounce and contacts in _ENDS and all(i != index for i, _ in self.lately):
+        if motion.debounce and contacts in _ENDS and all(i != index for i, _ in self.recently_left):
             self.unheld |= {index} if self.contacts[index] not in _ENDS else set()
         if (before := self.contacts[index]) in _ENDS:
-            self.lately |= {(index, before)}
+            self.recently_left |= {(index, before)}
         self.contacts = (*self.contacts[:index], contacts, *self.contacts[index + 1 :])
-        self.lately -= {(index, contacts)}
+        self.recently_left -= {(index, contacts)}
         self.doubtful |= contacts is Detection.ERROR
 
     def wait(self, index: int, seconds: float, motion: Motion) -> None:
@@ -100,7 +115,7 @@ class Outside:
     def drive(
         self, index: int, sides: Sequence[Side | None], motion: Motion, *, redrives: bool
     ) -> None:
-        """What one turn does to one motor."""
+        """Switch one motor to each of `sides` in turn, and check each start."""
         first = motor = self.motors[index]
         for side in sides:
             if side is not None:
@@ -120,7 +135,10 @@ class Outside:
     def rest(
         self, state: State | None, crucial: Sequence[int], *, timing: bool, is_common: bool
     ) -> None:
-        """`timing` says whether the point's tmax is running."""
+        """Check the rules that must hold when the point is at rest.
+
+        `timing` says whether the point's tmax is running.
+        """
         at = set(self.contacts)
         if self.claim in (Position.LEFT, Position.RIGHT) and at != {Detection(self.claim)}:
             raise Broken("S1", f"{self.claim} stands reported, and a machine does not detect it")
@@ -149,7 +167,7 @@ class Outside:
                 "S6", "the point is out of service, and nothing has failed since the reset"
             )
         self.failed = self.doubtful = state is State.FALLBACK_MODE
-        self.lately = frozenset()
+        self.recently_left = frozenset()
         self.overruled = False
         self.moving = timing
 
@@ -166,4 +184,6 @@ class Outside:
 
     def _all_had(self, detection: Detection, only: Sequence[int] = ()) -> bool:
         indices = only or range(len(self.contacts))
-        return all(self.contacts[i] is detection or (i, detection) in self.lately for i in indices)
+        return all(
+            self.contacts[i] is detection or (i, detection) in self.recently_left for i in indices
+        )

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from pointsman.lab.testbed.report import describe_tally, tally_text
 from pointsman.lab.testbed.tally import Tally
 from pointsman.lab.verify.model import QUEUE_BOUND
-from pointsman.lab.verify.search import Bound, Result, Search
+from pointsman.lab.verify.search import Bound, Search, SearchResult
 from pointsman.lab.verify.simulating import FAULTS_PER_SEED, simulate
 from pointsman.terminal.listing import columns
 from pointsman.terminal.progress import progress
@@ -37,7 +37,18 @@ _OPTIONS = ((), ("unintended_position", "redrive", "observe_ability"), ("common_
 """For the points of Baseline 4. Their manager has neither Trailed nor redrive."""
 _PLAIN_MANAGER = "008400"
 
-_Job = tuple[str, int, bool, tuple[str, ...] | None, Bound]
+
+class _Job(NamedTuple):
+    im: str
+    machines: int
+    is_timed: bool
+    options: tuple[str, ...] | None
+    bound: Bound
+
+
+class _Simulation(NamedTuple):
+    seed: int
+    faults: int
 
 
 QUICK = Depth(
@@ -54,11 +65,11 @@ FULL = Depth(
 )
 
 
-class Findings(NamedTuple):
-    searches: list[Result]
+class Verification(NamedTuple):
+    searches: list[SearchResult]
     tally: Tally
     seed: int
-    """The first one, or the one that failed."""
+    """The first seed, or the one that failed."""
 
     @property
     def is_clean(self) -> bool:
@@ -66,7 +77,7 @@ class Findings(NamedTuple):
 
 
 def distinct_managers() -> dict[str, list[str]]:
-    """For one manager of each kind of behaviour, the names of all that have it."""
+    """Return, for one manager of each kind of behaviour, the names of all that have it."""
     kinds: dict[tuple[bool, ...], list[str]] = {}
     for code, each in PROFILES.items():
         kinds.setdefault((each.reports_timeout, each.reports_trailed, each.redrives), []).append(
@@ -75,18 +86,23 @@ def distinct_managers() -> dict[str, list[str]]:
     return {codes[0]: [PROFILES[code].name for code in codes] for codes in kinds.values()}
 
 
-def verify(depth: Depth, seed: int) -> Findings:
+def verify(depth: Depth, seed: int) -> Verification:
     searches: list[_Job] = [
-        (im, n, is_timed, None, bound)
+        _Job(im, n, is_timed, None, bound)
         for is_timed, listed in ((False, depth.searches), (True, depth.timed))
         for n, bound in listed
         for im in distinct_managers()
     ]
     searches += [
-        (_PLAIN_MANAGER, n, False, each, bound) for n, bound in depth.baseline4 for each in _OPTIONS
+        _Job(_PLAIN_MANAGER, n, False, each, bound)
+        for n, bound in depth.baseline4
+        for each in _OPTIONS
     ]
     starts = range(0, depth.faults, FAULTS_PER_SEED)
-    runs = [(seed + i, min(FAULTS_PER_SEED, depth.faults - at)) for i, at in enumerate(starts)]
+    runs = [
+        _Simulation(seed + i, min(FAULTS_PER_SEED, depth.faults - at))
+        for i, at in enumerate(starts)
+    ]
     results = []
     total = Tally()
     workers = min(len(os.sched_getaffinity(0)), _MAX_WORKERS)
@@ -102,11 +118,11 @@ def verify(depth: Depth, seed: int) -> Findings:
                 total.add(tally)
                 advance(total.total)
                 if tally.violation is not None:
-                    return Findings(results, total, its_seed)
-    return Findings(results, total, seed)
+                    return Verification(results, total, its_seed)
+    return Verification(results, total, seed)
 
 
-def describe_findings(findings: Findings) -> dict[str, Any]:
+def describe_findings(findings: Verification) -> dict[str, Any]:
     return {
         "searches": [
             each._asdict()
@@ -120,13 +136,13 @@ def describe_findings(findings: Findings) -> dict[str, Any]:
     }
 
 
-def findings_text(findings: Findings) -> str:
+def findings_text(findings: Verification) -> str:
     return "\n\n".join(
         [*_searches_text(findings.searches), tally_text(findings.tally, findings.seed)]
     )
 
 
-def _searches_text(results: list[Result]) -> Iterator[str]:
+def _searches_text(results: list[SearchResult]) -> Iterator[str]:
     if not results:
         return
     names = distinct_managers()
@@ -148,22 +164,25 @@ def _searches_text(results: list[Result]) -> Iterator[str]:
         yield "\n".join([f"{shortest.rule} is violated: {shortest.text}", *steps])
 
 
-def _search(job: _Job) -> Result:
+def _search(job: _Job) -> SearchResult:
     gc.collect()
     gc.disable()  # it would walk every state again and again, and find nothing to free
     try:
-        return Search(*job[:4]).run(job[4])
+        return Search(job.im, job.machines, job.is_timed, job.options).run(job.bound)
     finally:
         gc.enable()
 
 
-def _simulate(job: tuple[int, int]) -> Tally:
-    return simulate(*job)
+def _simulate(job: _Simulation) -> Tally:
+    return simulate(job.seed, job.faults)
 
 
 @contextlib.contextmanager
 def _pool(workers: int) -> Iterator[Pool]:
-    """Workers are born with Ctrl-C blocked: it is for this process, which ends them."""
+    """Yield a pool of workers that have Ctrl-C blocked.
+
+    This process takes that signal, and ends them.
+    """
     resource_tracker.ensure_running()  # it unblocks the signal when it starts
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     with multiprocessing.get_context("spawn").Pool(workers, _prepare_worker) as pool:

@@ -4,14 +4,14 @@ from collections import deque
 from typing import NamedTuple
 
 from actors.messages import Detection
-from pointsman.lab.verify.counterexample import tell
-from pointsman.lab.verify.model import Model, State, Step
+from pointsman.lab.verify.counterexample import describe_trace
+from pointsman.lab.verify.model import Model, ModelState, ModelStep
 from pointsman.lab.verify.rules import Broken, Outside
 from supervisor.config.loading import parse
 from supervisor.config.model import PointConfig
 from transport.sci.telegrams import Position, Side
 
-_MAX_CHORES = 1000
+_MOST_PENDING_STEPS = 1000
 _SIGNALS = "{ left = 0, right = 1 }"
 
 
@@ -23,12 +23,17 @@ class Counterexample(NamedTuple):
 
 class Bound(NamedTuple):
     events: int
-    """Commands, changes of contacts, timeouts, lost links, crashes, pauses and resets."""
+    """How many commands, changes of contacts, timeouts, lost links, crashes, pauses and resets
+    there are.
+    """
     racing: int
-    """So many at the end may overlap in any way. Each earlier one runs its course first."""
+    """How many of the last events may overlap in any way.
+
+    Each earlier one runs its course first.
+    """
 
 
-class Result(NamedTuple):
+class SearchResult(NamedTuple):
     im: str
     machines: int
     bound: Bound
@@ -44,7 +49,9 @@ class Result(NamedTuple):
 def point_with(
     im: str, machines: int, *, is_timed: bool = False, options: tuple[str, ...] | None = None
 ) -> PointConfig:
-    """A timed point has dead time, debounce and start delay. Its second machine is a detector.
+    """Return the configuration of a point to search.
+
+    A timed point has dead time, debounce and start delay. Its second machine is a detector.
 
     With `options` it has Baseline 4 and those keys set, and only its first machine is crucial.
     """
@@ -64,7 +71,9 @@ def point_with(
 
 
 class Search:
-    """Breadth first, by outside events and then by steps, so that a trace is a shortest one."""
+    """A breadth-first search, by outside events and then by steps, so that a trace is a shortest
+    one.
+    """
 
     def __init__(
         self, im: str, machines: int, is_timed: bool = False, options: tuple[str, ...] | None = None
@@ -73,20 +82,20 @@ class Search:
         self._is_timed = is_timed
         self._options = options
         self._model = Model(point_with(im, machines, is_timed=is_timed, options=options))
-        self._parents: dict[State, tuple[State, Step] | None] = {}
-        self._onward: dict[State, State] = {}
-        """For each state that is not at rest, where its first chore leads."""
-        self._resting: list[State] = []
-        self._depths: dict[State, int] = {}
+        self._parents: dict[ModelState, tuple[ModelState, ModelStep] | None] = {}
+        self._onward: dict[ModelState, ModelState] = {}
+        """For each state that is not at rest, where its first pending step leads."""
+        self._resting: list[ModelState] = []
+        self._depths: dict[ModelState, int] = {}
         self._transitions = 0
-        self._at: State | None = None
-        self._tail: list[Step] = []
+        self._at: ModelState | None = None
+        self._tail: list[ModelStep] = []
 
-    def run(self, bound: Bound) -> Result:
+    def run(self, bound: Bound) -> SearchResult:
         found = None
         model = self._model
         try:
-            start = self._follow(model.cold(), Step("start"))
+            start = self._follow(model.cold(), ModelStep("start"))
             self._parents[start] = None
             self._depths[start] = 0
             self._resting.append(start)
@@ -104,27 +113,29 @@ class Search:
             found = Counterexample(broken.rule, broken.text, self._trace())
         counts = (len(self._parents), self._transitions, model.longest_queue)
         kind = (self._is_timed, self._options, model.point.baseline.number)
-        return Result(self._im, model.n, bound, *counts, found, *kind)
+        return SearchResult(self._im, model.n, bound, *counts, found, *kind)
 
-    def _explore(self, before: list[State]) -> list[State]:
-        """Every new state that one more outside event leads to, in the order of their distance."""
+    def _explore(self, before: list[ModelState]) -> list[ModelState]:
+        """Return every new state that one more outside event leads to, in the order of their
+        distance.
+        """
         model = self._model
         parents = self._parents
         seeds = deque(before)
-        layer: list[State] = []
-        queue: deque[tuple[State, list[Step]]] = deque()
+        layer: list[ModelState] = []
+        queue: deque[tuple[ModelState, list[ModelStep]]] = deque()
 
-        def visit(state: State, step: Step) -> State:
+        def visit(state: ModelState, step: ModelStep) -> ModelState:
             self._at = state
             self._tail = [step]
             self._transitions += 1
-            after, chores = model.take(state, step)
+            after, pending = model.take(state, step)
             if after not in parents:
                 parents[after] = (state, step)
                 depths[after] = depths[state] + 1
                 layer.append(after)
-                queue.append((after, chores))
-                if not chores:
+                queue.append((after, pending))
+                if not pending:
                     self._resting.append(after)
             return after
 
@@ -135,21 +146,21 @@ class Search:
                 for step in model.events(state):
                     visit(state, step)
                 continue
-            state, chores = queue.popleft()
-            for step in chores:
+            state, pending = queue.popleft()
+            for step in pending:
                 self._onward.setdefault(state, visit(state, step))
             for step in model.strokes(state):
                 visit(state, step)
         return layer
 
     def _check_recovery(self) -> None:
-        """S6: every state comes to rest, and from each rest one reset brings the point back."""
+        """Check that every state comes to rest, and that one reset then restores it (S6)."""
         for state in list(self._onward):
             path = []
             while state in self._onward:
                 path.append(state)
                 state = self._onward[state]
-                if len(path) > _MAX_CHORES:
+                if len(path) > _MOST_PENDING_STEPS:
                     self._at = path[0]
                     self._tail = []
                     raise Broken("S6", "the point never comes to rest")
@@ -161,26 +172,28 @@ class Search:
                 self._tail = []
                 self._recover(state, side)
 
-    def _recover(self, state: State, side: Side) -> None:
+    def _recover(self, state: ModelState, side: Side) -> None:
         for index, contacts in enumerate(Outside(*state.outside).contacts):
             if contacts is Detection.ERROR:
-                state = self._follow(state, Step("contacts", (index, Detection.NO_END_POSITION)))
+                state = self._follow(
+                    state, ModelStep("contacts", (index, Detection.NO_END_POSITION))
+                )
         if not Outside(*state.outside).has_voltage:
-            state = self._follow(state, Step("voltage", what=True))
-        state = self._follow(state, Step("reset"))
-        state = self._follow(state, Step("command", side))
+            state = self._follow(state, ModelStep("voltage", what=True))
+        state = self._follow(state, ModelStep("reset"))
+        state = self._follow(state, ModelStep("command", side))
         while stroke := next(self._model.strokes(state), None):
             state = self._follow(state, stroke)
         if Outside(*state.outside).claim is not Position(side):
             raise Broken("S6", f"after a reset the point does not go {side}")
 
-    def _follow(self, state: State, step: Step) -> State:
-        for _ in range(_MAX_CHORES):
+    def _follow(self, state: ModelState, step: ModelStep) -> ModelState:
+        for _ in range(_MOST_PENDING_STEPS):
             self._tail.append(step)
-            state, chores = self._model.take(state, step)
-            if not chores:
+            state, pending = self._model.take(state, step)
+            if not pending:
                 return state
-            step = chores[0]
+            step = pending[0]
         raise Broken("S6", "the point never comes to rest")
 
     def _trace(self) -> list[str]:
@@ -189,4 +202,4 @@ class Search:
         while (parent := self._parents.get(state)) is not None:
             state = parent[0]
             steps = [parent[1], *steps]
-        return tell(self._model, state, steps)
+        return describe_trace(self._model, state, steps)

@@ -31,13 +31,16 @@ from transport.settings import Address
 FAULTS_PER_SEED = 250
 
 _POLL = 0.04
-"""The longest that is allowed, and so the hardest on every deadline."""
+"""The longest poll interval that is allowed, and so the hardest on every deadline."""
 _SCHEDULING = 20 * MS
 """What the threads between a sample and a decision take in all, when each wakes 2 ms late."""
 _EPISODES = (1, 2, 3, 4, 6, 30, 120)
-"""Faults in one. A long one has hasty repairs and resets, so faults also strike while booting."""
+"""The numbers of faults in an episode.
+
+A long one has repairs and resets in between, so faults also strike while points boot.
+"""
 _FEW_KINDS = 8
-"""Every other seed keeps to so many kinds of fault at most, so that those meet far more often."""
+"""Every other seed keeps to at most this many kinds of fault, so that those meet far more often."""
 _MOTIONS = (
     "",
     ", dead_time = 0, debounce = 0",
@@ -74,7 +77,7 @@ def station_for(chance: random.Random) -> str:
 
 
 def with_baseline4(text: str, chance: random.Random) -> str:
-    """Half of the stations get points of Baseline 4, each with options of its own."""
+    """Return the station file, half of the time with random points of Baseline 4."""
     tables = parse_tables(text)
     for point in tables["points"].values() if chance.random() < 0.5 else ():
         if chance.random() < 0.75:

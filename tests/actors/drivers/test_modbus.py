@@ -250,12 +250,12 @@ def test_a_node_that_stopped_unconfirmed_remembers_where_the_name_led(start, nam
     file = text().replace('address = "127.0.0.1', 'address = "io1.test')
     with serving(parse(file.replace("io1.test", "127.0.0.1"))) as field:
         stall_in_mid_throw(live := start(file), field)
-        module_of(field).silent = True
+        module_of(field).faults.silent = True
         live.node.stop(StopCause.ORPHANED)
         assert live.node.stopped.wait(PATIENCE)
         live.node.failure = None
         name_server.is_up.clear()
-        module_of(field).silent = False
+        module_of(field).faults.silent = False
         assert 1 in module_of(field).coils
         with start(file):
             until(lambda: not module_of(field).coils)
@@ -314,11 +314,11 @@ def test_after_a_crash_a_stop_that_cannot_reach_the_module_fails_and_keeps_the_l
         with LiveProcess(path, state, "--node", "main") as live:
             stall_in_mid_throw(live, field)
             live.end(signal.SIGKILL)
-        module_of(field).silent = True
+        module_of(field).faults.silent = True
         with LiveProcess(path, state, *options) as live:
             live.wait(state="FALLBACK_MODE")
             assert live.end(signal.SIGTERM).code == 1
-        module_of(field).silent = False
+        module_of(field).faults.silent = False
         with LiveProcess(path, state, *options) as live:
             live.wait(state="FALLBACK_MODE")
             assert live.end(signal.SIGTERM).code == 0
@@ -523,7 +523,7 @@ def test_a_stop_clears_the_latch_only_once_the_motors_of_other_nodes_are_off(con
             if fault == "node killed":
                 io1.end(signal.SIGKILL)
                 main.wait(state="FALLBACK_MODE")
-            module_of(field).silent = fault == "module silent"
+            module_of(field).faults.silent = fault == "module silent"
             code = main.end(signal.SIGTERM).code
             latched = [each.point for each in read_latches(state).latches if each.node == "main"]
             assert (module_of(field).coils, code, latched) == (

@@ -162,10 +162,10 @@ def test_the_silence_of_any_of_a_machines_modules_is_a_failure(index):
     bed = bed_of(SPREAD)
     unit, module = list(bed.world.modules.modules.items())[index]
     bed.world.monitors["W1"].fail("a module is silent", bed.world.timeline.now)
-    module.silent = True
+    module.faults.silent = True
     bed.run(0.25)
     assert unit.name(as_written) in bed.status().reason
-    module.silent = False
+    module.faults.silent = False
     bed.run(0.5)
     bed.reset()
     assert_obeys(bed)
@@ -245,7 +245,7 @@ def test_a_refused_register_is_logged_once_and_is_no_failure():
 
 def test_a_module_that_only_measures_may_be_dead():
     bed = bed_of({"registers": {"power": {"register": 7, "address": "127.0.0.3"}}}, start=False)
-    list(bed.world.modules.modules.values())[1].is_down = True
+    list(bed.world.modules.modules.values())[1].faults.is_down = True
     bed.world.start("main")
     bed.run(0.3)
     assert_obeys(bed)
@@ -279,10 +279,10 @@ def test_the_lease_that_check_asks_for_carries_the_line(units, baud, keys, glitc
 def test_a_dead_unit_takes_no_other_on_its_line_down():
     bed = line_of(3, 19200)
     bed.world.monitors["W2"].disturb("its unit is dead", bed.world.timeline.now)
-    bed.module("W2/PM1").silent = True
+    bed.module("W2/PM1").faults.silent = True
     assert_obeys(bed)
     assert (bed.status("W2").state, bed.status("W3").state) == ("FALLBACK_MODE", "OPERATIONAL")
-    bed.module("W2/PM1").silent = False
+    bed.module("W2/PM1").faults.silent = False
     bed.run(1)
     bed.world.reset("W2")
     bed.run(1)
@@ -300,8 +300,8 @@ def test_a_late_reply_is_never_taken_for_the_answer_to_another_request(after):
     reply = module.reply
 
     def slow_once(pdu, now):
-        module.reply, module.delay = reply, 130 * MS
-        bed.world.timeline.at(now + 1, lambda: setattr(module, "delay", 0))
+        module.reply, module.faults.delay = reply, 130 * MS
+        bed.world.timeline.at(now + 1, lambda: setattr(module.faults, "delay", 0))
         return reply(pdu, now)
 
     module.reply = slow_once
@@ -314,7 +314,7 @@ def test_a_late_reply_is_never_taken_for_the_answer_to_another_request(after):
 def test_a_cut_on_an_rtu_line_does_not_wait_for_a_reply_that_was_lost():
     bed = running(wiring="rtu", timeout=3, supervision="lease = 5")
     bed.run(TMAX - 0.13)
-    bed.module().lost_replies = 1
+    bed.module().faults.lost_replies = 1
     bed.run(0.1)
     assert run_time(bed) < TMAX + 0.035
 
@@ -353,7 +353,7 @@ def test_requests_do_not_pile_up_ahead_of_a_cut_on_a_unit_slower_than_its_timeou
 def test_a_unit_that_loses_requests_is_not_taken_for_a_slow_one(lost):
     bed = bed_of(PLAIN | {"protocol": "rtu-over-tcp"})
     bed.world.modules.restart("W1/PM1", 300 * MS, comes_back_on=Side.RIGHT)
-    bed.module().lost_requests = lost
+    bed.module().faults.lost_requests = lost
     bed.run(2)
     assert run_time(bed) < 0.06 + 0.1 * lost  # redial, and a timeout for each
 

@@ -7,7 +7,7 @@ import pytest
 from actors.drivers.modbus.pdu import Refusal
 from actors.drivers.sim.blades import FieldFault
 from pointsman.lab.simulation.host_faults import kill_connection
-from pointsman.lab.simulation.modbus import Connection
+from pointsman.lab.simulation.modbus import VirtualConnection
 from tests.actors.drivers.test_modules import SERIAL, bed_of, faults, in_registers
 from tests.actors.drivers.test_unanswered import on_one_module
 from tests.bed import TMAX, Bed, station
@@ -28,7 +28,7 @@ def writes(requests):
 def test_one_request_starts_all_motors_of_a_module():
     bed = on_coils(4)
     asked = bed.record()
-    bed.module().delay = 3 * MS
+    bed.module().faults.delay = 3 * MS
     bed.command("right", then=0.1)
     assert bed.motors == ["right"] * 4
     assert len(writes(asked)) <= 2  # the first may go before the others' permits have come
@@ -40,7 +40,7 @@ def test_a_module_that_lacks_function_15_gets_function_5(how):
     bed = on_coils(3, start=False)
     module = bed.module()
     reply = module.reply
-    module.takes_runs = how != "refuses"
+    module.faults.takes_runs = how != "refuses"
     if how != "refuses":
         module.reply = lambda pdu, now: (
             reply(pdu, now) if pdu[0] != 15 else pdu[:5] if how != "drops" else None
@@ -63,8 +63,8 @@ def test_a_cut_starts_no_neighbour_that_a_restart_has_stopped(lost):
     module = bed.module()
     bed.world.monitors["W2"].disturb("its unit restarts", bed.world.timeline.now)
     module.go_down(bed.world.timeline.now, hangs_up=False)
-    module.is_down = False
-    module.lost_requests = lost
+    module.faults.is_down = False
+    module.faults.lost_requests = lost
     bed.world.kill("W1/PM1")
     bed.run(1)
     neighbour = bed.world.field["W2/PM1"]
@@ -90,7 +90,7 @@ def test_a_watchdog_that_the_module_does_not_take_spares_a_point_with_only_conta
 
 
 def test_a_module_that_sends_each_reply_again_before_the_next_is_served(monkeypatch):
-    receive = Connection.receive
+    receive = VirtualConnection.receive
     last = []
 
     def receive_twice(connection):
@@ -100,7 +100,7 @@ def test_a_module_that_sends_each_reply_again_before_the_next_is_served(monkeypa
             last[:] = [frame]
         return frames
 
-    monkeypatch.setattr(Connection, "receive", receive_twice)
+    monkeypatch.setattr(VirtualConnection, "receive", receive_twice)
     bed = on_coils(2)
     bed.command("right", then=TMAX)
     assert (bed.heard()[-1], faults(bed)) == ("right", [])

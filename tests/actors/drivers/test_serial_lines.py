@@ -276,7 +276,7 @@ def test_the_timeout_keeps_running_after_a_frame_from_another_unit(monkeypatch):
     bed = bed_of(SERIAL, lease=1)
     sent_at = []
     strays = []
-    receive = simulated.Connection.receive
+    receive = simulated.VirtualConnection.receive
 
     def send(connection, frame):
         sent_at.append(bed.world.timeline.now)
@@ -286,8 +286,8 @@ def test_the_timeout_keeps_running_after_a_frame_from_another_unit(monkeypatch):
     def receive_stray(connection):
         return [strays.pop()] if strays else receive(connection)
 
-    monkeypatch.setattr(simulated.Connection, "send", send)
-    monkeypatch.setattr(simulated.Connection, "receive", receive_stray)
+    monkeypatch.setattr(simulated.VirtualConnection, "send", send)
+    monkeypatch.setattr(simulated.VirtualConnection, "receive", receive_stray)
     bed.run(0.19)
     first, second = sent_at
     assert second - first >= 100 * MS
@@ -304,7 +304,7 @@ def slow_line(units, baud, keys, latency):
     lease = time.slow_adapter_lease if latency else time.lease
     bed = bed_of(*points, lease=lease, tmax=12, start=False)
     for module in bed.world.modules.modules.values():
-        module.delay = TURNAROUND + latency
+        module.faults.delay = TURNAROUND + latency
     bed.world.start("main")
     bed.run(2 + 2 * lease)
     assert {bed.status(name).state for name in bed.world.signallers} == {"OPERATIONAL"}
@@ -334,7 +334,7 @@ def test_an_off_may_overtake_a_held_reply_of_a_unit_that_has_just_missed_one(aft
     bed = bed_of(SERIAL | {"baud": 115200}, lease=0.35)
     bed.command("right", then=0.1)
     bed.world.modules.glitch("W1/PM1", Glitch.LOST)
-    bed.module().delay = TURNAROUND + ADAPTER_LATENCY
+    bed.module().faults.delay = TURNAROUND + ADAPTER_LATENCY
     bed.run(after / 1000)
     bed.command("left", then=2)
     assert (bed.heard()[-1], bed.state, bed.still) == ("left", "OPERATIONAL", True)
@@ -360,7 +360,7 @@ def test_a_gateway_that_repeats_a_dead_units_readings_leads_to_fallback(table):
     assert_obeys(bed)
     assert bed.state == "OPERATIONAL"
     bed.world.monitors["W1"].disturb("its unit is dead", bed.world.timeline.now)
-    bed.module().is_frozen = True
+    bed.module().faults.is_frozen = True
     bed.run(0.5 + 0.25)
     assert bed.state == "FALLBACK_MODE"
     assert "the life sign of unit 1" in bed.status().reason
@@ -369,13 +369,13 @@ def test_a_gateway_that_repeats_a_dead_units_readings_leads_to_fallback(table):
 @meets("S1")
 def test_a_point_waits_at_boot_until_its_life_sign_has_changed():
     bed = bed_of({"life_sign": {"register": 40}}, start=False)
-    bed.module().is_frozen = True
+    bed.module().faults.is_frozen = True
     bed.world.monitors["W1"].disturb("its unit is dead", bed.world.timeline.now)
     bed.world.start("main")
     bed.run(5)
     assert (bed.state, bed.heard()) == ("BOOTING", [])
     assert "life sign" in bed.status().reason
-    bed.module().is_frozen = False
+    bed.module().faults.is_frozen = False
     bed.run(2)
     assert (bed.state, bed.heard()) == ("OPERATIONAL", ["left"])
 

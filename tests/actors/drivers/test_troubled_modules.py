@@ -33,7 +33,7 @@ def test_a_unit_that_restarts_behind_a_gateway_gets_its_watchdog_again(how):
     may_fail(bed)
     reply = module.reply
     module.go_down(bed.world.timeline.now, hangs_up=False)
-    module.is_down = False
+    module.faults.is_down = False
     module.reply = lambda pdu, now: bytes([pdu[0] | 0x80, 11]) if how == "exception 11" else None
     run(bed, 2)
     module.reply = reply
@@ -55,14 +55,14 @@ def test_refused_offs_leave_room_to_arm_the_watchdog_again(motors):
     config = station(motors)
     bed = Bed(config, wired=on_one_module(config, profile="wago-pfc"))
     module = bed.module()
-    module.delay = 5 * MS
+    module.faults.delay = 5 * MS
     bed.run(1)
     bed.command("right", then=0.1)
     assert bed.motors == ["right"] * motors
     may_fail(bed)
-    module.silent = True
+    module.faults.silent = True
     run(bed, 3)
-    module.silent = False
+    module.faults.silent = False
     run(bed, 5)
     asked = bed.record()
     bed.world.reset("W1")
@@ -77,16 +77,16 @@ def test_refused_writes_of_unknown_outputs_leave_room_for_a_read_back(machines):
     watchdog = {"arm": [{"register": 5, "value": 1}]}
     bed = Bed(config, wired=on_one_module(config, watchdog=watchdog, watchdog_time=0.5), nodes=[])
     module = bed.module()
-    module.takes_runs = False
-    module.delay = 5 * MS
+    module.faults.takes_runs = False
+    module.faults.delay = 5 * MS
     bed.world.start("main")
     bed.run(1)
     may_fail(bed)
-    module.refuses_writes = Refusal.FAILURE
+    module.faults.refuses_writes = Refusal.FAILURE
     module.hang_up()
-    module.silent = True
+    module.faults.silent = True
     run(bed, 0.3)
-    module.silent = False
+    module.faults.silent = False
     run(bed, 2)
     asked = bed.record()
     bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
@@ -124,11 +124,11 @@ def test_a_repeated_reply_does_not_give_a_point_its_neighbours_contacts():
     """W1 lies left and W2 right. One reply comes a second time, 1 ms later."""
     bed = bed_of({}, {"coils": pair(2), "inputs": pair(3000)})
     bed.command("right", then=1, point="W2")
-    bed.module().delay = 6 * MS
+    bed.module().faults.delay = 6 * MS
     bed.run(0.5)
     bed.heard()
     timeline = bed.world.timeline
-    (connection,) = bed.world.callers("W1/PM1")
+    (connection,) = bed.world.connections("W1/PM1")
     answer = connection._answer
     functions = []
 
@@ -157,13 +157,13 @@ def test_a_refused_cut_starts_no_neighbour_after_a_restart():
         bed.command("right", then=0.15, point=point)
     may_fail(bed)
     module = bed.module()
-    module.delay = MS
+    module.faults.delay = MS
     timeline = bed.world.timeline
     reply = module.reply
 
     def restart():
         module.go_down(timeline.now)
-        timeline.at(timeline.now + 60 * MS, lambda: setattr(module, "is_down", False))
+        timeline.at(timeline.now + 60 * MS, lambda: setattr(module.faults, "is_down", False))
 
     def busy_once(pdu, now):
         if pdu[0] != 16:
@@ -194,7 +194,7 @@ def test_a_gateways_no_answer_starts_no_motor_anew(phase):
             return reply(pdu, now)
         module.reply = reply
         module.go_down(now, hangs_up=False)
-        module.is_down = False
+        module.faults.is_down = False
         done.append(now)
         return bytes([pdu[0] | 0x80, 11])
 

@@ -34,7 +34,7 @@ def test_every_motor_is_switched_off_on_a_module_that_obeys_and_does_not_answer(
     bed = Bed(config, wired=on_one_module(config, protocol=protocol))
     bed.command(side, then=0.1)
     assert bed.motors == [side] * motors
-    bed.module().lost_replies = 10**9
+    bed.module().faults.lost_replies = 10**9
     bed.world.timeline.run(2 * SECOND)  # the test beds' own tests judge how soon
     assert bed.still
 

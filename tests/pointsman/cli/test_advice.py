@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pointsman.lab.field.standalone import Field
+from pointsman.lab.field.standalone import StandaloneField
 from pointsman.operation.faults import MACHINE_FAULTS, POINT_FAULTS
 from supervisor.config.loading import load
 from supervisor.config.reading import suggest
@@ -88,7 +88,7 @@ def test_the_help_lists_every_kind_and_example(cli):
 
 
 def test_field_has_help(caplog):
-    field = Field(load(ROOT / "configs/wago.toml"), 1)
+    field = StandaloneField(load(ROOT / "configs/wago.toml"), 1)
     with caplog.at_level(logging.INFO, "pointsman"):
         field.obey("help\n")
         field.obey("trail\n")

@@ -149,10 +149,10 @@ def test_outputs_are_not_noted_as_off_while_their_module_is_silent():
     bed.world.notes.clear()
     bed.command("right", then=0.05)
     module = bed.module()
-    module.silent = True
+    module.faults.silent = True
     bed.world.timeline.run(600_000)  # with no watchdog its motor runs on, so there is no verdict
     assert (bed.state, motor_notes(bed)) == ("FALLBACK_MODE", ["motor on, to the right"])
-    module.silent = False
+    module.faults.silent = False
     bed.world.timeline.run(2_000_000)
     assert motor_notes(bed)[1:3] == ["motor off", "outputs confirmed off"]
 

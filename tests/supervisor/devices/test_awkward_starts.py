@@ -5,7 +5,7 @@ import os
 
 from actors.drivers.interface import DriverError
 from pointsman.lab.simulation.disk import MemoryDisk
-from pointsman.lab.simulation.field import Wiring
+from pointsman.lab.simulation.field import FieldDriver
 from pointsman.lab.simulation.process import Process
 from pointsman.lab.simulation.relay_driver import DRIVER, RelayDriver
 from pointsman.lab.testbed.versions import rewritten
@@ -34,7 +34,7 @@ def test_a_late_on_of_a_removed_machine_is_switched_off(monkeypatch):
         if side is None or self.permitted():
             if side is not None:
                 self._threads.sleep(2 * SECOND)  # the write is stuck on its way
-            Wiring.drive(self, side)
+            FieldDriver.drive(self, side)
 
     monkeypatch.setattr(RelayDriver, "drive", drive)
     monkeypatch.setattr(RelayDriver, "close", lambda self: setattr(self, "is_closed", True))

@@ -110,7 +110,7 @@ def test_a_machine_takes_its_own_outputs_over_after_a_crash_and_an_edit(keys):
     bed.world.kill_node("main")
     ((line, server),) = bed.world._servers.items()
     deaf = IoModule([], StandIn())  # to any protocol but the one in the edited file
-    deaf.silent = True
+    deaf.faults.silent = True
     bed.world._servers[line] = Server(line, {1: deaf}, bed.world.timeline)
     bed.world._servers[edited.machines[0].modbus_parts[0].unit.line] = server
     bed.world.write_file("main", edited.text)
@@ -141,4 +141,4 @@ def test_a_serial_port_keeps_working_when_it_is_named_by_its_link(tmp_path):
     bed.world.finish_apply(SECOND)
     bed.run(0.5)
     bed.command("right", then=TMAX)
-    assert (bed.heard()[-1], len(server.callers)) == ("right", 1)
+    assert (bed.heard()[-1], len(server.connections)) == ("right", 1)

@@ -125,7 +125,7 @@ def test_a_coil_that_changes_unbidden_is_a_failure(coils, word):
 def test_the_cut_at_tmax_does_not_wait_for_a_reply_that_was_lost():
     bed = running(timeout=3, supervision="lease = 5")
     bed.run(TMAX - 0.13)
-    bed.module().lost_replies = 1
+    bed.module().faults.lost_replies = 1
     bed.run(0.1)
     assert TMAX - 0.001 < run_time(bed) < TMAX + 0.02
     assert (bed.heard(), bed.state) == (["timeout"], "OPERATIONAL")
@@ -395,7 +395,7 @@ def test_a_machine_whose_coils_are_refused_does_not_starve_the_others_on_its_mod
     module.answer = picky
     bed.world.start("main")
     bed.run(1)
-    module.delay = 8 * MS
+    module.faults.delay = 8 * MS
     assert_obeys(bed)
     bed.world.monitors["W1"].expect_stray("W1/PM1", bed.world.timeline.now)
     module.write_coil(1, True, bed.world.timeline.now)

@@ -15,7 +15,7 @@ def voltage(bed, index, *, on):
     else:
         bed.world.monitors["W1"].reset("power off", bed.world.timeline.now)
         blades.inputs = lambda now: Inputs(True, False, operating_voltage=False)
-    bed.world.nudge(f"W1/PM{index}")
+    bed.world.notify_inputs(f"W1/PM{index}")
 
 
 def latched(config):

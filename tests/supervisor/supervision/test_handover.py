@@ -82,7 +82,7 @@ def test_a_machine_finishes_its_stroke_before_it_moves_to_another_node(nodes, ta
         len(
             bed.world._servers[
                 bed.world.versions.newest.machines[0].modbus_parts[0].unit.line
-            ].callers
+            ].connections
         )
         == 1
     )

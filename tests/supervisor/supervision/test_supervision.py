@@ -151,11 +151,11 @@ def test_a_machine_that_measures_the_operating_voltage_switches_the_point_off(sp
     blades = bed.machines[1].blades
     bed.world.monitors["W1"].reset("power off", bed.world.timeline.now)
     blades.inputs = lambda now: Inputs(False, False, operating_voltage=False)
-    bed.world.nudge("W1/PM2")
+    bed.world.notify_inputs("W1/PM2")
     bed.run()
     assert (bed.state, bed.still) == ("NO_OPERATING_VOLTAGE", True)
     del blades.inputs
-    bed.world.nudge("W1/PM2")
+    bed.world.notify_inputs("W1/PM2")
     bed.run(0.25)
     assert_obeys(bed)
 
@@ -190,7 +190,7 @@ def test_a_reset_revives_the_actor_that_must_see_the_voltage_return():
     blades = bed.machines[1].blades
     bed.world.monitors["W1"].reset("power off", bed.world.timeline.now)
     blades.inputs = lambda now: Inputs(False, False, operating_voltage=False)
-    bed.world.nudge("W1/PM2")
+    bed.world.notify_inputs("W1/PM2")
     bed.run()
     bed.world.kill("W1/PM2")
     del blades.inputs

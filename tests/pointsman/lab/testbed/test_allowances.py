@@ -55,7 +55,7 @@ def test_delays_excuse_a_fallback_only_while_they_use_up_the_lease(delays, ended
 @pytest.mark.parametrize(("slow_until", "off_by"), [(SECOND, 330), (-1, 250)])
 def test_a_slow_module_gets_two_replies_more_while_it_is_slow(slow_until, off_by):
     monitor = running(station(1))
-    monitor.machines[PM1].reply_times.begin("slow", 40 * MS, slow_until)
+    monitor.machines[PM1].costs.reply_times.begin("slow", 40 * MS, slow_until)
     assert_deadline(monitor, off_by * MS, "S4")
     assert monitor.usage.uses[Allowance.SLOW_MODULE].most == (off_by - 250) * MS
 

@@ -7,7 +7,7 @@ import pytest
 from actors.drivers.interface import DriverError
 from pointsman.lab.simulation.host_faults import break_driver, fill_disk, hang_driver
 from pointsman.lab.simulation.relay_driver import DRIVER
-from pointsman.lab.testbed.operations import Damage, start_damaged, stop_node
+from pointsman.lab.testbed.operations import DamagedFile, start_damaged, stop_node
 from pointsman.lab.testbed.versions import rewritten
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import SECOND
@@ -68,7 +68,7 @@ def test_a_stop_that_cannot_confirm_a_motor_off_keeps_the_latch(spread):
 
 
 @meets("S3", "S5")
-@pytest.mark.parametrize("damage", Damage)
+@pytest.mark.parametrize("damage", DamagedFile)
 def test_a_start_on_a_damaged_file_switches_off_and_keeps_the_latch(damage):
     bed = in_mid_throw(wired())
     assert start_damaged(bed.world, "main", damage)
