@@ -58,7 +58,10 @@ class MachineActor(PointActor):
         if self._simulated is None:
             return super().wake_at()
         due = self._simulated.due
-        if (permit := self._access.permit) is not None:
+        access = self._access
+        if access.samples[0] is not access.taken[0] and access.inputs() is not None:
+            return 0  # the node has run the owner, as it does while a turn of this actor is slow
+        if (permit := access.permit) is not None:
             lease = self.lease()
             due = min(due, lease.until if lease.boot == permit.boot else 0)
         return earliest(super().wake_at(), due if due < NEVER else None)

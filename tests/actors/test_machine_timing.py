@@ -160,3 +160,20 @@ def test_a_detector_counts_towards_the_position_and_has_no_motor(bed_with):
     bed.fault(2, "lose-detection", then=0.02)
     bed.command("left", then=TMAX + 0.1)
     assert bed.heard() == ["no_end_position", "timeout"]
+
+
+def test_a_simulated_machine_that_arrives_while_its_actor_is_paused_is_stopped():
+    text = station(n=1, supervision="lease = 2").text
+    bed = Bed(parse(text.replace(f"travel = {travel(1)}", "travel = 0.02")))
+    actor = bed.actor("W1/PM1")
+    snapshot = actor.snapshot
+
+    def pause_once_the_motor_runs():
+        if not bed.still:
+            del actor.snapshot
+            actor.node.dispatcher.threads.sleep(SECOND * 7 // 100)
+        return snapshot()
+
+    actor.snapshot = pause_once_the_motor_runs
+    bed.command("right", then=0.5)
+    assert (bed.heard()[-1:], bed.still) == (["right"], True)
