@@ -32,6 +32,7 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show each point's state and position."""
+    from pointsman.maintenance.wear_warnings import stored_wear, with_wear
     from pointsman.operation.outdated import advice_on_edits
     from pointsman.operation.overview import needs_attention
     from pointsman.operation.remote import find_point
@@ -43,6 +44,12 @@ def status(
     names = [find_point(remote.station, name).name for name in points or ()]
     found = remote.status()
     shown = {name: found["points"][name] for name in names} or found["points"]
+    try:
+        wear = stored_wear(remote.station, remote.state)
+    except StateError as error:
+        typer.echo(f"pointsman: warning: wear is not shown: {error}", err=True)
+    else:
+        shown = {name: with_wear(name, point, wear) for name, point in shown.items()}
     summary = ""
     if problems:
         count = len(shown)
