@@ -1,7 +1,7 @@
 """How well the wear monitor tells changed throws from sound ones, on simulated curves.
 
 Of real healthy throws, 1 in 1,000 had a phase's mean 14% off what was learnt, a peak 19% off, or a
-time 1.7% off. The curves here scatter at least that much, and the first line of each result says
+time 1.7% off. The curves here scatter about that much, and the first line of each result says
 how much. The shape of the real scatter is not known, so there are two: normal and heavy-tailed.
 """
 

@@ -27,6 +27,9 @@ _MACHINES = {
     "W3": (("main", 1.0),),
 }
 """The node and the travel time of each."""
+_LEARNT_THROWS = 3
+_STIFFENING_THROWS = 20
+_STIFFENING = 0.02
 
 
 def _link(point: str) -> str:
@@ -43,7 +46,7 @@ def demo_station(web: Address) -> str:
         "[supervision]\nlease = 2\n"  # a browser that starts on a small computer is no failure
         f'[nodes.main]\naddress = "{free_address()}"\n'
         f'[nodes.io1]\naddress = "{free_address()}"\n'
-        f'[maintenance]\nweb = "{web}"\n'
+        f'[maintenance]\nweb = "{web}"\nwear = {{ learn = {_LEARNT_THROWS} }}\n'
     )
     for point, machines in _MACHINES.items():
         text += f"[points.{point}]\ntmax = 5\nsci = {{ {_link(point)} }}\n"
@@ -59,10 +62,18 @@ class Buttons:
     def __init__(self, station: Station, config: StationConfig) -> None:
         self._station, self._points = station, config.points
         self._interlockings = {name: station.interlocking(name) for name in config.points}
+        self._wearing: dict[str, threading.Event] = {}
+        """For each point that is being worn out, what ends that."""
 
     def press(self, order: Order) -> None:
         machines = self._points[order.point].machines
+        if ending := self._wearing.pop(order.point, None):
+            ending.set()
         match order.action:
+            case Action.WEAR:
+                ending = self._wearing[order.point] = threading.Event()
+                arguments = (order.point, ending)
+                threading.Thread(target=self._wear_out, args=arguments, daemon=True).start()
             case Action.LEFT | Action.RIGHT:
                 self._interlockings[order.point].command(order.action)
             case Action.OBSTRUCT:
@@ -81,6 +92,18 @@ class Buttons:
                 self._station.kill(order.actor)
             case Action.RESET:
                 self._station.reset(order.point)
+
+    def _wear_out(self, point: str, ending: threading.Event) -> None:
+        """Throw the point to and fro, and let its last machine stiffen once it has been learnt."""
+        interlocking = self._interlockings[point]
+        with contextlib.suppress(OperationError):  # the panel shows why a point does not arrive
+            for count in range(2 * _LEARNT_THROWS + _STIFFENING_THROWS):
+                if ending.is_set():
+                    return
+                if count == 2 * _LEARNT_THROWS:
+                    machine = self._points[point].machines[-1]
+                    self._station.fault(machine.actor, "stiffen", _STIFFENING)
+                interlocking.move("left" if interlocking.position == "right" else "right")
 
     def _clear_link(self, point: str) -> None:
         """The interlocking may have been misled, so it connects again and asks anew."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pointsman.cli.arguments import Json, emit, note_if_simulated, state_of, station_of
+from pointsman.cli.arguments import Json, emit, recorded_state_of, station_of
 from pointsman.errors import UsageError
 
 if TYPE_CHECKING:
@@ -226,22 +226,12 @@ def _refuse_both(*, as_json: bool, as_csv: bool) -> None:
 def _place_of(config: Path, *, simulate: bool) -> Path:
     """Return the state folder whose journal is meant, or the file itself if it is a backup."""
     from pointsman.maintenance.journal import is_database
-    from supervisor.config.missing_file import no_such_file
-    from supervisor.storage.folder import state_folder
-    from supervisor.storage.simulation import simulated_folder
 
     if is_database(config):
         if simulate:
             raise UsageError("--simulate needs the station's file, and not a backup")
         return config
-    if not config.exists() and not state_folder(config).is_dir():
-        raise UsageError(f"{config}: {no_such_file(config, offer_starter=False)}")
-    state = state_of(config)
-    is_only_simulated = simulated_folder(state).is_dir() and not (state / "config").is_dir()
-    if simulate or is_only_simulated:
-        state = simulated_folder(state)
-    note_if_simulated(state)
-    return state
+    return recorded_state_of(config, simulate=simulate)
 
 
 def _selection(points: list[str] | None, since: str | None, until: str | None) -> "Selection":

@@ -14,7 +14,8 @@ from actors.core import Topic
 
 TURN = "turn"
 GAP = "gap"
-KINDS = (*map(str, Topic), TURN, "wear", GAP)
+WEAR = "wear"
+KINDS = (*map(str, Topic), TURN, WEAR, GAP)
 
 _NODES_KINDS = frozenset(Topic)
 """The others are dated back by the maintenance process."""

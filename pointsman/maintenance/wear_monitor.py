@@ -13,6 +13,7 @@ from pathlib import Path
 
 from actors.messages import point_of
 from pointsman.maintenance.journal import Row
+from pointsman.maintenance.selection import WEAR
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
 from pointsman.maintenance.wear.condition import Condition, WearState
@@ -20,9 +21,6 @@ from pointsman.maintenance.wear.station import StationWear
 from pointsman.maintenance.wear.store import Store
 from supervisor.storage.folder import StateError
 from supervisor.storage.room import room_for_records
-
-KIND = "wear"
-"""Of its rows in the journal."""
 
 _INTERVAL = 0.5
 _MAX_TURNS = 2_000
@@ -93,7 +91,7 @@ class WearMonitor:
             await asyncio.sleep(0)
         node = self._snapshot.station.maintenance.node
         for name, at, text in wear.news:
-            self._add_row(Row(at, node, point_of(name), name, KIND, text))
+            self._add_row(Row(at, node, point_of(name), name, WEAR, text))
         wear.news.clear()
         for name, machine in wear.machines.items():
             shown = self._snapshot.wear.get(name)

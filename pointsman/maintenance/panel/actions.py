@@ -22,6 +22,7 @@ class Action(StrEnum):
     RIGHT = "right"
     OBSTRUCT = "obstruct"
     TRAIL = "trail"
+    WEAR = "wear"
     CLEAR = "clear"
     FAULT = "fault"
     KILL = "kill"

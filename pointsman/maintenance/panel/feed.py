@@ -17,6 +17,7 @@ class Feed:
         self._is_first = True
         self._watched: str | None = None
         self._last_turn: Turn | None = None
+        self._last_wear: dict[str, Any] | None = None
         self.has_news = asyncio.Event()
         self.has_news.set()
 
@@ -64,6 +65,17 @@ class Feed:
         history: dict[str, Any] = {"point": point, "telegrams": telegrams}
         turns = list(self._snapshot.turns.get(point, ()))
         last = turns[-1] if turns else None
-        if point != self._watched or last is not self._last_turn:
+        wear = self._wear(point)
+        if point != self._watched or last is not self._last_turn or wear != self._last_wear:
+            history["wear"] = self._last_wear = wear  # the turns are drawn over their normal
             history["turns"], self._last_turn = turns, last
         return history
+
+    def _wear(self, point: str) -> dict[str, Any]:
+        station = self._snapshot.station
+        machines = [
+            {"name": machine.name} | vars(condition)
+            for machine in station.points[point].machines
+            if (condition := self._snapshot.wear.get(machine.actor))
+        ]
+        return {"machines": machines, "allowance": station.maintenance.wear.load}

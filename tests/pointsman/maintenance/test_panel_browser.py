@@ -392,3 +392,24 @@ def test_the_fault_form_sends_only_what_the_kind_takes(page, tmp_path):
         stall = "stall-initialisation"
         assert order_for(stall) == Order("W1", Action.FAULT, kind=stall, times=2)
         assert order_for("slow") == Order("W1", Action.FAULT, kind="slow", value="4s")
+
+
+def test_the_demo_wears_a_machine_out_and_draws_it_over_its_normal(page):
+    command = [*POINTSMAN, "demo", "--web"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            page.goto(f"{demo.stdout.readline().split()[-1]}#W3")
+            expect(page.locator("#wear")).to_contain_text("0 of 3 throws learnt")
+            assert page.locator(".normal").count() == 0
+            page.get_by_role("button", name="Wear out").click()
+            expect(card(page, "W3")).to_contain_text("% more power", timeout=60_000)
+            expect(page.locator("#wear [data-wear=warning] .trend.load")).to_have_count(2)
+            turn = page.locator("#turns article").first
+            widths = turn.evaluate(
+                "turn => ['.normal', '.curve'].map((s) => turn.querySelector(s).getBBox().width)"
+            )
+            assert 1.05 < widths[1] / widths[0] < 1.6
+            demo.send_signal(signal.SIGTERM)
+            assert demo.wait(PATIENCE) == 0
+        finally:
+            demo.terminate()

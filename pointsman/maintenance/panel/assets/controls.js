@@ -8,6 +8,7 @@ const DONE = {
   right: "The interlocking has sent Cd_Move_Point right.",
   obstruct: "A stone lies in the blades. Now throw the point.",
   trail: "A train has run through the point.",
+  wear: "The point is thrown to and fro. Six throws are learnt, and then its last machine stiffens.",
   clear: "The field and the link are sound again.",
   fault: "The fault is injected.",
   kill: "The actor is killed. Reset ends the fallback.",

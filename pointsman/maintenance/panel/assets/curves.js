@@ -1,6 +1,8 @@
 // The last turns, with a chart for each machine. The charts of a turn share their scales.
 
 import { clock, html, svg } from "./dom.js";
+import { key, trace } from "./lines.js";
+import { normalOf } from "./wear.js";
 
 const [WIDTH, HEIGHT, RIGHT, TOP, BOTTOM] = [220, 104, 216, 10, 86];
 const LETTER = 8; // wide enough for the letters of a label, on average
@@ -20,11 +22,15 @@ function roundUp(value) {
   return Number((step * decade).toPrecision(2));
 }
 
-function scalesOf(turn) {
+function scalesOf(turn, normals) {
   const most = { A: 0, W: 0, s: 0 };
-  for (const motor of turn.motors) {
+  for (const [i, motor] of turn.motors.entries()) {
     const [unit, curves] = plotted(motor);
     most[unit] = Math.max(most[unit], peak(curves));
+    if (normals[i]) {
+      most[unit] = Math.max(most[unit], ...normals[i].values);
+      most.s = Math.max(most.s, motor.delay + normals[i].time);
+    }
     for (const [, { length }] of curves) {
       most.s = Math.max(most.s, motor.delay + (length - 1) * turn.sampling_interval);
     }
@@ -32,16 +38,7 @@ function scalesOf(turn) {
   return { A: roundUp(most.A), W: roundUp(most.W), s: roundUp(most.s) };
 }
 
-// A missed sample is a gap in the line. `h0` shows a sample between two gaps as a dot.
-function trace(values, x, y) {
-  const step = (value, i) => {
-    const place = `${x(i).toFixed(1)} ${y(value).toFixed(1)}`;
-    return i && values[i - 1] !== null ? `L${place}` : `M${place}h0`;
-  };
-  return values.map((value, i) => (value === null ? "" : step(value, i))).join("");
-}
-
-function chart(motor, interval, scales) {
+function chart(motor, normal, interval, scales) {
   const [unit, curves] = plotted(motor);
   const caption = (text) => html("figcaption", {}, html("b", {}, motor.machine), ` ${text}`);
   if (motor.duration === null) return html("figure", {}, caption("has no record of a run"));
@@ -55,6 +52,7 @@ function chart(motor, interval, scales) {
   const side = (value, text) => svg("text", { x: left - 4, y: y(value) + 3, class: "side" }, text);
   const foot = (at, text) => svg("text", { x: at, y: HEIGHT - 4 }, text);
   const levels = [0, top / 2, top].map((value) => `M${left} ${y(value)}H${RIGHT}`);
+  const normalX = (i) => x(((i / (normal.values.length - 1)) * normal.time) / interval);
   const picture = svg(
     "svg",
     { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": `${motor.machine}: ${facts}` },
@@ -65,18 +63,16 @@ function chart(motor, interval, scales) {
     foot(left, 0),
     foot((left + RIGHT) / 2, scales.s / 2),
     svg("text", { x: RIGHT, y: HEIGHT - 4, class: "side" }, `${scales.s} s`),
+    normal ? svg("path", { class: "normal", d: trace(normal.values, normalX, y) }) : "",
     ...curves.map(([name, values]) => svg("path", { class: `curve ${name}`, d: trace(values, x, y) })),
   );
   return html("figure", {}, caption(facts), picture);
 }
 
-function legend(turns) {
+function legend(turns, hasNormal) {
   const curves = turns.flatMap((turn) => turn.motors).flatMap((motor) => plotted(motor)[1]);
-  const keys = [...new Set(curves.map(([name]) => name))].map((name) => {
-    const line = svg("path", { class: `key ${name}`, d: "M1 4h24" });
-    return html("span", {}, svg("svg", { width: 26, height: 8 }, line), LABELS[name] ?? name);
-  });
-  return html("p", { class: "legend" }, ...keys);
+  const keys = [...new Set(curves.map(([name]) => name))].map((name) => key(name, LABELS[name] ?? name));
+  return html("p", { class: "legend" }, ...keys, hasNormal ? key("normal", "Normal") : "");
 }
 
 function heading(turn) {
@@ -86,12 +82,15 @@ function heading(turn) {
   return html("h4", {}, what, outcome, html("time", {}, clock(turn.started)));
 }
 
-export function turnViews(turns) {
+export function turnViews(turns, wear) {
   if (!turns.length) return [html("p", { class: "empty" }, "No turn is recorded yet.")];
   const views = turns.map((turn) => {
-    const scales = scalesOf(turn);
-    const charts = turn.motors.map((motor) => chart(motor, turn.sampling_interval, scales));
+    // A turn that began between the end positions cannot be laid over a whole throw.
+    const normals = turn.motors.map((motor) =>
+      turn.from_end_position && normalOf(wear, motor.machine, turn.side, plotted(motor)[0]));
+    const scales = scalesOf(turn, normals);
+    const charts = turn.motors.map((motor, i) => chart(motor, normals[i], turn.sampling_interval, scales));
     return html("article", {}, heading(turn), html("div", { class: "charts" }, ...charts));
   });
-  return [...views.reverse(), legend(turns)];
+  return [...views.reverse(), legend(turns, views.some((view) => view.querySelector(".normal")))];
 }

@@ -4,6 +4,7 @@ import { drawNotes } from "./card.js";
 import { turnViews } from "./curves.js";
 import { byId, clock, html, setChildren, setText } from "./dom.js";
 import { positionText, words } from "./point.js";
+import { wearViews } from "./wear.js";
 
 const cell = (text, isBad) => html("td", isBad ? { class: "bad" } : {}, text);
 const row = (name, ...cells) => html("tr", {}, html("th", { scope: "row" }, name), ...cells);
@@ -46,13 +47,15 @@ export function drawDetail(point) {
   setChildren(byId("actors"), point.actors.flatMap(actorRows));
 }
 
-export function drawHistory({ turns, telegrams }) {
-  if (turns) setChildren(byId("turns"), turnViews(turns));
+export function drawHistory({ turns, wear, telegrams }) {
+  if (turns) setChildren(byId("turns"), turnViews(turns, wear));
+  if (wear) setChildren(byId("wear"), wearViews(wear));
   const items = telegrams.map(telegramItem).reverse();
   setChildren(byId("telegrams"), items.length ? items : [html("li", { class: "empty" }, "None yet.")]);
 }
 
 export function clearHistory() {
   byId("turns").replaceChildren();
+  byId("wear").replaceChildren();
   byId("telegrams").replaceChildren();
 }
