@@ -3,8 +3,10 @@
 Release 0.1.0 wrote `data/state-0.1.0`: it threw W1, took an `apply` of W1's tmax, and was killed.
 The journal is kept as an SQL dump, and the host's boot id is blanked. The keys serve nothing else.
 
-Commit c99df1c wrote `data/state-c99df1c`: W2 fell back, and the node was killed while W1's Modbus
-machine was running. The boot id is blanked, and the file's path is replaced by `/station.toml`.
+Commit c99df1c wrote `data/state-c99df1c`: it threw W2, took an `apply` of W2's tmax, and let W2
+fall back. Its processes were killed while W1's Modbus machine was running. The boot id is blanked,
+and the file's path is replaced by `/station.toml`. The journal's files are as the kill left them,
+and `log.json` is what that commit's `log --json` then printed.
 """
 
 import contextlib
@@ -16,6 +18,7 @@ import signal
 import socket
 import sqlite3
 import struct
+from datetime import datetime
 from pathlib import Path
 
 import pytest
@@ -32,6 +35,7 @@ from tests.modules import serving
 
 DATA = Path(__file__).parent / "data"
 OLD = DATA / "state-0.1.0"
+KILLED = DATA / "state-c99df1c"
 
 
 @pytest.fixture
@@ -90,8 +94,7 @@ def test_a_station_goes_on_with_its_latch_its_journal_and_its_rollback(path, sta
 @pytest.fixture
 def killed_in_mid_throw(state, config):
     """The station file, with the folder of c99df1c moved to its path, its ports and this boot."""
-    stored = DATA / "state-c99df1c"
-    text = (stored / "station.toml").read_text()
+    text = (KILLED / "station.toml").read_text()
     changes = {old: f"127.0.0.1:{free_port()}" for old in re.findall(r"127\.0\.0\.1:\d+", text)}
 
     def moved(text):
@@ -107,11 +110,48 @@ def killed_in_mid_throw(state, config):
     changes["00000000-0000-0000-0000-000000000000"] = HOST_DISK.host_boot()
     changes["/station.toml"] = str(path.resolve())
     changes[sha256("/station.toml")[:12]] = sha256(str(path.resolve()))[:12]
-    for record in stored.glob("*/*"):
+    shutil.copytree(KILLED / "journal", state / "journal")
+    for record in set(KILLED.glob("*/*")) - set(KILLED.glob("journal/*")):
         copy = state / record.parent.name / moved(record.name)
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_text(moved(record.read_text()))
     return path
+
+
+def events(log):
+    """Return the rows of `log --json`, by their times, which are equal in any time zone."""
+    rows = [row | {"time": datetime.fromisoformat(row["time"])} for row in json.loads(log)]
+    return sorted(rows, key=lambda row: row["time"])
+
+
+def test_a_killed_station_keeps_its_keys_its_events_and_its_rollback(
+    killed_in_mid_throw, state, cli
+):
+    path = killed_in_mid_throw
+    before = events((KILLED / "log.json").read_text())
+
+    def turns():
+        rows = events(cli("log", path, "--kind", "turn", "--json").out)
+        return [row["data"]["number"] for row in rows if row["point"] == "W2"]
+
+    def assert_no_event_is_lost():
+        found = events(cli("log", path, "--json").out)
+        for old, new in zip(before, found[: len(before)], strict=True):
+            assert old.items() <= (new | {"data": old["data"]}).items()
+            assert (old["data"] or {}).items() <= (new["data"] or {}).items()
+
+    assert_no_event_is_lost()
+    assert turns() == [1]
+    with serving(load(path)), LiveProcess(path, state, "--chaos") as live:
+        live.wait("W2", state="FALLBACK_MODE", reason="node main did not stop cleanly")
+        live.remote.reset("W2")
+        live.throw(live.connect("W2"), MOVE_RIGHT, RIGHT)
+        until(lambda: turns() == [1, 2])
+        assert cli("apply", path, "--rollback").out.startswith("points.W2.tmax: 60 becomes 30")
+        assert live.end(signal.SIGTERM).code == 0
+    assert_no_event_is_lost()
+    public = json.loads((KILLED / "keys/main.public").read_text())["key"]
+    assert keys.key_pair(state, "main").public == public
 
 
 def ask_module(path, function, number, value):
