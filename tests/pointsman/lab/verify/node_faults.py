@@ -32,16 +32,23 @@ def reset_covers_no_failure(actor_failed, group, actor, reason, since, now):
     actor_failed(group, actor, reason, max(since, group.reset_at), now)
 
 
-@around(NodeCore.tick)
-def hang_is_seen_late(tick, core, now, busy, with_mail, devices):
-    lease = core.timing.lease
-    late = {key: since + lease for key, since in busy.items() if now > since + lease}
-    tick(core, now, late, (), devices)
+def handlers_seen(view):
+    """Return the fault that a node sees no mail, and only `view(busy, lease)` of the handlers."""
+
+    @around(NodeCore.tick)
+    def in_its_turn(tick, core, now, busy, with_mail, devices):
+        seen = {key: at for key, at in view(busy, core.timing.lease).items() if at < now}
+        tick(core, now, seen, (), devices)
+
+    @around(NodeCore.deadline)
+    def in_its_timer(deadline, core, busy):
+        return deadline(core, view(busy, core.timing.lease))
+
+    return in_its_turn + in_its_timer
 
 
-@around(NodeCore.tick)
-def handlers_are_not_seen(tick, core, now, busy, with_mail, devices):
-    tick(core, now, {}, (), devices)
+hang_is_seen_late = handlers_seen(lambda busy, lease: {key: busy[key] + lease for key in busy})
+handlers_are_not_seen = handlers_seen(lambda busy, lease: {})
 
 
 @around(OwnPoint.peer_lost)

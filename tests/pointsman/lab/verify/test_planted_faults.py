@@ -10,7 +10,7 @@ from tests.planting import plant
 from tests.pointsman.lab.verify import core_faults, node_faults
 
 # A signal would raise in a simulated thread, and that crash would pass for the fault.
-pytestmark = pytest.mark.timeout(400, method="thread")
+pytestmark = [pytest.mark.exhaustive, pytest.mark.timeout(400, method="thread")]
 
 
 def search(im, machines, events, racing, is_timed=False):
@@ -181,7 +181,7 @@ FAULTS = {
     ),
     "a removed machine is forgotten at a restart": (
         node_faults.recorded_outputs_are_forgotten,
-        simulation("apply", "node killed", sizes=[7]),
+        simulation("rewiring", "node killed", sizes=[2]),
         "S[345]",
     ),
     "a sample never grows too old": (
