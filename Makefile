@@ -1,13 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench requirements clean
+# Each process that a test starts would otherwise compile the source again.
+export PYTHONDONTWRITEBYTECODE =
+PYTEST := $(BIN)/pytest --dist worksteal
+
+.PHONY: demo quick test verify chaos lint bench requirements clean
 
 demo: .venv/.run
 	$(BIN)/pointsman demo
 
+quick: .venv/.dev
+	$(PYTEST) -n 3 -m 'not exhaustive and not processes'
+
+# More workers than cores, because many of these tests wait.
 test: .venv/.dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3
+	$(PYTEST) -n 4 -m 'not exhaustive'
+
+verify: .venv/.dev
+	$(PYTEST) -n 2 -m exhaustive tests/pointsman/lab
+
+chaos: .venv/.run
+	$(BIN)/python -m tests.rated_chaos
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -8,6 +8,8 @@ from pointsman.lab.conform import fault_command, run
 from tests.live import until
 from tests.pointsman.lab.conform.fake import FakePoint
 
+pytestmark = pytest.mark.processes
+
 
 class Rig(FakePoint):
     """Its detection is lost while the last line of the log says so."""

@@ -5,6 +5,8 @@ import pytest
 from pointsman.lab.testbed.report import describe_tally
 from pointsman.lab.verify.simulating import simulate
 
+pytestmark = [pytest.mark.exhaustive, pytest.mark.processes]
+
 
 @pytest.mark.timeout(400)
 @pytest.mark.meets("S1", "S2", "S3", "S4", "S5", "S6")
