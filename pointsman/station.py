@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking
@@ -19,17 +19,26 @@ from pointsman.operation.processes import Child
 from pointsman.operation.relocation import Relocation
 from pointsman.operation.remote import Remote, find_point
 from pointsman.operation.simulating import begin_simulation, fitted
+from supervisor.config.errors import show
 from supervisor.config.loading import load, parse
 from supervisor.config.model import Simulation, StationConfig
 from supervisor.config.module_profiles import with_profile_files
-from supervisor.config.reading import show, suggest
+from supervisor.config.reading import suggest
 from supervisor.storage.folder import state_folder
 from supervisor.storage.keys import create_missing
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.simulation import simulated_folder
 from transport.settings import Address
 
-_POLL, _START_PATIENCE = 0.01, 30
+_POLL = 0.01
+_START_PATIENCE = 30
+
+
+class _AddedNode(NamedTuple):
+    """A node that `apply` has started."""
+
+    child: Child
+    file: Path
 
 
 class Station:
@@ -59,8 +68,7 @@ class Station:
         self._final_log: str | None = ""
         self._running: Remote | None = None
         self._interlockings: list[tuple[str, Interlocking]] = []
-        self._added: dict[str, tuple[Child, Path]] = {}
-        """The nodes that `apply` has started, and their files."""
+        self._added: dict[str, _AddedNode] = {}
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
@@ -69,7 +77,8 @@ class Station:
             if self._simulate:
                 self._begin_simulation()
             self._running = Remote(self._fitted(self._config), self._state)
-            self._log, self._final_log = folder / "log", None
+            self._log = folder / "log"
+            self._final_log = None
             self._child = self._start(self._file_for(self._source, self._config, "station"))
             cleanup.callback(self._stop)
             self._wait(self._is_up, _START_PATIENCE, lambda: "the station did not start")
@@ -89,26 +98,30 @@ class Station:
     def interlocking(
         self, point: str, *, _observer: Callable[[Observation], None] | None = None
     ) -> Interlocking:
-        """A test interlocking that is connected to the point. It closes with the station."""
+        """Return a test interlocking that is connected to the point. It closes with the station."""
         interlocking = Interlocking(find_point(self._remote.station, point), _observer)
         self._interlockings.append((point, interlocking))
         self._cleanup.enter_context(interlocking).wait_connected()
         return interlocking
 
     def address(self, point: str, channel: int = 1) -> Address:
-        """The host and port where the point's link listens."""
+        """Return the host and port where the point's link listens."""
         return self._end_of_link(point, channel, "listen")
 
     def peer_address(self, point: str, channel: int = 1) -> Address:
-        """Where the point expects its interlocking to listen, on RaSTA or gRPC."""
+        """Return where the point expects its interlocking to listen, on RaSTA or gRPC."""
         return self._end_of_link(point, channel, "peer", "connect")
 
     def status(self) -> dict[str, Any]:
-        """As `pointsman status --json` gives it."""
+        """Return the station's status, as `pointsman status --json` prints it."""
         return self._remote.status()
 
     def wait(self, point: str, *, timeout: float = 5.0, **expected: Any) -> dict[str, Any]:
-        """The point's status, once it has these values: `wait("W1", state="FALLBACK_MODE")`."""
+        """Wait until the point's status has these values, and return it.
+
+        For example: `wait("W1", state="FALLBACK_MODE")`. Raises OperationError after `timeout`
+        seconds.
+        """
         found: dict[str, Any] = {}
 
         def matches() -> bool:
@@ -117,15 +130,15 @@ class Station:
                 raise UsageError(f"a point has no {min(unknown)}. {suggest(min(unknown), found)}")
             return all(found[key] == value for key, value in expected.items())
 
-        def complaint() -> str:
+        def failure_text() -> str:
             seen = {key: found[key] for key in (*expected, "reason")}
             return f"{point} has {seen} after {timeout} s, and not {expected}"
 
-        self._wait(matches, timeout, complaint)
+        self._wait(matches, timeout, failure_text)
         return found
 
     def reset(self, point: str) -> None:
-        """Its test interlockings have lost the old link by the time that this returns."""
+        """Reset the point. When this returns, its test interlockings have lost the old link."""
         with contextlib.ExitStack() as stack:
             for name, interlocking in self._interlockings:
                 if name == point:
@@ -133,9 +146,13 @@ class Station:
             self._remote.reset(point)
 
     def apply(self, config: str | os.PathLike[str] | None = None) -> list[str]:
-        """Installs a file's path or text, or else the edited file. Gives the changed points."""
+        """Install a station file's path or text, and return the names of the changed points.
+
+        With no argument, it reads the station's own file again.
+        """
         source = self._source if config is None else config
-        old, new = self._remote.station, self._fitted(self._read(source))
+        old = self._remote.station
+        new = self._fitted(self._read(source))
         added = [node for node in new.nodes if node not in old.nodes]
         try:
             if added:
@@ -149,7 +166,7 @@ class Station:
                 application.commit()
         except (OperationError, UsageError):
             for node in self._added.keys() & added:
-                self._added.pop(node)[0].stop()
+                self._added.pop(node).child.stop()
             raise
         self._running = Remote(new, self._state)
         for name, interlocking in self._interlockings:
@@ -159,14 +176,14 @@ class Station:
         return changed
 
     def kill_node(self, node: str) -> None:
-        """With SIGKILL. The node is started again, and its points are then in fallback."""
+        """Kill a node with SIGKILL, and wait until it runs again with its points in fallback."""
         if node not in (nodes := self._remote.station.nodes):
             raise UsageError(f"unknown node {show(node)}. {suggest(node, nodes)}")
         if (pid := running_pid(self._state, node)) is None:
             raise OperationError(f"node {node} is not running")
         os.kill(pid, signal.SIGKILL)
         if node in self._added:
-            self._start_node(node, self._added[node][1])
+            self._start_node(node, self._added[node].file)
         self._wait(
             lambda: running_pid(self._state, node) not in (None, pid) and self._is_up(),
             _START_PATIENCE,
@@ -174,6 +191,7 @@ class Station:
         )
 
     def kill(self, actor: str, *, hang: bool = False) -> None:
+        """Crash an actor, such as `W1/PM2`, or make it hang, as `pointsman kill` does."""
         self._remote.kill(actor, hang=hang)
 
     def fault(
@@ -220,6 +238,7 @@ class Station:
         return fitted(station, self._state, free_ports=self._free_ports)
 
     def _file_for(self, source: str | os.PathLike[str], station: StationConfig, name: str) -> Path:
+        """Return the path of a file with the station's text, and write one if there is none."""
         if self._relocation is None and not _is_text(source):
             return Path(source).absolute()
         path = self._log.with_name(f"{name}.toml")
@@ -232,21 +251,21 @@ class Station:
 
     def _start_node(self, node: str, file: Path) -> None:
         if node in self._added:
-            self._added[node][0].stop()
+            self._added[node].child.stop()
         self._wait(
             lambda: not running_pid(self._state, node),
             _START_PATIENCE,
             lambda: f"node {node} is still running",
         )
         child = self._start(file, f"--node={node}")
-        self._added[node] = (child, file)
+        self._added[node] = _AddedNode(child, file)
         self._wait(
             lambda: running_pid(self._state, node) == child.pid or child.exit_code() is not None,
             _START_PATIENCE,
             lambda: f"node {node} did not start",
         )
         if child.exit_code() is not None:
-            raise OperationError(f"node {node} did not start: {self._last_words()}")
+            raise OperationError(f"node {node} did not start: {self._last_log_line()}")
 
     def _end_of_link(self, point: str, channel: int, *keys: str) -> Address:
         sci = find_point(self._remote.station, point).sci
@@ -259,7 +278,7 @@ class Station:
         other = "peer_address" if "listen" in keys else "address"
         raise UsageError(f"{point} has no such address on its link ({sci}). Use `{other}`")
 
-    def _last_words(self) -> str:
+    def _last_log_line(self) -> str:
         return self.log.strip().rpartition("\n")[2].removeprefix("pointsman: ")
 
     def _is_up(self) -> bool:
@@ -267,29 +286,34 @@ class Station:
             status = self.status()
         except OperationError:
             return False
-        nodes, points = status["nodes"].values(), status["points"].values()
-        ours = all(node["running"] for node in nodes)
-        return ours and not any(_is_starting(point) for point in points)
+        nodes = status["nodes"].values()
+        points = status["points"].values()
+        all_run = all(node["running"] for node in nodes)
+        return all_run and not any(_is_starting(point) for point in points)
 
-    def _wait(self, done: Callable[[], bool], timeout: float, complaint: Callable[[], str]) -> None:
+    def _wait(
+        self, done: Callable[[], bool], timeout: float, failure_text: Callable[[], str]
+    ) -> None:
         give_up = time.monotonic() + timeout
         while not done():
             if self._child.exit_code() is not None:
-                raise OperationError(f"the station has stopped: {self._last_words()}")
+                raise OperationError(f"the station has stopped: {self._last_log_line()}")
             if time.monotonic() > give_up:
-                raise OperationError(complaint())
+                raise OperationError(failure_text())
             time.sleep(_POLL)
 
     def _stop(self) -> None:
         self._child.stop()
         while self._added:
-            self._added.popitem()[1][0].stop()
+            _, added = self._added.popitem()
+            added.child.stop()
         self._interlockings.clear()
-        self._final_log, self._running = self.log, None
+        self._final_log = self.log
+        self._running = None
 
 
 def _is_text(config: str | os.PathLike[str]) -> bool:
-    """A station file has several lines, and a path has one."""
+    """True if `config` is a station file's text, which has several lines, and not its path."""
     return isinstance(config, str) and "\n" in config
 
 
@@ -299,7 +323,10 @@ def _folder_of(config: str | os.PathLike[str]) -> Path:
 
 
 def _is_starting(point: dict[str, Any]) -> bool:
-    """A point that waits for a device is as far as it will get; one that waits for us is not."""
+    """True while a point waits for its own actors or its link to start.
+
+    A point that waits for a device does not count, because it may wait for ever.
+    """
     if point["state"] == "INITIALISING":
         return bool(point["connection"] == "NOT_READY")
     reason = point["reason"]

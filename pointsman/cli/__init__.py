@@ -101,8 +101,8 @@ def _report(error: Exception) -> list[str]:
 
 
 def _exit_code(error: Exception) -> int | None:
-    """None for an error that is a bug of ours, and so deserves its traceback."""
-    from supervisor.config.reading import ConfigError
+    """Return the exit code for an error, or None for a bug of ours, which gets a traceback."""
+    from supervisor.config.errors import ConfigError
     from supervisor.node.capacity import CapacityError
     from supervisor.storage.folder import StateError
     from transport.bus.network import NetworkError

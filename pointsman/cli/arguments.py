@@ -29,7 +29,7 @@ Checksum = Annotated[
 
 
 class Command(TyperCommand):
-    """Blames a station file that is left out, and not the last argument that then seems missing."""
+    """A command that reports a forgotten station file, and not the argument that seems missing."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         try:
@@ -90,10 +90,10 @@ def note_if_simulated(state: Path) -> None:
 
 
 def look_modules_up(config: Path, station: "StationConfig") -> "Resolve":
-    """Refuses a clash that two names of one module have hidden."""
+    """Resolve the modules' host names, and refuse wiring that clashes under two names."""
     from supervisor.config.clashes import module_addresses, refuse_wiring_clashes
+    from supervisor.config.errors import ConfigError
     from supervisor.config.loading import as_written
-    from supervisor.config.reading import ConfigError
     from transport.names import resolve_all
 
     resolve = resolve_all(module_addresses(station))
@@ -105,12 +105,12 @@ def look_modules_up(config: Path, station: "StationConfig") -> "Resolve":
 
 
 def remote_of(config: Path, *, as_edited: bool = False) -> "Remote":
-    """For the station as it runs, which after `apply` may not be as in the file.
+    """Return a `Remote` for the station as it runs, which after `apply` may differ from the file.
 
     With `as_edited`, an edit that has not been applied counts all the same.
     """
     from pointsman.operation.remote import Remote
-    from supervisor.config.reading import ConfigError
+    from supervisor.config.errors import ConfigError
     from supervisor.storage.folder import StateError
     from supervisor.storage.installed import is_running_as_written, running_station, station_to_run
 
@@ -126,8 +126,8 @@ def remote_of(config: Path, *, as_edited: bool = False) -> "Remote":
         if running is None:
             raise
         typer.echo(f"pointsman: warning: {error}", err=True)
-        return Remote(running[1], state)
-    return Remote(written if running is None else running[1], state)
+        return Remote(running.station, state)
+    return Remote(written if running is None else running.station, state)
 
 
 def emit(data: Any, text: str, *, as_json: bool) -> None:
@@ -135,7 +135,7 @@ def emit(data: Any, text: str, *, as_json: bool) -> None:
 
 
 def checksum_of(text: str | None) -> bytes | None:
-    """As manuals and Wireshark write it."""
+    """Return the bytes of `--checksum`, written in any way that manuals and Wireshark use."""
     if text is None:
         return None
     digits = re.sub(r"(?i)0x|[\s:,-]", "", text)

@@ -27,37 +27,40 @@ def probe(
     import datetime
     import threading
 
-    from pointsman.operation.probing import Probe
+    from pointsman.operation.probing import WiringProbe
     from pointsman.operation.processes import on_stop_request
     from pointsman.terminal import probe_listing as listing
     from supervisor.storage.folder import state_folder
     from supervisor.storage.node_record import running_at
 
-    station, stop = station_of(config), threading.Event()
+    station = station_of(config)
+    stop = threading.Event()
     machines = _machines(station, machine)
     if any(running_at(state_folder(config), node) for node in {each.node for each in machines}):
         warning = "these reads can keep a watchdog fed, or take a gateway's only connection"
         typer.echo(f"pointsman: warning: the station is running, and {warning}", err=True)
     on_stop_request(stop.set)
-    rounds = Probe(machines, look_modules_up(config, station)).rounds(stop)
+    rounds = WiringProbe(machines, look_modules_up(config, station)).rounds(stop)
     with contextlib.closing(rounds):
         reading = next(rounds)
         emit(reading, listing.overview_text(reading), as_json=as_json)
         rows = listing.rows_of(reading)
         if once or as_json:
-            if any(state == "FAULT" for state, _ in rows.values()):
+            if any(row.state == "FAULT" for row in rows.values()):
                 raise OperationError("not everything could be read")
             return
         typer.echo("Each change follows. Close a contact by hand, or press Ctrl-C to end.")
         for reading in rounds:
-            before, rows = rows, listing.rows_of(reading)
+            before = rows
+            rows = listing.rows_of(reading)
             for change in listing.changes(before, rows):
                 typer.echo(f"{datetime.datetime.now().astimezone():%H:%M:%S}  {change}")
     typer.echo(listing.reply_times_text(reading))
 
 
 def _machines(station: "StationConfig", wanted: str | None) -> list["MachineConfig"]:
-    from supervisor.config.reading import show, suggest
+    from supervisor.config.errors import show
+    from supervisor.config.reading import suggest
 
     named = [m for m in station.machines if wanted in (None, m.actor, m.actor.rpartition("/")[0])]
     named = named or [m for m in station.machines if m.name == wanted]
@@ -89,7 +92,8 @@ def field(
     from pointsman.lab.field.standalone import StandaloneField
     from pointsman.operation.processes import on_stop_request, start_logging
 
-    simulated, stop = StandaloneField(station_of(config), travel, only or ()), threading.Event()
+    simulated = StandaloneField(station_of(config), travel, only or ())
+    stop = threading.Event()
     start_logging(quiet=False)
     on_stop_request(stop.set)
     asyncio.run(simulated.run(stop, simulated.take_faults))

@@ -77,7 +77,8 @@ def conform(
     state = state_of(config)
     note_if_simulated(state)
     remote = Remote(station_of(config, state), state)
-    found, expected = find_point(remote.station, point), checksum_of(checksum)
+    found = find_point(remote.station, point)
+    expected = checksum_of(checksum)
     chosen = select(only or (), found.baseline.number)
     files = [(path, form) for path, form in ((junit, report_junit), (html, report_html)) if path]
     check_writable([path for path, _ in files], config)

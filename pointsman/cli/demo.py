@@ -50,12 +50,16 @@ def demo_station() -> str:
 
 
 class Demo:
+    """Plays the demo's steps on a running station, and raises if anything else happens."""
+
     def __init__(self, station: Station, console: Console, wear: Callable[[], Condition]) -> None:
-        """`wear` returns what `pointsman wear` would say of W2's machine."""
-        self._station, self._console = station, console
+        """Prepare the demo. `wear` returns what `pointsman wear` would say of W2's machine."""
+        self._station = station
+        self._console = console
         self._wear = wear
         self._seen: queue.Queue[tuple[float, Observation]] = queue.Queue(1000)
-        self._began = self._latest = time.monotonic()
+        self._began = time.monotonic()
+        self._latest = self._began
         self._step = 0
         self._linked = False
 
@@ -129,16 +133,17 @@ class Demo:
         self._expect_wear(WearState.WARNING, "to the left.*more power while moving")
 
     def _expect_wear(self, state: WearState, words: str) -> None:
-        def is_told(_: object) -> bool:
+        def is_reported(_: object) -> bool:
             condition = self._wear()
             return condition.state is state and re.search(words, condition.reason) is not None
 
-        self._await(f"W2/PM1 to have the wear state {state}", is_told)
+        self._await(f"W2/PM1 to have the wear state {state}", is_reported)
         self._remark(f"{state}: {self._wear().reason}")
 
     def _observe(self, observation: Observation) -> None:
-        # While the point is in fallback the interlocking keeps knocking; that is no news.
-        linked, self._linked = self._linked, not isinstance(observation, Closed)
+        # While the point is in fallback the interlocking keeps calling, which is not shown.
+        linked = self._linked
+        self._linked = not isinstance(observation, Closed)
         if linked or self._linked:
             self._seen.put_nowait((time.monotonic(), observation))
 
@@ -154,9 +159,11 @@ class Demo:
             except queue.Empty:
                 raise OperationError(f"the demo waited in vain for {expected}") from None
             if isinstance(seen, Closed):
-                text, line = _LINK_ENDED, f"[red]IXL1  x  W1   {_LINK_ENDED}[/]"
+                text = _LINK_ENDED
+                line = f"[red]IXL1  x  W1   {_LINK_ENDED}[/]"
             else:
-                text, data = str(seen.telegram), seen.data
+                text = str(seen.telegram)
+                data = seen.data
                 route = "[green]IXL1 <-- W1" if isinstance(seen, Received) else "[cyan]IXL1 --> W1"
                 wire = f"{data[:3].hex(' ')} .. {data[43:].hex(' ')}"
                 line = f"{route}   {text:<35}[/] [dim]{wire.rstrip()}[/]"

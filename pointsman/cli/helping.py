@@ -26,7 +26,7 @@ Kinds of fault for --only. A station has those that fit its parts:
 
 
 def _examples(*lines: str) -> str:
-    """A paragraph that begins with a backspace is not wrapped."""
+    """Return the examples for a command's help. The leading backspace keeps them from wrapping."""
     return "\n".join(["\b", "Examples:", *(f"  pointsman {line}" for line in lines)])
 
 
@@ -69,7 +69,8 @@ def show_help(
     assert isinstance(root.command, TyperGroup)
     commands = {key: each for key, each in root.command.commands.items() if not each.hidden}
     if name not in commands:
-        from supervisor.config.reading import show, suggest
+        from supervisor.config.errors import show
+        from supervisor.config.reading import suggest
 
         raise UsageError(f"unknown command {show(name)}. {suggest(name, commands)}")
     typer.echo(typer.Context(commands[name], info_name=name, parent=root).get_help())

@@ -246,7 +246,7 @@ def _selection(points: list[str] | None, since: str | None, until: str | None) -
 
 def _kinds(written: list[str]) -> list[str]:
     from pointsman.maintenance.selection import KINDS
-    from supervisor.config.reading import show
+    from supervisor.config.errors import show
 
     kinds = [kind.strip().lower() for each in written for kind in each.split(",")]
     for kind in kinds:

@@ -214,7 +214,8 @@ def fault(
 
     On any point: power-off, power-on.
     """
-    from supervisor.config.reading import show, suggest
+    from supervisor.config.errors import show
+    from supervisor.config.reading import suggest
 
     # The parser passes unknown options on, since it would take a value such as -1 for one.
     for word in (kind, *(words or ())):

@@ -50,7 +50,7 @@ def check(
     from pointsman.maintenance.opcua_nodeset import check_nodeset
     from pointsman.operation.extras import missing_extras
     from pointsman.terminal.listing import describe_station, station_text
-    from supervisor.config.reading import ConfigError
+    from supervisor.config.errors import ConfigError
 
     if as_json and as_csv:
         raise UsageError("--json and --csv are two forms of the result. Choose one")
@@ -78,7 +78,8 @@ def keys(config: Config) -> None:
     from supervisor.storage.folder import remember_path, spelling_of, state_folder, station_key
     from supervisor.storage.keys import create_missing, public_keys
 
-    station, state = station_of(config), state_folder(config)
+    station = station_of(config)
+    state = state_folder(config)
     for path in create_missing(state, station.nodes):
         typer.echo(f"created {path.name}")
     public_keys(state, station.nodes)

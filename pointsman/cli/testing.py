@@ -99,5 +99,7 @@ def verify(
     findings = run.verify(depth, seed)
     emit(run.describe_findings(findings), run.findings_text(findings), as_json=as_json)
     if not findings.is_clean:
-        again = f". Repeat it with --seed {findings.seed} --faults {FAULTS_PER_SEED}"
-        raise OperationError("a safety rule is violated" + again * bool(findings.tally.violation))
+        problem = "a safety rule is violated"
+        if findings.tally.violation:
+            problem += f". Repeat it with --seed {findings.seed} --faults {FAULTS_PER_SEED}"
+        raise OperationError(problem)

@@ -1,4 +1,4 @@
-"""`pointsman wear`."""
+"""The command that shows the machines' wear, and has it relearnt or muted."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -81,7 +81,8 @@ def _recorded_station(config: Path, state: Path) -> "StationConfig":
 
 def _machines(station: "StationConfig", target: str | None) -> list[str]:
     from actors.messages import point_of
-    from supervisor.config.reading import show, suggest
+    from supervisor.config.errors import show
+    from supervisor.config.reading import suggest
 
     driving = [machine.actor for machine in station.machines if machine.drives]
     if target is None:

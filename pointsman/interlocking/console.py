@@ -15,7 +15,7 @@ from pointsman.interlocking.route import throw, unconnected
 from pointsman.interlocking.script import HELP, Language, Step
 from pointsman.interlocking.script_input import script_parts, typed_lines
 from pointsman.operation.remote import Remote
-from pointsman.terminal.listing import columns
+from pointsman.terminal.columns import columns
 from supervisor.config.model import PointConfig
 from supervisor.node.capacity import allow_descriptors
 from transport.sci.telegrams import MsgInitialisationCompleted, Side

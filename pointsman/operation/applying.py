@@ -40,41 +40,45 @@ _PATIENCE = 30.0
 
 
 class Application:
+    """One `apply` or rollback. Call `describe`, then `stage`, then `commit`."""
+
     def __init__(self, remote: Remote, stack: contextlib.ExitStack, *, rollback: bool) -> None:
-        """Works out what would change, and changes nothing."""
-        self._remote, self._stack = remote, stack
+        """Ask each node what it runs, and refuse what needs a restart. Nothing changes yet."""
+        self._remote = remote
+        self._stack = stack
         self._calls: dict[str, Call] = {}
         self._tool = secrets.randbits(62) + 1
         self._reserved: list[Call] = []
         self._withheld: tuple[str, ...] = ()
         self.new = remote.station
         self.unreachable: list[str] = []
-        """Nodes that are removed without being told."""
+        """Nodes that are removed and do not answer, so they will not learn of it."""
         first = self._any_node()
         self._old: dict[str, StationConfig] = {}
-        self._old[first] = self._recall(first, self.new)
+        self._old[first] = self._fetch(first, self.new)
         if not rollback:
             self._refuse_restarts()
-        self._recall_all(self.new, required=not rollback)
-        self._recall_others()
+        self._fetch_all(self.new, required=not rollback)
+        self._fetch_removed()
         if rollback:
             if len(self._old_versions()) > 1:
                 raise OperationError(
                     "the nodes differ, so no version is the previous one. Apply a file"
                 )
             # The maintenance node cannot change, so it has seen every version.
-            witness = self._old[first].maintenance.node
-            self.new = self._recall(witness, self._old[first], previous=True)
+            maintenance_node = self._old[first].maintenance.node
+            self.new = self._fetch(maintenance_node, self._old[first], previous=True)
             try:
-                self._recall_all(self.new, required=True)
+                self._fetch_all(self.new, required=True)
             except Unreachable as error:
                 advice = "A node that was removed needs the previous file on its host to start"
                 raise Unreachable(f"{error}. {advice}") from None
         else:
-            self._recall_untold()
+            self._fetch_left_behind()
         self._refuse_restarts()
 
     def describe(self) -> dict[str, Any]:
+        """Return a line for each change, and the names of the changed points."""
         olds = self._old_versions()
         return {
             "changes": list(
@@ -141,6 +145,7 @@ class Application:
         return list({old.digest: old for old in self._old.values()}.values())
 
     def _commit_on(self, calls: list[Call], commit: Commit) -> None:
+        """Send the commit to these nodes, and wait until each has carried it out."""
         longest = max(point.tmax for old in self._old.values() for point in old.points.values())
         for call in calls:  # a node may wait for another, so all are told first
             call.ask(commit)
@@ -154,7 +159,10 @@ class Application:
             time.sleep(0.01)
 
     def _in_order(self) -> list[Call]:
-        """Every tool asks the nodes in this order, so the first node decides between two."""
+        """Return the calls with the maintenance node first, and the others by name.
+
+        Every `apply` asks in this order, so the first node decides between two that run at once.
+        """
         first = self.new.maintenance.node
         return sorted(self._calls.values(), key=lambda call: (call.node != first, call.node))
 
@@ -164,41 +172,44 @@ class Application:
                 self._reserved.pop().ask(Release(self._tool))
 
     def _any_node(self) -> str:
-        """One that can be found even if the new file moves it."""
+        """Return a node to ask first: if possible one on this host, whose address is on record."""
         nodes = [self.new.maintenance.node, *self.new.nodes]
         return next((node for node in nodes if running_at(self._remote.state, node)), nodes[0])
 
-    def _recall_others(self) -> None:
-        """The nodes that the running ones know of, and that are to be removed."""
+    def _fetch_removed(self) -> None:
+        """Fetch the stations of nodes that only the running versions name, and so are removed."""
         for old in list(self._old.values()):
-            self._recall_all(old, required=False)
+            self._fetch_all(old, required=False)
 
-    def _recall_untold(self) -> None:
-        """Removed nodes that an earlier `apply` of this file did not get to.
+    def _fetch_left_behind(self) -> None:
+        """Find removed nodes that an earlier `apply` of this file did not reach.
 
         The others no longer name them, and yet a point waits for them to hand its machines over.
         """
-        witness = self.new.maintenance.node
-        if self._old[witness].digest != self.new.digest:
+        maintenance_node = self.new.maintenance.node
+        if self._old[maintenance_node].digest != self.new.digest:
             return
         try:
-            previous = self._recall(witness, self.new, previous=True)
+            previous = self._fetch(maintenance_node, self.new, previous=True)
         except (OperationError, ConfigError):  # there may be none
             return
         for node in previous.nodes.keys() - self._old.keys():
             with contextlib.suppress(OperationError, StateError):  # as a rule, it has stopped
-                if self._recall(node, previous).digest == previous.digest:
+                if self._fetch(node, previous).digest == previous.digest:
                     self._old[node] = previous
             if node not in self._old:
                 self._calls.pop(node, None)
 
-    def _recall_all(self, station: StationConfig, *, required: bool) -> None:
-        """A node that is removed need not answer, since it may be removed for being dead."""
+    def _fetch_all(self, station: StationConfig, *, required: bool) -> None:
+        """Fetch what each of the station's nodes runs, unless that is known.
+
+        Unless `required`, a node need not answer, since it may be removed for being dead.
+        """
         for node in station.nodes:
             if node in self._old or (node in self.unreachable and not required):
                 continue
             try:
-                self._old[node] = self._recall(node, station)
+                self._old[node] = self._fetch(node, station)
             except Unreachable:
                 if required:
                     raise
@@ -215,15 +226,15 @@ class Application:
                 )
                 raise UsageError(f"this needs a restart: {'; '.join(reasons[:5])}. {advice}")
 
-    def _recall(
-        self, node: str, station: StationConfig, *, previous: bool = False
-    ) -> StationConfig:
-        """`station` has the node's address."""
+    def _fetch(self, node: str, station: StationConfig, *, previous: bool = False) -> StationConfig:
+        """Return the station that a node runs, or its previous one. `station` has its address."""
         if node not in self._calls:
             remote = Remote(station, self._remote.state)
             self._calls[node] = self._stack.enter_context(remote.call(node))
         data = b""
-        while isinstance(reply := _insist(self._calls[node], Recall(previous, len(data))), Text):
+        while isinstance(
+            reply := _ask_until_done(self._calls[node], Recall(previous, len(data))), Text
+        ):
             data += reply.data
             if not reply.more:
                 text = zlib.decompress(data).decode()
@@ -235,21 +246,21 @@ class Application:
 def _points_taking_wiring(olds: Iterable[StationConfig], new: StationConfig) -> tuple[str, ...]:
     """Return the points that get wiring which another point has had.
 
-    They come once the other has let go. Until then it may finish its stroke, or fail.
+    They are installed once the other has released it. It may first finish its throw, or fail.
     """
     stations = [old for old in olds if changed_points(old, new)]
     addresses = {address for each in (*stations, new) for address in module_addresses(each)}
     resolve = resolve_all(addresses if stations else ())
-    wanted = _users(new, resolve)
+    wanted = _points_by_wire(new, resolve)
     found = set()
     for old in stations:
-        for wire, before in _users(old, resolve).items():
+        for wire, before in _points_by_wire(old, resolve).items():
             if (after := wanted.get(wire, before)) != before:
                 found.add(after)
     return tuple(sorted(found))
 
 
-def _users(station: StationConfig, resolve: Resolve) -> dict[str, str]:
+def _points_by_wire(station: StationConfig, resolve: Resolve) -> dict[str, str]:
     """Return the point that each piece of wiring belongs to."""
     return {
         wire.replace("{node}", machine.node): point.name
@@ -260,13 +271,15 @@ def _users(station: StationConfig, resolve: Resolve) -> dict[str, str]:
 
 
 def stage(call: Call, text: str, tool: int = 0, replaces: str | None = None) -> None:
+    """Send a station file's text to a node in chunks, and have the node check it."""
     data = zlib.compress(text.encode())
     for at in range(0, len(data), CHUNK):
         is_last = at + CHUNK >= len(data)
-        _insist(call, Stage(at, data[at : at + CHUNK], is_last, tool, replaces))
+        _ask_until_done(call, Stage(at, data[at : at + CHUNK], is_last, tool, replaces))
 
 
-def _insist(call: Call, request: Request) -> Reply:
+def _ask_until_done(call: Call, request: Request) -> Reply:
+    """Repeat a request for as long as the node answers that it is working on it."""
     give_up = time.monotonic() + _PATIENCE
     while isinstance(reply := call.ask(request), Working):
         if time.monotonic() > give_up:

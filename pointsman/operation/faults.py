@@ -1,4 +1,4 @@
-"""The faults that `fault` takes, and what their values may be. Pure."""
+"""Checks a fault that a user asks for with `pointsman fault`: its kind, target and value."""
 
 import math
 from collections.abc import Mapping
@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from actors.drivers.sim.blades import LONGEST_TRAVEL, FieldFault
 from pointsman.errors import UsageError
+from supervisor.config.errors import show
 from supervisor.config.model import MachineConfig, PointConfig
-from supervisor.config.reading import seconds_in, show, suggest
+from supervisor.config.reading import seconds_in, suggest
 from transport.durations import SECOND
 from transport.rasta.settings import RastaSettings
 
@@ -18,7 +19,7 @@ _MAX_SECONDS = 3600
 _MAX_TIMES = 1_000_000
 
 
-class Kind(StrEnum):
+class LinkFault(StrEnum):
     """The faults of a point's telegrams and of its link."""
 
     DELAY = "delay"
@@ -39,15 +40,15 @@ SLOW = "slow"
 STIFFEN = "stiffen"
 SUPPLY_FAULTS = {"power-off": False, "power-on": True}
 MACHINE_FAULTS = (*FieldFault, SLOW, STIFFEN)
-POINT_FAULTS = (*Kind, *SUPPLY_FAULTS)
+POINT_FAULTS = (*LinkFault, *SUPPLY_FAULTS)
 
 _OF_TELEGRAMS = (
-    Kind.DELAY,
-    Kind.DROP,
-    Kind.DUPLICATE,
-    Kind.WRONG_POSITION,
-    Kind.WRONG_SENDER,
-    Kind.TRUNCATE,
+    LinkFault.DELAY,
+    LinkFault.DROP,
+    LinkFault.DUPLICATE,
+    LinkFault.WRONG_POSITION,
+    LinkFault.WRONG_SENDER,
+    LinkFault.TRUNCATE,
 )
 _POSITION = "Msg_Point_Position"
 _SENT_IN_BOTH = (
@@ -79,25 +80,25 @@ class Wording(NamedTuple):
     times: int | None = None
 
 
-class Fault(NamedTuple):
+class CheckedFault(NamedTuple):
     """A fault that has been checked against its target."""
 
     target: PointConfig | MachineConfig
     kind: str
     number: float | None = None
-    """Seconds, a share or a channel."""
+    """The fault's value: seconds, a share from 0 to 1, or a channel's number."""
     data: bytes = b""
     telegram: str | None = None
     times: int | None = None
 
 
-def read_fault(wording: Wording, points: Mapping[str, PointConfig]) -> Fault:
+def read_fault(wording: Wording, points: Mapping[str, PointConfig]) -> CheckedFault:
     """Return the fault that the words mean, or raise a `UsageError` that says what is wrong."""
     kind = wording.kind.lower()
     if kind not in (kinds := dict.fromkeys((*MACHINE_FAULTS, *POINT_FAULTS))):
         raise UsageError(f"unknown fault {show(kind)}. {_suggest_kind(kind, list(kinds))}")
     target = _target(wording.target, kind, points)
-    fault = _with_value(Fault(target, kind), wording.value)
+    fault = _with_value(CheckedFault(target, kind), wording.value)
     if wording.telegram is not None:
         fault = fault._replace(telegram=_telegram(fault, wording.telegram))
     if wording.times is not None:
@@ -126,30 +127,30 @@ def _target(name: str, kind: str, points: Mapping[str, PointConfig]) -> PointCon
     raise UsageError(f"unknown point {show(name)}. {suggest(name, points)}")
 
 
-def _with_value(fault: Fault, value: str | None) -> Fault:
+def _with_value(fault: CheckedFault, value: str | None) -> CheckedFault:
     kind = fault.kind
-    if kind in (Kind.DELAY, Kind.LINK_SILENT):
+    if kind in (LinkFault.DELAY, LinkFault.LINK_SILENT):
         return fault._replace(number=_seconds(kind, value, _MAX_SECONDS))
     if kind == SLOW:
         return fault._replace(number=_seconds(kind, value, LONGEST_TRAVEL // SECOND))
     if kind == STIFFEN:
         return fault._replace(number=_share(kind, value))
-    if kind == Kind.LOSS:
-        _channels(fault, "loses no packets. Use drop to lose telegrams")
+    if kind == LinkFault.LOSS:
+        _channel_count(fault, "loses no packets. Use drop to lose telegrams")
         return fault._replace(number=_share(kind, value))
-    if kind == Kind.CHANNEL_DEAD:
+    if kind == LinkFault.CHANNEL_DEAD:
         return fault._replace(number=_channel(fault, value))
-    if kind == Kind.SEND:
+    if kind == LinkFault.SEND:
         return fault._replace(data=_bytes(value))
     if value is not None:
         raise UsageError(f"{kind} takes no value, so {show(value)} is not understood")
     return fault
 
 
-def _wrong(kind: str, wanted: str, value: str | None) -> UsageError:
+def _wrong_value(kind: str, wanted: str, value: str | None) -> UsageError:
     if value is None:
         return UsageError(f"{kind} needs {wanted}")
-    remedy = ". Write decimals with a point" if "," in value and kind != Kind.SEND else ""
+    remedy = ". Write decimals with a point" if "," in value and kind != LinkFault.SEND else ""
     return UsageError(f"{kind} takes {wanted}, not {show(value)}{remedy}")
 
 
@@ -164,7 +165,7 @@ def _seconds(kind: str, value: str | None, longest: int) -> float:
     text = value or ""
     seconds = seconds_in(text) or _float(text)
     if not 0.001 <= seconds <= longest:
-        raise _wrong(kind, f"a time from 1 ms to {longest} s, as in 2 or 500ms", value)
+        raise _wrong_value(kind, f"a time from 1 ms to {longest} s, as in 2 or 500ms", value)
     return round(seconds, 6)
 
 
@@ -172,11 +173,12 @@ def _share(kind: str, value: str | None) -> float:
     text = (value or "").strip()
     share = _float(text[:-1]) / 100 if text.endswith("%") else _float(text)
     if not 0 < share <= 1:
-        raise _wrong(kind, "a share above 0 and up to 1, as in 0.2 or 20%", value)
+        raise _wrong_value(kind, "a share above 0 and up to 1, as in 0.2 or 20%", value)
     return share
 
 
-def _channels(fault: Fault, lack: str) -> int:
+def _channel_count(fault: CheckedFault, lack: str) -> int:
+    """Return how many RaSTA channels the point has. `lack` ends the error for another link."""
     point = fault.target
     assert isinstance(point, PointConfig)
     if not isinstance(point.sci, RastaSettings):
@@ -186,11 +188,13 @@ def _channels(fault: Fault, lack: str) -> int:
     return len(point.sci.channels)
 
 
-def _channel(fault: Fault, value: str | None) -> int:
-    count = _channels(fault, "has no channels. Use link-silent to cut it off")
+def _channel(fault: CheckedFault, value: str | None) -> int:
+    count = _channel_count(fault, "has no channels. Use link-silent to cut it off")
     numbers = [str(number + 1) for number in range(count)]
     if value not in numbers:
-        raise _wrong(fault.kind, f"a channel of {fault.target.name}: {' or '.join(numbers)}", value)
+        raise _wrong_value(
+            fault.kind, f"a channel of {fault.target.name}: {' or '.join(numbers)}", value
+        )
     return int(value)
 
 
@@ -200,13 +204,15 @@ def _bytes(value: str | None) -> bytes:
     except ValueError:
         data = b""
     if not data:
-        raise _wrong(Kind.SEND, "bytes as pairs of hexadecimal digits, as in 400b00", value)
+        raise _wrong_value(
+            LinkFault.SEND, "bytes as pairs of hexadecimal digits, as in 400b00", value
+        )
     if len(data) > MAX_BYTES:
         raise UsageError(f"send takes up to {MAX_BYTES} bytes, not {len(data)}")
     return data
 
 
-def _telegram(fault: Fault, name: str) -> str:
+def _telegram(fault: CheckedFault, name: str) -> str:
     if fault.kind not in _OF_TELEGRAMS:
         raise UsageError(f"{fault.kind} takes no --telegram. These do: {', '.join(_OF_TELEGRAMS)}")
     point = fault.target
@@ -218,13 +224,13 @@ def _telegram(fault: Fault, name: str) -> str:
             f"a point of Baseline {baseline} sends no {show(name)}. "
             f"Choose from: {', '.join(_SENT[baseline])}"
         )
-    if fault.kind == Kind.WRONG_POSITION and found != _POSITION:
+    if fault.kind == LinkFault.WRONG_POSITION and found != _POSITION:
         raise UsageError(f"wrong-position changes only {_POSITION}, and {found} has no position")
     return found
 
 
 def _times(kind: str, times: int) -> int:
-    if kind not in (counted := (*_OF_TELEGRAMS, Kind.STALL)):
+    if kind not in (counted := (*_OF_TELEGRAMS, LinkFault.STALL)):
         raise UsageError(f"{kind} takes no --times. These do: {', '.join(counted)}")
     if type(times) is not int or not 1 <= times <= _MAX_TIMES:
         raise UsageError(f"--times takes a whole number from 1 to {_MAX_TIMES}, not {show(times)}")

@@ -1,4 +1,4 @@
-"""The switch-off with which `pointsman run` begins, and which no refusal comes before."""
+"""Switches recorded outputs off at the start of `pointsman run`, before anything can fail."""
 
 import contextlib
 import logging
@@ -17,7 +17,7 @@ logger = logging.getLogger("pointsman")
 
 
 def nodes_to_switch_off(state: Path, node: str | None, *, is_alone: bool = True) -> list[str]:
-    """Return the nodes whose recorded outputs a start of this node, or of all, sees to.
+    """Return the nodes whose outputs to switch off when `node` starts. None stands for all.
 
     A node that is started alone, and has never run here, may be another one under a new name.
     """

@@ -10,8 +10,8 @@ from pointsman.errors import OperationError
 from pointsman.operation.processes import KeptChild, RunOptions, on_stop_request
 from pointsman.operation.stopping import stop_nodes
 from pointsman.operation.systemd import notify
+from supervisor.config.errors import ConfigError
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import ConfigError
 from supervisor.storage.folder import StateError
 from supervisor.storage.installed import installed_station
 from supervisor.storage.node_record import running_at, running_pid
@@ -20,13 +20,14 @@ from supervisor.supervision.latch import StopCause
 
 
 def run_all(station: StationConfig, options: RunOptions) -> None:
+    """Run every node and the maintenance process until a stop is requested, then stop them."""
     state = options.state
-    asked = threading.Event()
-    told: list[StopCause] = []
-    on_stop_request(asked.set, told.append)
+    stop_requested = threading.Event()
+    causes: list[StopCause] = []
+    on_stop_request(stop_requested.set, causes.append)
     give_up = time.monotonic() + 1  # the nodes of a run that was just killed are still stopping
     for node in station.nodes:
-        while running_at(state, node) is not None and not asked.wait(0.02):
+        while running_at(state, node) is not None and not stop_requested.wait(0.02):
             if time.monotonic() > give_up:
                 raise OperationError(
                     f"node {node} is already running, with the state folder {state}"
@@ -34,39 +35,38 @@ def run_all(station: StationConfig, options: RunOptions) -> None:
 
     flags = _node_flags(options)
     kept: dict[str, KeptChild] = {}
-    extra: list[KeptChild] = []
+    maintenance: list[KeptChild] = []
     started: set[str] = set()
     cause = StopCause.INTERNAL
     try:
         for node in station.nodes:
             start = functools.partial(options.start, "run", node, *flags)
-            first, again = (
-                functools.partial(start, f"--kept={each}") for each in ("first", "again")
-            )
+            first = functools.partial(start, "--kept=first")
+            again = functools.partial(start, "--kept=again")
             kept[node] = KeptChild(f"node {node}", first, again)
-        _await_start(kept, state, asked, started)
+        _await_start(kept, state, stop_requested, started)
         # `demo --web` is the maintenance process itself.
         if station.maintenance.is_wanted and not os.environ.get("POINTSMAN_OWN_MAINTENANCE"):
-            extra.append(options.keep_maintenance(station.maintenance.node))
+            maintenance.append(options.keep_maintenance(station.maintenance.node))
         notify("READY=1")
-        while not asked.wait(0.05):
+        while not stop_requested.wait(0.05):
             notify("WATCHDOG=1")
             for node in [node for node in kept if _has_left(kept[node], state, node)]:
                 kept.pop(node).child.stop()
-            for each in (*kept.values(), *extra):
-                each.tend()
-        if StopCause.ORPHANED not in told and StopCause.INTERNAL not in told:
+            for each in (*kept.values(), *maintenance):
+                each.restart_if_due()
+        if StopCause.ORPHANED not in causes and StopCause.INTERNAL not in causes:
             # A node that `apply` has added is not ours to stop, so the points' nodes must ask it.
             has_all = _has_all_nodes(kept, state, station.maintenance.node)
             cause = StopCause.OPERATOR_ALL if has_all else StopCause.OPERATOR
     finally:
         notify("STOPPING=1")
-        for each in extra:
-            each.child.dismiss()
+        for each in maintenance:
+            each.child.ask_to_stop_and_pause()
         try:
             confirmed = stop_nodes(station, options, kept, started, cause)
         finally:
-            for each in extra:
+            for each in maintenance:
                 each.child.stop(3)
     if not confirmed:
         raise SystemExit(1)
@@ -83,10 +83,13 @@ def _node_flags(options: RunOptions) -> list[str]:
 
 
 def _await_start(
-    kept: dict[str, KeptChild], state: Path, asked: threading.Event, started: set[str]
+    kept: dict[str, KeptChild], state: Path, stop_requested: threading.Event, started: set[str]
 ) -> None:
-    """A node that cannot start at all, as on a port in use, has said why: that ends the run."""
-    while (starting := kept.keys() - started) and not asked.wait(0.02):
+    """Wait until each node is up or has ended, and add it to `started`.
+
+    A node that cannot start at all, as on a port in use, has said why, and ends the run.
+    """
+    while (starting := kept.keys() - started) and not stop_requested.wait(0.02):
         for node in starting:
             child = kept[node].child
             code = child.exit_code()
@@ -105,7 +108,7 @@ def _has_all_nodes(kept: dict[str, KeptChild], state: Path, node: str) -> bool:
 
 
 def _has_left(kept: KeptChild, state: Path, node: str) -> bool:
-    """It has stopped because `apply` removed it."""
+    """True if the node has stopped with its outputs off because `apply` removed it."""
     if kept.child.exit_code() is None or outputs_unconfirmed(state, node):
         return False
     try:

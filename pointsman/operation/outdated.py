@@ -8,11 +8,12 @@ host has itself installed last, from the same file, is its own to undo.
 import contextlib
 import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 from supervisor.config.changes import describe_changes
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import load, parse
 from supervisor.config.model import StationConfig, digest_of
-from supervisor.config.reading import ConfigError
 from supervisor.storage.folder import (
     StateError,
     private_folder,
@@ -27,10 +28,16 @@ from supervisor.storage.simulation import simulation_of
 _LAST_APPLY = "last.apply"
 
 
+class _NewerVersion(NamedTuple):
+    installed: str
+    base: str
+    """The last installed text that the file agreed with."""
+
+
 def undone_by(new: StationConfig, file: Path, state: Path) -> list[str]:
     """Return the changes of `new` that take back what was installed since `file` was current."""
     undone: dict[str, None] = {}
-    for installed, base in _overtaken(file, state):
+    for installed, base in _newer_versions(file, state):
         running = parse(installed, folder_of(file), new.simulation)
         back = set(describe_changes(running, parse(base, folder_of(file), new.simulation)))
         undone |= dict.fromkeys(line for line in describe_changes(running, new) if line in back)
@@ -39,11 +46,11 @@ def undone_by(new: StationConfig, file: Path, state: Path) -> list[str]:
 
 def is_up_to_date(file: Path, state: Path) -> bool:
     """True if nothing has been installed from elsewhere since `file` was current."""
-    return not _overtaken(file, state)
+    return not _newer_versions(file, state)
 
 
 def note_applied(new: StationConfig, file: Path, state: Path) -> None:
-    """Record that this host installs `new` for `file`. Without that, more is refused."""
+    """Record that this host has installed `new` from `file`, so that it may later undo that."""
     with contextlib.suppress(StateError), writing(state):
         path = private_folder(state, "config") / _LAST_APPLY
         write_record(path, digest=new.digest, station=station_key(file, state))
@@ -67,20 +74,20 @@ def advice_on_edits(file: Path, state: Path) -> str:
     return f"{file} has edits that are not applied. `pointsman apply` installs them"
 
 
-def _overtaken(file: Path, state: Path) -> list[tuple[str, str]]:
-    """Return each installed text that the file has not kept up with, and the last that it has."""
+def _newer_versions(file: Path, state: Path) -> list[_NewerVersion]:
+    """Return each installed text that is newer than the file."""
     key = station_key(file, state)
     last = {}
     with contextlib.suppress(ValueError, StateError):  # a damaged record excuses nothing
         last = read_record(state / "config" / _LAST_APPLY) or {}
     records = [read_with_origin(state, node) for node in running_here(state)]
     # A file that no node was started with is judged by the files that they were started with.
-    own = [(installed, origin) for installed, origin in records if origin.station == key]
+    own = [record for record in records if record.origin.station == key]
     found = []
     for installed, origin in own or records:
         if installed is None or origin.base is None:
             continue
         is_from_here = last.get("digest") == digest_of(installed.text)
         if not is_from_here or (own and last.get("station") != key):
-            found.append((installed.text, origin.base))
+            found.append(_NewerVersion(installed.text, origin.base))
     return list(dict.fromkeys(found))

@@ -30,14 +30,15 @@ Reading = dict[str, Any]
 
 
 class _Refused(DriverError):
-    pass
+    """The module has answered with a Modbus exception."""
 
 
-class _Caller:
-    """One request at a time, and it waits for each."""
+class _LineReader:
+    """A blocking Modbus client for one line. It only reads, and times each reply."""
 
     def __init__(self, line: Line, resolve: Resolve) -> None:
-        self._line, self._resolved = line, line.resolved(resolve)
+        self._line = line
+        self._resolved = line.resolved(resolve)
         self._connection: Connection | None = None
         self._number = 0
         self.times: dict[int, deque[int]] = defaultdict(lambda: deque(maxlen=1000))
@@ -45,7 +46,8 @@ class _Caller:
     def read(self, unit: int, request: Request) -> Sequence[int]:
         assert not request.is_write
         try:
-            connection, asked_at = self._open(), clock.now()
+            connection = self._open()
+            asked_at = clock.now()
             self._number = self._number % 0xFFFF + 1
             connection.send(Frame(self._number, unit, encode_request(request)))
             give_up = asked_at + _PATIENCE + transfer_time(self._line, request)
@@ -82,7 +84,8 @@ class _Caller:
         if self._resolved is None:
             raise DriverError("cannot be looked up")
         if self._connection is None:
-            self._connection, give_up = connection_for(self._resolved), clock.now() + _PATIENCE
+            self._connection = connection_for(self._resolved)
+            give_up = clock.now() + _PATIENCE
             self._connection.dial()
             while not self._connection.is_open():
                 _wait(self._connection, give_up, "cannot be reached: timed out")
@@ -99,21 +102,25 @@ def _wait(connection: Connection, give_up: int, problem: str) -> None:
         raise DriverError(problem)
 
 
-class Probe:
+class WiringProbe:
+    """Reads the inputs, outputs and watchdogs of machines on Modbus and GPIO."""
+
     def __init__(self, machines: Sequence[MachineConfig], resolve: Resolve) -> None:
-        self._machines, self._resolve = machines, resolve
-        self._callers: dict[object, _Caller] = {}
+        self._machines = machines
+        self._resolve = resolve
+        self._readers: dict[object, _LineReader] = {}
         self._lines: dict[str, Any] = {}
 
     def rounds(self, stop: threading.Event) -> Generator[Reading, None, None]:
+        """Yield a reading of every machine, again and again, until `stop` is set."""
         try:
             while True:
                 yield {"machines": {each.actor: self._machine(each) for each in self._machines}}
                 if stop.wait(_PAUSE):
                     return
         finally:
-            for caller in self._callers.values():
-                caller.close()
+            for reader in self._readers.values():
+                reader.close()
             for request in self._lines.values():
                 request.release()
 
@@ -126,14 +133,15 @@ class Probe:
         return found
 
     def _module(self, part: Part, found: Reading) -> Reading:
+        """Add a machine's signals on one module to `found`, and return the module's state."""
         line, unit = part.unit
         place = (line.resolved(self._resolve) or line).place
-        caller = self._callers.setdefault(place, _Caller(line, self._resolve))
+        reader = self._readers.setdefault(place, _LineReader(line, self._resolve))
         module: Reading = {"error": None, "watchdog": None, "reply_ms": None}
 
         def read(request: Request) -> Sequence[int] | None:
             try:
-                return caller.read(unit, request)
+                return reader.read(unit, request)
             except _Refused as refusal:  # its other signals, and its watchdog, may yet be read
                 module["error"] = module["error"] or str(refusal)
                 return None
@@ -162,13 +170,16 @@ class Probe:
                 module["watchdog"] = _watchdog(part, [read(step.read) for step in steps])
         except DriverError as error:
             module["error"] = str(error)
-        if times := caller.times[unit]:
+        if times := reader.times[unit]:
             figures = {"median": statistics.median(times), "worst": max(times)}
             module["reply_ms"] = {name: round(time / MS, 1) for name, time in figures.items()}
         return module
 
     def _chip(self, actor: str, settings: GpioSettings, found: Reading) -> Reading:
-        """Taking an output line would drive it, so only the inputs are shown."""
+        """Add a machine's GPIO inputs to `found`, and return the chip's state.
+
+        The outputs are left out, because requesting an output line would drive it.
+        """
         from actors.drivers.gpio.driver import request_inputs
 
         module: Reading = {"error": None, "watchdog": None, "reply_ms": None}

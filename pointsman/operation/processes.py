@@ -18,9 +18,10 @@ from typing import IO, Any, NamedTuple
 from pointsman.terminal.log_stream import unblock_stderr
 from supervisor.supervision.latch import StopCause
 
-_LIFELINE = "POINTSMAN_LIFELINE"
+_HAS_PARENT_PIPE = "POINTSMAN_LIFELINE"
 _STOP_PATIENCE = 10.0
-_FIRST_BACK_OFF, _LONGEST_BACK_OFF = 0.1, 5.0
+_FIRST_BACK_OFF = 0.1
+_LONGEST_BACK_OFF = 5.0
 _STEADY = 30.0
 """Seconds after which a death no longer counts towards the back-off."""
 
@@ -28,12 +29,15 @@ logger = logging.getLogger("pointsman")
 
 
 class Child:
-    """The child holds the reading end of a pipe, and stops when it closes for whatever reason."""
+    """A `pointsman` command in a child process.
+
+    The child's stdin is a pipe from its parent. It stops when that closes, for whatever reason.
+    """
 
     def __init__(
         self, arguments: Sequence[str], state: Path, stderr: IO[Any] | int | None = None
     ) -> None:
-        environment = os.environ | {"POINTSMAN_STATE_DIR": str(state), _LIFELINE: "1"}
+        environment = os.environ | {"POINTSMAN_STATE_DIR": str(state), _HAS_PARENT_PIPE: "1"}
         environment.pop("NOTIFY_SOCKET", None)
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "pointsman", *arguments],
@@ -52,19 +56,26 @@ class Child:
         self._process.send_signal(number)
 
     def ask_to_stop(self, cause: StopCause = StopCause.OPERATOR) -> None:
-        """Not by a signal, which would kill a child that has yet to set its handler."""
-        if (lifeline := self._process.stdin) is not None and not lifeline.closed:
-            with contextlib.suppress(BrokenPipeError), lifeline:
-                os.write(lifeline.fileno(), cause.value.encode())
+        """Write the cause to the child's pipe, and close it.
+
+        A signal would kill a child that has yet to set its handler.
+        """
+        if (pipe := self._process.stdin) is not None and not pipe.closed:
+            with contextlib.suppress(BrokenPipeError), pipe:
+                os.write(pipe.fileno(), cause.value.encode())
         self.signal(signal.SIGCONT)
 
-    def dismiss(self) -> None:
-        """Gives it a moment to fetch the nodes' last events. Motors are waiting, so no more."""
+    def ask_to_stop_and_pause(self) -> None:
+        """Ask the maintenance process to stop, and let it fetch the nodes' last events.
+
+        The pause is short, because the nodes switch their motors off only after it.
+        """
         self.ask_to_stop()
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(0.15)
 
     def stop(self, patience: float = _STOP_PATIENCE) -> int:
+        """Ask the child to stop, kill it after `patience` seconds, and return its exit code."""
         self.ask_to_stop()
         with contextlib.suppress(subprocess.TimeoutExpired):
             return self._process.wait(patience)
@@ -73,10 +84,11 @@ class Child:
 
 
 class KeptChild:
-    """One child process, kept alive."""
+    """A child process that is restarted, after a back-off, whenever it ends."""
 
     def __init__(self, name: str, start: Callable[[], Child], restart: Callable[[], Child]) -> None:
-        self.name, self._restart = name, restart
+        self.name = name
+        self._restart = restart
         self.child = start()
         self._started_at = time.monotonic()
         self._back_off = _FIRST_BACK_OFF
@@ -84,9 +96,12 @@ class KeptChild:
 
     def restart(self) -> None:
         self.child.stop()
-        self.child, self._started_at, self._restart_at = self._restart(), time.monotonic(), None
+        self.child = self._restart()
+        self._started_at = time.monotonic()
+        self._restart_at = None
 
-    def tend(self) -> None:
+    def restart_if_due(self) -> None:
+        """Schedule a restart if the child has ended, or carry out one that is due."""
         now = time.monotonic()
         if self._restart_at is not None:
             if now >= self._restart_at:
@@ -109,13 +124,15 @@ class RunOptions(NamedTuple):
     quiet: bool
     capture: Path | None
     kept: str | None
-    """Set for a node that a `run` of the whole station has started."""
+    """For a node that `run` has started as a child: "first", or "again" after a restart."""
     installed: bool = False
     """Run what is installed, whatever the file says by now."""
     realtime: bool = False
 
     def start(self, command: str, node: str, *flags: str) -> Child:
-        arguments = [command, f"--node={node}", *flags, *["--quiet"] * self.quiet]
+        arguments = [command, f"--node={node}", *flags]
+        if self.quiet:
+            arguments.append("--quiet")
         return Child([*arguments, "--", str(self.config)], self.state)
 
     def keep_maintenance(self, node: str, *flags: str) -> KeptChild:
@@ -124,35 +141,35 @@ class RunOptions(NamedTuple):
 
 
 def on_stop_request(
-    stop: Callable[[], None], told: Callable[[StopCause], None] = lambda _: None
+    stop: Callable[[], None], on_cause: Callable[[StopCause], None] = lambda _: None
 ) -> None:
     """Call `stop` on SIGTERM, SIGINT or SIGHUP, and when our parent asks or goes.
 
-    If it is the parent, `told` is called first, with the cause. So it is for SIGHUP, which a
-    closed terminal or a rotated log may send, and which is therefore not the operator's stop (S5).
+    For the parent and for SIGHUP, `on_cause` is called first. A closed terminal or a rotated log
+    may send SIGHUP, so it does not count as the operator's stop (S5).
     """
 
     def signalled(number: int) -> None:
         if number == signal.SIGHUP:
-            told(StopCause.INTERNAL)
+            on_cause(StopCause.INTERNAL)
         stop()
 
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number is not signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
             # On a thread: the handler may have interrupted the holder of a lock of `stop`.
             signal.signal(number, lambda got, _: _thread.start_new_thread(signalled, (got,)))
-    if os.environ.pop(_LIFELINE, None):
+    if os.environ.pop(_HAS_PARENT_PIPE, None):
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # we log from outside the foreground group
 
         def wait_for_parent() -> None:
             causes = {cause.value.encode(): cause for cause in StopCause}
             word = os.read(0, 64)
-            told(causes.get(word, StopCause.OPERATOR) if word else StopCause.ORPHANED)
+            on_cause(causes.get(word, StopCause.OPERATOR) if word else StopCause.ORPHANED)
             stop()
 
         if select.select([0], [], [], 0)[0]:  # too late to start anything
             raise SystemExit(0)
-        threading.Thread(target=wait_for_parent, name="lifeline", daemon=True).start()
+        threading.Thread(target=wait_for_parent, name="parent", daemon=True).start()
 
 
 def start_logging(*, quiet: bool, simulated: bool = False) -> None:

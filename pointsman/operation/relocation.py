@@ -12,13 +12,13 @@ from transport.sockets import free_address
 
 
 class Relocation:
-    """An address gets the same replacement in every version of the file."""
+    """Replaces addresses with free ones, the same way in every version of a station file."""
 
     def __init__(self) -> None:
         self._moved: dict[Address, Address] = {}
 
     def of(self, text: str, folder: Path) -> str:
-        """`text` is a valid station file whose paths count from `folder`."""
+        """Return a valid station file's text, moved. Its relative paths start from `folder`."""
         tables = full_tables(text)
         for node in tables.get("nodes", {}).values():
             self._move(node, "address")

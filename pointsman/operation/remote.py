@@ -1,4 +1,4 @@
-"""Reaches the nodes of a running station, for whoever can read a key in its state folder."""
+"""Sends requests to the nodes of a running station, with a key from its state folder."""
 
 import shlex
 import threading
@@ -12,10 +12,18 @@ from actors.drivers.sim.blades import FieldFault
 from actors.messages import point_of
 from pointsman.errors import OperationError, UsageError
 from pointsman.operation.asker import asker
-from pointsman.operation.faults import SLOW, STIFFEN, SUPPLY_FAULTS, Fault, Wording, read_fault
+from pointsman.operation.faults import (
+    SLOW,
+    STIFFEN,
+    SUPPLY_FAULTS,
+    CheckedFault,
+    Wording,
+    read_fault,
+)
 from pointsman.operation.overview import merge
+from supervisor.config.errors import show
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
-from supervisor.config.reading import show, suggest
+from supervisor.config.reading import suggest
 from supervisor.node import requests
 from supervisor.storage import keys
 from supervisor.storage.installed import running_here
@@ -40,7 +48,7 @@ def find_point(station: StationConfig, name: str) -> PointConfig:
     return station.points[name]
 
 
-def _machine_request(machine: MachineConfig, fault: Fault) -> requests.Request:
+def _machine_request(machine: MachineConfig, fault: CheckedFault) -> requests.Request:
     name = machine.actor
     if fault.kind == SLOW:
         return requests.Slow(name, micros(fault.number or 0))
@@ -55,8 +63,11 @@ def _machine_request(machine: MachineConfig, fault: Fault) -> requests.Request:
 
 
 class Remote:
+    """The requests that commands make of a running station."""
+
     def __init__(self, station: StationConfig, state: Path) -> None:
-        self.station, self.state = station, state
+        self.station = station
+        self.state = state
 
     def reset(self, point: str) -> None:
         self._order(find_point(self.station, point).node, requests.Reset(point, asker()))
@@ -83,7 +94,7 @@ class Remote:
         self._order(fault.target.node, request)
 
     def status(self, point: str | None = None) -> dict[str, Any]:
-        """Everything that the nodes which answer know. Raises if none does."""
+        """Return the status that the answering nodes give together. Raises if none answers."""
         nodes = list(self.station.nodes)
         if point is not None:
             found = find_point(self.station, point)
@@ -135,10 +146,11 @@ class Remote:
         return point.placement[actor]
 
     def call(self, node: str) -> "Call":
+        """Return a connection to the node. Raises Unreachable if it is not listening."""
         address = running_at(self.state, node) or self.station.nodes[node]
         if address is None or not is_listening(address.reachable(), _PATIENCE / 2):
             where = f"at {address}" if address else f"with the state folder {self.state}"
-            option = f" --node {shlex.quote(node)}" * bool(running_here(self.state))
+            option = f" --node {shlex.quote(node)}" if running_here(self.state) else ""
             raise Unreachable(
                 f"node {node} is not running {where}. `pointsman run{option}` starts it"
             )
@@ -158,12 +170,18 @@ class Remote:
 
 
 class Call:
-    """One thread may end it while another asks, as when the asking task is cancelled."""
+    """A connection to one node.
+
+    One thread may end it while another waits for an answer, as when a task is cancelled.
+    """
 
     def __init__(self, node: str, socket: "zmq.Socket[bytes]") -> None:
-        self.node, self._socket = node, socket
-        self._in_use, self._ended = threading.Lock(), False
-        socket.sndtimeo = socket.rcvtimeo = int(_PATIENCE * 1000)
+        self.node = node
+        self._socket = socket
+        self._in_use = threading.Lock()
+        self._ended = False
+        socket.sndtimeo = int(_PATIENCE * 1000)
+        socket.rcvtimeo = int(_PATIENCE * 1000)
 
     def __enter__(self) -> "Call":
         return self
@@ -178,6 +196,7 @@ class Call:
         return reply
 
     def ask(self, request: requests.Request) -> requests.Reply:
+        """Send a request, and return the reply. A refusal is raised as an OperationError."""
         try:
             with self._in_use:
                 self._socket.send(pack(request))
@@ -194,7 +213,10 @@ class Call:
         return reply
 
     def _close_if_ended(self) -> None:
-        """libzmq aborts the process if a socket is closed under a thread that waits on it."""
+        """Close the socket once the call has ended and no thread waits on it.
+
+        libzmq aborts the process if a socket is closed under a waiting thread.
+        """
         if self._ended and self._in_use.acquire(blocking=False):
             self._socket.close()
             self._in_use.release()

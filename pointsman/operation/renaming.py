@@ -13,7 +13,7 @@ from supervisor.storage.simulation import real_folder, simulated_folder
 def advice_on_moved_file(config: Path, state: Path) -> str | None:
     """Say how to reach a running station that may be this file's, whose own file is gone.
 
-    It is never taken for this one unasked, since a reset could then hit another station.
+    Commands never use that station by themselves, since a reset could then hit the wrong one.
     """
     if chosen_folder():
         return None
@@ -31,7 +31,7 @@ def _former_path(config: Path, state: Path) -> Path | None:
     """Return the lost file of the station on this folder, if it had this name or this folder."""
     with contextlib.suppress(OSError, StateError):  # another station's trouble is not ours
         for node in running_here(state):
-            path = Path(read_with_origin(state, node)[1].station or config)
+            path = Path(read_with_origin(state, node).origin.station or config)
             is_alike = path.name == config.name or path.parent == config.resolve().parent
             if is_alike and not path.exists():
                 return path

@@ -51,10 +51,10 @@ def _run(
     link_faults: MakeLinkFaults | None,
     stack: contextlib.ExitStack,
 ) -> None:
-    asked = threading.Event()
-    told: list[StopCause] = []
-    on_stop_request(asked.set, told.append)
-    greetings = list(_greetings(station, name, options))
+    stop_requested = threading.Event()
+    causes: list[StopCause] = []
+    on_stop_request(stop_requested.set, causes.append)
+    opening_notes = list(_opening_notes(station, name, options))
     spare_the_collector()
     resumed = options.kept == "again" or options.installed
     node_options = NodeOptions(name, options.state, options.config, options.chaos, resumed)
@@ -62,7 +62,7 @@ def _run(
     node = prepare_node(station, node_options, LivePlatform(options.state, realtime), link_faults)
     scope = scope_of(options.config, options.state)
     node.parts.requests.fallback_times.restore(options.state, scope)
-    for note in greetings:
+    for note in opening_notes:
         node.note(note.topic, note.text)
     if realtime is not None:
         _begin_realtime(realtime, node)
@@ -74,9 +74,9 @@ def _run(
     try:
         stack.enter_context(node.parts.requests.fallback_times.recording(options.state, scope))
         stop_inheritance()  # this thread starts the maintenance process
-        _serve(station, node, options, stack, asked)
-        if told:  # S5: killing `run` clears no latch
-            cause = told[0]
+        _serve(station, node, options, stack, stop_requested)
+        if causes:  # S5: killing `run` clears no latch
+            cause = causes[0]
         elif options.kept is None:  # nor does a signal to a node that `run` will start again
             cause = StopCause.OPERATOR
     finally:
@@ -103,25 +103,26 @@ def _serve(
     node: Node,
     options: RunOptions,
     stack: contextlib.ExitStack,
-    asked: threading.Event,
+    stop_requested: threading.Event,
 ) -> None:
+    """Wait until the node stops or is asked to, and keep the maintenance process running."""
     name = node.name
     notify("READY=1")
     kept = None
     if options.kept is None and station.maintenance.is_wanted and station.maintenance.node == name:
         kept = options.keep_maintenance(name, "--alone")
         stack.callback(lambda: kept.child.stop(3))
-    most = 0
+    most_actors = 0
     wait = ProcessorWait(node.core.timing, clock.now())
-    while not node.stopped.is_set() and not asked.wait(0.1):
+    while not node.stopped.is_set() and not stop_requested.wait(0.1):
         node.core.is_kept_waiting = wait.is_long(watch_thread_wait(), clock.now())
-        if len(node.parts.actors.running) > most:
-            most = len(node.parts.actors.running)
+        if len(node.parts.actors.running) > most_actors:
+            most_actors = len(node.parts.actors.running)
             spare_the_collector()
         if kept is not None:
-            kept.tend()
+            kept.restart_if_due()
     if kept is not None:
-        kept.child.dismiss()
+        kept.child.ask_to_stop_and_pause()
     notify("STOPPING=1")
 
 
@@ -132,7 +133,7 @@ def _is_written(station: StationConfig, file: Path) -> bool:
         return False
 
 
-def _greetings(station: StationConfig, node: str, options: RunOptions) -> Iterator[Note]:
+def _opening_notes(station: StationConfig, node: str, options: RunOptions) -> Iterator[Note]:
     faults = "; faults may be injected" if options.chaos else ""
     count = sum(node in point.placement.values() for point in station.points.values())
     yield Note(Topic.STATE, f"running {count} of {len(station.points)} points{faults}")

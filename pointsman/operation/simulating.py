@@ -63,7 +63,7 @@ def fitted(station: StationConfig, state: Path, *, free_ports: bool = False) -> 
 
 
 def require_same_exposure(state: Path, *, exposed: bool) -> None:
-    """For a node that joins a running simulation."""
+    """Raise if a node would join a running simulation that differs from it in `--expose`."""
     simulation = simulation_of(state)
     if simulation is not None and simulation.exposed != exposed:
         how = "with" if simulation.exposed else "without"
@@ -101,7 +101,10 @@ def _differences(station: StationConfig) -> Iterator[str]:
 
 
 def _real_outputs(real: Path) -> Iterator[str]:
-    """The real station's last run may have left a motor on, and a simulation leaves it so."""
+    """Yield a warning for each real node that may have left a motor on.
+
+    A simulation does not switch those off.
+    """
     for node in recorded_nodes(real):
         if outputs_unconfirmed(real, node):
             remedy = "`pointsman run` without --simulate switches them off"

@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 
 from pointsman.operation.processes import KeptChild, RunOptions
+from supervisor.config.errors import ConfigError
 from supervisor.config.model import PointConfig, StationConfig
-from supervisor.config.reading import ConfigError
 from supervisor.storage.folder import StateError
 from supervisor.storage.installed import installed_station
 from supervisor.storage.latch import changing_latches, scope_of
@@ -24,15 +24,20 @@ class _Stop:
     """The stop of one node."""
 
     def __init__(self, node: str, kept: KeptChild, state: Path, *, has_run: bool) -> None:
-        self.node, self._kept, self._state = node, kept, state
+        self.node = node
+        self._kept = kept
+        self._state = state
         self.has_run = has_run
         """False for a node that never came up, as on a port in use: it has said why."""
         self.confirmed: bool | None = None
-        self._restarted = self._asked = False
+        self._restarted = False
+        self._asked = False
         self._give_up = time.monotonic() + _PATIENCE
 
     def advance(self, cause: StopCause, *, may_ask: bool) -> None:
-        child, now = self._kept.child, time.monotonic()
+        """Take the next step: ask the node to stop, kill it if it is late, or note its end."""
+        child = self._kept.child
+        now = time.monotonic()
         if (code := child.exit_code()) is not None:
             self._ended(code)
         elif self._asked:
@@ -41,17 +46,21 @@ class _Stop:
         elif may_ask:
             # A node that is asked before it is up ends at once, and switches nothing off.
             is_up = running_pid(self._state, self.node) == child.pid
-            self.has_run |= is_up
+            if is_up:
+                self.has_run = True
             if is_up or now >= self._give_up:
                 child.ask_to_stop(cause)
-                self._asked, self._give_up = True, now + _PATIENCE
+                self._asked = True
+                self._give_up = now + _PATIENCE
 
     def _ended(self, code: int) -> None:
+        """Note whether the ended node's outputs are off, or start it once more to see to that."""
         confirmed = code == 0 and not outputs_unconfirmed(self._state, self.node)
         has_tried = self._restarted or (self._asked and code > 0)
         if not confirmed and self.has_run and not has_tried:
             logger.warning("node %s is started once more, to switch its outputs off", self.node)
-            self._restarted, self._asked = True, False
+            self._restarted = True
+            self._asked = False
             self._give_up = time.monotonic() + _PATIENCE
             try:
                 self._kept.restart()
@@ -71,7 +80,10 @@ def stop_nodes(
     started: set[str],
     cause: StopCause,
 ) -> bool:
-    """Whether every node confirmed. If one did not, the points with machines on it are latched."""
+    """Stop the nodes, and return True if each has confirmed that its outputs are off.
+
+    The points that have machines on any other node are latched.
+    """
     state = options.state
     stops = [_Stop(node, each, state, has_run=node in started) for node, each in kept.items()]
     own_points = {point.node for point in station.points.values()}
@@ -97,7 +109,7 @@ def stop_nodes(
 
 
 def _points(station: StationConfig, state: Path, node: str) -> list[PointConfig]:
-    """As the run began with them, and as `apply` has left them."""
+    """Return the points with which the run began, and those that `apply` has installed since."""
     try:
         return [*station.points.values(), *installed_station(state, node).points.values()]
     except (StateError, ConfigError):

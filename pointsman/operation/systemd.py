@@ -6,7 +6,7 @@ import socket
 
 
 def notify(message: str) -> None:
-    """Does nothing outside a unit, and never blocks."""
+    """Send a message to systemd without blocking. Outside a unit it does nothing."""
     if path := os.environ.get("NOTIFY_SOCKET"):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as out:
             address = "\0" + path[1:] if path.startswith("@") else path

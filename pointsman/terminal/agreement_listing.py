@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pointsman.terminal.columns import LabelledRow
 from supervisor.config.agreement import CODES, COUNTS, TIMERS, value_text
 
 _ROWS = {
@@ -15,13 +16,13 @@ _ROWS = {
 }
 
 
-def agreement_rows(sci: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def agreement_rows(sci: dict[str, Any]) -> Iterator[LabelledRow]:
     for number, channel in enumerate(sci.get("channels", ()), 1):
         ends = [f"{end} {address}" for end, address in channel.items() if address]
-        yield f"  channel {number}", ", ".join(ends)
+        yield LabelledRow(f"  channel {number}", ", ".join(ends))
     for label, keys in _ROWS.items():
         if facts := [_fact(key, sci[key]) for key in keys if sci.get(key, "") != ""]:
-            yield f"  {label}", ", ".join(facts)
+            yield LabelledRow(f"  {label}", ", ".join(facts))
 
 
 def _fact(key: str, value: Any) -> str:

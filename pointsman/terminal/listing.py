@@ -1,7 +1,7 @@
 """What `check` and `status` print."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
@@ -10,6 +10,7 @@ from actors.drivers.modbus.keys import table_of
 from actors.drivers.modbus.settings import Part
 from actors.drivers.modbus.signals import Bit, Framing
 from pointsman.terminal.agreement_listing import agreement_rows
+from pointsman.terminal.columns import LabelledRow, columns
 from supervisor.config.agreement import agreement, odd_points
 from supervisor.config.checksums import csns, css
 from supervisor.config.lookalikes import lookalike_names
@@ -60,8 +61,8 @@ def _describe_machine(machine: MachineConfig) -> dict[str, Any]:
         ]
         rows += [] if settings.pulse is None else [("pulse", settings.pulse, False)]
         wiring = [
-            {"signal": name, "module": settings.chip, "wire": f"line {line}{', inverted' * flip}"}
-            for name, line, flip in rows
+            {"signal": name, "module": settings.chip, "wire": f"line {line}{_polarity(inverted)}"}
+            for name, line, inverted in rows
         ]
     return {
         "node": machine.node,
@@ -72,7 +73,7 @@ def _describe_machine(machine: MachineConfig) -> dict[str, Any]:
 
 
 def _wiring_of(part: Part) -> list[dict[str, str]]:
-    """As it goes on the wire."""
+    """Return a row for each of a machine's signals on one module, with its place on the wire."""
     rows = [
         (f"output {side}", f"{bit}, functions {bit.written_by} and {bit.function}")
         for side, bit in part.outputs.items()
@@ -80,9 +81,7 @@ def _wiring_of(part: Part) -> list[dict[str, str]]:
     contacts = {each.name: each for block in part.blocks for each in block.contacts}
     for name in filter(contacts.__contains__, part.settings.contacts):
         _, bit, is_inverted = contacts[name]
-        rows.append(
-            (f"input {name}", f"{bit}, function {bit.function}{', inverted' * is_inverted}")
-        )
+        rows.append((f"input {name}", f"{bit}, function {bit.function}{_polarity(is_inverted)}"))
     for meter in (each for track in part.tracks for each in track.meters):
         count = f"({meter.format} - {meter.offset:g})" if meter.offset else meter.format
         rows.append((meter.name, f"{meter}, function {meter.function}, {count} * {meter.scale:g}"))
@@ -101,24 +100,32 @@ def _wiring_of(part: Part) -> list[dict[str, str]]:
     return [{"signal": signal, "module": module, "wire": wire} for signal, wire in rows]
 
 
-def _machine_rows(name: str, found: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    facts = [found["driver"], f"on node {found['node']}", *["a detector"] * (not found["drives"])]
-    facts += ["not crucial"] * (not found["crucial"])
+def _polarity(is_inverted: bool) -> str:
+    return ", inverted" if is_inverted else ""
+
+
+def _machine_rows(name: str, found: dict[str, Any]) -> Iterator[LabelledRow]:
+    facts = [found["driver"], f"on node {found['node']}"]
+    if not found["drives"]:
+        facts.append("a detector")
+    if not found["crucial"]:
+        facts.append("not crucial")
     times = ("dead_time", "debounce", "start_delay") if found["drives"] else ("debounce",)
     facts += [f"{key} {found[key]:g} s" for key in times if found[key]]
-    yield f"machine {name}", ", ".join(facts)
+    yield LabelledRow(f"machine {name}", ", ".join(facts))
     for module, rows in itertools.groupby(found["wiring"], key=lambda row: row["module"]):
-        yield "  module", module
-        yield from ((f"    {row['signal']}", row["wire"]) for row in rows)
+        yield LabelledRow("  module", module)
+        yield from (LabelledRow(f"    {row['signal']}", row["wire"]) for row in rows)
 
 
 def station_text(description: dict[str, Any]) -> str:
     blocks = []
     for name, point in description["points"].items():
         options = [key.replace("_", " ") for key, value in point.items() if value is True]
-        rows = [
-            ("baseline", ", ".join([str(point["baseline"]), *options])),
-            *[("technical id", point["technical_id"])] * (point["technical_id"] != name),
+        rows = [("baseline", ", ".join([str(point["baseline"]), *options]))]
+        if point["technical_id"] != name:
+            rows.append(("technical id", point["technical_id"]))
+        rows += [
             ("manager", f"{_manager(point)}, tmax {point['tmax']:g} s"),
             ("interlocking", f"{point['interlocking']}, {point['link']}"),
             *agreement_rows(point["sci"]),
@@ -144,13 +151,6 @@ def _line_text(found: dict[str, Any]) -> str:
 def status_text(status: dict[str, Any], summary: str = "") -> str:
     blocks = ["SIMULATED: no position is real"] if status["simulated"] else []
     for name, point in status["points"].items():
-        side = point["degraded_position"]
-        remarks = [
-            *[f"degraded {side}"] * (side in ("left", "right")),
-            *[f"moving {point['moving']}"] * bool(point["moving"]),
-            *["unable to move"] * (point["able_to_move"] is False),
-            *["simulated"] * status["simulated"],
-        ]
         rows = [(key, point[key]) for key in ("substate", "reason") if point[key]]
         if point["fallback_since"]:
             rows.append(("since", _since_text(point)))
@@ -168,14 +168,27 @@ def status_text(status: dict[str, Any], summary: str = "") -> str:
             if found["last_failure"]:
                 history = f"restarts: {found['restarts']}, last failure: {found['last_failure']}"
                 rows.append((actor, f"{found['state']}, {history}"))
-        position = ", ".join([point["position"], *remarks])
-        position += "  (waiting for an interlocking)" * point["waiting_for_interlocking"]
+        position = _position_text(point, is_simulated=status["simulated"])
         blocks.append(f"{name}  {point['state']}  {position}\n{columns(rows, '  ')}")
     nodes = [_node_text(name, node) for name, node in status["nodes"].items()]
     lines = [*blocks, *filter(None, [summary]), *nodes, *unconfirmed_lines(status)]
     if trouble := status["journal_trouble"]:
         lines.append(f"events are not being recorded: {trouble}")
     return "\n".join(lines)
+
+
+def _position_text(point: dict[str, Any], *, is_simulated: bool) -> str:
+    facts = [point["position"]]
+    if point["degraded_position"] in ("left", "right"):
+        facts.append(f"degraded {point['degraded_position']}")
+    if point["moving"]:
+        facts.append(f"moving {point['moving']}")
+    if point["able_to_move"] is False:
+        facts.append("unable to move")
+    if is_simulated:
+        facts.append("simulated")
+    text = ", ".join(facts)
+    return f"{text}  (waiting for an interlocking)" if point["waiting_for_interlocking"] else text
 
 
 def _since_text(point: dict[str, Any]) -> str:
@@ -212,14 +225,7 @@ def unconfirmed_lines(status: dict[str, Any]) -> list[str]:
     ]
 
 
-def columns(rows: Iterable[Sequence[str]], indent: str = "") -> str:
-    table = list(rows)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
-    return "\n".join(indent + line for line in lines)
-
-
 def _manager(point: dict[str, Any]) -> str:
-    """A manager of the station's own has a name and no code."""
+    """Return the manager's code and name. One that the station defines has only a name."""
     code = point["im"]
     return str(code) if code == point["im_name"] else f"{code} ({point['im_name']})"

@@ -19,13 +19,15 @@ _EXIT_PATIENCE = 1.0
 
 
 class LogStream(io.TextIOBase):
-    """A thread does the writing. What does not fit in its queue is dropped, and counted."""
+    """A text stream that a thread writes out. What overflows its queue is dropped and counted."""
 
     def __init__(self, descriptor: int, encoding: str) -> None:
-        self._descriptor, self._encoding = descriptor, encoding
+        self._descriptor = descriptor
+        self._encoding = encoding
         # This queue needs no lock of ours, which a signal handler or the exit might find taken.
         self._pieces: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self._dropped = self._reported = 0
+        self._dropped = 0
+        self._reported = 0
         self._thread = threading.Thread(target=self._run, name="log stream", daemon=True)
         self._thread.start()
 
@@ -57,7 +59,7 @@ class LogStream(io.TextIOBase):
         return len(text)
 
     def finish(self, patience: float = _EXIT_PATIENCE) -> None:
-        """Gives the thread a moment to write what is waiting, and ends it."""
+        """Give the thread `patience` seconds to write what is waiting, and end it."""
         self._pieces.put(None)
         self._thread.join(patience)
 
@@ -72,11 +74,11 @@ class LogStream(io.TextIOBase):
                 self._send(batch)
                 batch = b""
             if self._pieces.empty() and not batch:  # after the lines that came before the loss
-                self._report()
+                self._report_loss()
         self._send(batch)
-        self._report()
+        self._report_loss()
 
-    def _report(self) -> None:
+    def _report_loss(self) -> None:
         lost = self._dropped - self._reported
         if lost and self._write(f"pointsman: {lost} lines of the log were lost\n".encode()):
             self._reported += lost
@@ -97,7 +99,7 @@ class LogStream(io.TextIOBase):
 
 
 def unblock_stderr() -> None:
-    """For the rest of the process, its last traceback included. A caller's own stream is kept."""
+    """Replace stderr with a `LogStream` until the process ends, unless it is redirected already."""
     real = sys.__stderr__
     if real is not None and sys.stderr is sys.__stderr__:
         stream = LogStream(real.fileno(), real.encoding)

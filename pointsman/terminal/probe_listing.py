@@ -1,11 +1,18 @@
 """What `probe` prints: everything at first, and then a line for each change."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from pointsman.terminal.listing import columns
+from pointsman.terminal.columns import columns
 
-Rows = dict[tuple[str, str], tuple[str, str]]
-"""For a machine and a thing of it: its state, and where it is wired."""
+
+class Shown(NamedTuple):
+    state: str
+    detail: str
+    """Where it is wired, or the cause of a fault."""
+
+
+Rows = dict[tuple[str, str], Shown]
+"""What is shown of each signal, module and watchdog, by the machine's name and its own."""
 
 
 def rows_of(reading: dict[str, Any]) -> Rows:
@@ -15,19 +22,20 @@ def rows_of(reading: dict[str, Any]) -> Rows:
             for name, signal in found[f"{kind}s"].items():
                 state = {True: "ON", False: "off", None: "unknown"}[signal["on"]]
                 level = "" if signal["level"] is None else f" reads {signal['level']}"
-                rows[machine, f"{kind} {name}"] = (state, signal["wire"] + level)
+                rows[machine, f"{kind} {name}"] = Shown(state, signal["wire"] + level)
         for name, each in found["analogue"].items():
             unit = "W" if name == "power" else "A"
             value = "unknown" if each["value"] is None else f"{each['value']:.1f} {unit}"
-            rows[machine, name] = (value, each["wire"])
+            rows[machine, name] = Shown(value, each["wire"])
         if sign := found.get("life_sign"):
             count = "unknown" if sign["value"] is None else str(sign["value"])
-            rows[machine, "life sign"] = (count, sign["wire"])
+            rows[machine, "life sign"] = Shown(count, sign["wire"])
         for name, module in found["modules"].items():
-            rows[machine, name] = ("FAULT", module["error"]) if module["error"] else ("answers", "")
+            error = module["error"]
+            rows[machine, name] = Shown("FAULT", error) if error else Shown("answers", "")
             if module["watchdog"]:
                 state, _, cause = module["watchdog"].partition(": ")
-                rows[machine, f"watchdog of {name}"] = (state, cause)
+                rows[machine, f"watchdog of {name}"] = Shown(state, cause)
     return rows
 
 
@@ -42,9 +50,12 @@ def overview_text(reading: dict[str, Any]) -> str:
 
 
 def changes(before: Rows, after: Rows) -> list[str]:
-    """Analogue values and life signs change all the time, and would bury the rest."""
+    """Return a line for each row that has changed.
+
+    Analogue values and life signs are left out, because they change all the time.
+    """
     return [
-        f"{machine}  {what}  {row[0]}  {row[1]}".rstrip()
+        f"{machine}  {what}  {row.state}  {row.detail}".rstrip()
         for (machine, what), row in after.items()
         if before.get((machine, what)) != row and not _is_drift(before.get((machine, what)), row)
     ]
@@ -63,7 +74,8 @@ def reply_times_text(reading: dict[str, Any]) -> str:
     )
 
 
-def _is_drift(before: tuple[str, str] | None, after: tuple[str, str]) -> bool:
+def _is_drift(before: Shown | None, after: Shown) -> bool:
+    """True if both readings are numbers, so that the change is not worth a line."""
     if before is None:
         return False
     return all(state.endswith((" A", " W")) or state.isdigit() for state, _ in (before, after))

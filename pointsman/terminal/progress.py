@@ -9,6 +9,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 @contextlib.contextmanager
 def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that shows how many of `total` steps are done."""
     console = Console(stderr=True, highlight=False)
     if console.is_terminal:
         columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
@@ -16,12 +17,12 @@ def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
             task = bar.add_task(what, total=total)
             yield lambda done: bar.update(task, completed=done)
         return
-    told = 0
+    tenths_shown = 0
 
-    def tell(done: int) -> None:
-        nonlocal told
-        if done * 10 // total > told:
-            told = done * 10 // total
+    def show(done: int) -> None:
+        nonlocal tenths_shown
+        if done * 10 // total > tenths_shown:
+            tenths_shown = done * 10 // total
             console.print(f"{what}: {done} of {total}")
 
-    yield tell
+    yield show

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+from supervisor.config.errors import Key, show, spell
 from supervisor.config.model import PointConfig, StationConfig
-from supervisor.config.reading import Key, show, spell
 from supervisor.profiles import Profile
 from transport.settings import NOT_A_KEY, Address
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pointsman.lab.conform.catalogue import SCENARIOS, Need, Scenario, exemption, select
-from pointsman.terminal.listing import columns
+from pointsman.terminal.columns import columns
 from supervisor.config.model import PointConfig
 
 _NEEDS = {

@@ -7,7 +7,7 @@ from typing import Any
 from pointsman.lab.conform.response_times import UNSEEN, Bounds, ResponseTime, milliseconds
 from pointsman.lab.conform.results import Event, Report, Result, Verdict
 from pointsman.lab.report_files import printable
-from pointsman.terminal.listing import columns
+from pointsman.terminal.columns import columns
 
 
 def report_text(report: Report) -> str:

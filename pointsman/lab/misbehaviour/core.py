@@ -20,7 +20,7 @@ from pointsman.lab.misbehaviour.telegrams import (
     with_sides_swapped,
     with_wrong_sender,
 )
-from pointsman.operation.faults import Fault, Kind
+from pointsman.operation.faults import CheckedFault, LinkFault
 from supervisor.config.model import PointConfig
 from supervisor.node.requests import StandingFault
 from transport.durations import earliest, micros
@@ -71,9 +71,9 @@ class _Waiting(NamedTuple):
     meant: str
 
 
-_SILENCE = Key(Kind.LINK_SILENT)
-_LOSS = Key(Kind.LOSS)
-_HIDING = (Kind.DROP, Kind.WRONG_SENDER, Kind.TRUNCATE)
+_SILENCE = Key(LinkFault.LINK_SILENT)
+_LOSS = Key(LinkFault.LOSS)
+_HIDING = (LinkFault.DROP, LinkFault.WRONG_SENDER, LinkFault.TRUNCATE)
 
 
 class Misbehaviour:
@@ -111,8 +111,8 @@ class Misbehaviour:
             for key, each in self._faults.items()
         )
 
-    def add(self, fault: Fault, now: int) -> None:
-        channel = fault.number if fault.kind == Kind.CHANNEL_DEAD else None
+    def add(self, fault: CheckedFault, now: int) -> None:
+        channel = fault.number if fault.kind == LinkFault.CHANNEL_DEAD else None
         key = Key(fault.kind, fault.telegram, channel)
         until = now + micros(fault.number or 0) if key == _SILENCE else None
         self._faults[key] = _Standing(key, fault.number, fault.times, until)
@@ -125,12 +125,12 @@ class Misbehaviour:
 
     def send_bytes(self, data: bytes) -> list[Effect]:
         """Send them ahead of whatever waits, and untouched by the other faults."""
-        return self._transmit(data, f" ({Kind.SEND})")
+        return self._transmit(data, f" ({LinkFault.SEND})")
 
     def passes(self, channel: int, chance: Callable[[], float]) -> bool:
         """Whether a RaSTA packet gets through on this channel, which counts from 0."""
         faults = self._faults
-        if _SILENCE in faults or Key(Kind.CHANNEL_DEAD, channel=channel + 1) in faults:
+        if _SILENCE in faults or Key(LinkFault.CHANNEL_DEAD, channel=channel + 1) in faults:
             return False
         loss = faults.get(_LOSS)
         return loss is None or chance() >= (loss.number or 0)
@@ -158,28 +158,28 @@ class Misbehaviour:
         effects = self._end_connection() if isinstance(telegram, MsgVersionCheck) else []
         causes: list[Key] = []
 
-        def strikes(kind: Kind) -> _Standing | None:
+        def strikes(kind: LinkFault) -> _Standing | None:
             if (fault := self._use(kind, meant.split()[0])) is not None:
                 causes.append(fault.key)
             return fault
 
-        if strikes(Kind.DROP):
-            effects.append(_not_sent(meant, Kind.DROP))
+        if strikes(LinkFault.DROP):
+            effects.append(_not_sent(meant, LinkFault.DROP))
         else:
             has_side = isinstance(telegram, MsgPointPosition) and with_sides_swapped(data) != data
-            if has_side and strikes(Kind.WRONG_POSITION):
+            if has_side and strikes(LinkFault.WRONG_POSITION):
                 data = with_sides_swapped(data)
-            if strikes(Kind.WRONG_SENDER):
+            if strikes(LinkFault.WRONG_SENDER):
                 data = with_wrong_sender(data, self.point.sci.padding)
-            if strikes(Kind.TRUNCATE):
+            if strikes(LinkFault.TRUNCATE):
                 data = data[:-1]
-            copies = 2 if strikes(Kind.DUPLICATE) else 1
+            copies = 2 if strikes(LinkFault.DUPLICATE) else 1
             due: int | None = now
-            if delay := strikes(Kind.DELAY):
+            if delay := strikes(LinkFault.DELAY):
                 due = now + micros(delay.number or 0)
-            if isinstance(telegram, MsgInitialisationCompleted) and strikes(Kind.STALL):
+            if isinstance(telegram, MsgInitialisationCompleted) and strikes(LinkFault.STALL):
                 due = None
-                effects.append(Note(Topic.STATE, f"holding back {meant} ({Kind.STALL})"))
+                effects.append(Note(Topic.STATE, f"holding back {meant} ({LinkFault.STALL})"))
             self._waiting += [_Waiting(data, due, tuple(causes), meant)] * copies
         if isinstance(telegram, MsgPdiNotAvailable | MsgResetPdi):
             self._hiding_the_end |= {key for key in causes if key.kind in _HIDING}
@@ -191,7 +191,7 @@ class Misbehaviour:
         silence = self._faults.get(_SILENCE)
         if silence is not None and now >= (silence.until or 0):
             del self._faults[_SILENCE]
-            effects.append(Note(Topic.STATE, f"{Kind.LINK_SILENT} is over"))
+            effects.append(Note(Topic.STATE, f"{LinkFault.LINK_SILENT} is over"))
         while self._waiting and not self.is_stream_silent:
             data, due, causes, meant = self._waiting[0]
             if due is None or now < due:
@@ -208,7 +208,7 @@ class Misbehaviour:
             return effects + self._end_link("a fault has hidden the end of the PDI connection")
         return effects
 
-    def _use(self, kind: Kind, telegram: str) -> _Standing | None:
+    def _use(self, kind: LinkFault, telegram: str) -> _Standing | None:
         """Count a telegram against a fault of this kind. One that names it comes first."""
         for key in (Key(kind, telegram), Key(kind)):
             if (fault := self._faults.get(key)) is not None and fault.times != 0:

@@ -5,7 +5,7 @@ from actors.messages import point_of
 from pointsman.errors import UsageError
 from pointsman.lab.misbehaviour.core import Effect, Misbehaviour
 from pointsman.lab.misbehaviour.link import MisbehavingLink
-from pointsman.operation.faults import Fault, Kind, Wording, read_fault
+from pointsman.operation.faults import CheckedFault, LinkFault, Wording, read_fault
 from supervisor.config.model import PointConfig
 from supervisor.node.link_faults import FaultServices
 from supervisor.node.requests import Done, Misbehave, Refusal, Reply, StandingFault
@@ -38,12 +38,12 @@ class NodeFaults:
             fault = read_fault(wording, {point.name: point})
         except UsageError as error:
             return Refusal(str(error))
-        if fault.kind not in list(Kind):
+        if fault.kind not in list(LinkFault):
             return Refusal(f"{fault.kind} is not a fault of a link")
-        if fault.kind != Kind.CLEAR and (reason := _objection(point, group.point)):
+        if fault.kind != LinkFault.CLEAR and (reason := _objection(point, group.point)):
             return Refusal(reason)
         with link.lock:
-            if fault.kind == Kind.SEND and (reason := _why_not_now(link.core)):
+            if fault.kind == LinkFault.SEND and (reason := _why_not_now(link.core)):
                 return Refusal(reason)
             self._log(point.name, f"simulating: {_words(wording)}")
             self._faulty[point.name] = point
@@ -106,11 +106,11 @@ def _why_not_now(core: Misbehaviour) -> str | None:
     return None
 
 
-def _obey(core: Misbehaviour, point: PointConfig, fault: Fault, now: int) -> list[Effect]:
-    if fault.kind == Kind.CLEAR:
+def _obey(core: Misbehaviour, point: PointConfig, fault: CheckedFault, now: int) -> list[Effect]:
+    if fault.kind == LinkFault.CLEAR:
         return core.clear(now)
     core.configure(point)
-    if fault.kind == Kind.SEND:
+    if fault.kind == LinkFault.SEND:
         return core.send_bytes(fault.data)
     core.add(fault, now)
     return []

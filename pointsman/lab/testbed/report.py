@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Any, NamedTuple
 
 from pointsman.lab.testbed.tally import NO_ALLOWANCE, SEVERAL, Tally
-from pointsman.terminal.listing import columns
+from pointsman.terminal.columns import columns
 from transport.durations import MS, SECOND
 
 RULES = {

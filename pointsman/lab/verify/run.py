@@ -17,7 +17,7 @@ from pointsman.lab.testbed.tally import Tally
 from pointsman.lab.verify.model import QUEUE_BOUND
 from pointsman.lab.verify.search import Bound, Search, SearchResult
 from pointsman.lab.verify.simulating import FAULTS_PER_SEED, simulate
-from pointsman.terminal.listing import columns
+from pointsman.terminal.columns import columns
 from pointsman.terminal.progress import progress
 from supervisor.profiles import PROFILES
 
