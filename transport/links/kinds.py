@@ -15,6 +15,7 @@ from transport.links.grpc_settings import GrpcSettings
 from transport.links.hub import Hub, shared_hub
 from transport.links.tcp import TcpClient, TcpServer, TcpSettings
 from transport.names import NAMES
+from transport.rasta.codes import load_check_codes
 from transport.rasta.settings import Pace, RastaSettings
 from transport.settings import Address
 
@@ -50,6 +51,7 @@ class PointEnds:
                     _load_grpc()
                 elif isinstance(settings, RastaSettings):
                     _carrier_for(settings)  # an import reads files too
+                    load_check_codes()
                 if credentials := self._credentials_for(settings):
                     prepared[id(credentials)] = credentials
             except LinkError as error:
