@@ -66,13 +66,16 @@ class Baseline3Pdi(PdiCore):
         raise unexpected(event)
 
     def halt(self) -> list[Effect]:
-        self.state, self.deadline, self.trouble = Pdi.NOT_READY, None, None
+        self.state = Pdi.NOT_READY
+        self.deadline = None
+        self.trouble = None
         return [Gate.REFUSE]
 
     def _linked(self, peer: str, now: int) -> list[Effect]:
         if self.state is not Pdi.READY:
             return [Gate.END]
-        self.state, self.deadline = Pdi.READY_FOR_VERSION_CHECK, now + ESTABLISHING_LIMIT
+        self.state = Pdi.READY_FOR_VERSION_CHECK
+        self.deadline = now + ESTABLISHING_LIMIT
         return [Note(Topic.STATE, f"link from {peer}")]
 
     def _received(self, data: bytes) -> list[Effect]:
@@ -105,7 +108,8 @@ class Baseline3Pdi(PdiCore):
 
     def _complete(self, position: Position) -> list[Effect]:
         # Eu.P.4679. A later change is queued behind this report, and follows at once (Eu.P.4682).
-        self.state, self.deadline = Pdi.ESTABLISHED, None
+        self.state = Pdi.ESTABLISHED
+        self.deadline = None
         return [
             *self._send(MsgPointPosition(position)),
             *self._send(MsgInitialisationCompleted()),

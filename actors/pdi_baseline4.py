@@ -82,10 +82,13 @@ class Baseline4Pdi(PdiCore):
             case LinkTrouble(text):
                 return [Note(Topic.FAULT, text)]
             case Ready():  # 280, 290, 560
-                was_suspended, self.state = self.state is Pdi.SUSPENDED, Pdi.READY
+                was_suspended = self.state is Pdi.SUSPENDED
+                self.state = Pdi.READY
                 return self._send(MsgPdiAvailable()) if was_suspended else self._admit()
             case Lifecycle(State.BOOTING):  # Eu.Gen.3346: a boot ends with no link
-                self.state, self._scp, self.trouble = Pdi.NOT_READY, _Scp.REFUSED, None
+                self.state = Pdi.NOT_READY
+                self._scp = _Scp.REFUSED
+                self.trouble = None
                 return [Gate.REFUSE]
             case Lifecycle(state):
                 return self._admit() if state is State.FALLBACK_MODE else []  # 443
@@ -95,7 +98,8 @@ class Baseline4Pdi(PdiCore):
 
     def halt(self) -> list[Effect]:
         if self.state in _ACTIVE:  # 271
-            self.state, self._position = Pdi.SUSPENDED, None
+            self.state = Pdi.SUSPENDED
+            self._position = None
             return self._send(MsgPdiNotAvailable())
         if self.state is Pdi.READY:  # 285, 565
             self.state = Pdi.NOT_READY
@@ -157,7 +161,8 @@ class Baseline4Pdi(PdiCore):
         answer = self._terms.answer(version)
         effects = [*self._send(answer), Send(self._est, Happened(Trigger.PDI_STARTED))]
         if answer.matches:  # 254
-            self.state, self.trouble = Pdi.READY_FOR_INITIALISATION, None
+            self.state = Pdi.READY_FOR_INITIALISATION
+            self.trouble = None
             return effects
         self.state = Pdi.VERSION_UNEQUAL  # 257
         self.trouble = f"the interlocking has PDI version {version}, not {answer.version}"
@@ -184,5 +189,6 @@ class Baseline4Pdi(PdiCore):
         return Send(self._est, Happened(Trigger.PDI_RELEASED))
 
     def _close(self) -> list[Effect]:
-        self.state, self._position = Pdi.READY, None
+        self.state = Pdi.READY
+        self._position = None
         return [Send(self._est, Happened(Trigger.PDI_CLOSED))]

@@ -41,7 +41,9 @@ class PdiTerms:
 
 class PdiCore(Core):
     def __init__(self, terms: PdiTerms, est: str, supervisor: str) -> None:
-        self._terms, self._est, self._supervisor = terms, est, supervisor
+        self._terms = terms
+        self._est = est
+        self._supervisor = supervisor
         self.state = Pdi.NOT_READY
         self.trouble: str | None = None
         """Why the interlocking cannot connect, although the point is sound."""

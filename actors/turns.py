@@ -67,7 +67,9 @@ class Recorder:
 
     def __init__(self, boot: int, order: int, now: int, tracks: int) -> None:
         """Each track has values of its own, and is sampled by one thread."""
-        self._boot, self._order, self._began = boot, order, now
+        self._boot = boot
+        self._order = order
+        self._began = now
         self._tracks: list[list[Load | None]] = [[] for _ in range(tracks)]
         self.dues: list[int | None] = [now] * tracks
 

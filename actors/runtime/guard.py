@@ -21,11 +21,11 @@ from transport.durations import MS
 
 
 class Guard:
-    def __init__(self, name: str, incarnation: int, core: Core, span: int) -> None:
+    def __init__(self, name: str, incarnation: int, core: Core, lease_length: int) -> None:
         self.name = name
         self.incarnation = incarnation
         self.core = core
-        self.span = span
+        self.lease_length = lease_length
         """The length of a lease, and the age at which news is too old to act on."""
         self.boot = 0
         self._lapsed = 0
@@ -60,7 +60,7 @@ class Guard:
         effects = self._follow(lease, now)
         if cause is not None:
             self.cause = cause
-        if self.boot and now - self.cause >= self.span:
+        if self.boot and now - self.cause >= self.lease_length:
             effects += self._lapse(f"{self.name} took {(now - self.cause) // MS} ms to act")
         return effects + self._step(event, now)
 
@@ -92,7 +92,7 @@ class Guard:
         incarnation, sequence = self._seen.get(sender, (envelope.incarnation, 0))
         if (envelope.incarnation, envelope.sequence) != (incarnation, sequence + 1):
             return f"a message from {sender} to {self.name} was lost"
-        if now - envelope.born >= self.span:
+        if now - envelope.born >= self.lease_length:
             age = (now - envelope.born) // MS
             return f"a message from {sender} to {self.name} came {age} ms late"
         self._seen[sender] = (incarnation, sequence + 1)

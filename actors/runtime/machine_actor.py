@@ -80,11 +80,11 @@ class MachineActor(PointActor):
         match effect:
             case Drive(None):
                 if access.permit is not None:
-                    access.cut_by = guard.cause + guard.span
+                    access.cut_by = guard.cause + guard.lease_length
                     access.permit = None
                     self._wake_owners()
             case Drive(side, order) if side and self._core.until:
-                start_by = guard.cause + guard.span
+                start_by = guard.cause + guard.lease_length
                 access.permit = Permit(side, guard.boot, order, start_by, self._core.until)
                 self._wake_owners()
             case Read():

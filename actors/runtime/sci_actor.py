@@ -56,7 +56,7 @@ class SciActor(PointActor):
         self._hold = hold
         self._open_link = open_link
         self._throttle = Throttle()
-        self._backlog = LinkBacklog(guard.span)
+        self._backlog = LinkBacklog(guard.lease_length)
         self._paused_until = 0
         hold.wake = self._inbox.wake
 
@@ -136,7 +136,7 @@ class SciActor(PointActor):
         return False
 
     def _end_flooded_link(self, now: int) -> None:
-        waited = f"{self.guard.span // MS} ms"
+        waited = f"{self.guard.lease_length // MS} ms"
         text = f"commands come faster than they can be read, and some have waited for {waited}"
         self._backlog.clear(now)
         self.feed(LinkTrouble(f"{text}: the link is ended"))

@@ -15,7 +15,7 @@ from pointsman.maintenance.snapshot import Snapshot, Telegram, motor_counter
 from pointsman.maintenance.statuses import Statuses
 from pointsman.maintenance.turns import GRACE, Assembler
 from pointsman.operation.remote import Call, Remote
-from supervisor.node.requests import PAGE, Event, Events, Follow, Shares, Survey
+from supervisor.node.requests import PAGE, Event, Events, Follow, NodeStatus, Survey
 from supervisor.storage.folder import StateError
 
 _POLL, _RETRY, _SWEEP = 0.05, 0.25, 0.5
@@ -126,13 +126,13 @@ class Collector:
                 break
         return mentioned
 
-    async def _fetch_status(self, node: str, call: Call, points: list[str]) -> list[Shares]:
-        pages: list[Shares] = []
+    async def _fetch_status(self, node: str, call: Call, points: list[str]) -> list[NodeStatus]:
+        pages: list[NodeStatus] = []
         if not points and self._statuses.knows(node):
             return pages
         for start in range(0, len(points) or 1, PAGE):
             names = tuple(points[start : start + PAGE])
-            page = await asyncio.to_thread(call.expect, Survey(points=names), Shares)
+            page = await asyncio.to_thread(call.expect, Survey(points=names), NodeStatus)
             station = self._snapshot.station
             self.is_outdated |= node == station.maintenance.node and page.digest != station.digest
             pages.append(page)

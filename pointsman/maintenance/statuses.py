@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.operation.overview import describe_node, describe_point
 from pointsman.operation.remote import Unreachable
-from supervisor.node.requests import Share, Shares
+from supervisor.node.requests import NodeStatus, PointStatus
 
 STALE_AFTER = 1.5
 """Seconds. A node that is well answers about every 50 ms."""
@@ -20,7 +20,9 @@ STALE_AFTER = 1.5
 class Statuses:
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
-        self._shares: dict[str, dict[str, Share]] = {name: {} for name in snapshot.station.points}
+        self._shares: dict[str, dict[str, PointStatus]] = {
+            name: {} for name in snapshot.station.points
+        }
         self._expiries: dict[str, asyncio.TimerHandle] = {}
         """One for each node that is believed."""
         self._forgotten_at: dict[str, float] = {}
@@ -29,7 +31,7 @@ class Statuses:
         """False if the node must next be asked about all of its points."""
         return node in self._expiries
 
-    def take(self, node: str, pages: Sequence[Shares], asked_at: float) -> None:
+    def take(self, node: str, pages: Sequence[NodeStatus], asked_at: float) -> None:
         """Take the node's word that nothing but `pages` had changed by `asked_at`."""
         time_left = asked_at + STALE_AFTER - time.monotonic()
         if time_left <= 0 or asked_at < self._forgotten_at.get(node, asked_at):
@@ -57,7 +59,7 @@ class Statuses:
         if (expiry := self._expiries.pop(node, None)) is not None:
             expiry.cancel()
 
-    def _show(self, node: str, answer: Shares | Exception, points: Iterable[str]) -> None:
+    def _show(self, node: str, answer: NodeStatus | Exception, points: Iterable[str]) -> None:
         snapshot = self._snapshot
         snapshot.nodes[node] = describe_node(answer)
         if not snapshot.ready.is_set():

@@ -20,11 +20,11 @@ from supervisor.node.requests import (
     PAGE,
     Certificates,
     Commit,
+    NodeStatus,
     Recall,
     Release,
     Reply,
     Request,
-    Shares,
     Stage,
     Survey,
     Text,
@@ -123,7 +123,7 @@ class Application:
         found = {}
         for node, call in self._calls.items():
             with contextlib.suppress(Unreachable):  # a removed node stops once it has none
-                named = call.expect(Survey(points=()), Shares).unconfirmed
+                named = call.expect(Survey(points=()), NodeStatus).unconfirmed
                 if machines := {name: why for name, why in named.items() if "/" in name}:
                     found[node] = machines
         return found
@@ -136,7 +136,7 @@ class Application:
             for at in range(0, len(names), PAGE):
                 survey = Survey(points=tuple(names[at : at + PAGE]))
                 with contextlib.suppress(Unreachable):  # `status` says that
-                    shares = self._calls[node].expect(survey, Shares).points
+                    shares = self._calls[node].expect(survey, NodeStatus).points
                     found |= {n: s.certificates for n, s in shares.items() if s.certificates}
         return found
 

@@ -9,18 +9,18 @@ from msgspec.structs import asdict, replace
 from actors.messages import State
 from actors.sci import Pdi
 from supervisor.config.model import StationConfig
-from supervisor.node.requests import MachineStatus, Share, Shares
+from supervisor.node.requests import MachineStatus, NodeStatus, PointStatus
 from transport.sci.telegrams import Degraded
 
 _CLOSED_TO_INTERLOCKINGS = (Pdi.IMPERMISSIBLE, Pdi.VERSION_UNEQUAL, Pdi.SUSPENDED)
 
 
 def merge(
-    station: StationConfig, answers: Mapping[str, Shares | Exception], only: str | None = None
+    station: StationConfig, answers: Mapping[str, NodeStatus | Exception], only: str | None = None
 ) -> dict[str, Any]:
     """The running nodes are believed before the file, which may have been edited since."""
-    heard = {node: answer for node, answer in answers.items() if isinstance(answer, Shares)}
-    shares: dict[str, dict[str, Share]] = {
+    heard = {node: answer for node, answer in answers.items() if isinstance(answer, NodeStatus)}
+    shares: dict[str, dict[str, PointStatus]] = {
         name: {} for name in station.points if only in (None, name)
     }
     for node, answer in heard.items():
@@ -35,8 +35,8 @@ def merge(
     }
 
 
-def describe_node(answer: Shares | Exception) -> dict[str, Any]:
-    if isinstance(answer, Shares):
+def describe_node(answer: NodeStatus | Exception) -> dict[str, Any]:
+    if isinstance(answer, NodeStatus):
         return {
             "running": True,
             "pid": answer.pid,
@@ -56,7 +56,7 @@ def describe_node(answer: Shares | Exception) -> dict[str, Any]:
 
 
 def describe_point(
-    station: StationConfig, name: str, shares: dict[str, Share], heard: Container[str]
+    station: StationConfig, name: str, shares: dict[str, PointStatus], heard: Container[str]
 ) -> dict[str, Any]:
     """Return the point's status, from the `shares` of those of its nodes that are `heard`."""
     node = next((node for node, share in shares.items() if share.state), None)
@@ -65,7 +65,7 @@ def describe_point(
     elif (point := station.points.get(name)) is not None:
         node = point.node
         machines = {machine.name: MachineStatus(machine.node) for machine in point.machines}
-        own = Share(
+        own = PointStatus(
             machines,
             {},
             reason=_why_absent(node, heard),
@@ -73,7 +73,7 @@ def describe_point(
             degraded=None if point.has_degraded_position else Degraded.NOT_APPLICABLE,
         )
     else:
-        own = Share({}, {}, reason="its node does not answer")
+        own = PointStatus({}, {}, reason="its node does not answer")
     is_waiting = (
         own.state is State.INITIALISING
         and own.connection not in _CLOSED_TO_INTERLOCKINGS
@@ -129,7 +129,7 @@ def _why_absent(node: str, heard: Container[str]) -> str:
     return f"node {node} {why}"
 
 
-def _without_position(own: Share, why: str) -> Share:
+def _without_position(own: PointStatus, why: str) -> PointStatus:
     """Remove what takes every machine to know. The point's node says it until its lease ends."""
     return replace(
         own,
@@ -161,7 +161,7 @@ def _timestamp(time: float) -> str:
 
 
 def _as_its_node_sees(
-    machine: str, listed: MachineStatus, shares: Mapping[str, Share]
+    machine: str, listed: MachineStatus, shares: Mapping[str, PointStatus]
 ) -> MachineStatus:
     if listed.node not in shares:
         return MachineStatus(listed.node, driver=listed.driver)

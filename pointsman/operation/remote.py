@@ -107,8 +107,8 @@ class Remote:
 
     def _survey_all(
         self, nodes: list[str], point: str | None
-    ) -> dict[str, requests.Shares | Exception]:
-        answers: dict[str, requests.Shares | Exception] = {}
+    ) -> dict[str, requests.NodeStatus | Exception]:
+        answers: dict[str, requests.NodeStatus | Exception] = {}
 
         def survey(node: str) -> None:
             try:
@@ -123,12 +123,12 @@ class Remote:
             thread.join()
         return {node: answers[node] for node in nodes}
 
-    def _survey(self, node: str, point: str | None) -> requests.Shares:
-        points: dict[str, requests.Share] = {}
+    def _survey(self, node: str, point: str | None) -> requests.NodeStatus:
+        points: dict[str, requests.PointStatus] = {}
         with self.call(node) as call:
             while True:
                 page = call.expect(
-                    requests.Survey(len(points), (point,) if point else None), requests.Shares
+                    requests.Survey(len(points), (point,) if point else None), requests.NodeStatus
                 )
                 points |= page.points
                 if not page.more:

@@ -49,8 +49,8 @@ class _Retirement:
     """A machine whose actor has gone, and whose group waits to hear that it is off."""
 
     since: int
-    for_good: bool
-    told: Retired | None = None
+    is_final: bool
+    reported: Retired | None = None
 
 
 class Machines:
@@ -84,13 +84,13 @@ class Machines:
         self._is_rewired = True
         self._look_up_at = LONG_AGO
 
-    def retire(self, config: MachineConfig, now: int, *, for_good: bool) -> None:
-        """Revoke the permit of the machine's actor. `tend` tells how switching off goes."""
+    def retire(self, config: MachineConfig, now: int, *, is_final: bool) -> None:
+        """Revoke the permit of the machine's actor. `update` tells how switching off goes."""
         held = self._hold(config)
-        retirement = self._retiring.setdefault(config.actor, _Retirement(now, for_good))
-        retirement.for_good = for_good
-        retirement.told = None
-        if for_good and (access := held.io.access) is not None and held.simulated is None:
+        retirement = self._retiring.setdefault(config.actor, _Retirement(now, is_final))
+        retirement.is_final = is_final
+        retirement.reported = None
+        if is_final and (access := held.io.access) is not None and held.simulated is None:
             retirement.since = access.known_at()  # S4: new data give a silence no fresh start
             if access.failure is not None:
                 self._events.append(held.lost(access.failure, now))
@@ -106,7 +106,7 @@ class Machines:
         io.access = access
         return Grant(lambda: io.wake_owners(), access, held.simulated)
 
-    def tend(
+    def update(
         self, station: StationConfig, busy: Iterable[str], now: int, resumed_at: int
     ) -> DeviceNews:
         """Follow names, retirements, owners and samples, and return the news.
@@ -124,7 +124,7 @@ class Machines:
         self._rewire()
         ages = SampleAges(self._view.timing, now, resumed_at)
         for device in self._wiring.devices.values():
-            if (failure := device.supervisor.tend(now, resumed_at)) is not None:
+            if (failure := device.supervisor.update(now, resumed_at)) is not None:
                 events += self._owner_failed(device, failure, now)
             if device.supervisor.due < self.due:
                 self.due = device.supervisor.due
@@ -144,8 +144,8 @@ class Machines:
             for row in self.table.unused
         }
         for actor, retirement in self._retiring.items():
-            if self._held[actor].may_be_on and isinstance(retirement.told, StillWaiting):
-                found[actor] = retirement.told.problem
+            if self._held[actor].may_be_on and isinstance(retirement.reported, StillWaiting):
+                found[actor] = retirement.reported.problem
         return found
 
     def revoke_all(self, now: int) -> None:
@@ -298,11 +298,11 @@ class Machines:
             if not isinstance(result, StillWaiting):
                 del self._retiring[actor]
                 held.io.awaited_since = None
-                held.has_left = retirement.for_good
+                held.has_left = retirement.is_final
                 if held.has_left and not self._is_still_wanted(held):
                     self._let_go(held)
-            if result != retirement.told:
-                retirement.told = result
+            if result != retirement.reported:
+                retirement.reported = result
                 yield result
 
     def _result(
@@ -310,14 +310,14 @@ class Machines:
     ) -> Retired | None:
         """Return how the retirement stands, or None if there is nothing to say yet."""
         actor = held.config.actor
-        if self._is_ready(held, for_good=retirement.for_good):
+        if self._is_ready(held, is_final=retirement.is_final):
             return OutputsOff(actor)
         is_overdue = now >= max(retirement.since, resumed_at) + self._patience(held, retirement)
         trouble = self._obstacle(held)
         if trouble is None and not is_overdue:
             return None
         trouble = trouble or Trouble("its device does not answer")
-        if is_overdue and retirement.for_good:
+        if is_overdue and retirement.is_final:
             return GaveUp(actor, trouble.text, held.may_be_on)
         return StillWaiting(actor, trouble.text, trouble.broken)
 
@@ -328,17 +328,17 @@ class Machines:
         each request that goes unanswered.
         """
         timing = self._view.timing
-        return timing.lease if retirement.for_good or held.may_be_on else timing.start_patience
+        return timing.lease if retirement.is_final or held.may_be_on else timing.start_patience
 
-    def _is_ready(self, held: HeldMachine, *, for_good: bool) -> bool:
+    def _is_ready(self, held: HeldMachine, *, is_final: bool) -> bool:
         """Whether the machine may leave, or get a new actor."""
         actor = held.config.actor
         if actor in self._unattached:
-            return for_good
+            return is_final
         if not held.is_shown_off:
             return False
         is_recorded = all(output.is_recorded for output in held.io.outputs.values())
-        return for_good or (is_recorded and actor not in self._clashes)
+        return is_final or (is_recorded and actor not in self._clashes)
 
     def _obstacle(self, held: HeldMachine) -> Trouble | None:
         """Return why the machine is not ready, if that is known."""
@@ -422,7 +422,7 @@ class Machines:
             io.err(failure.trouble, slots, now, log=io.access is None)
             if slots and (held := self._holders.get(io)):
                 retirement = self._retiring.get(held.config.actor)
-                if io.access is not None or (retirement and retirement.for_good):
+                if io.access is not None or (retirement and retirement.is_final):
                     yield held.lost(failure.trouble.text, failure.since)
 
 

@@ -36,14 +36,14 @@ class OwnerSupervisor:
         self._timing = timing
         self.owner: Owner | None = None
         self.due = NEVER
-        """When to `tend` again at the latest, if there is cause for concern."""
+        """When to `update` again at the latest, if there is cause for concern."""
         self._start_at = LONG_AGO
         self._cut_due = NEVER
         self._stuck: list[Owner] = []
         self._stuck_since = LONG_AGO
         self._tried_at = LONG_AGO
 
-    def tend(self, now: int, resumed_at: int) -> OwnerFailure | None:
+    def update(self, now: int, resumed_at: int) -> OwnerFailure | None:
         """Replace an owner that has failed. A pause of the whole node ended at `resumed_at`."""
         if (owner := self.owner) is None:
             return self._start(now)

@@ -64,7 +64,7 @@ def switch_off(
         wiring.rewire((), table.unused)
         while table.unused and (now := threads.now()) < began + patience:
             for device in wiring.devices.values():
-                device.supervisor.tend(now, began)
+                device.supervisor.update(now, began)
             for owner in reach.stepped:
                 owner.step()
             table.drop_confirmed()

@@ -6,15 +6,16 @@ import threading
 from collections import deque
 
 from actors.turns import Stroke
-from supervisor.node.log_writer import Entry
+from supervisor.node.log_writer import LogEntry
 from supervisor.node.requests import Event, Events, Follow
 
 _MAX_BYTES = 16 << 20
-_PAGE_EVENTS, _PAGE_BYTES = 250, 256 << 10
+_PAGE_EVENTS = 250
+_PAGE_BYTES = 256 << 10
 
 
 class Backlog:
-    """Past its bound the oldest are dropped, which the numbers then show."""
+    """Holds events up to a bound. Past it the oldest are dropped, which their numbers show."""
 
     def __init__(self) -> None:
         self._run = secrets.randbits(62)
@@ -26,7 +27,7 @@ class Backlog:
         self.trouble: str | None = None
         """Why events are not being recorded."""
 
-    def add(self, batch: list[Entry]) -> None:
+    def add(self, batch: list[LogEntry]) -> None:
         events = [
             Event(number, time, source, note.topic, note.text[:1000], boot, note.mark, note.data)
             for number, time, source, note, boot in batch
@@ -41,7 +42,9 @@ class Backlog:
                     self.trouble = "the maintenance process does not fetch them in time"
 
     def page(self, request: Follow) -> Events:
-        ours, page, size = request.run == self._run, [], 0
+        ours = request.run == self._run
+        page = []
+        size = 0
         with self._lock:
             self.trouble = request.journal_trouble
             self._fetched = request.read if ours else 0

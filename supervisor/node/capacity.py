@@ -102,7 +102,7 @@ def _of_link(point: PointConfig) -> Iterator[_Use]:
 
 
 def _of_machine(machine: MachineConfig) -> Iterator[_Use]:
-    """A module that has two names counts twice, since a name may come to lead elsewhere."""
+    """Yield what a machine needs. A module with two names counts twice, as one may move."""
     for part in machine.modbus_parts:
         place = part.unit.line.place
         yield _Use(("line", place), _SERIAL_PORT if isinstance(place, str) else 1)

@@ -1,4 +1,4 @@
-"""What the journal is told of an `apply`. Each change is told by one node."""
+"""Notes for the journal what an `apply` changes. Each change is noted by one node."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class Change(NamedTuple):
     text: str
 
 
-def changes_told_by(node: str, old: StationConfig, new: StationConfig) -> list[Change]:
+def changes_noted_by(node: str, old: StationConfig, new: StationConfig) -> list[Change]:
     """Return the changes of the node's own points. The maintenance node adds those of no point."""
     found = []
     if node == new.maintenance.node:

@@ -15,7 +15,7 @@ from supervisor.config.model import StationConfig
 from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
 from supervisor.node.capacity import CapacityError
-from supervisor.node.change_notes import Change, changes_told_by
+from supervisor.node.change_notes import Change, changes_noted_by
 from supervisor.node.latch_writer import LatchWriter
 from supervisor.node.membership import Admission, Membership
 from supervisor.node.output_writer import OutputWriter
@@ -60,8 +60,34 @@ class _Withheld(NamedTuple):
     until: int
 
 
+class _Staged(NamedTuple):
+    """A station that has been checked, and what installing it needs."""
+
+    station: StationConfig
+    admission: Admission
+    changes: list[Change]
+
+
+class _Installed(NamedTuple):
+    """A station that is on disk, and that the node's next turn puts into effect."""
+
+    station: StationConfig
+    admission: Admission
+
+
+class _Job(NamedTuple):
+    key: object
+    replies: list[Reply]
+    """Empty until its thread has finished."""
+
+
+class _Download(NamedTuple):
+    key: object
+    data: bytes
+
+
 class Installer:
-    """A tool repeats a request for as long as the answer is `Working`."""
+    """Answers the requests of `apply`. A tool repeats one while the answer is `Working`."""
 
     def __init__(
         self,
@@ -75,16 +101,17 @@ class Installer:
     ) -> None:
         self._platform = platform
         self._disk = platform.disk
-        self._membership, self._admission = membership, Admission({}, None)
-        self._core, self._state, self._file, self._latches = core, state, file, latches
+        self._membership = membership
+        self._core = core
+        self._state = state
+        self._file = file
+        self._latches = latches
         self._outputs = outputs
         self._upload = b""
-        self._staged: StationConfig | None = None
-        self._changes: list[Change] = []
-        self._installed: tuple[StationConfig, Admission] | None = None
-        self._job: tuple[object, list[Reply]] | None = None
-        """What the thread works on, and its reply once it has finished."""
-        self._download: tuple[object, bytes] | None = None
+        self._staged: _Staged | None = None
+        self._installed: _Installed | None = None
+        self._job: _Job | None = None
+        self._download: _Download | None = None
         self._reservation: _Reservation | None = None
         self._withheld: _Withheld | None = None
 
@@ -106,18 +133,19 @@ class Installer:
         upload = self._upload = self._upload[: request.offset] + request.data
         return self._work(upload, lambda: self._stage(upload)) if request.last else Done()
 
-    def tend(self, now: int) -> None:
-        """What is on disk is put into effect, even if the tool has gone."""
+    def update(self, now: int) -> None:
+        """Put into effect what is on disk, even if the tool has gone."""
         if self._installed is not None:
-            (station, admission), self._installed = self._installed, None
+            station, admission = self._installed
+            self._installed = None
             self._membership.follow(station, admission)
             self._core.install(station, now, self._latches.take_found(station))
         if (withheld := self._withheld) is not None and now >= withheld.until:
             reply = self._add_withheld(withheld.station)
             if isinstance(reply, Refusal):
                 self._withheld = withheld._replace(until=now + _RETRY_AFTER)
-        self._membership.tend(now)
-        self._latches.tend(self._core)
+        self._membership.update(now)
+        self._latches.update(self._core)
 
     def _reserve(self, tool: int) -> bool:
         """Reserve the node for this tool. False while another has it, or is still installing."""
@@ -138,17 +166,19 @@ class Installer:
             text = record and record.previous if request.previous else self._core.station.text
             if not text:
                 return Refusal(f"node {self._core.name} has no previous configuration")
-            self._download = (key, zlib.compress(text.encode()))
+            self._download = _Download(key, zlib.compress(text.encode()))
             return Done()
 
-        if self._download is None or self._download[0] != key:
+        if self._download is None or self._download.key != key:
             reply = self._work(key, read)
             return Working() if isinstance(reply, Done) else reply
-        data, end = self._download[1], request.offset + CHUNK
+        data = self._download.data
+        end = request.offset + CHUNK
         return Text(data[request.offset : end], more=end < len(data))
 
     def _stage(self, upload: bytes) -> Reply:
-        old, name = self._core.station, self._core.name
+        old = self._core.station
+        name = self._core.name
         text = zlib.decompressobj().decompress(upload, 4 * MAX_BYTES).decode()
         new = parse(text, installed.folder_of(self._file), simulation_of(self._state))
         if restart := needing_restart(old, new):
@@ -159,27 +189,27 @@ class Installer:
             self._platform.try_port(port)
         admission = self._membership.prepare(new)
         self._platform.prepare_links(new, name)
-        changes = changes_told_by(name, old, new)
+        changes = changes_noted_by(name, old, new)
         with writing(self._state):  # so a full disk is found now, and not half-way through
             folder = private_folder(self._state, "config", self._disk)
             write_record(folder / f"{name}.staged", self._disk, text=new.text)
-        self._staged, self._admission = new, admission
-        self._changes = changes
+        self._staged = _Staged(new, admission, changes)
         return Done()
 
     def _commit(self, request: Commit) -> Reply:
-        staged, name = self._staged, self._core.name
-        if self._reservation and staged is not None and staged.digest == request.digest:
+        name = self._core.name
+        is_staged = self._staged is not None and self._staged.station.digest == request.digest
+        if self._reservation and is_staged:
             self._reserve(self._reservation.tool)
         if self._core.station.digest == request.digest:
             return self._progress(request)
-        if staged is None or staged.digest != request.digest:
+        if self._staged is None or not is_staged:
             return Refusal(f"node {name} has not staged this file. Was it restarted?")
-
         if self._installed is not None:
             return Working()
 
-        faults, admission = self._core.faults(), self._admission
+        staged, admission, changes = self._staged
+        faults = self._core.faults()
         points = {key: each for key, each in staged.points.items() if key not in request.withheld}
         first = dataclasses.replace(staged, points=points) if request.withheld else staged
         longest = max((point.tmax for point in self._core.station.points.values()), default=0)
@@ -190,16 +220,16 @@ class Installer:
             self._outputs.add_nodes(staged.nodes_serving(name))
             self._latches.enter(first, faults)
             installed.install(self._state, name, staged, self._file, self._disk)
-            self._note_changes(request.by)
+            self._note_changes(changes, request.by)
             self._withheld = _Withheld(staged, until) if request.withheld else None
-            self._installed = (first, admission)
+            self._installed = _Installed(first, admission)
             return Working()
 
         return self._work(request, write)
 
-    def _note_changes(self, by: str) -> None:
+    def _note_changes(self, changes: list[Change], by: str) -> None:
         signature = f" (applied by {by})" if by else ""
-        for source, text in self._changes:
+        for source, text in changes:
             self._platform.log_writer.note(source, Note(Topic.CHANGE, text + signature))
 
     def _progress(self, request: Commit) -> Reply:
@@ -220,7 +250,7 @@ class Installer:
         def write() -> Reply:
             self._outputs.add_nodes(station.nodes_serving(self._core.name))
             self._latches.enter(station, faults)
-            self._installed = (station, Admission({}, None))
+            self._installed = _Installed(station, Admission({}, None))
             self._withheld = None
             return Working()
 
@@ -229,6 +259,7 @@ class Installer:
         return self._work(("withheld", station.digest), write)
 
     def _work(self, key: object, task: Callable[[], Reply]) -> Reply:
+        """Run the task on a thread, and return `Working` until it has given its reply."""
         if self._job is not None:
             its_key, result = self._job
             if not result:
@@ -249,5 +280,5 @@ class Installer:
                 )
 
         self._platform.threads.start("installer", run)
-        self._job = (key, replies)
+        self._job = _Job(key, replies)
         return Working()

@@ -27,8 +27,11 @@ from transport.threads import Threads
 
 class LatchWriter:
     def __init__(self, state: Path, node: str, scope: Scope, disk: Disk, threads: Threads) -> None:
-        self._disk, self._threads = disk, threads
-        self._state, self._node, self._scope = state, node, scope
+        self._disk = disk
+        self._threads = threads
+        self._state = state
+        self._node = node
+        self._scope = scope
         self._whole_node = Latch(scope.file, None, node, unclean_stop(node), scope.host_boot)
         self._lock = threads.lock()
         self._station: StationConfig | None = None
@@ -43,7 +46,7 @@ class LatchWriter:
         """A run of this node and file has ended without taking its entries out."""
 
     def find(self, station: StationConfig, unclean: str | None) -> dict[str, str]:
-        """At start: why each point must be in fallback. `unclean` is a reason for all of them."""
+        """Return why each point must start in fallback. `unclean` is a reason for all of them."""
         record = read_latches(self._state, self._disk)
         self.found_unfinished_run = any(e.key == self._whole_node.key for e in record.latches)
         if self.found_unfinished_run:
@@ -55,8 +58,9 @@ class LatchWriter:
         return reasons | dict.fromkeys(points, unclean) if unclean else reasons
 
     def enter(self, station: StationConfig, faults: Mapping[str, str]) -> None:
-        """Before the node runs `station`. `faults` has the points that are in fallback now."""
-        points, own = self._own_points(station), (self._scope.file, self._node)
+        """Enter the station's points before the node runs it. `faults` has those in fallback."""
+        points = self._own_points(station)
+        own = (self._scope.file, self._node)
         if self._scope.path:
             remember_path(self._scope.path, self._scope.file, self._state, self._disk)
         with self._lock:
@@ -71,7 +75,7 @@ class LatchWriter:
             self._station, self._removed = station, self._entered.keys() - points.keys()
 
     def take_found(self, station: StationConfig) -> dict[str, str]:
-        """The latches that `enter` found for points that are new, or have new ports or claims."""
+        """Return the latches that `enter` found for points that are new, or newly wired."""
         return {name: self._found.pop(name) for name in station.points if name in self._found}
 
     def has_settled(self) -> bool:
@@ -81,8 +85,8 @@ class LatchWriter:
         self._lock.release()
         return True
 
-    def tend(self, core: NodeCore) -> None:
-        """In the node's turn: records that a point has been removed, or has been reset."""
+    def update(self, core: NodeCore) -> None:
+        """Record that a point has been removed or reset. It is called in the node's turns."""
         if not (self._removed or self._inherited) or not self._lock.acquire(blocking=False):
             return
         gone: dict[str | None, str | None] = {}
@@ -99,12 +103,14 @@ class LatchWriter:
             self._lock.release()
 
     def leave(self, cause: StopCause, core: NodeCore, keep: Collection[str] = ()) -> None:
-        """After a stop that has confirmed the outputs off. The points in `keep` are latched."""
+        """Take entries out after a stop that has confirmed its outputs. Those in `keep` stay."""
         if cause is StopCause.ORPHANED:
             return
-        file, node = self._scope.file, self._node
+        file = self._scope.file
+        node = self._node
         with self._lock, changing_latches(self._state, self._disk) as record:
-            outdated, faults = self._take_reset(core), self._found | core.faults()
+            outdated = self._take_reset(core)
+            faults = self._found | core.faults()
             latches = [each for each in record.latches if each not in outdated]
             kept = [each for each in latches if each.file == file and each.point in keep]
             kept += [
@@ -162,7 +168,7 @@ class LatchWriter:
         return [each for name in reset for each in self._inherited.pop(name)]
 
     def _write(self, gone: Mapping[str | None, str | None], outdated: list[Latch]) -> None:
-        """Should it fail, entries stay that need not: the safe side."""
+        """Write the record. Should that fail, too many entries stay, which is the safe side."""
         try:
             with (
                 contextlib.suppress(StateError),

@@ -29,7 +29,7 @@ class LinkFaults(Protocol):
 
     def standing(self, point: str) -> tuple[StandingFault, ...]: ...
 
-    def tend(self, now: int) -> int | None:
+    def update(self, now: int) -> int | None:
         """Do what is due, and return when more will be. It is called in each turn of the node."""
 
     def note(self, source: str, note: Note, boot: int) -> None:

@@ -19,7 +19,7 @@ LINK_ENDED = Note(Topic.STATE, "the point has ended the link")
 
 
 class Links:
-    """`open` is for an actor's turns, `end` for any thread, and the rest for the node's turns."""
+    """Holds the links. `open` is for an actor, `end` for any thread, and the rest for the node."""
 
     def __init__(self, core: NodeCore, platform: Platform) -> None:
         self._core = core
@@ -41,7 +41,7 @@ class Links:
         self.faults = make(FaultServices(self._core, now, note, wake_node, self._wake_reader))
 
     def open_all(self) -> None:
-        """A port that is taken should stop the start, and not put a point in fallback."""
+        """Open every link, so that a taken port stops the start and causes no fallback."""
         self._platform.prepare_links(self._station, self._core.name)
         for point in self._station.points.values():
             if point.node == self._core.name:
@@ -79,7 +79,7 @@ class Links:
             hold.end()
 
     def revoke(self, point: str) -> None:
-        """Ends the connection, and takes the link away from its retired actor."""
+        """End the connection, and take the link away from its retired actor."""
         hold = self._holds.pop(point)
         hold.is_revoked = True
         if self._core.groups[point].is_leaving:
@@ -90,8 +90,8 @@ class Links:
                 self._links[point] = (settings, link.successor())
         hold.note_end()
 
-    def tend(self) -> None:
-        """Closes the links that a new configuration has no use for, once their points have left."""
+    def update(self) -> None:
+        """Close the links that a new configuration has no use for, once their points have left."""
         core = self._core
         if core.station is not self._station:
             self._changing |= self._station.points.keys()

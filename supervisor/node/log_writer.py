@@ -20,8 +20,9 @@ _MAX_SKIPPED = 4
 MAX_DELAY = (_MAX_SKIPPED + 1) * _PERIOD
 """Seconds from a note until the listeners hear of it."""
 
-_SLICE, _PAUSE = 0.0003, 0.003
-"""While the node is busy, lines are written for the one time, and then not for the other."""
+_SLICE = 0.0003
+_PAUSE = 0.003
+"""While the node is busy, each slice of writing is followed by this pause."""
 
 _JOURNAL_ONLY = (Topic.MOTOR, Topic.CHANGE)
 _CLOCK_STEP = 0.1
@@ -31,7 +32,7 @@ CLOCK_SET = "the clock was set "
 logger = logging.getLogger("pointsman")
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     number: int
     time: float
     source: str
@@ -56,10 +57,10 @@ class Damper:
     _MAX_KINDS = 50_000
 
     def __init__(self) -> None:
-        self._kinds: dict[tuple[str, str], tuple[float, int, Entry]] = {}
+        self._kinds: dict[tuple[str, str], tuple[float, int, LogEntry]] = {}
         self._repeated_at: dict[str, float] = {}
 
-    def admits(self, entry: Entry) -> bool:
+    def admits(self, entry: LogEntry) -> bool:
         kind = (entry.source, "")
         is_fault = entry.note.topic is Topic.FAULT
         repeating = 0 <= entry.time - self._repeated_at.get(entry.source, -math.inf) < self.QUIET
@@ -72,8 +73,8 @@ class Damper:
             self._repeated_at[entry.source] = entry.time
         return admitted
 
-    def summaries(self, now: float) -> list[Entry]:
-        """One line for each kind that was held back in a window that is over."""
+    def summaries(self, now: float) -> list[LogEntry]:
+        """Return one line for each kind that was held back in a window that is over."""
         over = list(itertools.takewhile(lambda k: self._is_over(k, now), self._kinds))
         lines = []
         for kind in over:
@@ -113,8 +114,8 @@ class LogWriter:
     def __init__(self) -> None:
         self._clock = ClockWatch()
         self.is_node_busy: Callable[[], bool] = lambda: False
-        self._unwritten: deque[Entry] = deque()
-        self.listeners: list[Callable[[list[Entry]], None]] = []
+        self._unwritten: deque[LogEntry] = deque()
+        self.listeners: list[Callable[[list[LogEntry]], None]] = []
         """They hear before the log is written, which may block."""
         self._entries: deque[tuple[float, str, Note, int]] = deque()
         self._numbers = itertools.count()
@@ -127,7 +128,7 @@ class LogWriter:
         self._thread.start()
 
     def note(self, source: str, note: Note, boot: int = 0) -> None:
-        """From any thread. Never blocks."""
+        """Queue a note, from any thread. It never blocks."""
         if len(self._entries) < _CAPACITY:
             self._entries.append((time.time(), source, note, boot))
         else:
@@ -148,8 +149,11 @@ class LogWriter:
         while not self._stopping.wait(due - time.monotonic()):
             due = time.monotonic() + _PERIOD
             is_rush = len(self._entries) - waiting > _RUSH and skipped < _MAX_SKIPPED
-            waiting, skipped = (len(self._entries), skipped + 1) if is_rush else (0, 0)
-            if not is_rush:
+            if is_rush:
+                waiting = len(self._entries)
+                skipped += 1
+            else:
+                waiting = skipped = 0
                 if (step := self._clock.look()) is not None:
                     self.note("log", step)
                 self._tell_listeners()
@@ -161,7 +165,8 @@ class LogWriter:
 
     def _tell_listeners(self) -> None:
         batch = [
-            Entry(next(self._numbers), *self._entries.popleft()) for _ in range(len(self._entries))
+            LogEntry(next(self._numbers), *self._entries.popleft())
+            for _ in range(len(self._entries))
         ]
         if lost := self._dropped - self._reported:
             self._reported += lost
@@ -174,8 +179,9 @@ class LogWriter:
         ]
 
     def _log(self, until: float) -> None:
-        """It takes the interpreter at each of the node's system calls, unless it steps aside."""
-        unwritten, pause_at = self._unwritten, time.monotonic() + _SLICE
+        """Write the waiting lines, with pauses that leave the interpreter to a busy node."""
+        unwritten = self._unwritten
+        pause_at = time.monotonic() + _SLICE
         for entry in self._damper.summaries(unwritten[0].time if unwritten else time.time()):
             _write(entry)
         while unwritten:
@@ -189,10 +195,11 @@ class LogWriter:
                 pause_at = time.monotonic() + _SLICE
 
 
-def _write(entry: Entry) -> None:
+def _write(entry: LogEntry) -> None:
     level = logging.WARNING if entry.note.topic is Topic.FAULT else logging.INFO
     if logger.isEnabledFor(level):
         text = " ".join(entry.note.text.splitlines())
         record = logger.makeRecord(logger.name, level, "", 0, "%s: %s", (entry.source, text), None)
-        record.created, record.msecs = entry.time, entry.time % 1 * 1000
+        record.created = entry.time
+        record.msecs = entry.time % 1 * 1000
         logger.handle(record)

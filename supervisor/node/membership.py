@@ -39,8 +39,9 @@ class Membership:
             self._leaving[core.name] = None
 
     def prepare(self, station: StationConfig) -> Admission:
-        """On another thread, as it reads files and may ask a name server."""
-        name, listen = self._core.name, None
+        """Find the keys and the address that a station needs. It may wait for disk or names."""
+        name = self._core.name
+        listen = None
         address = station.nodes.get(name)
         if address is not None and self._core.station.nodes.get(name) is None:
             listen = NAMES.find(address)
@@ -50,7 +51,7 @@ class Membership:
         return Admission(self._platform.public_keys(station.nodes) if is_grown else {}, listen)
 
     def follow(self, station: StationConfig, admission: Admission) -> None:
-        """Before the core installs it. `tend` then takes the new address."""
+        """Admit the station's new nodes, before the core installs it."""
         old = self._core.station.nodes
         self.has_left &= self._core.name not in station.nodes
         for node, address in station.nodes.items():
@@ -59,10 +60,12 @@ class Membership:
                 self._network.admit(node, admission.keys[node], address)
         self._leaving |= dict.fromkeys(old.keys() - station.nodes.keys())
         if admission.listen is not None or station.nodes.get(self._core.name) is None:
-            self._unbound, self._listen_at, self.trouble = admission.listen, 0, None
+            self._unbound = admission.listen
+            self._listen_at = 0
+            self.trouble = None
 
-    def tend(self, now: int) -> None:
-        """A removed node stays for as long as a point still has to hand its machines over."""
+    def update(self, now: int) -> None:
+        """Take a new address, and let go of each removed node that no point needs any more."""
         core = self._core
         self._listen(now)
         for node, at in list(self._leaving.items()):
@@ -79,12 +82,13 @@ class Membership:
                     self._network.revoke(node)
 
     def _listen(self, now: int) -> None:
-        """The address was free when it was staged, but may have been taken since."""
+        """Listen at the new address, and try again later if it has been taken meanwhile."""
         if self._unbound is None or now < self._listen_at:
             return
         try:
             self._network.listen(self._unbound)
         except NetworkError as error:
-            self._listen_at, self.trouble = now + _LISTEN_AGAIN, f"{error}. It keeps trying"
+            self._listen_at = now + _LISTEN_AGAIN
+            self.trouble = f"{error}. It keeps trying"
         else:
             self._unbound = self.trouble = None

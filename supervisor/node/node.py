@@ -112,7 +112,7 @@ class Node(Task):
             self.has_ended = True
 
     def _start_next_actor(self) -> None:
-        """Starts wait for the work of running points, which a thousand would keep for a lease."""
+        """Start one waiting actor. A thousand at once would hold running points up for a lease."""
         actors = self.parts.actors
         if actors.waiting:
             actors.start(next(iter(actors.waiting)))
@@ -133,24 +133,24 @@ class Node(Task):
         core.notice_time(now)
         workload = parts.actors.workload
         in_handlers = (actor for actor, _ in workload.busy.copy())
-        news = parts.machines.tend(core.station, in_handlers, now, core.resumed_at)
+        news = parts.machines.update(core.station, in_handlers, now, core.resumed_at)
         # In the order in which news travels, so that none is missed between two looks.
         busy = workload.busy.copy()
         core.tick(now, busy, workload.mail.copy(), news)
-        parts.requests.tend(now)
-        if (problem := parts.outputs.tend(core, now)) is not None:
+        parts.requests.update(now)
+        if (problem := parts.outputs.update(core, now)) is not None:
             self.note(Topic.FAULT, problem)
         if parts.membership.has_left and self.stop_cause is None:
             self._leave_station()
         if self.stop_cause is not None and self.stopping_since is None:
             self._begin_to_stop(now)
         self._perform(now)
-        parts.links.tend()
+        parts.links.update()
         parts.links.log_certificates(now)
         self._redial(now)
         self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
         if parts.links.faults is not None:
-            self.due = earliest(self.due, parts.links.faults.tend(now))
+            self.due = earliest(self.due, parts.links.faults.update(now))
         if parts.network.has_input():
             self.due = now
 
@@ -160,7 +160,7 @@ class Node(Task):
         self.parts.machines.revoke_all(now)
 
     def _has_stopped(self) -> bool:
-        """A node that stops goes on taking turns until the outputs are off, or its time is up."""
+        """Whether a stopping node has its outputs confirmed off, or has used up its time."""
         if self.stopping_since is None:
             return False
         is_waiting = (
@@ -171,7 +171,7 @@ class Node(Task):
         return not is_waiting or self._now() >= self.stopping_since + _STOP_PATIENCE
 
     def _leave_station(self) -> None:
-        """S3: once this node has gone, nobody looks after its outputs."""
+        """Stop a removed node, but not before its outputs are off (S3)."""
         if not (unconfirmed := sorted(set(self.parts.machines.may_be_on()))):
             self.note(Topic.STATE, "`apply` has removed this node, so it stops")
             self.stop(StopCause.INTERNAL)
@@ -227,8 +227,8 @@ class Node(Task):
                         parts.platform.log_writer.note(source, note)
                     case EndLink(actor):
                         parts.links.end(point_of(actor))
-                    case Retire(actor, for_good):
-                        parts.actors.retire(actor, now, for_good=for_good)
+                    case Retire(actor, is_final):
+                        parts.actors.retire(actor, now, is_final=is_final)
                     case Spawn(actor, incarnation):
                         parts.actors.waiting[actor] = incarnation
                         parts.dispatcher.tell_when_idle(self)

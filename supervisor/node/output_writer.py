@@ -31,7 +31,7 @@ class OutputWriter:
         self._try_at = LONG_AGO
         self._finished: list[tuple[object, dict[Row, Entry], str | None]] = []
 
-    def tend(self, core: NodeCore, now: int) -> str | None:
+    def update(self, core: NodeCore, now: int) -> str | None:
         """Start a write if one is due. Return a problem that is new."""
         machines = self._machines
         known = machines.record_problem

@@ -1,7 +1,8 @@
 """Finds a port that is taken before `apply` has changed anything."""
 
 import socket
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 from supervisor.config.model import StationConfig
 from transport.link import LinkError
@@ -10,25 +11,31 @@ from transport.settings import Port
 from transport.sockets import socket_address
 
 
+class _PointPort(NamedTuple):
+    point: str
+    port: Port
+
+
 def new_ports(old: StationConfig, new: StationConfig, node: str) -> Iterator[Port]:
     """Yield the ports that the node would have to take."""
 
-    def ports(station: StationConfig) -> dict[tuple[str, int], tuple[str, Port]]:
-        points = (point for point in station.points.values() if point.node == node)
-        return {
-            (p.protocol, p.address.port): (each.name, p)
-            for each in points
-            for p in each.sci.ports()
-        }
+    held = _ports_of(old, node)
+    for number, (point, port) in _ports_of(new, node).items():
+        if number not in held:
+            yield port
+        elif held[number].point != point and port.share is None:  # points change one by one
+            problem = f"port {port.address.port} would go from {held[number].point} to {point}"
+            raise LinkError(f"{problem}. Free it with one apply, and take it with the next")
 
-    held = ports(old)
-    for key, (point, port) in ports(new).items():
-        if key in held:
-            if held[key][0] != point and port.share is None:  # points change one by one
-                problem = f"port {key[1]} would go from {held[key][0]} to {point}"
-                raise LinkError(f"{problem}. Free it with one apply, and take it with the next")
-            continue
-        yield port
+
+def _ports_of(station: StationConfig, node: str) -> dict[Hashable, _PointPort]:
+    """Return the ports of the node's points, by protocol and number."""
+    return {
+        (port.protocol, port.address.port): _PointPort(point.name, port)
+        for point in station.points.values()
+        if point.node == node
+        for port in point.sci.ports()
+    }
 
 
 def try_port(port: Port) -> None:

@@ -20,12 +20,12 @@ from supervisor.node.requests import (
     Kill,
     KillOwner,
     Misbehave,
+    NodeStatus,
+    PointStatus,
     Refusal,
     Reply,
     Request,
     Reset,
-    Share,
-    Shares,
     Slow,
     Stall,
     StandingFault,
@@ -34,7 +34,7 @@ from supervisor.node.requests import (
     Survey,
 )
 from supervisor.node.running_actors import RunningActors
-from supervisor.node.status import share_of
+from supervisor.node.status import point_status
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.own_point import OwnPoint
 from transport.durations import SECOND
@@ -57,10 +57,13 @@ class RequestHandler:
         self.fallback_times = FallbackTimes(actors.core, actors.dispatcher.threads.now)
         self._release = release
         self._simulated = simulated
-        self._installer, self._backlog = installer, Backlog()
+        self._installer = installer
+        self._backlog = Backlog()
         if actors.core.station.maintenance.is_wanted:
             actors.log_writer.listeners.append(self._backlog.add)
-        self._actors, self._core, self._chaos = actors, actors.core, chaos
+        self._actors = actors
+        self._core = actors.core
+        self._chaos = chaos
 
     def answer(self, request: Request, now: int) -> Reply:
         if not self._chaos and isinstance(request, _FAULTS):
@@ -92,16 +95,18 @@ class RequestHandler:
             case _:
                 return self._installer.answer(request)
 
-    def tend(self, now: int) -> None:
-        self._installer.tend(now)
-        self._core.hand_over(lambda group: self.share(group).moving is None, now)
+    def update(self, now: int) -> None:
+        self._installer.update(now)
+        self._core.hand_over(lambda group: self.status_of(group).moving is None, now)
 
-    def share(self, group: ActorGroup) -> Share:
+    def status_of(self, group: ActorGroup) -> PointStatus:
         link = self._actors.links.held(group.point.name)
-        share = share_of(group, self._actors.snapshots, link, self._actors.machines.errors)
-        if share.state is State.FALLBACK_MODE:
-            share = replace(share, fallback_since=self.fallback_times.since(group.point.name))
-        return replace(share, faults=tuple(self._standing_faults(group))) if self._chaos else share
+        status = point_status(group, self._actors.snapshots, link, self._actors.machines.errors)
+        if status.state is State.FALLBACK_MODE:
+            status = replace(status, fallback_since=self.fallback_times.since(group.point.name))
+        return (
+            replace(status, faults=tuple(self._standing_faults(group))) if self._chaos else status
+        )
 
     def _standing_faults(self, group: ActorGroup) -> Iterator[StandingFault]:
         if (faults := self._actors.links.faults) is not None:
@@ -119,17 +124,18 @@ class RequestHandler:
             return None
         return self._simulated.get(actor)
 
-    def _survey(self, survey: Survey) -> Shares:
+    def _survey(self, survey: Survey) -> NodeStatus:
         groups = self._core.groups
         if survey.points is not None:
-            names, more = [name for name in survey.points[:PAGE] if name in groups], False
+            names = [name for name in survey.points[:PAGE] if name in groups]
+            more = False
         else:
             start = min(max(0, survey.start), len(groups))
             names = list(itertools.islice(groups, start, start + PAGE))
             more = start + PAGE < len(groups)
-        return Shares(
+        return NodeStatus(
             os.getpid(),
-            {name: self.share(groups[name]) for name in names},
+            {name: self.status_of(groups[name]) for name in names},
             more,
             self._core.station.digest,
             self._chaos,

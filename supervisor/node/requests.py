@@ -173,7 +173,7 @@ class Certificates(Struct, frozen=True):
     refusal: str | None
 
 
-class Share(Struct, frozen=True):
+class PointStatus(Struct, frozen=True):
     """What one node knows of one point. Only the point's own node gives a state."""
 
     machines: dict[str, MachineStatus]
@@ -197,9 +197,9 @@ class Share(Struct, frozen=True):
     certificates: Certificates | None = None
 
 
-class Shares(Message, frozen=True):
+class NodeStatus(Message, frozen=True):
     pid: int
-    points: dict[str, Share]
+    points: dict[str, PointStatus]
     more: bool
     digest: str = ""
     """Of the configuration that the node runs."""
@@ -250,4 +250,4 @@ class Refusal(Message, frozen=True):
     reason: str
 
 
-Reply = Shares | Events | Text | Working | Done | Refusal
+Reply = NodeStatus | Events | Text | Working | Done | Refusal

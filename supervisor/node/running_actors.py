@@ -62,12 +62,12 @@ class RunningActors:
             point = self.core.groups[point_of(actor)].point
             self.running[actor] = self._start(guard_for(point, actor, incarnation), point)
 
-    def retire(self, actor: str, now: int, *, for_good: bool) -> None:
+    def retire(self, actor: str, now: int, *, is_final: bool) -> None:
         self.stop(actor)
         if (machine := self.core.groups[point_of(actor)].point.machine(actor)) is None:
             self.core.retired(OutputsOff(actor), now)
         else:
-            self.machines.retire(machine, now, for_good=for_good)
+            self.machines.retire(machine, now, is_final=is_final)
 
     def stop(self, actor: str) -> None:
         self.waiting.pop(actor, None)

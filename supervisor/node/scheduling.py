@@ -8,19 +8,20 @@ from collections.abc import Iterator
 
 from supervisor.node.realtime import is_realtime, stop_inheritance
 
-_BREATH = 0.0005
+_SLICE = 0.0005
+_PAUSE = 0.0001
 _SWITCH_INTERVAL = 0.0001
 
 
-def spare_the_collector() -> None:
-    """What exists by now stays. A full collection of 200 points would hold them up for 80 ms."""
+def freeze_present_objects() -> None:
+    """Exempt what exists by now from collection, which would hold 200 points up for 80 ms."""
     gc.freeze()
     gc.collect()  # finds nothing, but full collections are then paced by what is not frozen
 
 
 @contextlib.contextmanager
 def giving_way() -> Iterator[None]:
-    """For a thread that computes at length, and would keep each handler waiting for an interval."""
+    """Keep a thread that computes at length from holding up the node's handlers."""
     stop_inheritance()  # it may import a driver, which may start threads or programs
     with _pausing() if is_realtime() else _switching_often():
         yield
@@ -42,13 +43,13 @@ def _pausing() -> Iterator[None]:
     """Sleep often, or a real-time thread would keep its core. The work costs four times as much."""
     due = 0.0
 
-    def breathe(*_: object) -> None:
+    def pause_if_due(*_: object) -> None:
         nonlocal due
         if time.monotonic() >= due:
-            time.sleep(_BREATH / 5)
-            due = time.monotonic() + _BREATH
+            time.sleep(_PAUSE)
+            due = time.monotonic() + _SLICE
 
-    sys.setprofile(breathe)
+    sys.setprofile(pause_if_due)
     try:
         yield
     finally:

@@ -72,7 +72,7 @@ def _stop_tasks(node: Node) -> None:
 
 
 def _leave_peers(node: Node) -> None:
-    """The last heartbeat says whether the outputs here are off."""
+    """Send the last heartbeat, which says whether the outputs here are off."""
     for group in node.core.groups.values():
         group.granted = 0
     now = node.parts.platform.threads.now()
@@ -95,7 +95,7 @@ def _stop_dispatcher(dispatcher: Dispatcher, have_ended: Callable[[], bool]) -> 
 
 
 def _release_state(node: Node, unconfirmed: list[Entry]) -> None:
-    """Only a stop that has confirmed its outputs off may take latches out (S5)."""
+    """Settle the records. Only a stop that has confirmed its outputs takes latches out (S5)."""
     parts = node.parts
     keep = _points_to_keep(node)
     try:

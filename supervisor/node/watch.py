@@ -13,7 +13,7 @@ def watch(node: Node, alive: Callable[[], None]) -> None:
     """
     dispatcher = node.parts.dispatcher
     timing = node.core.timing
-    told_at = -SECOND
+    alive_at = -SECOND
     is_late = False
     while not node.stopped.wait((timing.close_watch if is_late else timing.watch) / SECOND):
         dispatcher.supervise()
@@ -25,6 +25,6 @@ def watch(node: Node, alive: Callable[[], None]) -> None:
         if is_late:
             for point in node.core.lapsed(now):
                 node.parts.links.end(point)
-        if told_at + min(timing.lease, SECOND) <= now < turned_at + timing.lease:
-            told_at = now
+        if alive_at + min(timing.lease, SECOND) <= now < turned_at + timing.lease:
+            alive_at = now
             alive()

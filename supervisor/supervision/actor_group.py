@@ -184,7 +184,9 @@ class ActorGroup(ABC):
         absent = [child for child in self.children.values() if child.life is not Life.RUNNING]
         if not absent:
             return None
-        return max(absent, key=lambda child: child.life is Life.DOWN or bool(child.uncut)).absence()
+        return max(
+            absent, key=lambda child: child.life is Life.DOWN or bool(child.off_problem)
+        ).absence()
 
     def _grant(self, now: int) -> None:
         self.granted_at = now  # first, since another thread may be reading the lease
@@ -196,9 +198,9 @@ class ActorGroup(ABC):
             for actor in reversed(self.children):  # the machines first
                 self._tell(actor, Wake())
 
-    def _forgive(self) -> None:
+    def _clear_failures(self) -> None:
         for child in self.children.values():
-            self._effects += child.forgive()
+            self._effects += child.clear_failures()
 
     def _tell(self, actor: str, body: Body, boot: int = 0) -> None:
         if self.children[actor].life is Life.RUNNING:

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from actors.core import Note
 from actors.messages import Envelope
-from supervisor.supervision.peer_messages import Frame, Plan, Standing
+from supervisor.supervision.peer_messages import Frame, Plan, RemoteStatus
 
 
 class Spawn(Struct, frozen=True):
@@ -19,7 +19,7 @@ class Retire(Struct, frozen=True):
     """Revoke the actor, end its link or switch its outputs off, and answer with `Retired`."""
 
     actor: str
-    for_good: bool = False
+    is_final: bool = False
     """No actor follows under this configuration."""
 
 
@@ -82,7 +82,7 @@ class Inform(Struct, frozen=True):
     """From a group to the core, which puts it in a frame."""
 
     node: str
-    payload: Plan | Standing
+    payload: Plan | RemoteStatus
 
 
 class Dispatch(Struct, frozen=True):

@@ -30,8 +30,8 @@ from supervisor.supervision.effects import (
 from supervisor.supervision.freshness import Freshness
 from supervisor.supervision.node_state import NodeState
 from supervisor.supervision.own_point import OwnPoint
-from supervisor.supervision.peer import Verdict
-from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, Standing
+from supervisor.supervision.peer import FrameVerdict
+from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, RemoteStatus
 from supervisor.supervision.succession import Succession
 from supervisor.supervision.supply import Sampled
 from transport.durations import MS
@@ -248,16 +248,16 @@ class NodeCore:
         """Take a frame from another node, which is known from the key that it came under."""
         self.notice_time(now)
         verdict = self._node.peer(node).judge(frame, now)
-        if verdict is Verdict.JOINED:
+        if verdict is FrameVerdict.JOINED:
             self._node.log(Topic.STATE, f"node {node} has joined")
             self._freshness.joined(node, now)
             for group in self._node.touch_shared_with(node):
                 group.peer_joined(node, now)
-        if verdict in (Verdict.ACCEPT, Verdict.JOINED):
+        if verdict in (FrameVerdict.ACCEPT, FrameVerdict.JOINED):
             self._accept(node, frame, now)
-        elif verdict is Verdict.RESTARTED:
+        elif verdict is FrameVerdict.RESTARTED:
             self._lose(node, "it stopped, restarted or lost this node")
-        elif verdict is Verdict.GAP:
+        elif verdict is FrameVerdict.GAP:
             self._lose(node, "a message from it was lost or late")
 
     def await_confirmation(self, node: str) -> None:
@@ -362,13 +362,13 @@ class NodeCore:
                 self._node.effects.append(replace(envelope, born=sent - envelope.born))
             case Plan() as plan:
                 self._succession.planned(node, plan, now)
-            case Standing() as standing:
-                group = self.groups.get(standing.point)
+            case RemoteStatus() as status:
+                group = self.groups.get(status.point)
                 if isinstance(group, OwnPoint) and node in group.peers:
-                    if standing.boot and standing.missing is None:  # it takes orders from now on
+                    if status.boot and status.missing is None:  # it takes orders from now on
                         self.unconfirmed_nodes.add(node)
-                    self._node.touch(standing.point)
-                    group.standing(node, standing, now)
+                    self._node.touch(status.point)
+                    group.hear_status(node, status, now)
             case _:
                 self._node.log(
                     Topic.FAULT, f"dropped a message that node {node} has no right to send"

@@ -18,9 +18,9 @@ from actors.timing import Timing
 from supervisor.config.model import PointConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.effects import EndLink, Inform
-from supervisor.supervision.peer_messages import Plan, Standing
+from supervisor.supervision.peer_messages import Plan, RemoteStatus
+from supervisor.supervision.remote_statuses import RemoteStatuses
 from supervisor.supervision.restarts import Child, Life
-from supervisor.supervision.standings import Standings
 from transport.durations import SECOND, earliest, micros
 
 HEALTHY_FOR = 1 * SECOND
@@ -61,7 +61,7 @@ class OwnPoint(ActorGroup):
         """The supply as `pointsman fault` leaves it."""
         self._graces = 0
         """Above 0 while the interlocking may not know that the last boot is over."""
-        self._standings = Standings(self.peers)
+        self._statuses = RemoteStatuses(self.peers)
         self._next_data = self.data
         self._recover_at: int | None = None
         self._cycles = 0
@@ -89,7 +89,7 @@ class OwnPoint(ActorGroup):
             return "its node is stopping"
         if self.granted:
             return None
-        missing = self._staying_remote() or self._missing() or self._standings.missing()
+        missing = self._staying_remote() or self._missing() or self._statuses.missing()
         if self.fault is None:
             return missing and f"waiting: {missing}"
         return self.fault if missing in (None, self.fault) else f"{self.fault}; now {missing}"
@@ -140,14 +140,14 @@ class OwnPoint(ActorGroup):
         self._epoch = old._epoch
         self._log(Topic.STATE, f"{self.state}: new data installed")
 
-    def standing(self, node: str, standing: Standing, now: int) -> None:
+    def hear_status(self, node: str, status: RemoteStatus, now: int) -> None:
         was_ready = self._is_ready(node)
-        self._standings.hear(node, standing)
-        if standing.is_new:
+        self._statuses.hear(node, status)
+        if status.is_new:
             self.peer_joined(node, now)
-        elif standing.epoch == self._epoch and standing.fault is not None:
-            self.fail(standing.fault)
-        elif was_ready and not self._is_ready(node) and standing.supplied is not False:
+        elif status.epoch == self._epoch and status.fault is not None:
+            self.fail(status.fault)
+        elif was_ready and not self._is_ready(node) and status.supplied is not False:
             self._begin_again(now)
 
     def peer_joined(self, node: str, now: int) -> None:
@@ -159,7 +159,7 @@ class OwnPoint(ActorGroup):
     def peer_lost(self, node: str, reason: str) -> None:
         if self.is_serving or self._is_ready(node):
             self.fail(reason)
-        self._standings.forget(node)
+        self._statuses.forget(node)
 
     def due(self) -> int | None:
         return earliest(super().due(), self._recover_at, self.withdraw_by)
@@ -192,13 +192,13 @@ class OwnPoint(ActorGroup):
         is_supplied = (
             self.switched_on
             and self._conditions.is_supplied is not False
-            and self._standings.is_supplied
+            and self._statuses.is_supplied
         )
         if self.phase not in _UNSUPPLIED and not is_supplied:  # SD 2.2.10
             self.phase = Phase.INTERRUPTED if self.is_serving else Phase.UNSUPPLIED
             self._halt(Trigger.POWER_OFF)
             self._log(Topic.STATE, f"{State.NO_OPERATING_VOLTAGE}: power off")
-        if (cycles := self._conditions.cycles + self._standings.cycles) != self._cycles:
+        if (cycles := self._conditions.cycles + self._statuses.cycles) != self._cycles:
             self._cycles = cycles
             if self.phase in _UNSUPPLIED:
                 self.phase = Phase.UNSUPPLIED
@@ -231,15 +231,15 @@ class OwnPoint(ActorGroup):
     def _may_recover(self) -> bool:
         return (
             self.point.supervision.recovery == "auto"
-            and not (self._missing() or self._standings.missing())
-            and not (self._conditions.is_contradictory or self._standings.is_contradictory)
+            and not (self._missing() or self._statuses.missing())
+            and not (self._conditions.is_contradictory or self._statuses.is_contradictory)
         )
 
     def _is_ready(self, node: str) -> bool:
-        return self._standings.is_ready(node, self.boot)
+        return self._statuses.is_ready(node, self.boot)
 
     def _staying_remote(self) -> str | None:
-        return self._standings.staying(self._next_data) if self.is_leaving else None
+        return self._statuses.staying(self._next_data) if self.is_leaving else None
 
     def _started(self, child: Child) -> None:
         if child.name == self._est and self.phase not in _UNSUPPLIED:  # it knows nothing
@@ -266,7 +266,7 @@ class OwnPoint(ActorGroup):
 
     def _clear_limits(self) -> None:
         self._resets += 1
-        self._forgive()
+        self._clear_failures()
 
     def _new_epoch(self, now: int) -> None:
         """Stop counting failures that began before now."""

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from supervisor.supervision.peer_messages import Frame, Payload
 
 
-class Verdict(Enum):
+class FrameVerdict(Enum):
     DROP = auto()
     JOINED = auto()
     ACCEPT = auto()
@@ -39,7 +39,7 @@ class Peer:
         """Return when the frame was sent, on our clock, erring on the old side."""
         return min(max(frame.left_after, frame.echo), now)
 
-    def judge(self, frame: Frame, now: int) -> Verdict:
+    def judge(self, frame: Frame, now: int) -> FrameVerdict:
         """Say what a frame means for the session, and renew the session if it is in order."""
         fresh = frame.peer_session == self.session and 0 <= now - frame.echo < self._lease
         if not self.up:
@@ -47,25 +47,25 @@ class Peer:
             self._token = frame.token
             self._best = (frame.token, now)
             if not fresh:
-                return Verdict.DROP
+                return FrameVerdict.DROP
             self.up = True
             self.until = frame.echo + self._lease
             self._received = frame.sequence
-            return Verdict.JOINED if frame.sequence <= 1 else Verdict.GAP
+            return FrameVerdict.JOINED if frame.sequence <= 1 else FrameVerdict.GAP
         if not fresh:
-            return Verdict.DROP  # if it was numbered, the next frame shows the gap
+            return FrameVerdict.DROP  # if it was numbered, the next frame shows the gap
         if frame.session != self._peer_session:
-            return Verdict.RESTARTED
+            return FrameVerdict.RESTARTED
         if frame.sequence <= self._received:
-            return Verdict.DROP
+            return FrameVerdict.DROP
         if frame.sequence != self._received + 1:
-            return Verdict.GAP
+            return FrameVerdict.GAP
         self._received = frame.sequence
         self._token = frame.token
         if not frame.token < self._peer_time(now) < frame.token + self._lease:
             self._best = (frame.token, now)
         self.until = max(self.until, frame.echo + self._lease)
-        return Verdict.ACCEPT
+        return FrameVerdict.ACCEPT
 
     def lose(self) -> None:
         """Begin a new session, so that nothing sent in the old one can ever be accepted."""

@@ -20,7 +20,7 @@ class Plan(Message, frozen=True):
     """Make way for new data."""
 
 
-class Standing(Message, frozen=True):
+class RemoteStatus(Message, frozen=True):
     """From a remote node to the point's own node, on every change."""
 
     point: str
@@ -58,7 +58,7 @@ class Heartbeat(Message, frozen=True):
     """The sender is being stopped, so the end of the session will be no surprise."""
 
 
-Payload = Plan | Standing | Heartbeat | Envelope
+Payload = Plan | RemoteStatus | Heartbeat | Envelope
 """In a frame, an envelope's `born` holds its age, as clocks of two hosts are never compared."""
 
 

@@ -4,7 +4,7 @@ from actors.core import Topic
 from supervisor.config.model import PointConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.effects import Inform
-from supervisor.supervision.peer_messages import Plan, Standing
+from supervisor.supervision.peer_messages import Plan, RemoteStatus
 from transport.durations import SECOND, earliest
 
 _INSTALLING_TAKES = 1 * SECOND
@@ -22,7 +22,7 @@ class RemotePoint(ActorGroup):
         self._epoch: int | None = None
         self._refusal: str | None = None
         self._complain_at: int | None = None
-        self._told: Standing | None = None
+        self._reported: RemoteStatus | None = None
 
     def plan(self, plan: Plan, now: int) -> None:
         self._withdraw()
@@ -36,7 +36,7 @@ class RemotePoint(ActorGroup):
             self.leave()
         if plan.resets != self._resets:
             self._resets = plan.resets
-            self._forgive()
+            self._clear_failures()
         refusal = None
         if plan.css != self.css:
             refusal = (
@@ -63,7 +63,7 @@ class RemotePoint(ActorGroup):
         self._refusal = f"node {self._node} is stopping"
 
     def peer_joined(self, node: str, now: int) -> None:
-        self._told = None
+        self._reported = None
 
     def peer_lost(self, node: str, reason: str) -> None:
         self._withdraw()
@@ -88,7 +88,7 @@ class RemotePoint(ActorGroup):
             self.boot = 0
         if missing is None and self.fault is None and self.granted != self.boot:
             self._grant(now)
-        standing = Standing(
+        status = RemoteStatus(
             self.point.name,
             self.boot,
             missing,
@@ -98,6 +98,6 @@ class RemotePoint(ActorGroup):
             self._conditions.is_contradictory,
             self._conditions.cycles,
         )
-        if standing != self._told:
-            self._told = standing
-            self._effects.append(Inform(self.point.node, standing))
+        if status != self._reported:
+            self._reported = status
+            self._effects.append(Inform(self.point.node, status))

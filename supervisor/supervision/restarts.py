@@ -31,7 +31,7 @@ class Child:
         """Incarnations under an earlier configuration."""
         self.due: int | None = None
         self.last_failure: str | None = None
-        self.uncut: str | None = None
+        self.off_problem: str | None = None
         """Why the outputs are not confirmed to be off."""
         self.is_leaving = False
         self._failures: tuple[int, ...] = ()
@@ -49,7 +49,9 @@ class Child:
             return None
         if self.life is Life.DOWN:
             return f"{self.name} is past its limit of {self._max_restarts} restarts a minute"
-        return f"{self.name}: {self.uncut}" if self.uncut else f"{self.name} is starting"
+        return (
+            f"{self.name}: {self.off_problem}" if self.off_problem else f"{self.name} is starting"
+        )
 
     def fail(self, reason: str, now: int, *, counts: bool) -> list[NodeEffect]:
         if counts:
@@ -64,14 +66,14 @@ class Child:
 
     def still_waiting(self, problem: str) -> list[NodeEffect]:
         """Note why it cannot start yet. Only the first problem is logged."""
-        is_first = not self.uncut
-        self.uncut = problem
+        is_first = not self.off_problem
+        self.off_problem = problem
         text = f"cannot confirm that the outputs are off, and keeps trying: {problem}"
         return [Log(self.name, Note(Topic.FAULT, text))] if is_first else []
 
     def retired(self, now: int) -> list[NodeEffect]:
         """Start it again, at once or after a back-off, unless it has failed too often."""
-        self.uncut = None
+        self.off_problem = None
         if len(self._failures) > self._max_restarts:
             self.life = Life.DOWN
             return [Log(self.name, Note(Topic.FAULT, f"{self.absence()}: down until a reset"))]
@@ -91,7 +93,7 @@ class Child:
         self.life = Life.RUNNING
         return [Log(self.name, Note(Topic.RESTART, "restarted"))] if self.restarts else []
 
-    def forgive(self) -> list[NodeEffect]:
+    def clear_failures(self) -> list[NodeEffect]:
         """Forget its failures. If it is down, it starts once its device has answered afresh."""
         self._failures = ()
         return [self.retire()] if self.life in (Life.BACKING_OFF, Life.DOWN) else []

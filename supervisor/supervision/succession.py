@@ -9,7 +9,7 @@ from supervisor.config.model import StationConfig
 from supervisor.supervision.actor_group import ActorGroup
 from supervisor.supervision.node_state import NodeState
 from supervisor.supervision.own_point import OwnPoint
-from supervisor.supervision.peer_messages import Plan, Standing
+from supervisor.supervision.peer_messages import Plan, RemoteStatus
 from supervisor.supervision.remote_point import RemotePoint
 
 
@@ -111,7 +111,7 @@ class Succession:
                 self.pending.add(plan.point)
         elif group is None and plan.is_leaving and plan.data == machine_data(point):
             self._node.send(
-                node, Standing(plan.point, plan.boot, "it has left", left_for=plan.data), now
+                node, RemoteStatus(plan.point, plan.boot, "it has left", left_for=plan.data), now
             )
         else:
             refusal = f"node {self._node.name} has other safety data: no machine of {plan.point}"
@@ -119,7 +119,7 @@ class Succession:
                 refusal = (
                     f"node {self._node.name} has yet to install the new data: apply them again"
                 )
-            self._node.send(node, Standing(plan.point, plan.boot, missing=refusal), now)
+            self._node.send(node, RemoteStatus(plan.point, plan.boot, missing=refusal), now)
 
     def _open_group(self, name: str, now: int, old: ActorGroup | None = None) -> None:
         point = self._node.station.points.get(name)
@@ -172,4 +172,4 @@ class Succession:
 
     def _ask_for_plan(self, point: str, own: str, now: int) -> None:
         if self._node.peer(own).up:
-            self._node.send(own, Standing(point, 0, is_new=True), now)
+            self._node.send(own, RemoteStatus(point, 0, is_new=True), now)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from pointsman.errors import OperationError
 from pointsman.operation.remote import Remote
-from supervisor.node.requests import Shares, Survey
+from supervisor.node.requests import NodeStatus, Survey
 
 _INTERVAL = 0.025
 
@@ -38,7 +38,7 @@ class StateWatch:
         known = None
         with self._remote.call(self._node) as call:
             while not self._ended.wait(_INTERVAL):
-                shares = call.expect(Survey(), Shares).points
+                shares = call.expect(Survey(), NodeStatus).points
                 states = {name: str(each.state) for name, each in shares.items() if each.state}
                 with self._telling:
                     if states != known and not self._ended.is_set():

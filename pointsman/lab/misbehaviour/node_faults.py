@@ -27,7 +27,7 @@ class NodeFaults:
 
     def answer(self, request: Misbehave, now: int) -> Reply:
         core = self._node.core
-        self.tend(now)
+        self.update(now)
         point = core.station.points.get(request.point)
         link = self._links.get(request.point)
         group = core.groups.get(request.point)
@@ -57,7 +57,7 @@ class NodeFaults:
         with link.lock:
             return link.core.standing()
 
-    def tend(self, now: int) -> int | None:
+    def update(self, now: int) -> int | None:
         due = None
         for name, point in list(self._faulty.items()):
             link = self._links.get(name)

@@ -93,9 +93,9 @@ class World(Rig):
         assert node is not None
         return node
 
-    def share(self, node: str, point: str) -> requests.Share:
+    def share(self, node: str, point: str) -> requests.PointStatus:
         """Return what the node would answer to `status`, without letting time pass."""
-        return self.node(node).parts.requests.share(self.node(node).core.groups[point])
+        return self.node(node).parts.requests.status_of(self.node(node).core.groups[point])
 
     def write_file(self, node: str, text: str) -> None:
         self.disks[node].files[STATION_FILE] = text.encode()

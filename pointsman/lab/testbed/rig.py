@@ -385,7 +385,7 @@ class Rig(ABC):
 
         def runs_it() -> bool:
             shares = reply_to(requests.Survey(points=()))
-            return isinstance(shares, requests.Shares) and shares.digest == digest
+            return isinstance(shares, requests.NodeStatus) and shares.digest == digest
 
         if not runs_it():
             stage = requests.Stage(0, zlib.compress(text.encode()), last=True)

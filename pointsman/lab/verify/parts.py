@@ -22,7 +22,6 @@ from supervisor.point_actors import guard_for
 from supervisor.supervision.effects import EndLink, OutputsOff, Retire, Spawn
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.restarts import Child
-from supervisor.supervision.standings import Standings
 from supervisor.supervision.supply import Conditions
 from transport.sci.telegrams import Telegram
 

@@ -1,4 +1,4 @@
-"""Shares the searches and the simulations out over the processor's cores."""
+"""NodeStatus the searches and the simulations out over the processor's cores."""
 
 import contextlib
 import gc

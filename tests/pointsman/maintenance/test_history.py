@@ -20,7 +20,7 @@ from pointsman.maintenance.journal_writer import JournalWriter
 from pointsman.maintenance.snapshot import RECENT_TELEGRAMS, Snapshot
 from pointsman.maintenance.times import iso
 from supervisor.config.loading import parse
-from supervisor.node.change_notes import changes_told_by
+from supervisor.node.change_notes import changes_noted_by
 from supervisor.node.log_writer import ClockWatch
 from tests import bed as beds
 from tests.live import (
@@ -172,8 +172,8 @@ def test_each_change_is_told_by_one_node():
     text = station(["W1", "W2"]).replace('[points."W2"]', '[points."W2"]\nnode = "io1"') + nodes
     edited = text.replace("tmax = 60", "tmax = 9").replace('"W1"', '"W3"')
     old, new = parse(text), parse(edited + "[maintenance]\njournal_megabytes = 7\n")
-    assert changes_told_by("io1", old, new) == [("W2", "points.W2.tmax: 60 becomes 9")]
-    assert changes_told_by("main", old, new) == [
+    assert changes_noted_by("io1", old, new) == [("W2", "points.W2.tmax: 60 becomes 9")]
+    assert changes_noted_by("main", old, new) == [
         ("node main", "maintenance.journal_megabytes: 100 becomes 7"),
         ("W1", "points.W1: removed"),
         ("W3", "points.W3: added"),

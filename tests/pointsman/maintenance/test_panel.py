@@ -27,7 +27,7 @@ from pointsman.maintenance.turns import MotorTurn, Turn
 from pointsman.maintenance.wear.condition import Condition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import load
-from supervisor.node.requests import ActorStatus, MachineStatus, Share, Shares
+from supervisor.node.requests import ActorStatus, MachineStatus, NodeStatus, PointStatus
 from supervisor.supervision.restarts import Life
 from tests.live import PATIENCE, free_port, until
 from transport.sci.telegrams import Side
@@ -83,7 +83,7 @@ class Panel:
         """The node reports every point as well, and is believed for the next hour."""
         shares = {name: self._shares(name)[node] for name in self.snapshot.station.points}
         with mock.patch.object(statuses, "STALE_AFTER", 3600):
-            self.call(self._statuses.take, node, [Shares(7, shares, False)], time.monotonic())
+            self.call(self._statuses.take, node, [NodeStatus(7, shares, False)], time.monotonic())
 
     def silence(self, node):
         self.call(self._statuses.forget, node, OperationError(f"node {node} does not answer"))
@@ -133,10 +133,10 @@ class Panel:
         actors = {"main": {}, "io1": {}}
         for actor, node in point.placement.items():
             actors[node][actor] = ActorStatus(Life.RUNNING, 2, None)
-        own = Share(
+        own = PointStatus(
             machines, actors["main"], State.OPERATIONAL, "left", None, None, Pdi.ESTABLISHED
         )
-        return {"main": own, "io1": Share(machines, actors["io1"])}
+        return {"main": own, "io1": PointStatus(machines, actors["io1"])}
 
 
 @pytest.fixture

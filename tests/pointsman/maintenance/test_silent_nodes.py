@@ -17,7 +17,7 @@ from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.statuses import Statuses
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import parse
-from supervisor.node.requests import Events, MachineStatus, Share, Shares, Survey
+from supervisor.node.requests import Events, MachineStatus, NodeStatus, PointStatus, Survey
 from tests.live import PATIENCE, LiveProcess, free_port, station, until
 from tests.pointsman.maintenance.test_opcua import Viewer
 from transport.sci.telegrams import Degraded, Position
@@ -37,14 +37,16 @@ class QuietNode:
     def expect(self, request, kind):
         answer = Events(1, (), more=False)
         if isinstance(request, Survey):
-            share = Share({"PM1": MachineStatus("main")}, {}, State.OPERATIONAL, self.position)
-            answer = Shares(7, dict.fromkeys(request.points, share), False, self.digest)
+            share = PointStatus(
+                {"PM1": MachineStatus("main")}, {}, State.OPERATIONAL, self.position
+            )
+            answer = NodeStatus(7, dict.fromkeys(request.points, share), False, self.digest)
         if kind is self.pause_at:
             self.resumed.wait(PATIENCE)
         return answer
 
 
-@pytest.mark.parametrize("pause_at", [Events, Shares])
+@pytest.mark.parametrize("pause_at", [Events, NodeStatus])
 def test_no_old_position_returns_after_a_pause(monkeypatch, state, pause_at):
     config = parse(station([f"W{i}" for i in range(200)], machines=1))
     node = QuietNode()
@@ -77,7 +79,7 @@ def test_no_old_position_returns_after_a_pause(monkeypatch, state, pause_at):
 def test_an_answer_that_took_too_long_is_not_believed():
     async def position_after(delay):
         snapshot = Snapshot(parse(station()))
-        page = Shares(7, {"W1": Share({}, {}, State.OPERATIONAL, Position.LEFT)}, False)
+        page = NodeStatus(7, {"W1": PointStatus({}, {}, State.OPERATIONAL, Position.LEFT)}, False)
         Statuses(snapshot).take("main", [page], time.monotonic() - delay)
         return snapshot.points["W1"]["position"]
 
@@ -87,7 +89,7 @@ def test_an_answer_that_took_too_long_is_not_believed():
 
 def test_a_degraded_position_and_the_ability_take_every_machine_too():
     machines = {"PM1": MachineStatus("main"), "PM2": MachineStatus("io1")}
-    own = Share(machines, {}, State.OPERATIONAL, degraded=Degraded.LEFT, is_able=True)
+    own = PointStatus(machines, {}, State.OPERATIONAL, degraded=Degraded.LEFT, is_able=True)
     found = describe_point(parse(station()), "W1", {"main": own}, ["main"])
     assert (found["degraded_position"], found["able_to_move"]) == ("unknown", None)
 

@@ -189,10 +189,10 @@ def test_a_hung_owners_grace_counts_from_the_end_of_the_lease_and_not_from_its_w
     supervisor.owner = SimpleNamespace(
         name="it", due=100 * MS, failure=None, gets_turns=lambda: False, outputs=lambda: outputs
     )
-    assert supervisor.tend(150 * MS, 0) is None
+    assert supervisor.update(150 * MS, 0) is None
     access.lease = lambda: Lease(0, 0)
-    assert supervisor.tend(160 * MS, 0) is None
-    assert "hung" in supervisor.tend(180 * MS, 0)[0].text
+    assert supervisor.update(160 * MS, 0) is None
+    assert "hung" in supervisor.update(180 * MS, 0)[0].text
 
 
 @meets("S4")

@@ -12,7 +12,7 @@ from supervisor.config.loading import load
 from supervisor.node import requests
 from supervisor.storage import keys
 from supervisor.supervision.peer import Peer
-from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, Standing
+from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, RemoteStatus
 from tests.live import LEFT, MOVE_LEFT, PATIENCE, LiveNode, free_port, running_node, until
 from transport import clock
 from transport.bus.network import MAX_FRAME_BYTES, KeyPair, Network, dial, endpoint
@@ -134,7 +134,7 @@ def test_a_known_node_cannot_pose_as_another(site):
         ],
         "main": [
             Envelope("W1/PM1", "W1/supervisor", 1, boot, 2, 0, Report("W1/PM1", 1, "right")),
-            Standing("W1", boot, fault="forged"),
+            RemoteStatus("W1", boot, fault="forged"),
         ],
     }
     peers = {node: Peer(1, 5_000_000) for node in forgeries}

@@ -62,7 +62,7 @@ def lost_node_only_reboots(peer_lost, group, node, reason):
 
 @around(Child.forgive)
 def down_stays_down(forgive, child):
-    return [] if child.life is Life.DOWN else forgive(child)
+    return [] if child.life is Life.DOWN else clear_failures(child)
 
 
 @around(Conditions.hear)
@@ -124,7 +124,7 @@ def only_troubled_samples_age(add, ages, device, *others):
         add(ages, device, *others)
 
 
-@around(OwnerSupervisor.tend)
+@around(OwnerSupervisor.update)
 def only_a_crashed_owner_is_replaced(tend, supervisor, *arguments):
     if supervisor.owner is not None:
         supervisor.owner.gets_turns = lambda: True
