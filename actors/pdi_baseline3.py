@@ -119,5 +119,6 @@ class Baseline3Pdi(PdiCore):
     def _close(self, reason: str, topic: Topic = Topic.FAULT) -> list[Effect]:
         if self.state not in _LINKED:
             return []
-        self.state, self.deadline = Pdi.CLOSED, None  # Eu.P.4685, 4692
+        self.state = Pdi.CLOSED
+        self.deadline = None  # Eu.P.4685, 4692
         return [Gate.END, Note(topic, reason), Send(self._est, Happened(Trigger.PDI_CLOSED))]

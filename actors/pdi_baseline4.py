@@ -185,7 +185,8 @@ class Baseline4Pdi(PdiCore):
         return self._send(telegram)
 
     def _suspend(self) -> Send:
-        self.state, self._position = Pdi.SUSPENDED, None  # 281
+        self.state = Pdi.SUSPENDED  # 281
+        self._position = None
         return Send(self._est, Happened(Trigger.PDI_RELEASED))
 
     def _close(self) -> list[Effect]:

@@ -59,7 +59,7 @@ class MachineActor(PointActor):
             return super().wake_at()
         due = self._simulated.due
         access = self._access
-        if access.samples[0] is not access.taken[0] and access.inputs() is not None:
+        if access.samples[0] != access.taken[0] and access.inputs() is not None:
             return 0  # the node has run the owner, as it does while a turn of this actor is slow
         if (permit := access.permit) is not None:
             lease = self.lease()

@@ -8,6 +8,7 @@ from actors.runtime.actor import NodeServices, PointActor
 from actors.runtime.guard import Guard
 from actors.runtime.link_backlog import LinkBacklog
 from actors.runtime.snapshots import SciSnapshot
+from actors.runtime.task import Watched
 from actors.runtime.throttle import Throttle
 from actors.sci import PdiCore
 from transport.durations import MS, earliest
@@ -81,7 +82,7 @@ class SciActor(PointActor):
             return earliest(super().wake_at(), self._resume_at())
         return 0 if self._link.has_event() else super().wake_at()
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> Watched:
         return self._link.descriptors() if self._backlog.unread_since is None else []
 
     def snapshot(self) -> SciSnapshot:

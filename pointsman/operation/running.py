@@ -19,7 +19,7 @@ from supervisor.node.live_platform import LivePlatform
 from supervisor.node.node import Node
 from supervisor.node.processor_wait import ProcessorWait, watch_thread_wait
 from supervisor.node.realtime import RealtimeRefused, RealtimeThreads, is_realtime, stop_inheritance
-from supervisor.node.scheduling import spare_the_collector
+from supervisor.node.scheduling import freeze_present_objects
 from supervisor.node.start import NodeOptions, prepare_node, start_node
 from supervisor.storage.latch import scope_of
 from supervisor.supervision.latch import StopCause
@@ -55,7 +55,7 @@ def _run(
     causes: list[StopCause] = []
     on_stop_request(stop_requested.set, causes.append)
     opening_notes = list(_opening_notes(station, name, options))
-    spare_the_collector()
+    freeze_present_objects()
     resumed = options.kept == "again" or options.installed
     node_options = NodeOptions(name, options.state, options.config, options.chaos, resumed)
     realtime = RealtimeThreads() if options.realtime else None
@@ -118,7 +118,7 @@ def _serve(
         node.core.is_kept_waiting = wait.is_long(watch_thread_wait(), clock.now())
         if len(node.parts.actors.running) > most_actors:
             most_actors = len(node.parts.actors.running)
-            spare_the_collector()
+            freeze_present_objects()
         if kept is not None:
             kept.restart_if_due()
     if kept is not None:

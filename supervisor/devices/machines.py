@@ -279,7 +279,7 @@ class Machines:
         if (self.table.unused and self.table.drop_confirmed()) or self._is_rewired:
             self._is_rewired = False
             attached = (each for each in self._held.values() if each.lines is not None)
-            self._wiring.rewire(((each.config, each.io) for each in attached), self.table.unused)
+            self._wiring.rewire(attached, self.table.unused)
         for held in list(self._unrecorded):
             if held.is_off_since(LONG_AGO):
                 self._unrecorded.remove(held)

@@ -17,6 +17,7 @@ from actors.drivers.owner import NodeView, Owner
 from actors.drivers.permits import MachineIo
 from supervisor.config.loading import machine_from
 from supervisor.config.model import MachineConfig
+from supervisor.devices.machine import HeldMachine
 from supervisor.devices.output_table import Row
 from supervisor.devices.owners import OwnerHost, OwnerSupervisor
 from supervisor.devices.places import GpioPlace, ModbusPlace, Resolver
@@ -61,16 +62,14 @@ class Wiring:
         self.devices: dict[Hashable, Device] = {}
         self._unused: dict[Row, MachineIo] = {}
 
-    def rewire(
-        self, machines: Iterable[tuple[MachineConfig, MachineIo]], unused: Iterable[Row]
-    ) -> None:
+    def rewire(self, machines: Iterable[HeldMachine], unused: Iterable[Row]) -> None:
         """Have one owner for each device that these are on, and none for any other."""
         wanted: dict[Hashable, _Wanted] = {}
         self._unused = {row: self._unused.get(row) or self._io_for(row) for row in unused}
         for row, io in self._unused.items():
             self._want_output(wanted, row, io)
-        for machine, io in machines:  # they come last, so their settings of a line count
-            self._want_machine(wanted, machine, io)
+        for held in machines:  # they come last, so their settings of a line count
+            self._want_machine(wanted, held.config, held.io)
         for key, device in list(self.devices.items()):
             if key not in wanted or wanted[key].line != device.line:
                 self.devices.pop(key).supervisor.stop()

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 
 from actors.turns import Stroke
-from supervisor.node.log_writer import LogEntry
+from supervisor.node.log_limit import LogEntry
 from supervisor.node.requests import Event, Events, Follow
 
 _MAX_BYTES = 16 << 20

@@ -72,7 +72,8 @@ class LatchWriter:
                 entries = [self._scope.latch(p, self._whole_node.reason) for p in points.values()]
                 record.latches = merged(record.latches, [self._whole_node, *entries])
             self._entered |= points
-            self._station, self._removed = station, self._entered.keys() - points.keys()
+            self._station = station
+            self._removed = self._entered.keys() - points.keys()
 
     def take_found(self, station: StationConfig) -> dict[str, str]:
         """Return the latches that `enter` found for points that are new, or newly wired."""

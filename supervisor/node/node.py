@@ -20,7 +20,7 @@ from supervisor.storage.node_record import NodeRecord
 from supervisor.supervision.effects import Dispatch, EndLink, Log, Retire, Spawn
 from supervisor.supervision.latch import StopCause
 from supervisor.supervision.node_core import NodeCore
-from supervisor.supervision.peer_messages import Frame
+from supervisor.supervision.peer_messages import PeerFrame
 from transport.bus.network import Arrival
 from transport.bus.packing import Malformed, Unpacker, own_unpacker, pack
 from transport.durations import MS, SECOND, earliest
@@ -33,7 +33,7 @@ _STOP_PATIENCE = 2 * SECOND
 _LONGEST_STALL = 300 * SECOND
 
 _unpack_local = own_unpacker(Envelope)
-_unpack_remote: Unpacker[Frame | Request] = Unpacker(Frame | Request)
+_unpack_remote: Unpacker[PeerFrame | Request] = Unpacker(PeerFrame | Request)
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ class Node(Task):
             self.note(Topic.FAULT, f"dropped a frame under the key of {arrival.node}: {error}")
             network.reply(arrival.route, pack(Refusal(str(error))))
             return
-        if not isinstance(message, Frame):
+        if not isinstance(message, PeerFrame):
             reply = self.parts.requests.answer(message, now)
             self._perform(now)
             network.reply(arrival.route, pack(reply))

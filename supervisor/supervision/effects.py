@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from actors.core import Note
 from actors.messages import Envelope
-from supervisor.supervision.peer_messages import Frame, Plan, RemoteStatus
+from supervisor.supervision.peer_messages import PeerFrame, Plan, RemoteStatus
 
 
 class Spawn(Struct, frozen=True):
@@ -87,7 +87,7 @@ class Inform(Struct, frozen=True):
 
 class Dispatch(Struct, frozen=True):
     node: str
-    frame: Frame
+    frame: PeerFrame
 
 
 class Log(Struct, frozen=True):

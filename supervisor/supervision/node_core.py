@@ -31,7 +31,7 @@ from supervisor.supervision.freshness import Freshness
 from supervisor.supervision.node_state import NodeState
 from supervisor.supervision.own_point import OwnPoint
 from supervisor.supervision.peer import FrameVerdict
-from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, RemoteStatus
+from supervisor.supervision.peer_messages import Heartbeat, PeerFrame, Plan, RemoteStatus
 from supervisor.supervision.succession import Succession
 from supervisor.supervision.supply import Sampled
 from transport.durations import MS
@@ -244,7 +244,7 @@ class NodeCore:
     def retired(self, result: Retired, now: int) -> None:
         self.group(point_of(result.actor), now).retired(result, now)
 
-    def received(self, node: str, frame: Frame, now: int) -> None:
+    def received(self, node: str, frame: PeerFrame, now: int) -> None:
         """Take a frame from another node, which is known from the key that it came under."""
         self.notice_time(now)
         verdict = self._node.peer(node).judge(frame, now)
@@ -348,7 +348,7 @@ class NodeCore:
             group.peer_lost(node, reason)
         self.peers[node].lose()
 
-    def _accept(self, node: str, frame: Frame, now: int) -> None:
+    def _accept(self, node: str, frame: PeerFrame, now: int) -> None:
         sent = self.peers[node].sent_at(frame, now)
         match frame.payload:
             case Heartbeat() as heartbeat:

@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from supervisor.supervision.peer_messages import Frame, Payload
+from supervisor.supervision.peer_messages import Payload, PeerFrame
 
 
 class FrameVerdict(Enum):
@@ -27,19 +27,21 @@ class Peer:
         self._sent = 0
         self._received = 0
 
-    def frame(self, payload: Payload, now: int) -> Frame:
+    def frame(self, payload: Payload, now: int) -> PeerFrame:
         """Wrap a payload. Frames are numbered only while the session is up."""
         if self.up:
             self._sent += 1
         session = self.session
         left_after = self._peer_time(now)
-        return Frame(session, self._peer_session, self._sent, now, self._token, left_after, payload)
+        return PeerFrame(
+            session, self._peer_session, self._sent, now, self._token, left_after, payload
+        )
 
-    def sent_at(self, frame: Frame, now: int) -> int:
+    def sent_at(self, frame: PeerFrame, now: int) -> int:
         """Return when the frame was sent, on our clock, erring on the old side."""
         return min(max(frame.left_after, frame.echo), now)
 
-    def judge(self, frame: Frame, now: int) -> FrameVerdict:
+    def judge(self, frame: PeerFrame, now: int) -> FrameVerdict:
         """Say what a frame means for the session, and renew the session if it is in order."""
         fresh = frame.peer_session == self.session and 0 <= now - frame.echo < self._lease
         if not self.up:

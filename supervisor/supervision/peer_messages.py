@@ -62,7 +62,7 @@ Payload = Plan | RemoteStatus | Heartbeat | Envelope
 """In a frame, an envelope's `born` holds its age, as clocks of two hosts are never compared."""
 
 
-class Frame(Message, frozen=True):
+class PeerFrame(Message, frozen=True):
     session: int
     """The sender's incarnation: it changes at every start, and whenever it loses the receiver."""
     peer_session: int

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from actors.drivers.modbus.keys import Watchdog
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
-from actors.drivers.modbus.pdu import Answer, AnyRequest, Refusal
+from actors.drivers.modbus.pdu import Answer, AnyRequest, ExceptionCode
 from actors.drivers.modbus.reads import (
     AttachedMachine,
     Attachment,
@@ -224,7 +224,7 @@ class Image:
         read.is_refused = isinstance(answer, int)
         if isinstance(answer, int):
             for _, output in read.members:
-                output.reads_on &= answer != Refusal.FAILURE  # as after the watchdog's expiry
+                output.reads_on &= answer != ExceptionCode.FAILURE  # as after the watchdog's expiry
             self._refused_read(read, answer)
             return
         read.answered_for = asked_at
@@ -298,7 +298,7 @@ class Image:
 
     def _refused_read(self, read: Sampling | ReadBack, code: int) -> None:
         machines = list(dict.fromkeys(member.machine for member in read.members))
-        if code in (Refusal.ADDRESS, Refusal.VALUE) and len(machines) > 1:
+        if code in (ExceptionCode.ADDRESS, ExceptionCode.VALUE) and len(machines) > 1:
             self._has_holes = True  # it may have refused only what lies between the machines
             self._group_reads()
         else:
@@ -306,9 +306,13 @@ class Image:
             self._refused([each for each in machines if each in self.machines], read.request, code)
 
     def _refused(self, machines: list[AttachedMachine], request: AnyRequest, code: int) -> None:
-        if code == Refusal.FAILURE:
+        if code == ExceptionCode.FAILURE:
             self.suspect_watchdog()
-        elif code in (Refusal.NO_PATH, Refusal.NO_ANSWER):  # a gateway speaks for a silent unit
+        elif code in (
+            ExceptionCode.NO_PATH,
+            ExceptionCode.NO_ANSWER,
+        ):
+            # A gateway speaks for a silent unit.
             self.writes.doubt_words()
             self.may_have_restarted()
             machines = self.machines

@@ -23,7 +23,7 @@ class Function(IntEnum):
     """Always of a single register."""
 
 
-class Refusal(IntEnum):
+class ExceptionCode(IntEnum):
     """The exception codes that mean something to us."""
 
     FUNCTION = 1
@@ -36,7 +36,9 @@ class Refusal(IntEnum):
     NO_ANSWER = 11
 
 
-PASSING = frozenset({Refusal.ACKNOWLEDGED, Refusal.BUSY, Refusal.NO_PATH, Refusal.NO_ANSWER})
+PASSING = frozenset(
+    {ExceptionCode.ACKNOWLEDGED, ExceptionCode.BUSY, ExceptionCode.NO_PATH, ExceptionCode.NO_ANSWER}
+)
 """These say nothing of the request, or of the module's state."""
 
 BITS = (Function.READ_COILS, Function.READ_INPUTS)

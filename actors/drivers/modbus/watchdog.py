@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from actors.drivers.modbus.keys import Step, Watchdog
-from actors.drivers.modbus.pdu import PASSING, Answer, AnyRequest, Function, Refusal, Request
+from actors.drivers.modbus.pdu import PASSING, Answer, AnyRequest, ExceptionCode, Function, Request
 from actors.drivers.permits import LONG_AGO, NEVER
 from transport.durations import MS, SECOND, earliest, micros
 
@@ -84,7 +84,7 @@ class WatchdogControl:
         """Take the answer to `request`. Return what is wrong, if anything."""
         if self._steps and request != self._steps[0]:  # the round has begun anew
             return None
-        if answer == Refusal.FUNCTION and request.function is Function.WRITE_REGISTER:
+        if answer == ExceptionCode.FUNCTION and request.function is Function.WRITE_REGISTER:
             # The module may lack function 6, or refuse this step in its present state.
             if self._steps:
                 self._steps[0] = request._replace(function=Function.WRITE_REGISTERS)

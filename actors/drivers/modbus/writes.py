@@ -4,7 +4,14 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from actors.drivers.modbus.output import Level, ModuleOutput
-from actors.drivers.modbus.pdu import PASSING, AnyRequest, Function, Refusal, Request, WriteCoils
+from actors.drivers.modbus.pdu import (
+    PASSING,
+    AnyRequest,
+    ExceptionCode,
+    Function,
+    Request,
+    WriteCoils,
+)
 from actors.drivers.permits import LONG_AGO
 
 _LONGEST_RUN = 128
@@ -95,7 +102,7 @@ class Writes:
 
     def lacks_runs(self, write: Write, code: int) -> bool:
         """Return True if this refusal only says that the module needs function 5."""
-        if self._is_trial(write) and code not in (*PASSING, Refusal.FAILURE):
+        if self._is_trial(write) and code not in (*PASSING, ExceptionCode.FAILURE):
             self.takes_runs = False
         return isinstance(write.request, WriteCoils) and self.takes_runs is False
 

@@ -12,8 +12,8 @@ from actors.drivers.modbus.pdu import (
     MAX_WORDS,
     Answer,
     AnyRequest,
+    ExceptionCode,
     Function,
-    Refusal,
     Request,
     WriteCoils,
     decode_request,
@@ -83,7 +83,7 @@ class IoFaults:
     """How many of the next requests it never gets."""
     loses_replies: bool = False
     """It carries out every request, and none of its replies arrives."""
-    refuses_writes: Refusal | None = None
+    refuses_writes: ExceptionCode | None = None
     takes_runs: bool = True
     """It can write several coils at once (function 15)."""
     is_frozen: bool = False
@@ -132,7 +132,7 @@ class IoModule:
         if self.faults.silent or self.faults.is_down or not pdu:
             return None
         if (request := decode_request(pdu)) is None:
-            return bytes([pdu[0] | 0x80, Refusal.FUNCTION])
+            return bytes([pdu[0] | 0x80, ExceptionCode.FUNCTION])
         reply = encode_answer(request, self.answer(request, now))
         if self.faults.lost_replies:
             self.faults.lost_replies -= 1
@@ -145,7 +145,7 @@ class IoModule:
         if self.faults.busy_for:
             self.faults.busy_for -= 1
             self.has_lost(True)
-            return Refusal.BUSY
+            return ExceptionCode.BUSY
         if request.is_write and self.faults.refuses_writes is not None:
             self.watchdog.refused(now)
             return self.faults.refuses_writes
@@ -160,7 +160,7 @@ class IoModule:
         for.
         """
         if not self.faults.takes_runs:
-            return Refusal.FUNCTION
+            return ExceptionCode.FUNCTION
         for number, on in sorted(enumerate(request.value, request.address), key=lambda c: c[1]):
             if isinstance(
                 code := self._answer_plain(Request(Function.WRITE_COIL, number, on), now), int
@@ -174,14 +174,14 @@ class IoModule:
         function, address, value = request = self.watchdog.alias(request)
         numbers = range(address, address + (1 if request.is_write else value))
         if not 0 < len(numbers) <= (MAX_BITS if function in BITS else MAX_WORDS):
-            return Refusal.VALUE
+            return ExceptionCode.VALUE
         known = self._addresses.get(_READ_BY.get(function, function), ())
         if numbers[0] not in known or numbers[-1] not in known:
-            return Refusal.ADDRESS
+            return ExceptionCode.ADDRESS
         if function is Function.WRITE_COIL:
-            return () if self.write_coil(address, bool(value), now) else Refusal.FAILURE
+            return () if self.write_coil(address, bool(value), now) else ExceptionCode.FAILURE
         if request.is_write:
-            return () if self.write_register(address, value, now) else Refusal.FAILURE
+            return () if self.write_register(address, value, now) else ExceptionCode.FAILURE
         table = self.table(function, now)
         return [table.get(number, 0) for number in numbers]
 

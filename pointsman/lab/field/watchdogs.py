@@ -1,7 +1,7 @@
 """Stand-ins for the watchdogs of I/O modules. The makers' ones follow their manuals. Pure."""
 
 from actors.drivers.modbus.keys import Watchdog
-from actors.drivers.modbus.pdu import Answer, Function, Refusal, Request
+from actors.drivers.modbus.pdu import Answer, ExceptionCode, Function, Request
 from transport.durations import MS, SECOND
 
 WATCHDOG = 500 * MS
@@ -103,7 +103,7 @@ class _InRegisters(StandIn):
         if not is_own:
             if not self.is_expired:
                 self.passes(request, now)
-            return Refusal.FAILURE if self.is_expired else None
+            return ExceptionCode.FAILURE if self.is_expired else None
         if is_write:
             return self.write(address, value, now) or ()
         return [self.read(number) for number in range(address, address + min(value, 125))]
@@ -115,7 +115,7 @@ class _InRegisters(StandIn):
     def read(self, register: int) -> int:
         return self.registers.get(register, 0)
 
-    def write(self, register: int, value: int, now: int) -> Refusal | None:
+    def write(self, register: int, value: int, now: int) -> ExceptionCode | None:
         raise NotImplementedError
 
     def passes(self, request: Request, now: int) -> None:
@@ -141,9 +141,9 @@ class Wago750(_InRegisters):
         status = 2 if self.is_expired else int(self.is_running)
         return status if register == self.STATUS else super().read(register)
 
-    def write(self, register: int, value: int, now: int) -> Refusal | None:
+    def write(self, register: int, value: int, now: int) -> ExceptionCode | None:
         if register in (self.TIME, self.MASK) and self.is_running:
-            return Refusal.VALUE
+            return ExceptionCode.VALUE
         if register == self.STOP and value in (0x55AA, 0xAA55):
             self.expires_at = None
             self.is_expired = False
@@ -171,17 +171,17 @@ class WagoPfc(_InRegisters):
             return status if self.registers[self.TIME] else 0xFFFF
         return super().read(register)
 
-    def write(self, register: int, value: int, now: int) -> Refusal | None:
+    def write(self, register: int, value: int, now: int) -> ExceptionCode | None:
         if register == self.TIME and not (self.is_running or self.is_expired):
             self.registers[register] = value
         elif register != self.COMMAND:
-            return Refusal.FUNCTION
+            return ExceptionCode.FUNCTION
         elif value == 0xAAAA and self.is_expired:
             self.is_expired = False
         elif value in (0x5555, 0x55AA) and self.registers[self.TIME] and not self.is_expired:
             self.expires_at = now + self.registers[self.TIME] * MS if value == 0x5555 else None
         else:
-            return Refusal.VALUE
+            return ExceptionCode.VALUE
         return None
 
     def passes(self, request: Request, now: int) -> None:
@@ -195,9 +195,9 @@ class BeckhoffBk9000(_InRegisters):
     TYPE = 0x1122
     defaults = ((TIME, 1000), (RESET, 0), (TYPE, 0))
 
-    def write(self, register: int, value: int, now: int) -> Refusal | None:
+    def write(self, register: int, value: int, now: int) -> ExceptionCode | None:
         if register == self.TIME and self.is_running:
-            return Refusal.VALUE
+            return ExceptionCode.VALUE
         if register == self.RESET and (self.registers[register], value) == (0xBECF, 0xAFFE):
             self.expires_at = None
             self.is_expired = False

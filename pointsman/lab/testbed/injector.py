@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeVar
 
-from actors.drivers.modbus.pdu import Refusal
+from actors.drivers.modbus.pdu import ExceptionCode
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Detection, point_of
 from pointsman.lab.testbed.aim import CRASH, HANG
@@ -22,7 +22,7 @@ from supervisor.config.model import StationConfig
 from transport.durations import MS
 from transport.sci.telegrams import Side
 
-_REFUSALS = (Refusal.FAILURE, Refusal.BUSY, Refusal.ADDRESS)
+_REFUSALS = (ExceptionCode.FAILURE, ExceptionCode.BUSY, ExceptionCode.ADDRESS)
 
 Form = TypeVar("Form", bound=StrEnum)
 

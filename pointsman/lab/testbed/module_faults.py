@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from enum import StrEnum
 
-from actors.drivers.modbus.pdu import Refusal
+from actors.drivers.modbus.pdu import ExceptionCode
 from actors.drivers.modbus.settings import ModbusSettings
 from actors.drivers.modbus.signals import Bit, Line, Unit
 from actors.messages import point_of
@@ -206,7 +206,9 @@ class ModuleFaults:
         self._for_a_time(duration, follow)
         return True
 
-    def refuse_writes(self, machine: str, duration: int, code: Refusal = Refusal.FAILURE) -> bool:
+    def refuse_writes(
+        self, machine: str, duration: int, code: ExceptionCode = ExceptionCode.FAILURE
+    ) -> bool:
         """Make the module refuse writes for `duration`.
 
         That is a failure only once something has to be written.

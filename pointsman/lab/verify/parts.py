@@ -21,6 +21,7 @@ from supervisor.config.model import PointConfig
 from supervisor.point_actors import guard_for
 from supervisor.supervision.effects import EndLink, OutputsOff, Retire, Spawn
 from supervisor.supervision.own_point import OwnPoint
+from supervisor.supervision.remote_statuses import RemoteStatuses
 from supervisor.supervision.restarts import Child
 from supervisor.supervision.supply import Conditions
 from transport.sci.telegrams import Telegram
@@ -174,7 +175,7 @@ def _key_of(value: Any) -> Hashable:
         return tuple(map(_key_of, value))
     if hasattr(value, "__dataclass_fields__") and hasattr(value, "__dict__"):
         return None  # configuration
-    if isinstance(value, Guard | Core | OwnPoint | Child | Conditions | Standings):
+    if isinstance(value, Guard | Core | OwnPoint | Child | Conditions | RemoteStatuses):
         return _key_of(vars(value))
     key: Hashable = value
     return key

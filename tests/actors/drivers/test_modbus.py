@@ -15,7 +15,7 @@ import pytest
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from actors.drivers.modbus.pdu import Function, Refusal
+from actors.drivers.modbus.pdu import ExceptionCode, Function
 from actors.drivers.modbus.tcp import TcpConnection
 from pointsman.operation.applying import stage
 from supervisor.config.loading import parse
@@ -552,7 +552,7 @@ def test_a_stop_fails_if_a_coil_reads_on_and_cannot_be_written(config, state):
 
         def refuse_writes(request, now):
             seen.append(request.function)
-            return Refusal.FAILURE if request.is_write else answer(request, now)
+            return ExceptionCode.FAILURE if request.is_write else answer(request, now)
 
         module.answer = refuse_writes
         with LiveProcess(path, state, "--node", "main") as live:

@@ -5,7 +5,7 @@ from array import array
 import pytest
 import tomli_w
 
-from actors.drivers.modbus.pdu import Function, Refusal, Request
+from actors.drivers.modbus.pdu import ExceptionCode, Function, Request
 from actors.drivers.modbus.signals import Meter
 from actors.drivers.sim.blades import FieldFault
 from pointsman.lab.field.watchdogs import OF_PROFILE
@@ -62,7 +62,7 @@ def test_a_module_with_only_functions_3_and_16_is_served_watchdog_and_all():
     bed = bed_of(in_registers() | {"watchdog": steps}, start=False)
     answer = bed.module().answer
     bed.module().answer = lambda r, now: (
-        answer(r, now) if r.function in (3, 16) else Refusal.FUNCTION
+        answer(r, now) if r.function in (3, 16) else ExceptionCode.FUNCTION
     )
     bed.world.start("main")
     bed.run(0.3)
@@ -94,7 +94,7 @@ def test_a_reading_that_lags_never_switches_a_neighbour_back_on(gap):
 
 
 @meets("S3")
-@pytest.mark.parametrize("refusal", [None, Refusal.BUSY])
+@pytest.mark.parametrize("refusal", [None, ExceptionCode.BUSY])
 def test_a_cut_does_not_wait_for_a_register_that_cannot_be_read(refusal):
     bed = running(wiring="register bits")
     bed.run(TMAX - 0.11)
@@ -236,7 +236,9 @@ def test_values_from_two_modules_and_both_kinds_of_register_make_one_record():
 def test_a_refused_register_is_logged_once_and_is_no_failure():
     bed = bed_of({"registers": {"power": 7}})
     answer = bed.module().answer
-    bed.module().answer = lambda r, now: Refusal.ADDRESS if r.function == 4 else answer(r, now)
+    bed.module().answer = lambda r, now: (
+        ExceptionCode.ADDRESS if r.function == 4 else answer(r, now)
+    )
     assert_obeys(bed)
     assert faults(bed) == [
         "unit 1 at 127.0.0.2:502 refuses function 4 at 7 (exception 2), so power is not recorded"

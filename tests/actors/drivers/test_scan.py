@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from actors.drivers.modbus.pdu import Refusal
+from actors.drivers.modbus.pdu import ExceptionCode
 from actors.drivers.sim.blades import FieldFault
 from pointsman.lab.simulation.host_faults import kill_connection
 from pointsman.lab.simulation.modbus import VirtualConnection
@@ -80,7 +80,9 @@ def test_a_watchdog_that_the_module_does_not_take_spares_a_point_with_only_conta
     bed = bed_of({"inputs": contacts}, {"address": "127.0.0.3", "watchdog": watchdog}, start=False)
     module = bed.module("W2/PM1")
     answer = module.answer
-    module.answer = lambda r, now: Refusal.ADDRESS if r.function in (3, 6, 16) else answer(r, now)
+    module.answer = lambda r, now: (
+        ExceptionCode.ADDRESS if r.function in (3, 6, 16) else answer(r, now)
+    )
     bed.world.monitors["W2"].disturb("its watchdog is refused", bed.world.timeline.now)
     bed.world.start("main")
     bed.run(2)

@@ -4,7 +4,7 @@ import pytest
 import tomli_w
 from msgspec.structs import astuple
 
-from actors.drivers.modbus.pdu import Frame, Refusal
+from actors.drivers.modbus.pdu import ExceptionCode, Frame
 from actors.drivers.sim.blades import FieldFault
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
@@ -82,7 +82,7 @@ def test_refused_writes_of_unknown_outputs_leave_room_for_a_read_back(machines):
     bed.world.start("main")
     bed.run(1)
     may_fail(bed)
-    module.faults.refuses_writes = Refusal.FAILURE
+    module.faults.refuses_writes = ExceptionCode.FAILURE
     module.hang_up()
     module.faults.silent = True
     run(bed, 0.3)
@@ -170,7 +170,7 @@ def test_a_refused_cut_starts_no_neighbour_after_a_restart():
             return reply(pdu, now)
         module.reply = reply
         timeline.at(now + 7 * MS, restart)
-        return bytes([0x90, Refusal.BUSY])
+        return bytes([0x90, ExceptionCode.BUSY])
 
     module.reply = busy_once
     bed.world.kill("W1/PM1")

@@ -4,12 +4,13 @@ import threading
 from actors.core import Note, Topic
 from pointsman.maintenance.turns import GRACE
 from supervisor.node import log_writer as log_writer_module
-from supervisor.node.log_writer import Damper, Entry, LogWriter
+from supervisor.node.log_limit import Damper, LogEntry
+from supervisor.node.log_writer import LogWriter
 from tests.live import PATIENCE, until
 
 
 def entry(text, topic=Topic.FAULT, *, source="W1/sci", at=0.0):
-    return Entry(0, at, source, Note(topic, text))
+    return LogEntry(0, at, source, Note(topic, text))
 
 
 def test_a_repeating_fault_is_logged_three_times_and_then_counted():

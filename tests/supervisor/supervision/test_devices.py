@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from actors.core import Lease
-from actors.drivers.modbus.pdu import Function, Refusal, Request, encode_request
+from actors.drivers.modbus.pdu import ExceptionCode, Function, Request, encode_request
 from actors.drivers.permits import Output, OutputState
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Poison
@@ -91,7 +91,9 @@ def test_machines_are_read_one_by_one_if_the_module_refuses_what_lies_between_th
     bed = wired(points=("W1", "W2"))
     answer = bed.module().answer
     bed.module().answer = lambda request, now: (
-        Refusal.ADDRESS if request.value > 4 and not request.is_write else answer(request, now)
+        ExceptionCode.ADDRESS
+        if request.value > 4 and not request.is_write
+        else answer(request, now)
     )
     assert_obeys(bed)
     assert bed.status().machines["PM1"].device_errors == 0
@@ -241,7 +243,9 @@ def test_a_watchdog_that_verifies_is_not_armed_again_by_a_node_that_restarts():
 def test_without_verify_a_new_connection_arms_again_only_at_rest_and_may_be_refused():
     bed = running(watchdog=UNVERIFIED)
     answer = bed.module().answer
-    bed.module().answer = lambda each, now: Refusal.VALUE if each == ARM else answer(each, now)
+    bed.module().answer = lambda each, now: (
+        ExceptionCode.VALUE if each == ARM else answer(each, now)
+    )
     requests = bed.record()
     bed.world.modules.glitch("W1/PM1", Glitch.HANGS_UP)
     bed.run(0.2)
@@ -360,7 +364,7 @@ def test_an_owner_that_hangs_just_before_tmax_is_replaced_in_time():
 
 
 @meets("S3")
-@pytest.mark.parametrize("code", [Refusal.BUSY, Refusal.FAILURE])
+@pytest.mark.parametrize("code", [ExceptionCode.BUSY, ExceptionCode.FAILURE])
 def test_arming_does_not_keep_the_watchdog_alive_for_a_motor_whose_off_is_refused(code):
     bed = running()
     answer = bed.module().answer
@@ -390,7 +394,7 @@ def test_a_machine_whose_coils_are_refused_does_not_starve_the_others_on_its_mod
     def picky(request, now):
         last = request.address + (0 if request.is_write else request.value - 1)
         is_coil = request.function in (Function.READ_COILS, Function.WRITE_COIL)
-        return Refusal.ADDRESS if is_coil and last >= 4 else answer(request, now)
+        return ExceptionCode.ADDRESS if is_coil and last >= 4 else answer(request, now)
 
     module.answer = picky
     bed.world.start("main")

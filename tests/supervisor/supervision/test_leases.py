@@ -3,7 +3,7 @@
 import pytest
 
 from actors.messages import NODE, Condition, Crashed, Envelope
-from supervisor.supervision.peer import Peer, Verdict
+from supervisor.supervision.peer import FrameVerdict, Peer
 from supervisor.supervision.peer_messages import Heartbeat
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
@@ -146,11 +146,11 @@ def test_restarting_an_io_node_is_no_cycle_of_the_supply():
 def test_a_peer_drops_a_replayed_frame_and_finds_a_gap():
     here, there = Peer(100, 200 * MS), Peer(500, 200 * MS)
     there.judge(here.frame(Heartbeat(), 0), 7 * SECOND)
-    assert here.judge(there.frame(Heartbeat(), 7 * SECOND), MS) is Verdict.JOINED
-    assert there.judge(here.frame(Heartbeat(), MS), 7 * SECOND) is Verdict.JOINED
+    assert here.judge(there.frame(Heartbeat(), 7 * SECOND), MS) is FrameVerdict.JOINED
+    assert there.judge(here.frame(Heartbeat(), MS), 7 * SECOND) is FrameVerdict.JOINED
     first, _, third = (there.frame(Heartbeat(), 7 * SECOND) for _ in range(3))
     verdicts = [here.judge(frame, 2 * MS) for frame in (first, first, third)]
-    assert verdicts == [Verdict.ACCEPT, Verdict.DROP, Verdict.GAP]
+    assert verdicts == [FrameVerdict.ACCEPT, FrameVerdict.DROP, FrameVerdict.GAP]
 
 
 @meets("S3")

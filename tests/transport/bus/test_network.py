@@ -12,7 +12,7 @@ from supervisor.config.loading import load
 from supervisor.node import requests
 from supervisor.storage import keys
 from supervisor.supervision.peer import Peer
-from supervisor.supervision.peer_messages import Frame, Heartbeat, Plan, RemoteStatus
+from supervisor.supervision.peer_messages import Heartbeat, PeerFrame, Plan, RemoteStatus
 from tests.live import LEFT, MOVE_LEFT, PATIENCE, LiveNode, free_port, running_node, until
 from transport import clock
 from transport.bus.network import MAX_FRAME_BYTES, KeyPair, Network, dial, endpoint
@@ -125,7 +125,7 @@ def test_garbage_and_oversize_frames_under_a_known_key_are_dropped(site):
 @pytest.mark.meets("S2")
 def test_a_known_node_cannot_pose_as_another(site):
     """It has a good session of its own, knows the boot, and claims to be the supervisor."""
-    boot, unpack = site.io1.core.groups["W1"].granted, Unpacker(Frame)
+    boot, unpack = site.io1.core.groups["W1"].granted, Unpacker(PeerFrame)
     order = Order(2, Side.RIGHT, 10**7, True)
     forgeries = {
         "io1": [

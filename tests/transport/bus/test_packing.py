@@ -5,18 +5,18 @@ from hypothesis import strategies as st
 
 from actors.messages import Envelope, Order
 from supervisor.node.requests import Kill, Request
-from supervisor.supervision.peer_messages import Frame, Plan
+from supervisor.supervision.peer_messages import PeerFrame, Plan
 from transport.bus.packing import MAX_BYTES, Malformed, Unpacker, pack
 from transport.sci.telegrams import Side
 
 ORDER = Envelope("W1/supervisor", "W1/PM1", 1, 2, 3, 4, Order(5, Side.LEFT, 6, True))
 MESSAGES = [
     ORDER,
-    Frame(1, 2, 3, 4, 5, 6, ORDER),
-    Frame(1, 2, 3, 4, 5, 6, Plan("W1", 6, 7, 8, b"\x00\xff", b"")),
+    PeerFrame(1, 2, 3, 4, 5, 6, ORDER),
+    PeerFrame(1, 2, 3, 4, 5, 6, Plan("W1", 6, 7, 8, b"\x00\xff", b"")),
     Kill("W1/est", hang=True),
 ]
-unpack = Unpacker(Envelope | Frame | Request)
+unpack = Unpacker(Envelope | PeerFrame | Request)
 
 
 def is_message_or_refused(data):

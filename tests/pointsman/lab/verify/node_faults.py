@@ -60,8 +60,8 @@ def lost_node_only_reboots(peer_lost, group, node, reason):
         peer_lost(group, node, reason)
 
 
-@around(Child.forgive)
-def down_stays_down(forgive, child):
+@around(Child.clear_failures)
+def down_stays_down(clear_failures, child):
     return [] if child.life is Life.DOWN else clear_failures(child)
 
 
@@ -125,10 +125,10 @@ def only_troubled_samples_age(add, ages, device, *others):
 
 
 @around(OwnerSupervisor.update)
-def only_a_crashed_owner_is_replaced(tend, supervisor, *arguments):
+def only_a_crashed_owner_is_replaced(update, supervisor, *arguments):
     if supervisor.owner is not None:
         supervisor.owner.gets_turns = lambda: True
-    return tend(supervisor, *arguments)
+    return update(supervisor, *arguments)
 
 
 # The latch
