@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from benchmarks.link_events import next_data, next_event
 from benchmarks.scale import seconds_to_ready
@@ -21,6 +22,16 @@ from transport.settings import Address
 from transport.sockets import free_address
 
 Trip = Callable[[], float]
+
+
+class Trips(NamedTuple):
+    ours: Trip
+    floor: Trip
+
+
+class Established(NamedTuple):
+    connection: socket.socket
+    commands: dict[Side, bytes]
 
 
 def dial(address: Address) -> socket.socket:
@@ -40,14 +51,14 @@ def framed(data: bytes) -> bytes:
     return bytes([len(data), 0]) + data
 
 
-def establish(point: PointConfig) -> tuple[socket.socket, dict[Side, bytes]]:
-    """A connection, and the bytes of each command."""
+def establish(point: PointConfig) -> Established:
+    """Establish a PDI connection, and return it with the bytes of each command."""
     encode = terms_for(point).codec.encode
     connection = dial(point.sci.listen)
     for telegram, size in ((CdVersionCheck(1), 48), (CdInitialisationRequest(), 136)):
         connection.send(framed(encode(telegram)))
         connection.recv(size, socket.MSG_WAITALL)
-    return connection, {side: framed(encode(CdMovePoint(side))) for side in Side}
+    return Established(connection, {side: framed(encode(CdMovePoint(side))) for side in Side})
 
 
 def round_trip(connection: socket.socket, command: bytes) -> float:
@@ -68,17 +79,17 @@ def bare(where: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def over_tcp(point: PointConfig) -> Iterator[tuple[Trip, Trip]]:
-    """A timed round trip to the point, and one to the bare program."""
+def over_tcp(point: PointConfig) -> Iterator[Trips]:
+    """Yield timed round trips over TCP, to the point and to the bare program."""
     address = free_address()
-    (ours, commands) = establish(point)
+    ours, commands = establish(point)
     with ours, bare(str(address.port)), dial(address) as floor:
         command = commands[Side.LEFT]
-        yield lambda: round_trip(ours, command), lambda: round_trip(floor, command)
+        yield Trips(lambda: round_trip(ours, command), lambda: round_trip(floor, command))
 
 
 @contextlib.contextmanager
-def over_rasta(point: PointConfig) -> Iterator[tuple[Trip, Trip]]:
+def over_rasta(point: PointConfig) -> Iterator[Trips]:
     encode = terms_for(point).codec.encode
     text = one_point("rasta")
     command = encode(CdMovePoint(Side.LEFT))
@@ -104,7 +115,7 @@ def over_rasta(point: PointConfig) -> Iterator[tuple[Trip, Trip]]:
                     ours.send(encode(telegram))
                     for _ in range(answers):
                         next_data(ours)
-        yield lambda: trip(ours), lambda: trip(floor)
+        yield Trips(lambda: trip(ours), lambda: trip(floor))
 
 
 def one_point(link: str) -> str:

@@ -31,7 +31,7 @@ def await_boots(station: Running, count: int) -> None:
         time.sleep(0.02)
 
 
-def one(points: int) -> str:
+def measure_apply(points: int) -> str:
     modules = Modules(points, TRAVEL)
     text = station_text(points, modules.next_machine)
     with modules.serving(), running(text) as station:
@@ -57,4 +57,4 @@ def one(points: int) -> str:
 
 
 def measure() -> Iterator[str]:
-    return (one(points) for points in (100, 200))
+    return (measure_apply(points) for points in (100, 200))

@@ -4,14 +4,15 @@ Run as a program, it is the points' ends of the station file that is its argumen
 """
 
 import contextlib
-import select
 import statistics
 import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
+from benchmarks.link_poller import LinkPoller
 from benchmarks.modules import program
 from pointsman.interlocking.core import terms_for
 from supervisor.config.loading import load
@@ -19,10 +20,14 @@ from supervisor.node.capacity import allow_descriptors
 from transport.link import Link, LinkData, LinkEvent, LinkUp
 from transport.links.kinds import interlocking_end, point_end
 from transport.sci.telegrams import CdMovePoint, Side
-from transport.threads import READABLE
 
 _ROUNDS = 5
 _PATIENCE = 30
+
+
+class Heard(NamedTuple):
+    link: Link
+    event: LinkEvent
 
 
 class Links:
@@ -31,19 +36,17 @@ class Links:
     def __init__(self, links: Iterable[Link]) -> None:
         allow_descriptors(0, "")
         self.all = list(links)
-        self._poll = select.epoll()
-        self._owners: dict[int, Link] = {}
-        self._watched: dict[Link, list[tuple[int, int]]] = {}
+        self._poller: LinkPoller[Link] = LinkPoller()
         for link in self.all:
             link.open()
-            self._watch(link)
+            self._poller.watch(link, link)
 
-    def events(self, patience: float | None) -> Iterator[tuple[Link, LinkEvent]]:
-        while ready := self._poll.poll(patience):
-            for link in [self._owners[descriptor] for descriptor, _ in ready]:
+    def events(self, patience: float | None) -> Iterator[Heard]:
+        while ready := self._poller.ready(patience):
+            for link in ready:
                 while (event := link.receive()) is not None:
-                    yield link, event
-                self._watch(link)
+                    yield Heard(link, event)
+                self._poller.watch(link, link)
         raise TimeoutError("the links are silent")
 
     def await_from_each(self, kind: type[LinkEvent]) -> None:
@@ -51,27 +54,14 @@ class Links:
         for link, event in self.events(_PATIENCE):
             if isinstance(event, kind):
                 waiting.discard(link)
-                self._watch(link)
+                self._poller.watch(link, link)
             if not waiting:
                 return
 
     def close(self) -> None:
         for link in self.all:
             link.close()
-        self._poll.close()
-
-    def _watch(self, link: Link) -> None:
-        if (descriptors := link.descriptors()) == self._watched.get(link):
-            return
-        for descriptor, _ in self._watched.get(link, ()):
-            with contextlib.suppress(OSError):  # closed, and so gone already
-                self._poll.unregister(descriptor)
-        for descriptor, flags in descriptors:
-            self._owners[descriptor] = link
-            self._poll.register(
-                descriptor, select.EPOLLIN if flags == READABLE else select.EPOLLOUT
-            )
-        self._watched[link] = descriptors
+        self._poller.close()
 
 
 def seconds_for_a_rush(station_text: str) -> float:

@@ -17,12 +17,15 @@ _POINTS = 100
 _PROGRAMS = 4
 _THROWS = 10
 _LOOP = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): sum(range(100_000))"
-"""It ends with the benchmark, since Ctrl-C does not reach another session."""
+"""A busy program. It ends with the benchmark, since Ctrl-C does not reach another session."""
 
 
 @contextlib.contextmanager
 def busy_programs() -> Iterator[None]:
-    """Each has a session of its own, which Linux's autogroups make a scheduling group."""
+    """Run programs that use all the processor.
+
+    Each has a session of its own, which Linux's autogroups make a scheduling group.
+    """
     command = [sys.executable, "-c", _LOOP, str(os.getpid())]
     with contextlib.ExitStack() as stack:
         for _ in range(_PROGRAMS):
@@ -33,7 +36,10 @@ def busy_programs() -> Iterator[None]:
 
 @contextlib.contextmanager
 def realtime_modules(modules: Modules) -> Iterator[None]:
-    """Real modules have processors of their own, so the busy programs must not delay these."""
+    """Serve the modules at real-time priority.
+
+    Real modules have processors of their own, so the busy programs must not delay these.
+    """
     with modules.serving() as pid:
         os.sched_setscheduler(pid, os.SCHED_RR, os.sched_param(2))
         yield
@@ -54,7 +60,7 @@ def throw_beside_busy_programs(station: Running, throws: int) -> list[float]:
     return lateness
 
 
-def one(*options: str, throws: int = _THROWS) -> str:
+def measure_run(*options: str, throws: int = _THROWS) -> str:
     command = " ".join(["run", *options])
     modules = Modules(_POINTS, TRAVEL)
     text = station_text(_POINTS, modules.next_machine, maintenance=True)
@@ -76,7 +82,7 @@ def one(*options: str, throws: int = _THROWS) -> str:
 
 def measure() -> Iterator[str]:
     try:
-        yield one()
-        yield one("--realtime")
+        yield measure_run()
+        yield measure_run("--realtime")
     except PermissionError:
         yield "not measured, since it needs the right to real-time scheduling (ulimit -r 2)"

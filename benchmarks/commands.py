@@ -16,7 +16,8 @@ def measure() -> Iterator[str]:
         with running(station_text(points, lambda _: SIM.format(travel=1))) as station:
             seconds_to_ready(station)
             environment = os.environ | {"POINTSMAN_STATE_DIR": str(station.state)}
-            for arguments in (["--help"], ["status", str(station.path)])[points > 1 :]:
+            status = ["status", str(station.path)]
+            for arguments in [status] if points > 1 else [["--help"], status]:
                 times = []
                 for _ in range(11):
                     start = time.perf_counter()

@@ -3,10 +3,10 @@
 import contextlib
 import functools
 import heapq
-import select
 import time
 from collections.abc import Callable, Iterable
 
+from benchmarks.link_poller import LinkPoller
 from pointsman.interlocking.core import InterlockingCore, Observation, Received, terms_for
 from pointsman.interlocking.shell import InterlockingShell
 from supervisor.config.model import PointConfig
@@ -19,9 +19,7 @@ from transport.sci.telegrams import MsgPointPosition, Position, Side
 class Crowd(contextlib.AbstractContextManager["Crowd"]):
     def __init__(self, points: Iterable[PointConfig]) -> None:
         allow_descriptors(0, "")
-        self._poll = select.epoll()
-        self._owners: dict[int, str] = {}
-        self._watched: dict[str, list[tuple[int, int]]] = {}
+        self._poller: LinkPoller[str] = LinkPoller()
         self._timers: list[tuple[int, str]] = []
         self.heard_at: dict[str, float] = {}
         self.pending: set[str] = set()
@@ -37,7 +35,7 @@ class Crowd(contextlib.AbstractContextManager["Crowd"]):
     def __exit__(self, *_: object) -> None:
         for shell in self.shells.values():
             shell.link.close()
-        self._poll.close()
+        self._poller.close()
 
     def connect(self, patience: float = 60) -> bool:
         waiting = list(self.shells.values())
@@ -67,9 +65,8 @@ class Crowd(contextlib.AbstractContextManager["Crowd"]):
                 return False
             while self._timers and self._timers[0][0] <= clock.now():
                 self._turn(heapq.heappop(self._timers)[1])
-            for descriptor, _ in self._poll.poll(min(left, 0.005)):
-                if descriptor in self._owners:
-                    self._turn(self._owners[descriptor])
+            for name in self._poller.ready(min(left, 0.005)):
+                self._turn(name)
         return True
 
     def _turn(self, name: str) -> None:
@@ -80,14 +77,7 @@ class Crowd(contextlib.AbstractContextManager["Crowd"]):
             shell.turn(clock.now())
         if shell.core.deadline not in (None, deadline):
             heapq.heappush(self._timers, (shell.core.deadline or 0, name))
-        if (descriptors := shell.link.descriptors()) != self._watched.get(name):
-            for descriptor, _ in self._watched.get(name, ()):
-                with contextlib.suppress(OSError):  # closed, and so gone already
-                    self._poll.unregister(descriptor)
-            for descriptor, flags in descriptors:
-                self._owners[descriptor] = name
-                self._poll.register(descriptor, select.EPOLLIN if flags == 1 else select.EPOLLOUT)
-            self._watched[name] = descriptors
+        self._poller.watch(name, shell.link)
 
     def _observe(self, name: str, observation: Observation) -> None:
         report = observation.telegram if isinstance(observation, Received) else None

@@ -59,7 +59,10 @@ class Field:
         self._loop.call_soon_threadsafe(lambda: self._machines[0].blades.inject(fault, clock.now()))
 
     def start(self) -> float:
-        """After a pause that falls anywhere in the poll interval."""
+        """Begin a measurement, and return its time.
+
+        A random pause first makes it fall anywhere in the poll interval.
+        """
         time.sleep(random.uniform(0.001, 0.011))
         self._switchings = queue.SimpleQueue()
         return time.perf_counter()
@@ -67,7 +70,9 @@ class Field:
     def switched_at(self, side: Side | None, motors: int = 2) -> float:
         while True:
             at, motor = self._switchings.get(timeout=5)
-            if not (motors := motors - (motor is side)):
+            if motor is side:
+                motors -= 1
+            if not motors:
                 return at
 
     def _switched(self, left: bool, right: bool) -> None:

@@ -61,7 +61,10 @@ class Module:
 
 
 def serve(travel: float, delay: float, ports: list[int]) -> None:
-    """Each module acts on a request at once, and answers it `delay` seconds later."""
+    """Serve one module on each port.
+
+    It acts on a request at once, and answers `delay` seconds later.
+    """
     poll = select.epoll()
     replies: deque[tuple[float, socket.socket, bytes]] = deque()
     known: dict[int, tuple[socket.socket, Module, bool]] = {}
@@ -104,7 +107,7 @@ def serve(travel: float, delay: float, ports: list[int]) -> None:
 
 @contextlib.contextmanager
 def program(name: str, *arguments: object) -> Iterator[int]:
-    """One of the benchmarks' own, once it is ready. Gives its process id."""
+    """Run one of the benchmarks' own programs, and yield its process id once it is ready."""
     command = [sys.executable, "-m", f"benchmarks.{name}", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         try:

@@ -18,7 +18,7 @@ from transport.sci.telegrams import Position, Side
 
 ROUNDS = 200
 _DEAD_TIME = 0.11
-"""Waited out before a throw, so that both motors start at once."""
+"""Seconds to wait before a throw, so that both motors start at once."""
 _PLACES = [(link, nodes) for link in ("tcp", "rasta") for nodes in (1, 3)]
 
 
@@ -87,7 +87,10 @@ def measure() -> Iterator[str]:
 
 
 def crash(link: str) -> str:
-    """The floor is what no controller can avoid: one "off" to each module, and its reply."""
+    """Time an actor's crash to the safe state.
+
+    The floor is what no controller can avoid: one "off" to each module, and its reply.
+    """
     field = Field(link, 1)
     times = []
     floors = []

@@ -22,7 +22,10 @@ _LINKS = ("tcp", "rasta")
 
 
 def seconds_to_ready(station: Running) -> float:
-    """Until the last point takes a connection. Points start in the order of the file."""
+    """Wait until the last point takes a connection, and return the seconds since the start.
+
+    Points start in the order of the file.
+    """
     last = list(station.config.points)[-1]
     while True:
         with contextlib.suppress(OperationError):  # not there yet
@@ -58,7 +61,7 @@ class Floor(NamedTuple):
     lateness: float
 
 
-def one(
+def measure_station(
     points: int,
     link: str,
     machine: Callable[[int], str],
@@ -93,7 +96,7 @@ def one(
 
 
 def _ten_throws(station: Running, crowd: Crowd, *, shuffled: bool) -> list[float]:
-    """Return how many milliseconds late each was."""
+    """Throw the station ten times, and return how many milliseconds late each throw was."""
     order = list(station.config.points)
     chance = random.Random(1)
     lateness = []
@@ -112,11 +115,11 @@ def on_modbus(points: int, link: str, delay: float = 0, *, shuffled: bool = Fals
         with program("bare_poller", *modules.ports) as pid:
             load = load_of([pid], time.sleep)
         floor = Floor(load, bare_poller.seconds_for_a_throw(modules.ports) - TRAVEL)
-        return one(points, link, modules.next_machine, floor, shuffled=shuffled)
+        return measure_station(points, link, modules.next_machine, floor, shuffled=shuffled)
 
 
 def simulated(points: int, link: str) -> str:
-    return one(points, link, lambda _: SIM.format(travel=TRAVEL))
+    return measure_station(points, link, lambda _: SIM.format(travel=TRAVEL))
 
 
 def measure_modbus() -> Iterator[str]:

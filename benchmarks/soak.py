@@ -1,4 +1,4 @@
-"""Long runs."""
+"""Long runs, which look for leaks and needless fallbacks."""
 
 import contextlib
 import itertools
@@ -19,7 +19,10 @@ STEADY_MINUTES = 60
 
 
 def measure() -> Iterator[str]:
-    """Throws and actor kills. Memory, threads and descriptors should stay flat."""
+    """Throw points and kill actors for a long time.
+
+    Memory, threads and descriptors should stay flat.
+    """
     text = station_text(
         10, lambda _: SIM.format(travel=0.2), link="rasta", nodes=2, maintenance=True
     )
@@ -53,7 +56,10 @@ def measure() -> Iterator[str]:
 
 
 def measure_steady() -> Iterator[str]:
-    """Three nodes that nothing disturbs but a busy core. Nothing should fall back."""
+    """Throw a point on three nodes, which nothing disturbs but a busy core.
+
+    It should not fall back.
+    """
     field = Field("rasta", 3)
     throws = 0
     with (
@@ -70,7 +76,8 @@ def measure_steady() -> Iterator[str]:
                 field.start()
                 crowd.expect(Position(side := next(sides)))
                 crowd.command(side)
-                throws += crowd.wait()
+                if crowd.wait():
+                    throws += 1
                 crowd.run(0.5)
         finally:
             hog.kill()

@@ -27,7 +27,10 @@ def station_text(
     im: str = "DB",
     lease: float = 0.2,
 ) -> str:
-    """Points of two machines, dealt out over the nodes. With `spread`, machine i is on node i."""
+    """Return a station file whose points have two machines and take the nodes in turn.
+
+    With `spread`, machine i is on node i.
+    """
     text = f'im = "{im}"\ninterlocking = "IXL1"\nsupervision.max_restarts = 1000\n'
     text += f"supervision.lease = {lease}\n"
     text += f"maintenance.journal = {str(maintenance).lower()}\n"
@@ -45,19 +48,21 @@ def station_text(
             text += f'sci.link = "rasta"\nsci.id = {number + 2}\nsci.peer_id = 1\n'
             text += f"sci.channels = [{channels[node]}]\n"
         for i in (1, 2):
-            text += f"[points.W{number}.machines.PM{i}]\n{machine(i)}" + f'node = "n{i}"\n' * spread
+            text += f"[points.W{number}.machines.PM{i}]\n{machine(i)}"
+            if spread:
+                text += f'node = "n{i}"\n'
     return text
 
 
-class Usage(NamedTuple):
+class ProcessUsage(NamedTuple):
     cpu: float
-    """Seconds."""
+    """Processor time in seconds."""
     megabytes: float
     threads: int
     descriptors: int
 
 
-def usage(pids: Sequence[int]) -> Usage:
+def usage(pids: Sequence[int]) -> ProcessUsage:
     cpu = pages = threads = descriptors = 0
     for pid in pids:
         fields = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()
@@ -66,7 +71,7 @@ def usage(pids: Sequence[int]) -> Usage:
         pages += int(fields[21])
         descriptors += len(list(Path(f"/proc/{pid}/fd").iterdir()))
     megabytes = pages * os.sysconf("SC_PAGE_SIZE") / 1e6
-    return Usage(cpu / os.sysconf("SC_CLK_TCK"), megabytes, threads, descriptors)
+    return ProcessUsage(cpu / os.sysconf("SC_CLK_TCK"), megabytes, threads, descriptors)
 
 
 class Running:
@@ -82,7 +87,9 @@ class Running:
             self.child = Child(["run", str(self.path), *options], self.state, log)
 
     def pids(self, command: str = "run") -> list[int]:
-        """Of the nodes, or with `maintain` of the maintenance process."""
+        """Return the process ids of the nodes, or with `maintain` that of the maintenance
+        process.
+        """
         children = (
             Path(f"/proc/{self.child.pid}/task/{self.child.pid}/children").read_text().split()
         )

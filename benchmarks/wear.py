@@ -8,7 +8,7 @@ how much. The shape of the real scatter is not known, so there are two: normal a
 import copy
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 from typing import NamedTuple
@@ -52,8 +52,8 @@ class SimulatedMachine:
         self._unlocking = draw.uniform(0.1, 0.5)
         self._locking = draw.uniform(0.1, 0.5)
 
-    def throw(self, factors: tuple[float, float, float] = (1, 1, 1)) -> Throw:
-        """`factors` raise the power of the three phases."""
+    def throw(self, factors: Sequence[float] = (1, 1, 1)) -> Throw:
+        """Return one throw, with the power of its three phases multiplied by `factors`."""
         scatter = self._scatter
         duration = self._time * (1 + self._share(scatter.time))
         level = self._watts * (1 + self._share(scatter.throw))
@@ -88,7 +88,7 @@ class Result:
     """Sound throws that were odd, or with which drift began."""
     raised: int
     found: int
-    """Of the throws with one phase raised by 30%."""
+    """How many of the `raised` throws, which had one phase raised by 30%, gave an alarm."""
     ramps: list[float]
     """For each machine, how far its load had grown when drift was found."""
     scatter: dict[str, float]

@@ -55,7 +55,7 @@ def conform(
     from pointsman.lab.conform.junit import report_junit
     from pointsman.lab.conform.listing import describe_scenarios, scenarios_text
     from pointsman.lab.conform.page import report_html
-    from pointsman.lab.conform.run import Operator, Run
+    from pointsman.lab.conform.run import ConformanceRun, Operator
     from pointsman.lab.conform.text import describe_report, report_text
     from pointsman.lab.report_files import check_writable, printable
     from pointsman.operation.remote import Remote, find_point
@@ -86,7 +86,7 @@ def conform(
     confirms = terminal.on_terminal() and not yes
     operator = Operator(terminal.tell, terminal.ask, confirms, assisted, command)
     with terminal.interrupted_once():
-        report = Run(remote, found, operator, checksum=expected).perform(chosen)
+        report = ConformanceRun(remote, found, operator, checksum=expected).perform(chosen)
     try:
         for path, form in files:
             path.write_text(form(report), encoding="utf-8")

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, Self
 import zmq
 
 from pointsman.errors import OperationError, UsageError
-from pointsman.interlocking.core import Closed, Effect, Observation, Phase, Received, Sent
+from pointsman.interlocking.core import Closed, Effect, Observation, PdiPhase, Received, Sent
 from pointsman.interlocking.core_baseline4 import Baseline4Interlocking
 from pointsman.interlocking.shell import InterlockingShell, core_for
 from supervisor.config.model import PointConfig
@@ -32,26 +32,30 @@ _MARGIN = 1.0
 """Seconds beyond tmax that a point gets to answer."""
 _DISPLACED = (Position.TRAILED, Position.UNINTENDED)
 _LINKED = (
-    Phase.CHECKING_VERSION,
-    Phase.REQUESTING_STATUS,
-    Phase.RECEIVING_STATUS,
-    Phase.ESTABLISHED,
+    PdiPhase.CHECKING_VERSION,
+    PdiPhase.REQUESTING_STATUS,
+    PdiPhase.RECEIVING_STATUS,
+    PdiPhase.ESTABLISHED,
 )
 
 
 class Telegram(NamedTuple):
-    """One that the test interlocking has sent or received."""
+    """A telegram that the test interlocking has sent or received."""
 
     time: float
-    """As `time.time` gives it."""
+    """When it passed, as `time.time` gives it."""
     direction: Literal["sent", "received"]
     text: str
     data: bytes
 
 
 def connect_patience(point: PointConfig) -> float:
-    """Seconds for a command to wait. A point that keeps its link may be pausing."""
-    return 5.0 + point.sci.maintenance_pause * point.baseline.keeps_link
+    """Return how many seconds a command waits for a connection.
+
+    A point that keeps its link may be in its maintenance pause.
+    """
+    pause = point.sci.maintenance_pause if point.baseline.keeps_link else 0
+    return 5.0 + pause
 
 
 def side_of(word: str) -> Side:
@@ -75,13 +79,13 @@ class Interlocking:
         self._changed = threading.Condition()
         self._history: deque[Telegram] = deque(maxlen=_HISTORY)
         self._unread: deque[Telegram] = deque(maxlen=_HISTORY)
-        """Received since the last command, and not yet passed by `wait_telegram`."""
+        """The telegrams received since the last command that `wait_telegram` has not yet passed."""
         self._ends = 0
         self._closed: Closed | None = None
         self._awaited: Side | None = None
         self._outcome: Observation | None = None
         self._seen: set[str] = set()
-        """What `never` can ask about, and has held since it last began."""
+        """The states and events that have occurred since `never` last began."""
         self._stopping = False
         self._unanswered: Side | None = None
         """The last command, until the point has said anything of its position."""
@@ -102,21 +106,24 @@ class Interlocking:
     @property
     def connected(self) -> bool:
         """Whether the PDI connection is established."""
-        return self._shell.core.phase is Phase.ESTABLISHED
+        return self._shell.core.phase is PdiPhase.ESTABLISHED
 
     @property
     def position(self) -> str:
-        """As last reported, or `unknown` without a connection."""
+        """The position as last reported, or `unknown` without a connection."""
         return str(self._shell.core.position or "unknown")
 
     @property
     def degraded_position(self) -> str:
-        """`left`, `right`, `not_degraded` or `not_applicable`; `unknown` without a connection."""
+        """The degraded position as last reported.
+
+        `left`, `right`, `not_degraded` or `not_applicable`; `unknown` without a connection.
+        """
         return str(report.degraded) if (report := self._shell.core.report) else "unknown"
 
     @property
     def able_to_move(self) -> bool | None:
-        """None unless the point has said so on this connection."""
+        """Whether the point is able to move, or None unless it has said so on this connection."""
         return self._shell.core.is_able
 
     @property
@@ -141,13 +148,13 @@ class Interlocking:
 
     @property
     def is_impermissible(self) -> bool:
-        """Baseline 4: after an error, it makes no connection until `reset`."""
-        return self._shell.core.phase is Phase.IMPERMISSIBLE
+        """True after an error of Baseline 4, when no connection is made until `reset`."""
+        return self._shell.core.phase is PdiPhase.IMPERMISSIBLE
 
     def wait_telegram(self, text: str, timeout: float = 5.0) -> Telegram:
-        """The next one from the point that begins with these words, such as `Msg_Timeout`.
+        """Wait for the point's next telegram that begins with these words, such as `Msg_Timeout`.
 
-        It looks from the last command on, or from the telegram that it last gave.
+        The search begins at the last command, or after the telegram that was last returned.
         """
         wanted = text.casefold().split()
 
@@ -168,7 +175,10 @@ class Interlocking:
 
     @contextlib.contextmanager
     def expecting_end(self) -> Iterator[None]:
-        """Around an action that ends the link. Afterwards, `connected` is about the next link."""
+        """Wait for the link to end after the `with` block, and drop it if it does not.
+
+        Afterwards, `connected` is about the next link.
+        """
         with self._changed:  # so no connection is established meanwhile
             ends = self._ends
             is_linked = self._shell.core.phase in _LINKED
@@ -178,6 +188,7 @@ class Interlocking:
                 self.drop()
 
     def wait_connected(self, timeout: float = 5.0) -> None:
+        """Wait until the PDI connection is established, or raise `OperationError`."""
         with self._changed:
             self._changed.wait_for(
                 lambda: self.connected or bool(self._closed and self._closed.disagreement), timeout
@@ -187,6 +198,7 @@ class Interlocking:
                 raise OperationError(f"no connection to {self._point.name}: {why}")
 
     def wait_position(self, position: str, timeout: float = 5.0) -> None:
+        """Wait until the point reports this position, or raise `OperationError`."""
         position = position.strip().lower()
         known = [*Position, "unknown"]
         if position not in known:
@@ -263,6 +275,7 @@ class Interlocking:
         self._operate("close", lambda core: core.close_pdi())
 
     def open_pdi(self) -> None:
+        """Baseline 4: open the PDI connection again after `close_pdi`."""
         self._operate("open", lambda core: core.open_pdi(clock.now()))
 
     def release(self) -> None:
@@ -284,6 +297,7 @@ class Interlocking:
         self._wakeup.set()
 
     def close(self) -> None:
+        """End the connection and the thread. No new connection follows."""
         if not self._stopping:
             self._stopping = True
             self._wakeup.set()
@@ -301,7 +315,7 @@ class Interlocking:
     def _await_arrival(
         self, target: Side, began: float, timeout: float | None, *, was_there: bool
     ) -> str | None:
-        """Gives the reason if it does not arrive."""
+        """Wait for the point to arrive. Return None if it does, or else the reason."""
         point = self._point
         if was_there and not point.baseline.confirms_position:
             # No answer is due. But an earlier command may be about to take the blades away.
@@ -329,7 +343,7 @@ class Interlocking:
         with self._changed:
             before = core.phase
             self._shell.perform(action(core))
-            if before is Phase.IMPERMISSIBLE and core.phase is not before:
+            if before is PdiPhase.IMPERMISSIBLE and core.phase is not before:
                 self._closed = None
             self._wakeup.set()
             return core.phase is not before
@@ -350,7 +364,7 @@ class Interlocking:
             if isinstance(observation, Closed):
                 self._closed = observation
                 self._unanswered = None
-                self._ends = self._ends + 1
+                self._ends += 1
             else:
                 self._remember(observation)
             self._seen |= self._present()

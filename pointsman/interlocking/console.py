@@ -7,18 +7,24 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking, connect_patience
 from pointsman.interlocking.core import Closed, Observation, Received
 from pointsman.interlocking.route import throw, unconnected
-from pointsman.interlocking.script import HELP, Language, Step
+from pointsman.interlocking.script import HELP, Language, ScriptStep
 from pointsman.interlocking.script_input import script_parts, typed_lines
 from pointsman.operation.remote import Remote
 from pointsman.terminal.columns import columns
 from supervisor.config.model import PointConfig
 from supervisor.node.capacity import allow_descriptors
 from transport.sci.telegrams import MsgInitialisationCompleted, Side
+
+
+class _NumberedStep(NamedTuple):
+    line_number: int
+    step: ScriptStep
 
 
 class Console:
@@ -40,7 +46,10 @@ class Console:
         self._last_close: dict[str, str] = {}
 
     def run(self) -> None:
-        """A script is checked before any of it runs, and ends at its first line that fails."""
+        """Obey the lines of standard input.
+
+        A script is checked before any of it runs, and ends at its first line that fails.
+        """
         allow_descriptors(64 + 8 * len(self._points), f"{len(self._points)} points")
         printer = threading.Thread(target=self._print, name="printer", daemon=True)
         printer.start()
@@ -53,28 +62,28 @@ class Console:
                     link = Interlocking(point, observer, self._checksum)
                     self._links[name] = stack.enter_context(link)
                 for number, step in self._steps():
-                    with self._blaming(number):
+                    with self._reporting_errors(number):
                         self._obey(step)
                 self._status()
         finally:
             self._lines.put(None)
             printer.join()
 
-    def _steps(self) -> Iterator[tuple[int, Step]]:
+    def _steps(self) -> Iterator[_NumberedStep]:
         number = 0
         for lines in typed_lines() if self._interactive else script_parts():
             steps = []
             for line in lines:
-                with self._blaming(number := number + 1):
+                with self._reporting_errors(number := number + 1):
                     if (step := self._language.parse(line)) is not None:
-                        steps.append((number, step))
-                if steps and steps[-1][1].verb == "quit":
+                        steps.append(_NumberedStep(number, step))
+                if steps and steps[-1].step.verb == "quit":
                     yield from steps[:-1]
                     return
             yield from steps
 
     @contextlib.contextmanager
-    def _blaming(self, number: int) -> Iterator[None]:
+    def _reporting_errors(self, number: int) -> Iterator[None]:
         try:
             yield
         except (OperationError, UsageError) as error:
@@ -82,7 +91,7 @@ class Console:
                 raise type(error)(f"line {number}: {error}") from None
             self._say(str(error))
 
-    def _obey(self, step: Step) -> None:
+    def _obey(self, step: ScriptStep) -> None:
         verb, target, word, seconds, *_ = step
         match verb:
             case "help":
@@ -110,7 +119,7 @@ class Console:
             case _:
                 self._handle_link(verb, target)
 
-    def _route(self, step: Step) -> None:
+    def _route(self, step: ScriptStep) -> None:
         route = step.route or {}
         links = {name: self._links[name] for name in route}
         patience = max(connect_patience(self._points[name]) for name in route)
@@ -160,9 +169,7 @@ class Console:
             (
                 name,
                 "connected" if link.connected else "not connected",
-                link.position
-                + f", degraded {link.degraded_position}" * (link.degraded_position in list(Side))
-                + ", unable to move" * (link.able_to_move is False),
+                _position_text(link),
                 link.trouble or "",
             )
             for name, link in self._links.items()
@@ -170,7 +177,10 @@ class Console:
         self._say(columns(rows))
 
     def _observe(self, point: str, observation: Observation) -> None:
-        """On a link's thread, which a slow terminal must not hold up."""
+        """Queue a line about an observation.
+
+        This runs on a link's thread, which a slow terminal must not hold up.
+        """
         if isinstance(observation, Closed):
             if self._last_close.get(point) != observation.reason:
                 self._last_close[point] = observation.reason
@@ -197,3 +207,12 @@ class Console:
             with contextlib.suppress(OSError):
                 sys.stdout.write(line + "\n")
                 sys.stdout.flush()
+
+
+def _position_text(link: Interlocking) -> str:
+    text = link.position
+    if link.degraded_position in list(Side):
+        text += f", degraded {link.degraded_position}"
+    if link.able_to_move is False:
+        text += ", unable to move"
+    return text

@@ -29,7 +29,7 @@ RETRY_AFTER_DISAGREEMENT = 1 * SECOND
 NOT_ESTABLISHED = f"not established within {ESTABLISHING_LIMIT // SECOND} s"
 
 
-class Phase(StrEnum):
+class PdiPhase(StrEnum):
     DISCONNECTED = "disconnected"
     CONNECTING = "connecting"
     CHECKING_VERSION = "checking the version"
@@ -65,7 +65,10 @@ Effect = Gate | Transmit | Observation
 
 
 def terms_for(point: PointConfig, checksum: bytes | None = None) -> PdiTerms:
-    """`checksum` is what another maker's point is expected to give."""
+    """Return the terms of the point's connection.
+
+    `checksum` is what another maker's point is expected to give.
+    """
     due = version_check_checksum(point) if checksum is None else checksum
     return PdiTerms(point.codec(of_interlocking=True), point.sci.pdi_version, due)
 
@@ -73,15 +76,15 @@ def terms_for(point: PointConfig, checksum: bytes | None = None) -> PdiTerms:
 class InterlockingCore:
     def __init__(self, terms: PdiTerms) -> None:
         self._terms = terms
-        self.phase = Phase.DISCONNECTED
+        self.phase = PdiPhase.DISCONNECTED
         self.deadline: int | None = 0
         self._reported: MsgPointPosition | None = None
         self._is_able: bool | None = None
 
     @property
     def report(self) -> MsgPointPosition | None:
-        """Without an established connection the interlocking knows no position."""
-        return self._reported if self.phase is Phase.ESTABLISHED else None
+        """The last position telegram, or None without an established connection."""
+        return self._reported if self.phase is PdiPhase.ESTABLISHED else None
 
     @property
     def position(self) -> Position | None:
@@ -89,23 +92,23 @@ class InterlockingCore:
 
     @property
     def is_able(self) -> bool | None:
-        """None if the point has not said."""
-        return self._is_able if self.phase is Phase.ESTABLISHED else None
+        """Whether the point is able to move, or None if it has not said."""
+        return self._is_able if self.phase is PdiPhase.ESTABLISHED else None
 
     def move(self, target: Side) -> list[Effect]:
-        return self._send(CdMovePoint(target)) if self.phase is Phase.ESTABLISHED else []
+        return self._send(CdMovePoint(target)) if self.phase is PdiPhase.ESTABLISHED else []
 
     def expired(self, now: int) -> list[Effect]:
-        if self.phase is not Phase.DISCONNECTED:
+        if self.phase is not PdiPhase.DISCONNECTED:
             return self.close(NOT_ESTABLISHED, now)
-        self.phase = Phase.CONNECTING
+        self.phase = PdiPhase.CONNECTING
         self.deadline = now + ESTABLISHING_LIMIT
         return [Gate.OPEN]
 
     def step(self, event: LinkEvent, now: int) -> list[Effect]:
         match event:
             case LinkUp():
-                self.phase = Phase.CHECKING_VERSION
+                self.phase = PdiPhase.CHECKING_VERSION
                 self.deadline = now + ESTABLISHING_LIMIT
                 return self._send(CdVersionCheck(self._terms.version))
             case LinkDown(reason):
@@ -120,26 +123,26 @@ class InterlockingCore:
                 return [Received(telegram, data), *self._received(telegram, now)]
 
     def close(self, reason: str, now: int, *, disagreement: bool = False) -> list[Effect]:
-        self.phase = Phase.DISCONNECTED
+        self.phase = PdiPhase.DISCONNECTED
         self._reported = self._is_able = None  # Eu.P.4719, 4728
         self.deadline = now + (RETRY_AFTER_DISAGREEMENT if disagreement else RETRY)
         return [Gate.END, Closed(reason, disagreement)]
 
     def _received(self, telegram: Telegram, now: int) -> list[Effect]:
         match self.phase, telegram:
-            case Phase.CHECKING_VERSION, MsgVersionCheck() as answer:
+            case PdiPhase.CHECKING_VERSION, MsgVersionCheck() as answer:
                 if (difference := self._difference(answer)) is not None:
                     return self.close(difference, now, disagreement=True)
-                self.phase = Phase.REQUESTING_STATUS
+                self.phase = PdiPhase.REQUESTING_STATUS
                 return self._send(CdInitialisationRequest())
-            case Phase.REQUESTING_STATUS, MsgStartInitialisation():
-                self.phase = Phase.RECEIVING_STATUS
-            case ((Phase.RECEIVING_STATUS | Phase.ESTABLISHED), MsgPointPosition() as report):
+            case PdiPhase.REQUESTING_STATUS, MsgStartInitialisation():
+                self.phase = PdiPhase.RECEIVING_STATUS
+            case ((PdiPhase.RECEIVING_STATUS | PdiPhase.ESTABLISHED), MsgPointPosition() as report):
                 self._reported = report  # Eu.P.4724
-            case Phase.RECEIVING_STATUS, MsgInitialisationCompleted() if self._reported:
-                self.phase = Phase.ESTABLISHED
+            case PdiPhase.RECEIVING_STATUS, MsgInitialisationCompleted() if self._reported:
+                self.phase = PdiPhase.ESTABLISHED
                 self.deadline = None
-            case Phase.ESTABLISHED, MsgTimeout():
+            case PdiPhase.ESTABLISHED, MsgTimeout():
                 pass
             case _:
                 reason = f"protocol error: {telegram} while {self.phase}"

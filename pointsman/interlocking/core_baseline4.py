@@ -10,7 +10,7 @@ from pointsman.interlocking.core import (
     Closed,
     Effect,
     InterlockingCore,
-    Phase,
+    PdiPhase,
     Received,
 )
 from transport.link import LinkData, LinkEvent, LinkUp
@@ -35,20 +35,20 @@ from transport.sci.telegrams import (
     TelegramError,
 )
 
-_REPORTING = (Phase.RECEIVING_STATUS, Phase.ESTABLISHED)
-_ACTIVE = (Phase.CHECKING_VERSION, Phase.REQUESTING_STATUS, *_REPORTING)
-_HELD = (Phase.CLOSED, Phase.IMPERMISSIBLE)
-"""Only the operator ends these, whatever becomes of the link (456, 459)."""
+_REPORTING = (PdiPhase.RECEIVING_STATUS, PdiPhase.ESTABLISHED)
+_ACTIVE = (PdiPhase.CHECKING_VERSION, PdiPhase.REQUESTING_STATUS, *_REPORTING)
+_HELD = (PdiPhase.CLOSED, PdiPhase.IMPERMISSIBLE)
+"""The phases that only the operator ends, whatever becomes of the link (456, 459)."""
 
 
 class Baseline4Interlocking(InterlockingCore):
     _has_link = False
     _is_suspended = False
-    """The point's end is, so it would not answer a version check."""
+    """The point's end is suspended, so it would not answer a version check."""
     _may_hear_old_news = False
     """What the point sent before our Cd_Close_PDI reached it may still arrive."""
     _unanswered = 0
-    """Version checks. Only the answer to the last one counts."""
+    """How many version checks are unanswered. Only the answer to the last one counts."""
 
     def expired(self, now: int) -> list[Effect]:
         if self.phase not in _ACTIVE:
@@ -71,7 +71,7 @@ class Baseline4Interlocking(InterlockingCore):
         except TelegramError as error:
             if self.phase not in _ACTIVE:
                 return effects
-            self.phase = Phase.IMPERMISSIBLE  # 391 to 393
+            self.phase = PdiPhase.IMPERMISSIBLE  # 391 to 393
             why = f"IMPERMISSIBLE until a reset: {error} [{event.data.hex(' ')}]"
             return effects + self._close_pdi(error.reason, why, disagreement=True)
 
@@ -84,24 +84,27 @@ class Baseline4Interlocking(InterlockingCore):
     def close_pdi(self) -> list[Effect]:
         if self.phase in _HELD:
             return []
-        was_active, self.phase = self.phase in _ACTIVE, Phase.CLOSED  # 350, 395, 473
+        was_active = self.phase in _ACTIVE
+        self.phase = PdiPhase.CLOSED  # 350, 395, 473
         why = "closed by the interlocking"
         if was_active:
             return self._close_pdi(Reason.NORMAL_CLOSE, why)
-        return [*[Gate.END] * (not self._has_link), self._forget(why)]
+        closed = self._forget(why)
+        return [closed] if self._has_link else [Gate.END, closed]
 
     def open_pdi(self, now: int) -> list[Effect]:
-        return self._resume(now) if self.phase is Phase.CLOSED else []  # 331, 335
+        return self._resume(now) if self.phase is PdiPhase.CLOSED else []  # 331, 335
 
     def reset(self, now: int) -> list[Effect]:
-        return self._resume(now) if self.phase is Phase.IMPERMISSIBLE else []  # 339, 343
+        return self._resume(now) if self.phase is PdiPhase.IMPERMISSIBLE else []  # 339, 343
 
     def release(self) -> list[Effect]:
         return self._release("released for maintenance") if self.phase in _ACTIVE else []  # 394
 
     def _received(self, telegram: Telegram, now: int) -> list[Effect]:
         phase = self.phase
-        self._unanswered = max(0, self._unanswered - isinstance(telegram, MsgVersionCheck))
+        if isinstance(telegram, MsgVersionCheck) and self._unanswered > 0:
+            self._unanswered -= 1
         match telegram:
             case MsgPdiNotAvailable():  # 387
                 self._is_suspended = True
@@ -109,9 +112,9 @@ class Baseline4Interlocking(InterlockingCore):
                 return self._suspend("the point is not available") if phase in _ACTIVE else []
             case MsgPdiAvailable() if phase not in _ACTIVE:  # 353
                 self._is_suspended = False
-                return self._start(now) if phase is Phase.SUSPENDED else []
+                return self._start(now) if phase is PdiPhase.SUSPENDED else []
             case MsgResetPdi(reason) if phase not in _HELD:  # 388 to 390
-                self.phase = Phase.IMPERMISSIBLE
+                self.phase = PdiPhase.IMPERMISSIBLE
                 self._is_suspended = False
                 why = f"IMPERMISSIBLE until a reset: the point has found a {reason}"
                 if self._may_hear_old_news and phase in _ACTIVE:  # the point may be active again
@@ -120,11 +123,11 @@ class Baseline4Interlocking(InterlockingCore):
                 return [self._forget(why, disagreement=True)]
             case _ if phase not in _ACTIVE:
                 pass
-            case MsgVersionCheck() if phase is Phase.CHECKING_VERSION and not self._unanswered:
+            case MsgVersionCheck() if phase is PdiPhase.CHECKING_VERSION and not self._unanswered:
                 self._may_hear_old_news = False
                 if (difference := self._difference(telegram)) is not None:  # 358, 374
                     return self._release(difference, disagreement=True)
-                self.phase = Phase.REQUESTING_STATUS  # 375
+                self.phase = PdiPhase.REQUESTING_STATUS  # 375
                 return self._send(CdInitialisationRequest())
             case _:
                 self._follow_status(telegram)
@@ -133,32 +136,36 @@ class Baseline4Interlocking(InterlockingCore):
     def _follow_status(self, telegram: Telegram) -> None:
         phase = self.phase
         match telegram:
-            case MsgStartInitialisation() if phase is Phase.REQUESTING_STATUS:  # 380
-                self.phase = Phase.RECEIVING_STATUS
+            case MsgStartInitialisation() if phase is PdiPhase.REQUESTING_STATUS:  # 380
+                self.phase = PdiPhase.RECEIVING_STATUS
             case MsgPointPosition() if phase in _REPORTING:
                 if not telegram.is_possible:
                     raise ContentError(f"an end position cannot be degraded: {telegram}")
                 self._reported = telegram
             case MsgAbilityToMove(is_able) if phase in _REPORTING:
                 self._is_able = is_able
-            case MsgInitialisationCompleted() if phase is Phase.RECEIVING_STATUS and self._reported:
-                self.phase, self.deadline = Phase.ESTABLISHED, None  # 377
-            case MsgMovementFailed() if phase is Phase.ESTABLISHED:
+            case MsgInitialisationCompleted() if (
+                phase is PdiPhase.RECEIVING_STATUS and self._reported
+            ):
+                self.phase = PdiPhase.ESTABLISHED  # 377
+                self.deadline = None
+            case MsgMovementFailed() if phase is PdiPhase.ESTABLISHED:
                 pass
             case _ if not self._may_hear_old_news:
                 raise ProtocolError(f"{telegram} while {phase}")
 
     def _resume(self, now: int) -> list[Effect]:
         if not self._has_link:
-            self.phase = Phase.DISCONNECTED
+            self.phase = PdiPhase.DISCONNECTED
             return super().expired(now)
         if self._is_suspended:
-            self.phase = Phase.SUSPENDED
+            self.phase = PdiPhase.SUSPENDED
             return []
         return self._start(now)
 
     def _start(self, now: int) -> list[Effect]:
-        self.phase, self.deadline = Phase.CHECKING_VERSION, now + ESTABLISHING_LIMIT  # 366, 438
+        self.phase = PdiPhase.CHECKING_VERSION  # 366, 438
+        self.deadline = now + ESTABLISHING_LIMIT
         self._unanswered += 1
         return self._send(CdVersionCheck(self._terms.version))
 
@@ -167,7 +174,7 @@ class Baseline4Interlocking(InterlockingCore):
         return self._send(CdReleaseForMaintenance()) + self._suspend(why, disagreement=disagreement)
 
     def _suspend(self, why: str, *, disagreement: bool = False) -> list[Effect]:
-        self.phase = Phase.SUSPENDED
+        self.phase = PdiPhase.SUSPENDED
         return [self._forget(why, disagreement=disagreement)]
 
     def _close_pdi(self, reason: Reason, why: str, *, disagreement: bool = False) -> list[Effect]:

@@ -18,7 +18,10 @@ _CONNECT_PATIENCE = 4.0
 def move_once(
     remote: Remote, route: Mapping[str, Side], checksum: bytes | None = None
 ) -> dict[str, dict[str, Any]]:
-    """Return each point's result. No point is commanded unless all are connected."""
+    """Throw the route, and return each point's result.
+
+    No point is commanded unless all are connected.
+    """
     allow_descriptors(64 + 8 * len(route), f"{len(route)} points")
     with contextlib.ExitStack() as stack:
         links = {
@@ -57,7 +60,7 @@ def _status(remote: Remote, names: list[str]) -> Mapping[str, Any]:
 
 
 def _explanation(found: Mapping[str, Any] | None) -> str:
-    """The link does not say why it is refused, but a node of ours does."""
+    """Return a sentence on why a point has no connection, from its node's status."""
     if found is None:
         return ". Is the station running?"
     if found["connection"] == "ESTABLISHED":

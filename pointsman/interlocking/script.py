@@ -42,17 +42,22 @@ _QUOTES = "\"'\u201c\u201d\u201e\u2018\u2019"
 _SIDE = re.compile(rf"[{_QUOTES}]?\s*=\s*([^\s,#&{_QUOTES}]*)[{_QUOTES}]?[\s,]*")
 
 
-class Step(NamedTuple):
+class ScriptStep(NamedTuple):
     verb: str
     """`move` and `route` wait for the positions, and `command` and `command route` do not."""
     target: str = ""
     word: str = ""
     seconds: float | None = None
     value: str | None = None
-    """This and the next two are a fault's."""
+    """`value`, `telegram` and `times` belong to a fault."""
     telegram: str | None = None
     times: int | None = None
     route: Mapping[str, Side] | None = None
+
+
+class _NameAndWords(NamedTuple):
+    name: str
+    words: list[str]
 
 
 def read_route(words: Sequence[str], points: Mapping[str, PointConfig]) -> dict[str, Side]:
@@ -79,8 +84,8 @@ class Language:
         self._machines = dict.fromkeys(m.actor for point in points.values() for m in point.machines)
         self._actors = dict.fromkeys(a for point in points.values() for a in point.placement)
 
-    def parse(self, line: str) -> Step | None:
-        """None for a line that says nothing."""
+    def parse(self, line: str) -> ScriptStep | None:
+        """Return the step that a line asks for, or None for an empty line or a comment."""
         if len(line) > MAX_LINE:
             raise UsageError(f"it is longer than the limit of {MAX_LINE} characters")
         line = re.sub(r"[\t\u00a0]", " ", line).strip(" \r\n\ufeff\x1a")
@@ -98,27 +103,27 @@ class Language:
         if side.lower() not in list(Side):
             raise UsageError(f"a point moves left or right, not {side!r}")
         if rest == ["&"]:
-            return Step("command", name, side.lower())
-        return Step("move", name, side.lower(), _limit(rest))
+            return ScriptStep("command", name, side.lower())
+        return ScriptStep("move", name, side.lower(), _limit(rest))
 
-    def _verb(self, verb: str, text: str) -> Step:
+    def _verb(self, verb: str, text: str) -> ScriptStep:
         if verb in _BARE:
             _refuse_more(_words(text))
-            return Step("quit" if verb == "exit" else verb)
+            return ScriptStep("quit" if verb == "exit" else verb)
         if verb == "sleep":
-            return Step(verb, seconds=_time(" ".join(_words(text)), "sleep takes"))
+            return ScriptStep(verb, seconds=_time(" ".join(_words(text)), "sleep takes"))
         if verb == "kill":
             actor, words = _split(text, self._actors)
             is_hang = bool(words) and words[0].lower().lstrip("-") == "hang"
             _require(actor, self._actors, "actor")
-            _refuse_more(words[is_hang:])
-            return Step(verb, actor, "hang" * is_hang)
+            _refuse_more(words[1:] if is_hang else words)
+            return ScriptStep(verb, actor, "hang" if is_hang else "")
         if verb == "fault":
             wording = _wording(*_split(text, {*self._machines, *self._points}))
             if wording.kind.lower() in {*MACHINE_FAULTS} - {*POINT_FAULTS}:
                 _require(wording.target, self._machines, "machine")
             kind = read_fault(wording, self._points).kind
-            return Step(
+            return ScriptStep(
                 verb, wording.target, kind, None, wording.value, wording.telegram, wording.times
             )
         if verb == "route":
@@ -130,16 +135,16 @@ class Language:
             what = "timeout" if what in ("msg_timeout", "msg_movement_failed") else what
             _require(what, _AWAITED, "position")
             if verb == "wait":
-                return Step(verb, point, what, _limit(words[1:]))
+                return ScriptStep(verb, point, what, _limit(words[1:]))
             if not words[1:]:
                 raise UsageError(f"never needs a time, as in: never {point} {what} 5s")
-            return Step(verb, point, what, _time(" ".join(words[1:]), "never takes"))
+            return ScriptStep(verb, point, what, _time(" ".join(words[1:]), "never takes"))
         if verb in _OF_BASELINE_4 and not self._points[point].baseline.keeps_link:
             raise UsageError(f"{point} has Baseline 3, and {verb} is for Baseline 4")
         _refuse_more(words)
-        return Step(verb, point)
+        return ScriptStep(verb, point)
 
-    def _route(self, text: str) -> Step:
+    def _route(self, text: str) -> ScriptStep:
         words = []
         while (found := self._next_side(text)) is not None:
             name = text[: found.start()]
@@ -151,8 +156,8 @@ class Language:
             raise UsageError(f"route takes POINT=SIDE, as in: route W1=right W2=left{problem}")
         route = read_route(words, self._points)
         if rest == ["&"]:
-            return Step("command route", route=route)
-        return Step("route", seconds=_limit(rest), route=route)
+            return ScriptStep("command route", route=route)
+        return ScriptStep("route", seconds=_limit(rest), route=route)
 
     def _next_side(self, text: str) -> re.Match[str] | None:
         """Find the `=SIDE` after the first name. Only a known name may hold `=` or `#`."""
@@ -164,15 +169,15 @@ class Language:
         return _SIDE.search(text.partition("#")[0])
 
 
-def _split(text: str, names: Mapping[str, object] | set[str]) -> tuple[str, list[str]]:
-    """The name at the beginning, which may hold spaces, and the words after it."""
+def _split(text: str, names: Mapping[str, object] | set[str]) -> _NameAndWords:
+    """Return the name at the beginning, which may hold spaces, and the words after it."""
     for end in reversed([found.start() for found in re.finditer(r"[\s#&]|$", text[:200])]):
         if text[:end] in names:
-            return text[:end], _words(text[end:])
+            return _NameAndWords(text[:end], _words(text[end:]))
     if quoted := _QUOTED.match(text):
-        return quoted[1], _words(text[quoted.end() :])
+        return _NameAndWords(quoted[1], _words(text[quoted.end() :]))
     name, *words = _words(text) or [""]
-    return name, words
+    return _NameAndWords(name, words)
 
 
 def _wording(target: str, words: list[str]) -> Wording:
@@ -216,7 +221,9 @@ def _refuse_more(words: Sequence[str]) -> None:
 def _limit(words: Sequence[str]) -> float | None:
     if not words:
         return None
-    return _time(" ".join(words[words[0].lower() == "within" :]), "a limit is")
+    if words[0].lower() == "within":
+        words = words[1:]
+    return _time(" ".join(words), "a limit is")
 
 
 def _time(text: str, subject: str) -> float:
@@ -226,7 +233,7 @@ def _time(text: str, subject: str) -> float:
     except ValueError:
         seconds = -1
     if not 0 <= seconds <= 86400:
-        remedy = ". Write decimals with a point" * ("," in text)
+        remedy = ". Write decimals with a point" if "," in text else ""
         raise UsageError(
             f"{subject} 0 to 86400 seconds, as in 2 or 500ms, not {show(text)}{remedy}"
         )

@@ -14,7 +14,7 @@ from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES, decode
 
 _QUIET = 0.2
-"""Seconds. A program that keeps the pipe open and writes no more is waiting for its results."""
+"""After this many seconds of silence, a program that keeps the pipe open is waiting for results."""
 
 
 def typed_lines() -> Iterator[list[str]]:
@@ -23,7 +23,9 @@ def typed_lines() -> Iterator[list[str]]:
 
 
 def script_parts() -> Iterator[list[str]]:
-    """The whole script as one list, unless its writer pauses or it is larger than 4 MiB."""
+    """Yield the script's lines as one list, or as several if its writer pauses or it is over 4
+    MiB.
+    """
     try:
         descriptor = sys.stdin.fileno()
     except io.UnsupportedOperation:

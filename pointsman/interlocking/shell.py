@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from actors.core import Gate, Transmit
-from pointsman.interlocking.core import Effect, InterlockingCore, Observation, Phase, terms_for
+from pointsman.interlocking.core import Effect, InterlockingCore, Observation, PdiPhase, terms_for
 from pointsman.interlocking.core_baseline4 import Baseline4Interlocking
 from supervisor.config.model import PointConfig
 from transport.link import Link
@@ -25,7 +25,7 @@ class InterlockingShell:
         self._observe = observe
 
     def turn(self, now: int) -> None:
-        """Call when the core's deadline has come, or the link may have an event."""
+        """Let the core handle its deadline, if that has come, and one event of the link."""
         if self.core.deadline is not None and now >= self.core.deadline:
             self.perform(self.core.expired(now))
         if (event := self.link.receive()) is not None:
@@ -35,13 +35,13 @@ class InterlockingShell:
         return 0 if self.link.has_event() else self.core.deadline
 
     def move(self, target: Side) -> bool:
-        """False if there is no connection to send the command on."""
+        """Send Cd_Move_Point. Return False if there is no connection to send it on."""
         effects = self.core.move(target)
         self.perform(effects)
         return bool(effects)
 
     def drop(self, now: int) -> None:
-        if self.core.phase is not Phase.DISCONNECTED:
+        if self.core.phase is not PdiPhase.DISCONNECTED:
             self.perform(self.core.close("ended by the interlocking", now))
 
     def perform(self, effects: list[Effect]) -> None:

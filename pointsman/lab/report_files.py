@@ -5,23 +5,20 @@ import os
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
-from xml.etree.ElementTree import Element, indent, tostring
 
 from pointsman.errors import UsageError
 
 
 def printable(text: str) -> str:
-    """A point chooses some of our text, and neither XML nor a terminal takes every character."""
+    """Return the text with each unprintable character escaped.
+
+    A point chooses some of our text, and neither XML nor a terminal takes every character.
+    """
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def escape(text: str) -> str:
     return html.escape(printable(text))
-
-
-def xml_text(root: Element) -> str:
-    indent(root)
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, encoding="unicode")}\n'
 
 
 def page_html(title: str, body: str) -> str:
@@ -47,7 +44,10 @@ def facts_html(facts: Mapping[str, str]) -> str:
 
 
 def check_writable(reports: Sequence[Path], config: Path | None) -> None:
-    """Leaves an earlier report as it is, and no empty file behind."""
+    """Raise `UsageError` unless each report can be written.
+
+    An earlier report stays as it is, and no empty file is left behind.
+    """
     taken = {os.path.realpath(config): "the station file"} if config else {}
     for path in reports:
         real = os.path.realpath(path)

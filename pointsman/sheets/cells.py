@@ -1,4 +1,4 @@
-"""Between the text of a cell and the value of a key.
+"""Converts between the text of a cell and the value of a key.
 
 The key's type decides what a cell means, so a name that looks like a number stays text. A cell that
 does not have the form of its type is passed on as text, and the loader says what is wrong with it.
@@ -139,7 +139,11 @@ def _number(text: str) -> float | str:
 
 
 def _time(text: str) -> float | str:
-    """No time is as long as 1000 s, so 1,500 has only one reading. 1,500 ms has two."""
+    """Read a time.
+
+    No time is as long as 1000 s, so 1,500 has only one reading, while 1,500 ms has two and is
+    refused.
+    """
     if found := _THOUSANDS_OF_MS.fullmatch(text):
         readings = f"{re.sub('[.,]', '', found[1])} ms, or {found[1]}0 ms for a fraction"
         raise ConfigError(f"{text} can be read in two ways. Write {readings}")

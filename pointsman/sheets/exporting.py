@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
 from typing import Any
 
 from pointsman.sheets.cells import cell_for, cell_for_text
@@ -22,12 +21,12 @@ def sheet_of(station: StationConfig) -> bytes:
     rows = []
     for point, table in parse_tables(station.text)["points"].items():
         own = {key: value for key, value in table.items() if key != "machines"}
-        point_cells = dict(_cells(headings, own, (), of_point=True))
+        point_cells = _cells(headings, own, (), of_point=True)
         of_points |= dict.fromkeys(point_cells)
         for machine in station.points[point].machines:
             keys = table.get("machines", {}).get(machine.name, {})
             names = {"point": cell_for_text(point), "machine": cell_for_text(machine.name)}
-            rows.append(names | point_cells | dict(_cells(headings, keys, (), of_point=False)))
+            rows.append(names | point_cells | _cells(headings, keys, (), of_point=False))
     columns = dict.fromkeys(["point", "machine", *of_points, *(n for row in rows for n in row)])
     output = io.StringIO()
     writer = csv.DictWriter(output, columns, lineterminator="\n")
@@ -48,15 +47,18 @@ def sheet_warnings(station: StationConfig) -> list[str]:
 
 def _cells(
     headings: Headings, table: dict[Any, Any], above: Key, *, of_point: bool
-) -> Iterator[tuple[str, str]]:
+) -> dict[str, str]:
+    """Return the cell for each value in `table`, under its heading."""
+    cells: dict[str, str] = {}
     for name, value in table.items():
         key = (*above, name)
         parts = dict(enumerate(value)) if key == ("sci", "channels") else value
         if isinstance(parts, dict) and parts and _has_columns(headings, key, parts, of_point):
-            yield from _cells(headings, parts, key, of_point=of_point)
+            cells |= _cells(headings, parts, key, of_point=of_point)
         else:
             title = headings.text_of(key, of_point=of_point)
-            yield title, cell_for(value, headings.read(title).hint, key)
+            cells[title] = cell_for(value, headings.read(title).hint, key)
+    return cells
 
 
 def _has_columns(headings: Headings, key: Key, table: dict[Any, Any], of_point: bool) -> bool:

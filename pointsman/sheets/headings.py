@@ -1,4 +1,4 @@
-"""Which key a heading names. The keys are those of the station file's own tables."""
+"""Finds the key that a heading names. The keys are those of the station file's own tables."""
 
 import contextlib
 import dataclasses
@@ -22,7 +22,7 @@ _MAX_DEPTH = 8
 class Heading(NamedTuple):
     of_point: bool
     key: Key
-    """Within the table of the point, or else of the machine."""
+    """The key within the table of the point, or else of the machine."""
     hint: Any
     """The type of its values."""
 
@@ -75,7 +75,7 @@ class Headings:
         return spell(("point", *key) if of_point and key[0] in self._of_machine else key)
 
     def _read(self, text: str) -> Heading:
-        """Raise ConfigError with the remedy if the heading is no key."""
+        """Return the key that a heading names, or raise `ConfigError` with the remedy."""
         words = re.sub(r"\[\s*(\d+)\s*\]", r".\1", text).split(".", _MAX_DEPTH)
         parts = [re.sub(r"[\s-]+", "_", word.strip().casefold()) for word in words]
         of_point = parts[0] not in map(str.casefold, self._of_machine)

@@ -25,7 +25,10 @@ class Imported(NamedTuple):
 
 
 def import_sheet(path: Path, base: Path) -> Imported:
-    """Return the station, checked. Of a point that both have, the sheet's columns count."""
+    """Return the merged station, checked.
+
+    For a point that both files have, the sheet's columns win.
+    """
     try:
         base_text = re.sub(r"\r+\n?", "\n", read_text(base)).rstrip("\x1a")
         tables = parse_tables(base_text)
@@ -88,7 +91,7 @@ def _drivers_of(sheet: Sheet) -> Iterator[str]:
 def _merged(before: dict[str, Any], points: SheetPoints) -> dict[str, Any]:
     """Return the sheet's points, with what the base file says of them outside its columns."""
     after = {name: copy.deepcopy(before.get(name, {})) for name in points.machines}
-    values = dict(points.values())
+    values = points.values()
     for name, machines in points.machines.items():
         for machine in machines:
             after[name].setdefault("machines", {}).setdefault(machine, {})
@@ -143,12 +146,18 @@ def _pruned(table: dict[Any, Any]) -> dict[Any, Any]:
     return kept
 
 
-def _leaves(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
+class _Leaf(NamedTuple):
+    key: Key
+    value: Any
+
+
+def _leaves(key: Key, value: Any) -> Iterator[_Leaf]:
+    """Yield each value that is not a table, with its whole key."""
     if isinstance(value, dict) and len(key) < 12:
         for name, each in value.items():
             yield from _leaves((*key, name), each)
     else:
-        yield key, value
+        yield _Leaf(key, value)
 
 
 def _differences(

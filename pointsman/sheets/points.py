@@ -1,4 +1,4 @@
-"""From the rows of a sheet to the tables of its points."""
+"""Turns the rows of a sheet into the tables of its points."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from pointsman.sheets.cells import text_in, value_in
 from pointsman.sheets.headings import Heading, Headings
-from pointsman.sheets.rows import Row, Sheet, column_letters
+from pointsman.sheets.rows import Sheet, SheetRow, column_letters
 from pointsman.sheets.toml_text import quoted
 from supervisor.config.reading import ConfigError, Key, convert, show, spell
 
@@ -51,8 +51,8 @@ class SheetPoints:
         if self._mistakes:
             raise SheetMistakes(self._mistakes)
 
-    def values(self) -> Iterator[tuple[Key, Any]]:
-        return ((key, cell.value) for key, cell in self._cells.items())
+    def values(self) -> dict[Key, Any]:
+        return {key: cell.value for key, cell in self._cells.items()}
 
     def gives(self, key: Key) -> bool:
         """True if a cell gives this key, a part of it, or the table that holds it."""
@@ -118,7 +118,7 @@ class SheetPoints:
                 else:
                     self.headings[column] = heading
 
-    def _read_row(self, row: Row) -> None:
+    def _read_row(self, row: SheetRow) -> None:
         names = {}
         for what, column in self._names.items():
             with self._reading(row.number, column):

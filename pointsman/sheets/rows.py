@@ -1,4 +1,4 @@
-"""From the bytes that a spreadsheet saves to numbered rows of text."""
+"""Reads the file that a spreadsheet saves as numbered rows of text."""
 
 import csv
 import io
@@ -29,17 +29,22 @@ _NOT_SHEETS = {
 _USUAL_LETTERS = set("äöüÄÖÜßåøæÅØÆéèêàçÉ")
 
 
-class Row(NamedTuple):
+class SheetRow(NamedTuple):
     number: int
-    """As the spreadsheet counts, from 1."""
+    """The row's number as the spreadsheet shows it, from 1."""
     cells: list[str]
 
 
 class Sheet(NamedTuple):
-    headings: Row
-    rows: list[Row]
+    headings: SheetRow
+    rows: list[SheetRow]
     """Each has a cell for each heading. Empty rows and remarks are left out."""
     warnings: list[str]
+
+
+class _HeadingLine(NamedTuple):
+    start: int
+    separator: str
 
 
 def column_letters(index: int) -> str:
@@ -62,7 +67,7 @@ def read_sheet(path: Path) -> Sheet:
         raise ConfigError(f"is larger than the limit of {MAX_BYTES >> 20} MiB. {remedy}")
     encoding = _older_encoding(data)
     text = data.decode(encoding) if encoding else decode(data)
-    headings, rows = _split(text)
+    headings, *rows = _split(text)
     warnings = []
     if encoding:
         sample = re.findall(r"\w{0,12}[^\0-\x7f]\w{0,12}", text)[0]
@@ -85,7 +90,8 @@ def _older_encoding(data: bytes) -> str | None:
     )
 
 
-def _split(text: str) -> tuple[Row, list[Row]]:
+def _split(text: str) -> list[SheetRow]:
+    """Return the row of headings, and then the rows below it."""
     text = unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text))
     lines = list(io.StringIO(text.rstrip("\x1a\0").lstrip("\ufeff")))
     start, separator = _find_headings(lines)
@@ -93,11 +99,11 @@ def _split(text: str) -> tuple[Row, list[Row]]:
     # Spaces after a closing quote are harmless, and the strict reader would refuse them.
     quoted_cell = rf'(?<![^{separator}\n]) *+("(?:[^"]++|"")*+") *'
     body = io.StringIO(re.sub(quoted_cell, r"\1", "".join(lines[start:])))
-    rows: list[Row] = []
+    rows: list[SheetRow] = []
     try:
         for cells in csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True):
             number += 1
-            row = Row(number, [_trimmed(cell) for cell in cells])
+            row = SheetRow(number, [_trimmed(cell) for cell in cells])
             if filled := [cell for cell in row.cells if cell]:
                 _check_size(row, len(rows))
                 if len(filled) > 1 or not filled[0].startswith("#"):
@@ -110,7 +116,7 @@ def _split(text: str) -> tuple[Row, list[Row]]:
         raise ConfigError(f"has more than {MAX_BYTES} cells. Delete the columns that are empty")
     others = [_fitted(row, headings, may_be_longer=separator != ",") for row in others]
     # A list that was printed in pages repeats its headings.
-    return headings, [row for row in others if row.cells != headings.cells]
+    return [headings, *(row for row in others if row.cells != headings.cells)]
 
 
 def _trimmed(cell: str) -> str:
@@ -118,7 +124,7 @@ def _trimmed(cell: str) -> str:
     return cell.replace("\u00a0", " ").strip().strip("\u200b\ufeff")
 
 
-def _find_headings(lines: list[str]) -> tuple[int, str]:
+def _find_headings(lines: list[str]) -> _HeadingLine:
     """Return the index of the line with the headings, and its separator."""
     for index, line in enumerate(lines[:MAX_TITLE_LINES]):
         if len(line) > csv.field_size_limit():
@@ -126,14 +132,14 @@ def _find_headings(lines: list[str]) -> tuple[int, str]:
         for separator in _SEPARATORS:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
             if {"point", "machine"} <= {_trimmed(cell).casefold() for cell in cells}:
-                return index, separator
+                return _HeadingLine(index, separator)
     raise ConfigError(
         f'none of the first {MAX_TITLE_LINES} rows has the headings "point" and "machine". Give '
         "two columns those headings, and save the sheet as CSV. `check --csv` prints an example"
     )
 
 
-def _check_size(row: Row, rows_before: int) -> None:
+def _check_size(row: SheetRow, rows_before: int) -> None:
     if rows_before > MAX_ROWS:
         raise ConfigError(f"row {row.number}: the limit is {MAX_ROWS} machines. Split the station")
     for index, cell in enumerate(row.cells):
@@ -147,7 +153,7 @@ def _check_size(row: Row, rows_before: int) -> None:
     del row.cells[MAX_COLUMNS:]
 
 
-def _fitted(row: Row, headings: Row, *, may_be_longer: bool) -> Row:
+def _fitted(row: SheetRow, headings: SheetRow, *, may_be_longer: bool) -> SheetRow:
     """Return the row with a cell for each heading. A stray comma shifts the cells after it."""
     width = len(headings.cells)
     if any(row.cells[width:]) or (len(row.cells) > width and not may_be_longer):
@@ -155,4 +161,4 @@ def _fitted(row: Row, headings: Row, *, may_be_longer: bool) -> Row:
             f"row {row.number}, column {column_letters(width)}: the row has more cells than there "
             'are headings. Add the heading, or put a value with a separator in quotes, as in "1,5"'
         )
-    return Row(row.number, (row.cells + [""] * width)[:width])
+    return SheetRow(row.number, (row.cells + [""] * width)[:width])

@@ -50,7 +50,7 @@ def _lanes_of(point: PointConfig) -> dict[Lane, str]:
 
 
 class Chart:
-    """One stretch of time. `before` has each lane's value at its beginning."""
+    """The chart of one stretch of time. `before` has each lane's value at its beginning."""
 
     def __init__(
         self, events: Sequence[RecordedEvent], before: Mapping[Lane, str], end: int
@@ -109,7 +109,10 @@ class Chart:
             yield f'<small style="{left}">{offset / SECOND:g} s</small>'
 
     def _fault(self, fault: RecordedEvent) -> str:
-        """The name stands on the wider side of the fault's line."""
+        """Return the row that names a fault.
+
+        The name stands on the wider side of the fault's line.
+        """
         left = self._percent(fault.at)
         style = f"padding-left:{left:.2f}%"
         if left > 50:

@@ -16,7 +16,7 @@ class Interrupted(Exception):
 
 
 class RealTime(Timeline):
-    """It stands still while the host holds this process up.
+    """The wall clock, less the time for which the host holds this process up.
 
     The field cannot take an "off" then, nor the monitor see one, so that time is not the nodes'.
     """
@@ -29,6 +29,8 @@ class RealTime(Timeline):
         self._held_up: Callable[[int], None] | None = None
 
     def watch(self, held_up: Callable[[int], None]) -> None:
+        """Begin to notice stalls of this process, and call `held_up` with the length of each."""
+
         def tick() -> None:
             self.at(self.now + _TICK, tick)
 
@@ -56,7 +58,10 @@ class RealTime(Timeline):
         return self.now
 
     def run(self, duration: int, done: Callable[[], bool] | None = None) -> None:
-        """Raises `Interrupted`. That happens only here, so no monitor is left half updated."""
+        """Let time pass, and raise `Interrupted` if the user wants the run to end.
+
+        That happens only here, so no monitor is left half updated.
+        """
         if done is None:
             self.wait(duration, self._is_interrupted, interval=0.1)
         else:
@@ -65,7 +70,7 @@ class RealTime(Timeline):
             raise Interrupted
 
     def wait(self, duration: int, done: Callable[[], bool], interval: float = 0.002) -> None:
-        """Like `run`, for what must be finished even after an interruption."""
+        """Let time pass even after an interruption, for work that must be finished."""
 
         async def until(end: int) -> None:
             while (left := (end - self.now) / SECOND) > 0 and not done():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from actors.messages import point_of
 from pointsman.lab.chaos.chart import LEGEND, Chart, Lane
-from pointsman.lab.chaos.outcome import Round, Run
+from pointsman.lab.chaos.outcome import ChaosRun, Round
 from pointsman.lab.report_files import escape
 from pointsman.lab.testbed.recording import EventTopic, RecordedEvent
 from pointsman.lab.testbed.report import plural
@@ -13,19 +13,19 @@ from transport.durations import SECOND
 
 MOST_EPISODES = 100
 _MOST_POINTS = 4
-"""Beyond these, the points that were not hit are folded away."""
+"""With more points than this, those that were not hit are folded away."""
 _MOST_STALLS = 5
 
 
 class _Episode(NamedTuple):
-    """Or the start of a round, which comes before its first episode."""
+    """The events of one episode, or of the start of a round before its first episode."""
 
     round: Round
     events: list[RecordedEvent]
     end: int
 
 
-def episodes_html(run: Run) -> str:
+def episodes_html(run: ChaosRun) -> str:
     if not (episodes := list(_split(run))):
         return "<p>No episode had begun.</p>"
     keys = "".join(f'<span class="{tone}">{text}</span>' for tone, text in LEGEND.items())
@@ -50,7 +50,7 @@ def episodes_html(run: Run) -> str:
     return f'<p class="legend">{keys}{marks}</p>{"".join(sections)}'
 
 
-def _split(run: Run) -> Iterator[_Episode]:
+def _split(run: ChaosRun) -> Iterator[_Episode]:
     recorded = run.recording.events()
     for each in run.rounds:
         events: list[RecordedEvent] = []
@@ -64,7 +64,7 @@ def _split(run: Run) -> Iterator[_Episode]:
             yield _Episode(each, events, each.ended)
 
 
-def _section(run: Run, episode: _Episode, before: Mapping[Lane, str], *, is_last: bool) -> str:
+def _section(run: ChaosRun, episode: _Episode, before: Mapping[Lane, str], *, is_last: bool) -> str:
     head = episode.events[0]
     violation = run.tally.violation if is_last else None
     title = f"Episode {head.value}" if head.topic is EventTopic.EPISODE else "The start"

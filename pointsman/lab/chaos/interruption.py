@@ -1,4 +1,4 @@
-"""Turns Ctrl-C and SIGTERM into a question that a run asks whenever it waits."""
+"""Catches Ctrl-C and SIGTERM, so that a run can check for them whenever it waits."""
 
 import contextlib
 import signal
@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterator
 
 @contextlib.contextmanager
 def catch_interruptions() -> Iterator[Callable[[], bool]]:
-    """Give a function that says whether a signal has come. A second one changes nothing."""
+    """Yield a function that returns True once a signal has come.
+
+    A second signal changes nothing.
+    """
     caught: set[int] = set()
     with contextlib.ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):

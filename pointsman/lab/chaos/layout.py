@@ -32,8 +32,8 @@ _WIRINGS = (
 """In this order, the built-in station gets every kind of wiring."""
 
 
-class Span(NamedTuple):
-    """One RaSTA channel."""
+class ChannelAddresses(NamedTuple):
+    """The addresses of one RaSTA channel."""
 
     point: Address
     relay: Address
@@ -43,14 +43,16 @@ class Span(NamedTuple):
 @dataclass(frozen=True)
 class Layout:
     simulated: StationConfig
-    """With `sim` machines, for the field and the monitors."""
+    """The station with `sim` machines, for the field and the monitors."""
     wired: StationConfig
-    """With `modbus` machines, as the nodes run it."""
+    """The station with `modbus` machines, as the nodes run it."""
     relays: dict[tuple[str, str], Address]
-    spans: dict[str, list[Span]]
+    spans: dict[str, list[ChannelAddresses]]
 
     def file(self, node: str, version: StationConfig) -> str:
-        """The node reaches the others through relays."""
+        """Return the station file for `node`, in which it reaches the other nodes through
+        relays.
+        """
         tables = parse_tables(version.text)
         for (one, other), relay in self.relays.items():
             if one == node and other in version.nodes:
@@ -61,7 +63,7 @@ class Layout:
 def lay_out(station: StationConfig, folder: Path, only: Collection[str] = ()) -> Layout:
     """Lay out the points in `only`, or else all.
 
-    Certificates of its own go into `folder`, where the nodes' files will be.
+    New certificates are written to `folder`, where the nodes' files will be.
     """
     tables = full_tables(station.text)
     tables["maintenance"] = {"journal": False}
@@ -74,7 +76,10 @@ def lay_out(station: StationConfig, folder: Path, only: Collection[str] = ()) ->
         table = tables["points"][name]
         table["node"] = point.node
         if "channels" in (sci := table["sci"]):
-            spans[name] = [Span(*(free_address() for _ in Span._fields)) for _ in sci["channels"]]
+            spans[name] = [
+                ChannelAddresses(*(free_address() for _ in ChannelAddresses._fields))
+                for _ in sci["channels"]
+            ]
             sci["channels"] = [{"listen": str(s.point), "peer": str(s.relay)} for s in spans[name]]
             if "tls" in sci:
                 sci["tls"] = {

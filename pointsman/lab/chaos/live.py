@@ -1,4 +1,7 @@
-"""The rig of real node processes. Field, relays, interlocking and monitors are in this one."""
+"""The rig of real node processes.
+
+The field, relays, interlocking and monitors run in this process.
+"""
 
 import asyncio
 import contextlib
@@ -12,12 +15,13 @@ from typing import TypeVar
 from pointsman.errors import OperationError
 from pointsman.interlocking.core import Closed
 from pointsman.lab.chaos.clock import RealTime
-from pointsman.lab.chaos.layout import Layout, Span
+from pointsman.lab.chaos.layout import ChannelAddresses, Layout
+from pointsman.lab.chaos.node_log import NodeLog
 from pointsman.lab.chaos.processors import watch_processors
 from pointsman.lab.chaos.relay import Relay
 from pointsman.lab.chaos.signaller import LiveSignaller
 from pointsman.lab.chaos.stalls import Stalls
-from pointsman.lab.chaos.states import StateWatch
+from pointsman.lab.chaos.states import StateRecorder
 from pointsman.lab.chaos.stream_tap import StreamTap
 from pointsman.lab.chaos.tap import Listener, Tap
 from pointsman.lab.field.module import by_line
@@ -34,7 +38,6 @@ from transport.durations import MS, SECOND, micros
 from transport.rasta.settings import Channel, RastaSettings
 
 _START_PATIENCE = 30 * SECOND
-_LOG_BYTES = 4 << 20
 _LOG_DELAY = 300 * MS
 _PING = requests.Survey(points=())
 
@@ -55,17 +58,13 @@ class LiveRig(Rig):
         self._layout = layout
         self.stalls = Stalls()
         self._processor_stopped_for = 0
-        self._episode_in_log = 0
         self._loop = loop
-        self._folder = folder
         self._state = folder / "state"
         self._files = {node: folder / f"{i}.toml" for i, node in enumerate(layout.wired.nodes)}
         self._remote = Remote(layout.wired, self._state)
         self._children: dict[str, Child] = {}
-        self._records_states = False
-        self._watches: dict[str, StateWatch] = {}
-        self._states: dict[str, str] = {}
-        self._log = cleanup.enter_context((folder / "log").open("ab"))
+        self._states = StateRecorder(self._remote, self.timeline, loop)
+        self.log = cleanup.enter_context(contextlib.closing(NodeLog(folder / "log")))
         for node, file in self._files.items():
             file.write_text(layout.file(node, layout.wired), encoding="utf-8")
         self._open_field(cleanup)
@@ -86,14 +85,11 @@ class LiveRig(Rig):
 
     def record_into(self, recording: Recording) -> None:
         super().record_into(recording)
-        self._records_states = True
-
-    def log_tail(self, lines: int) -> str:
-        return "\n".join((self._folder / "log").read_text(errors="replace").splitlines()[-lines:])
+        self._states.recording = recording
 
     def begin_episode(self, number: int) -> None:
         super().begin_episode(number)
-        self._episode_in_log = (self._folder / "log").stat().st_size
+        self.log.begin_episode()
 
     def episode_log(self) -> list[str]:
         """Return what the nodes have logged since the newest episode began.
@@ -101,8 +97,7 @@ class LiveRig(Rig):
         It waits a moment first, because a node ends a link sooner than it logs the reason.
         """
         self._real_time.wait(_LOG_DELAY, lambda: False)
-        written = (self._folder / "log").read_bytes()[self._episode_in_log :]
-        return written.decode(errors="replace").splitlines()
+        return self.log.episode_lines()
 
     def _open_field(self, cleanup: contextlib.ExitStack) -> None:
         servers = contextlib.AsyncExitStack()
@@ -112,7 +107,7 @@ class LiveRig(Rig):
             self._loop.run_until_complete(servers.enter_async_context(server))
 
     def _open_link(
-        self, point: PointConfig, spans: list[Span], cleanup: contextlib.ExitStack
+        self, point: PointConfig, spans: list[ChannelAddresses], cleanup: contextlib.ExitStack
     ) -> LiveSignaller:
         if isinstance(sci := point.sci, RastaSettings):
             channels = tuple(Channel(listen=each.relay, peer=each.interlocking) for each in spans)
@@ -141,7 +136,10 @@ class LiveRig(Rig):
         self._files[node].write_text(text, encoding="utf-8")
 
     def damage(self, node: str, what: str) -> Callable[[], None]:
-        """The latches are left alone, since the nodes share that record."""
+        """Spoil the node's station file or its own records, and return what undoes that.
+
+        The latches are left alone, since the nodes share that record.
+        """
         folder = self._state / what
         paths = [*folder.glob(f"{node}.json"), *folder.glob(f"{node}-*.json")]
         if what == DamagedFile.STATION_FILE:
@@ -166,41 +164,24 @@ class LiveRig(Rig):
         return self._layout.file(node, version)
 
     def _start(self, node: str) -> bool:
-        if (self._folder / "log").stat().st_size > _LOG_BYTES:
-            self._log.truncate(0)
-            self._episode_in_log = 0
+        self.log.empty_if_large()
         arguments = ["run", str(self._files[node]), "--node", node, "--chaos"]
-        child = self._children[node] = Child(arguments, self._state, self._log)
+        child = self._children[node] = Child(arguments, self._state, self.log.file)
         give_up = self.timeline.now + _START_PATIENCE
         while running_at(self._state, node) is None or self._request(node, _PING) is None:
             if child.exit_code() is not None:
                 self._children.pop(node).stop()
                 return False
             if self.timeline.now > give_up:
-                raise OperationError(f"node {node} did not start: {self.log_tail(1)}")
+                raise OperationError(f"node {node} did not start: {self.log.tail(1)}")
             self.timeline.run(SECOND // 50)
-        if self._records_states:
-            self._watches[node] = StateWatch(
-                self._remote, node, functools.partial(self._tell, node)
-            )
+        self._states.node_started(node)
         return True
-
-    def _tell(self, node: str, states: dict[str, str]) -> None:
-        self._loop.call_soon_threadsafe(self._record_states, node, states)
-
-    def _record_states(self, node: str, states: dict[str, str]) -> None:
-        for name, point in self.station.points.items():
-            state = states.get(name, "UNKNOWN")
-            if point.node == node and state != self._states.get(name):
-                self._states[name] = state
-                self.record(self.timeline.now, EventTopic.STATE, name, state)
 
     def _kill_node(self, node: str) -> None:
         child = self._children.pop(node)
         child.signal(signal.SIGKILL)
-        if node in self._watches:
-            self._watches.pop(node).end()
-            self._tell(node, {})
+        self._states.node_killed(node)
         self._real_time.wait(_START_PATIENCE, lambda: child.exit_code() is not None)
         child.stop()
         for name, point in self.station.points.items():
@@ -221,11 +202,14 @@ class LiveRig(Rig):
             return None
 
     def _in_thread(self, task: Callable[[], T]) -> T:
-        """The field keeps answering meanwhile."""
+        """Run a blocking task on another thread, so that the field keeps answering."""
         return self._loop.run_until_complete(self._loop.run_in_executor(None, task))
 
     def _held_up(self, duration: int) -> None:
-        """The field did not answer for that long, so the nodes may rightly have fallen back."""
+        """Note a stall of this process.
+
+        The field did not answer meanwhile, so the nodes may rightly have fallen back.
+        """
         for monitor in self.monitors.values():
             monitor.missed(duration)
         what = f"the host held the field up for {duration // MS} ms"
@@ -240,7 +224,10 @@ class LiveRig(Rig):
             monitor.allow_fallback(what, self.timeline.now)
 
     def _watch_processors(self, stopped_for: Callable[[], int]) -> None:
-        """A node on a processor that stands still is paused, though no fault was injected."""
+        """Check every 10 ms whether a processor stands still.
+
+        A node on it is then paused, though no fault was injected.
+        """
         what = "the host stopped a processor for {} ms"
         if (duration := stopped_for()) > self.lease // 2:
             self._processor_stopped_for = duration
@@ -263,8 +250,7 @@ class LiveRig(Rig):
         return transit
 
     def _stop_nodes(self) -> None:
-        for watch in self._watches.values():
-            watch.end()
+        self._states.close()
         children = list(self._children.values())
         for child in children:
             child.ask_to_stop()

@@ -23,7 +23,7 @@ class Options(NamedTuple):
 
     @property
     def flags(self) -> str:
-        """Those that repeat the run."""
+        """The command line's flags that repeat the run."""
         words = ["--seed", str(self.seed), "--faults", str(self.faults)]
         for flag, values in (("--only", self.only), ("--actor", self.actors)):
             for value in values:
@@ -53,10 +53,10 @@ class Coverage(StrEnum):
 
 
 @dataclass
-class Run:
+class ChaosRun:
     options: Options
     station: StationConfig
-    """As its file has it."""
+    """The station as its file has it."""
     file_sha256: str
     started: str
     recording: Recording
@@ -67,7 +67,7 @@ class Run:
     shortfall: str | None = None
     """Why the run is incomplete."""
     warnings: list[str] = field(default_factory=list)
-    """After a violation, those that the nodes logged during its episode."""
+    """After a violation, the warnings that the nodes logged during its episode."""
     log: list[str] = field(default_factory=list)
     """After a violation, the nodes' last lines."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from pointsman.lab.chaos.episodes import episodes_html
-from pointsman.lab.chaos.outcome import Coverage, Run
+from pointsman.lab.chaos.outcome import ChaosRun, Coverage
 from pointsman.lab.chaos.report import cause_lines, coverage_lines, facts, stall_lines
 from pointsman.lab.chaos.rounds import MAX_MACHINES
 from pointsman.lab.report_files import escape, facts_html, page_html
@@ -27,7 +27,7 @@ _TONES = {
 }
 
 
-def report_html(run: Run) -> str:
+def report_html(run: ChaosRun) -> str:
     known = facts(run) | {
         "Nodes": ", ".join(run.station.nodes),
         "Started": run.started.replace("T", " "),
@@ -59,8 +59,11 @@ record, not a safety certificate.</footer>"""
     return page_html(f"Chaos report: seed {run.options.seed}", body)
 
 
-def _outcome(run: Run) -> str:
-    """It is green only if the run is complete, every point ran, and every rule was tested."""
+def _outcome(run: ChaosRun) -> str:
+    """Return the banner with the result.
+
+    It is green only if the run is complete, every point ran, and every rule was tested.
+    """
     tone = "pass"
     headline = "No safety rule was violated"
     coverage = run.coverage
@@ -87,7 +90,7 @@ def _outcome(run: Run) -> str:
     return f'<p class="outcome {tone}"><strong>{escape(headline)}</strong>{text}.</p>'
 
 
-def _violation(run: Run) -> str:
+def _violation(run: ChaosRun) -> str:
     if run.tally.violation is None:
         return ""
     return f"""<h2>What led to the violation</h2>
@@ -98,7 +101,7 @@ def _violation(run: Run) -> str:
 <details><summary>The last lines of the nodes' log</summary>{_lines(run.log)}</details>"""
 
 
-def _points(run: Run) -> str:
+def _points(run: ChaosRun) -> str:
     parts = [
         f"<p><strong>{heading}:</strong> {escape(names)}</p>"
         for heading, names in coverage_lines(run).items()
@@ -109,7 +112,7 @@ def _points(run: Run) -> str:
     return "".join(parts)
 
 
-def _rules(run: Run) -> str:
+def _rules(run: ChaosRun) -> str:
     rows = []
     for rule, text in RULES.items():
         verdict = verdict_on(rule, run.tally)
@@ -122,7 +125,7 @@ def _rules(run: Run) -> str:
     return _table(["Rule", "", "Put to the test by", "Verdict"], rows)
 
 
-def _faults(run: Run) -> str:
+def _faults(run: ChaosRun) -> str:
     rows = [
         f"<tr><td>{escape(each.kind)}<small>{escape(each.forms)}</small></td>"
         f'<td data-label="Hit">{escape(each.hit)}</td><td data-label="Count">{each.faults}</td>'
@@ -134,7 +137,7 @@ def _faults(run: Run) -> str:
     return _table(["Fault", "Who was hit", "Count", "What was shown"], rows, "faults named")
 
 
-def _allowances(run: Run) -> str:
+def _allowances(run: ChaosRun) -> str:
     rows = [
         f"<tr><td>{name}</td><td>{escape(CAUSES[Allowance(name)])}</td>"
         f'<td data-label="Used">{count}</td><td class="short" data-label="At most">{most}</td></tr>'
@@ -147,7 +150,7 @@ def _allowances(run: Run) -> str:
     return f"<p>{meaning}</p>{_table(['Allowance', 'Cause', 'Used', 'At most'], rows)}"
 
 
-def _checksums(run: Run) -> str:
+def _checksums(run: ChaosRun) -> str:
     rows = [
         f'<tr><td>{escape(name)}</td><td data-label="CSS"><code>{sums.css}</code></td>'
         f'<td data-label="CSNS"><code>{sums.csns}</code></td></tr>'

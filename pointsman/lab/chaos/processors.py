@@ -12,7 +12,9 @@ _BEAT = 0.01
 
 @contextlib.contextmanager
 def watch_processors() -> Iterator[Callable[[], int]]:
-    """Gives a function that says for how long the most delayed processor has run none of ours."""
+    """Yield a function that returns the longest time for which any processor has not run our
+    thread.
+    """
     processors = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     beats = dict.fromkeys(processors, clock.now())
     done = threading.Event()

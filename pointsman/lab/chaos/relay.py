@@ -2,13 +2,20 @@
 
 import asyncio
 import contextlib
+from typing import NamedTuple
 
 from pointsman.lab.testbed.pipe import Pipe
 from pointsman.lab.testbed.timeline import Timeline
 from transport.settings import Address
 
 
-class Relay(Pipe[tuple[asyncio.StreamWriter, bytes]]):
+class _Chunk(NamedTuple):
+    writer: asyncio.StreamWriter
+    data: bytes
+    """Empty at the end of the connection."""
+
+
+class Relay(Pipe[_Chunk]):
     def __init__(self, timeline: Timeline, target: Address) -> None:
         super().__init__(timeline, _write)
         self._target = target
@@ -27,15 +34,15 @@ class Relay(Pipe[tuple[asyncio.StreamWriter, bytes]]):
             back = asyncio.create_task(_copy(answers, writer))  # only the handshake goes back
             try:
                 while data := await reader.read(1 << 16):
-                    self.send((onward, data))
+                    self.send(_Chunk(onward, data))
             finally:
                 back.cancel()
                 self._writers -= {writer, onward}
-                self.send((onward, b""))
+                self.send(_Chunk(onward, b""))
 
 
-def _write(item: tuple[asyncio.StreamWriter, bytes]) -> None:
-    writer, data = item
+def _write(chunk: _Chunk) -> None:
+    writer, data = chunk
     if data and not writer.is_closing():
         writer.write(data)
     else:

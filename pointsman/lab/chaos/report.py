@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
-from pointsman.lab.chaos.outcome import Coverage, Run
+from pointsman.lab.chaos.outcome import ChaosRun, Coverage
 from pointsman.lab.chaos.stalls import Durations
 from pointsman.lab.report_files import printable
 from pointsman.lab.testbed.monitor import limit_for
@@ -18,7 +18,7 @@ COVERAGE = {
 }
 
 
-def describe_run(run: Run) -> dict[str, Any]:
+def describe_run(run: ChaosRun) -> dict[str, Any]:
     options = run.options
     found = describe_tally(run.tally, options.seed)
     for violation in found["violations"]:
@@ -43,7 +43,7 @@ def describe_run(run: Run) -> dict[str, Any]:
     }
 
 
-def run_text(run: Run) -> str:
+def run_text(run: ChaosRun) -> str:
     paragraphs = [
         list(cause_lines(run)),
         [f"{heading}: {names}" for heading, names in coverage_lines(run).items()],
@@ -55,7 +55,7 @@ def run_text(run: Run) -> str:
     return tally_text(run.tally, run.options.seed, *remarks)
 
 
-def facts(run: Run) -> dict[str, str]:
+def facts(run: ChaosRun) -> dict[str, str]:
     return {
         "Station file": str(run.options.config or "the built-in station"),
         "File SHA-256": run.file_sha256,
@@ -65,7 +65,7 @@ def facts(run: Run) -> dict[str, str]:
     }
 
 
-def coverage_lines(run: Run) -> dict[str, str]:
+def coverage_lines(run: ChaosRun) -> dict[str, str]:
     total = plural(len(run.station.points), "point")
     return {
         f"{COVERAGE[part]} ({len(names)} of {total})": ", ".join(names)
@@ -74,8 +74,8 @@ def coverage_lines(run: Run) -> dict[str, str]:
     }
 
 
-def cause_lines(run: Run) -> Iterator[str]:
-    """Say what came before a violation: the faults of its episode, and the nodes' warnings."""
+def cause_lines(run: ChaosRun) -> Iterator[str]:
+    """Yield what came before a violation: the faults of its episode, and the nodes' warnings."""
     if run.tally.violation is None:
         return
     if run.tally.last_faults:
@@ -90,7 +90,7 @@ def cause_lines(run: Run) -> Iterator[str]:
         yield "The nodes gave no warning."
 
 
-def stall_lines(run: Run) -> Iterator[str]:
+def stall_lines(run: ChaosRun) -> Iterator[str]:
     stalls = run.stalls
     if stalls.field.count:
         yield f"The host held the field up {_how_long(stalls.field)}. That time is not counted."
@@ -115,5 +115,5 @@ def _describe_durations(durations: Durations) -> dict[str, int]:
     }
 
 
-def _limit_ms(run: Run) -> int:
+def _limit_ms(run: ChaosRun) -> int:
     return limit_for(micros(run.station.supervision.lease)) // MS

@@ -6,7 +6,10 @@ from collections.abc import Collection, Sequence
 from supervisor.config.model import StationConfig
 
 MAX_MACHINES = 32
-"""In one round. Each is polled 100 times a second, from a field that is one thread."""
+"""The most machines in one round.
+
+Each is polled 100 times a second, and the field is one thread.
+"""
 
 
 def group_points(station: StationConfig, aimed_at: Collection[str], seed: int) -> list[list[str]]:

@@ -13,7 +13,7 @@ from pointsman.errors import OperationError
 from pointsman.lab.chaos.clock import Interrupted
 from pointsman.lab.chaos.layout import BUILT_IN, lay_out
 from pointsman.lab.chaos.live import LiveRig, live_rig
-from pointsman.lab.chaos.outcome import Options, Round, Run
+from pointsman.lab.chaos.outcome import ChaosRun, Options, Round
 from pointsman.lab.chaos.rounds import group_points, share_faults
 from pointsman.lab.testbed.aim import CRASH, HANG, matching_actors, matching_kinds
 from pointsman.lab.testbed.campaign import Campaign
@@ -31,17 +31,17 @@ class _Group(NamedTuple):
     points: Sequence[str]
     victims: Sequence[str]
     kinds: Sequence[str]
-    """Empty for a run that is not aimed."""
+    """The kinds of fault to inject. It is empty if the run may draw any."""
 
 
 def run_chaos(
     options: Options, is_interrupted: Callable[[], bool], *, with_timeline: bool = False
-) -> Run:
+) -> ChaosRun:
     path = options.config or BUILT_IN
     station = load(path)
     digest = hashlib.sha256(path.read_bytes()).hexdigest()
     started = datetime.now().astimezone().isoformat(timespec="seconds")
-    run = Run(options, station, digest, started, Recording(clock.now()))
+    run = ChaosRun(options, station, digest, started, Recording(clock.now()))
     try:
         _Rounds(run, is_interrupted, with_timeline=with_timeline).play()
     except Interrupted:
@@ -57,7 +57,7 @@ def run_chaos(
 
 class _Rounds:
     def __init__(
-        self, run: Run, is_interrupted: Callable[[], bool], *, with_timeline: bool
+        self, run: ChaosRun, is_interrupted: Callable[[], bool], *, with_timeline: bool
     ) -> None:
         self._run = run
         self._is_interrupted = is_interrupted
@@ -131,9 +131,12 @@ class _Rounds:
                     self._keep_log(rig, run.tally.violation.point)
 
     def _keep_log(self, rig: LiveRig, point: str) -> None:
-        """Of too many warnings, keep the first that name the point."""
+        """Keep the nodes' log and warnings for the report.
+
+        Of too many warnings, keep the first that name the point.
+        """
         warnings = [line for line in rig.episode_log() if " WARNING " in line or " ERROR " in line]
         own = [line for line in warnings if any(f" {point}{end}" in line for end in " :/")]
         kept = warnings if len(warnings) <= _MOST_WARNINGS else own or warnings
         self._run.warnings = kept[:_MOST_WARNINGS]
-        self._run.log = rig.log_tail(_LOG_LINES).splitlines()
+        self._run.log = rig.log.tail(_LOG_LINES).splitlines()

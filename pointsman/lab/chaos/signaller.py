@@ -25,7 +25,10 @@ class LiveSignaller(Signaller):
         monitor: Monitor,
         transit: Callable[[], int],
     ) -> None:
-        """`transit` says how long a command that is sent now may take to be read."""
+        """Open the link.
+
+        `transit` returns how long a command that is sent now may take to be read.
+        """
         self._loop = loop
         self._monitor = monitor
         self._transit = transit
@@ -37,12 +40,12 @@ class LiveSignaller(Signaller):
         super().__init__(point, lambda _: interlocking_end(point.sci, Pace.QUICK), timeline)
 
     def drop(self) -> None:
-        self._watch([])
+        self._unwatch()
         super().drop()
 
     def close(self) -> None:
         self.absent = True
-        self._watch([])
+        self._unwatch()
         self.link.close()
 
     def overhear(self, telegram: Telegram) -> None:
@@ -65,15 +68,20 @@ class LiveSignaller(Signaller):
         self.witness(observation)
 
     def _turn(self) -> None:
-        self._watch([])  # the link may close a socket, and its number be used again
+        self._unwatch()  # the link may close a socket, and its number be used again
         super()._turn()
         if not self.absent:
-            self._watch(self.link.descriptors())
+            self._watch()
 
-    def _watch(self, descriptors: list[tuple[int, int]]) -> None:
-        loop = self._loop
+    def _watch(self) -> None:
+        """Have the loop call `_turn` when a descriptor of the link is ready."""
+        self._watched = self.link.descriptors()
         for descriptor, flags in self._watched:
-            (loop.remove_reader if flags & zmq.POLLIN else loop.remove_writer)(descriptor)
-        for descriptor, flags in descriptors:
-            (loop.add_reader if flags & zmq.POLLIN else loop.add_writer)(descriptor, self._turn)
-        self._watched = descriptors
+            add = self._loop.add_reader if flags & zmq.POLLIN else self._loop.add_writer
+            add(descriptor, self._turn)
+
+    def _unwatch(self) -> None:
+        for descriptor, flags in self._watched:
+            remove = self._loop.remove_reader if flags & zmq.POLLIN else self._loop.remove_writer
+            remove(descriptor)
+        self._watched = []

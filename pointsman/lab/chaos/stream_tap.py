@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import ssl
 
-from pointsman.lab.chaos.layout import Span
+from pointsman.lab.chaos.layout import ChannelAddresses
 from pointsman.lab.chaos.tap import Listener
 from pointsman.lab.testbed.medium import Medium
 from transport.links.credentials import Credentials, Files
@@ -16,10 +16,18 @@ _MAX_HELD = 10_000
 
 
 class StreamTap:
-    """It ends TLS on both sides, with the other end's certificate, since it must see the PDUs."""
+    """A relay for one channel.
+
+    It ends TLS on both sides, with the other end's certificate, since it must see the PDUs.
+    """
 
     def __init__(
-        self, settings: RastaSettings, channel: int, span: Span, medium: Medium, listener: Listener
+        self,
+        settings: RastaSettings,
+        channel: int,
+        span: ChannelAddresses,
+        medium: Medium,
+        listener: Listener,
     ) -> None:
         self._channel = channel
         self._span = span

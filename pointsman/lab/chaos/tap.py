@@ -6,7 +6,7 @@ from collections import deque
 from typing import Any
 
 from pointsman.interlocking.core import Closed
-from pointsman.lab.chaos.layout import Span
+from pointsman.lab.chaos.layout import ChannelAddresses
 from pointsman.lab.chaos.signaller import LiveSignaller
 from pointsman.lab.testbed.medium import Medium
 from supervisor.config.model import PointConfig
@@ -15,7 +15,10 @@ from transport.rasta.settings import RastaSettings
 
 
 class Listener:
-    """The rules ask when the point sent a telegram, and not when a lossy link delivered it."""
+    """Shows the monitor the telegrams of a point as they leave it.
+
+    The rules ask when the point sent a telegram, and not when a lossy link delivered it.
+    """
 
     def __init__(self, point: PointConfig, signaller: LiveSignaller) -> None:
         assert isinstance(point.sci, RastaSettings)
@@ -25,7 +28,7 @@ class Listener:
         self._recent: deque[bytes] = deque(maxlen=256)
 
     def hear(self, datagram: bytes) -> None:
-        """From the point, on any channel."""
+        """Take a datagram that the point has sent on any channel."""
         if datagram not in self._recent:
             self._recent.append(datagram)
             with contextlib.suppress(Discard):
@@ -42,7 +45,9 @@ class Listener:
 
 
 class Tap(asyncio.DatagramProtocol):
-    def __init__(self, channel: int, span: Span, medium: Medium, listener: Listener) -> None:
+    def __init__(
+        self, channel: int, span: ChannelAddresses, medium: Medium, listener: Listener
+    ) -> None:
         self._channel = channel
         self._span = span
         self._medium = medium

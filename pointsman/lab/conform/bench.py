@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from pointsman.lab.conform import judgement, rest
 from pointsman.lab.conform.judgement import Deviation, Order, Tolerances
-from pointsman.lab.conform.probe import Probe
+from pointsman.lab.conform.probe import RecordingLink
 from pointsman.lab.conform.response_times import Bounds
-from pointsman.lab.conform.results import Event, Kind
-from pointsman.lab.conform.track_actions import Fault, NotRun, TrackActions
+from pointsman.lab.conform.results import TraceEvent, TraceKind
+from pointsman.lab.conform.track_actions import NotRun, TrackActions, TrackFault
 from supervisor.config.model import MachineConfig, PointConfig
 from transport.sci.telegrams import (
     CdInitialisationRequest,
@@ -39,23 +39,31 @@ class NoLink(Deviation):
     """The point does not take a connection."""
 
 
-class Change(NamedTuple):
+class TrackChange(NamedTuple):
     """The times between which something was done at the track."""
 
     begun: float
     done: float
 
 
+class Sides(NamedTuple):
+    target: Side
+    present: Side
+
+
 class Bench:
     def __init__(
         self,
         point: PointConfig,
-        probe: Probe,
+        probe: RecordingLink,
         tolerances: Tolerances,
         consent: Callable[[], None],
         checksum: bytes,
     ) -> None:
-        """`consent` is called before whatever may move the point, and raises to forbid it."""
+        """Prepare the steps.
+
+        `consent` is called before whatever may move the point, and raises to forbid it.
+        """
         self.point = point
         self.probe = probe
         self.tolerances = tolerances
@@ -93,22 +101,22 @@ class Bench:
         """Seconds in which a free point surely gets across."""
         return 1.1 * max(self.throws.values(), default=0) + self.tolerances.quiet
 
-    def sides(self) -> tuple[Side, Side]:
-        """The scenarios' X, where the point is to go, and Y, where it is."""
+    def sides(self) -> Sides:
+        """Return the scenarios' X, where the point is to go, and Y, where it is."""
         if (position := self.probe.position) not in (Position.LEFT, Position.RIGHT):
             raise NotRun(f"the point left its end position unbidden, and is {position}")
         self.origin = Side(str(position))
-        return self.origin.opposite, self.origin
+        return Sides(target=self.origin.opposite, present=self.origin)
 
     def disconnect(self) -> None:
         self._established = False
         self.probe.end()
 
     def forget_connection(self) -> None:
-        """Baseline 4: it ends, and the link should not."""
+        """Note that the PDI connection ends, while the link should stay up (Baseline 4)."""
         self._established = False
 
-    def end_connection(self, telegram: Telegram) -> Event:
+    def end_connection(self, telegram: Telegram) -> TraceEvent:
         self.forget_connection()
         return self.probe.send(telegram)
 
@@ -123,7 +131,7 @@ class Bench:
             if probe.open(give_up):
                 probe.send(check)
                 probe.wait(lambda: probe.heard, probe.now + tolerances.establishing)
-                if not (heard := probe.heard) or heard[0].kind is not Kind.LOST:
+                if not (heard := probe.heard) or heard[0].kind is not TraceKind.LOST:
                     break
             if probe.now + _RETRY >= give_up:
                 raise NoLink(f"no connection within {patience:g} s: {probe.trouble}")
@@ -144,11 +152,11 @@ class Bench:
         self._judge_version(check)
 
     def check_version(self) -> None:
-        """On the link that is up."""
+        """Check the PDI version on the link that is already up."""
         self.probe.send(check := CdVersionCheck(self.point.sci.pdi_version))
         self._judge_version(check)
 
-    def initialise(self) -> Event:
+    def initialise(self) -> TraceEvent:
         """Ask for the status, and return its position telegram."""
         probe = self.probe
         patience = self.tolerances.establishing
@@ -159,21 +167,26 @@ class Bench:
         self._established = True
         return report[-2]
 
-    def connect(self) -> Event:
+    def connect(self) -> TraceEvent:
         self.greet()
         return self.initialise()
 
-    def reconnect(self) -> Event:
-        """On the link that is up."""
+    def reconnect(self) -> TraceEvent:
+        """Establish a new connection on the link that is already up, and return its position
+        telegram.
+        """
         self.check_version()
         return self.initialise()
 
-    def command(self, side: Side) -> Event:
+    def command(self, side: Side) -> TraceEvent:
         self._consent()
         return self.probe.send(CdMovePoint(side))
 
-    def expect(self, *orders: Order, within: float, then: float | None = None) -> list[Event]:
-        """One of these orders of telegrams, and `then` seconds without another."""
+    def expect(self, *orders: Order, within: float, then: float | None = None) -> list[TraceEvent]:
+        """Require one of these sequences of telegrams, and `then` seconds without another.
+
+        Return the events, or raise `Deviation`.
+        """
         probe = self.probe
         give_up = probe.now + within
         while True:
@@ -191,52 +204,62 @@ class Bench:
         self.expect([], within=0, then=seconds)
 
     def expect_leaving(self) -> None:
-        """No end position, which is left to be taken with what follows it."""
+        """Require that No end position comes next.
+
+        It is not taken, so a later `expect` sees it again.
+        """
         self._listen(0, self.limit)
         judgement.judge_order(self.probe.heard[:1], [[NO_END_POSITION]], self.limit)
 
     def expect_withdrawal(self, *tolerated: MsgPointPosition) -> str:
-        """The end of the link, or else Msg_PDI_Not_Available, which only Baseline 4 can spell."""
+        """Require that the point ends the link or sends Msg_PDI_Not_Available, and return which it
+        did.
+
+        Only Baseline 4 has that telegram.
+        """
         probe = self.probe
         patience = self.tolerances.establishing
 
-        def untolerated() -> list[Event]:
+        def untolerated() -> list[TraceEvent]:
             return [event for event in probe.heard if event.telegram not in tolerated]
 
         if not probe.wait(untolerated, probe.now + patience):
             raise Deviation(f"the point did not end the link within {patience:g} s")
         first = untolerated()[0]
-        if first.kind is not Kind.LOST and first.telegram != MsgPdiNotAvailable():
+        if first.kind is not TraceKind.LOST and first.telegram != MsgPdiNotAvailable():
             raise Deviation(f"expected the end of the link, but got {first.text}", first)
         self.disconnect()
-        return "the link is ended" if first.kind is Kind.LOST else first.text
+        return "the link is ended" if first.kind is TraceKind.LOST else first.text
 
-    def inject(self, fault: Fault, machines: Sequence[MachineConfig] = ()) -> Change:
+    def inject(self, fault: TrackFault, machines: Sequence[MachineConfig] = ()) -> TrackChange:
         assert self.track is not None
         self._consent()
         names = ", ".join(machine.name for machine in machines)
-        self.probe.note(Kind.FIELD, f"{names}: {fault}" if names else str(fault))
+        self.probe.note(TraceKind.FIELD, f"{names}: {fault}" if names else str(fault))
         self.faulted = True
         begun = self.probe.now
         self.track.apply(fault, machines)
-        return Change(begun, self.probe.now)
+        return TrackChange(begun, self.probe.now)
 
-    def clear(self) -> Change:
+    def clear(self) -> TrackChange:
         assert self.track is not None
-        self.probe.note(Kind.FIELD, "fault removed")
+        self.probe.note(TraceKind.FIELD, "fault removed")
         begun = self.probe.now
         self.track.clear()
         self.faulted = False
-        return Change(begun, self.probe.now)
+        return TrackChange(begun, self.probe.now)
 
-    def time_report(self, change: Change, report: Event) -> None:
-        """Note how soon a change was reported. A tester's moment is unknown, so that is left."""
+    def time_report(self, change: TrackChange, report: TraceEvent) -> None:
+        """Record how soon a change was reported.
+
+        Nothing is recorded for a person's action, whose moment is not known.
+        """
         if self.automatic and report.at >= change.begun:
             self.times.append(Bounds(max(0.0, report.at - change.done), report.at - change.begun))
 
     def revive(self) -> None:
         assert self.track is not None
-        self.probe.note(Kind.FIELD, "put back into service")
+        self.probe.note(TraceKind.FIELD, "put back into service")
         self.track.restore()
 
     def restore(self) -> None:
@@ -244,7 +267,7 @@ class Bench:
         if self.track is not None:
             self.track.restore()
         if self.faulted:
-            self.probe.note(Kind.FIELD, "fault removed")  # the wait for rest counts from here
+            self.probe.note(TraceKind.FIELD, "fault removed")  # the wait for rest counts from here
             self.faulted = False
 
     def await_rest(self, *, after_failure: bool = False) -> None:
@@ -269,7 +292,10 @@ class Bench:
                 raise Deviation("the point does not come to rest")
 
     def bring_to(self, side: Side) -> float:
-        """A throw that only prepares a scenario, so all that counts is the arrival."""
+        """Throw the point to prepare a scenario, and return the seconds that it took.
+
+        Only the arrival is judged.
+        """
         probe = self.probe
         self._consent()
         probe.begin()

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from pointsman.errors import UsageError
 from pointsman.lab.conform import scripts, scripts_baseline4
 from pointsman.lab.conform.bench import Bench
-from pointsman.lab.conform.response_times import Measure, Requirement
+from pointsman.lab.conform.response_times import Requirement, TimedResponse
 from supervisor.config.model import PointConfig
 from supervisor.config.reading import show
 
 
 class Start(IntEnum):
-    """The precondition. Each includes those before it."""
+    """The precondition of a scenario. Each includes those before it."""
 
     ANY = auto()
     CONNECTED = auto()
@@ -39,7 +39,7 @@ class Scenario(NamedTuple):
     """Scenarios with the same script look the same from the interlocking, and share one run."""
     start: Start = Start.ANY
     needs: tuple[Need, ...] = ()
-    measure: Measure | None = None
+    measure: TimedResponse | None = None
 
 
 def _in_baseline4(scenario: Scenario) -> Scenario:
@@ -56,15 +56,15 @@ _SIMULATOR = (Need.SIMULATOR,)
 _SEVERAL = (Need.SEVERAL_MACHINES, Need.TRACK_ACTIONS)
 _REDRIVE = (Need.REDRIVE, Need.TRACK_ACTIONS)
 
-_THROW = Measure(Requirement.REVERSAL, "Command to the start of a throw")
-_REVERSAL = Measure(Requirement.REVERSAL, "Command to the start of a reversal")
-_ANSWER = Measure(Requirement.REPORT, "Command for the position held to its answer")
-_LOSS = Measure(Requirement.REPORT, "Loss of detection to its report")
-_TRAILING = Measure(Requirement.REPORT, "Trailing to its report")
-_RETURN = Measure(Requirement.REPORT, "Return of detection to its report")
-_RESTART = Measure(Requirement.REDRIVE, "Loss of position to the start of a redrive")
-_DEGRADATION = Measure(Requirement.REPORT, "Change of degraded position to its report")
-_ABILITY = Measure(Requirement.REPORT, "Change of ability to move to its report")
+_THROW = TimedResponse(Requirement.REVERSAL, "Command to the start of a throw")
+_REVERSAL = TimedResponse(Requirement.REVERSAL, "Command to the start of a reversal")
+_ANSWER = TimedResponse(Requirement.REPORT, "Command for the position held to its answer")
+_LOSS = TimedResponse(Requirement.REPORT, "Loss of detection to its report")
+_TRAILING = TimedResponse(Requirement.REPORT, "Trailing to its report")
+_RETURN = TimedResponse(Requirement.REPORT, "Return of detection to its report")
+_RESTART = TimedResponse(Requirement.REDRIVE, "Loss of position to the start of a redrive")
+_DEGRADATION = TimedResponse(Requirement.REPORT, "Change of degraded position to its report")
+_ABILITY = TimedResponse(Requirement.REPORT, "Change of ability to move to its report")
 
 # fmt: off
 _BASELINE3 = (
@@ -136,7 +136,10 @@ _LISTINGS = {3: f"PDI 1, PDI 2, {_OF_THE_POINT}", 4: f"PDI 1 to PDI 9, P 1 to P 
 
 
 def select(only: Iterable[str], baseline: int = 3) -> frozenset[str]:
-    """The numbers that are asked for, or all. `sd2.1.1` and `2.1.1` both mean SD 2.1.1."""
+    """Return the scenario numbers that are asked for, or all.
+
+    `sd2.1.1` and `2.1.1` both mean SD 2.1.1.
+    """
     known = {_key(scenario.number): scenario.number for scenario in SCENARIOS[baseline]}
     chosen = set()
     for text in only:
@@ -151,7 +154,7 @@ def _key(text: str) -> str:
 
 
 def exemption(scenario: Scenario, point: PointConfig | None) -> str | None:
-    """Why no run, with whatever help, can show this scenario on this point, or on any."""
+    """Return why no run can show this scenario on this point, or None if one can."""
     if scenario.script is None:
         return "telegrams cannot show it: it concerns the outputs before there is a connection"
     if point is None:
@@ -171,7 +174,8 @@ def exemption(scenario: Scenario, point: PointConfig | None) -> str | None:
     return None
 
 
-def lack(scenario: Scenario, *, track: bool, automatic: bool) -> str | None:
+def missing_help(scenario: Scenario, *, track: bool, automatic: bool) -> str | None:
+    """Return what the scenario needs and this run lacks, or None if it can be run."""
     if Need.TRACK_ACTIONS in scenario.needs and not track:
         return (
             "needs a fault at the track: "

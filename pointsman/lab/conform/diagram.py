@@ -3,7 +3,7 @@
 The page supplies the style.
 """
 
-from pointsman.lab.conform.results import Event, Kind, Result, Verdict
+from pointsman.lab.conform.results import ScenarioResult, ScenarioVerdict, TraceEvent, TraceKind
 from pointsman.lab.report_files import escape
 
 _WIDTH = 880
@@ -15,18 +15,24 @@ _POINT = 520
 _FIELD = 790
 _LANE = 170
 _SILENCE = "what is due has not come"
-_DIRECTIONS = {Kind.SENT: "to point", Kind.RECEIVED: "from point", Kind.FIELD: "at track"}
+_DIRECTIONS = {
+    TraceKind.SENT: "to point",
+    TraceKind.RECEIVED: "from point",
+    TraceKind.FIELD: "at track",
+}
 
 _NARROWEST_LETTER = 5.0
 """How far a label may be squeezed, in pixels for each character, before it is shortened."""
 
 
-def diagram(result: Result, interlocking: str, point: str) -> str:
+def diagram(result: ScenarioResult, interlocking: str, point: str) -> str:
     silent = _ends_in_silence(result)
-    height = _HEAD + _ROW * (len(result.events) + silent)
+    height = _HEAD + _ROW * len(result.events)
+    if silent:
+        height += _ROW
     parts = [_lane(_INTERLOCKING, "Interlocking", interlocking, height)]
     parts.append(_lane(_POINT, "Point", point, height))
-    if any(event.kind is Kind.FIELD for event in result.events):
+    if any(event.kind is TraceKind.FIELD for event in result.events):
         parts.append(_lane(_FIELD, "Field", "at the track", height))
     for row, event in enumerate(result.events):
         y = _HEAD + _ROW * row + 8
@@ -42,7 +48,7 @@ def diagram(result: Result, interlocking: str, point: str) -> str:
     )
 
 
-def event_list(result: Result) -> str:
+def event_list(result: ScenarioResult) -> str:
     items = []
     for event in result.events:
         style = f"{event.kind} wrong" if event is result.culprit else event.kind
@@ -56,8 +62,8 @@ def _item(style: str, at: float, direction: str, text: str) -> str:
     return f'<li class="{style}"><small>{at:.3f} s {direction}</small>{escape(text)}</li>'
 
 
-def _ends_in_silence(result: Result) -> bool:
-    return result.verdict is Verdict.FAIL and result.culprit is None
+def _ends_in_silence(result: ScenarioResult) -> bool:
+    return result.verdict is ScenarioVerdict.FAIL and result.culprit is None
 
 
 def _lane(x: int, role: str, name: str, height: int) -> str:
@@ -69,21 +75,21 @@ def _lane(x: int, role: str, name: str, height: int) -> str:
     )
 
 
-def _row(style: str, at: float, y: int, drawing: str, event: Event | None = None) -> str:
+def _row(style: str, at: float, y: int, drawing: str, event: TraceEvent | None = None) -> str:
     tip = f"<title>{escape(event.text)}\n{event.data.hex(' ')}</title>" if event else ""
     time = f'<text x="{_TIME}" y="{y + 4}" class="time">{at:.3f} s</text>'
     return f'<g class="{style}">{tip}{time}{drawing}</g>'
 
 
-def _drawing(event: Event, y: int) -> str:
+def _drawing(event: TraceEvent, y: int) -> str:
     match event.kind:
-        case Kind.SENT:
+        case TraceKind.SENT:
             return _arrow(_INTERLOCKING, _POINT, event.text, y)
-        case Kind.RECEIVED:
+        case TraceKind.RECEIVED:
             return _arrow(_POINT, _INTERLOCKING, event.text, y)
-        case Kind.FIELD:
+        case TraceKind.FIELD:
             return _arrow(_FIELD, _POINT, event.text, y)
-        case Kind.LINK | Kind.LOST:
+        case TraceKind.LINK | TraceKind.LOST:
             return _band(event.text, y)
 
 

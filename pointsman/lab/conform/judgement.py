@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from actors.sci import ESTABLISHING_LIMIT
-from pointsman.lab.conform.results import Event, Kind
+from pointsman.lab.conform.results import TraceEvent, TraceKind
 from transport.durations import SECOND
 from transport.sci.telegrams import (
     MsgInitialisationCompleted,
@@ -21,16 +21,19 @@ Order = Sequence[Telegram]
 
 @dataclass(frozen=True, kw_only=True)
 class Tolerances:
-    """In seconds. Eu.Doc.36's scenarios bound no time but tmax, so all but two are generous."""
+    """The times that a point is allowed, in seconds.
+
+    Eu.Doc.36's scenarios bound no time but tmax, so all but two are generous.
+    """
 
     first_link: float = 5.0
     establishing: float = ESTABLISHING_LIMIT / SECOND
     answer: float = 2.0
-    """For a telegram that is due at once."""
+    """How long a telegram may take that is due at once."""
     late: float = 1.0
-    """Beyond tmax."""
+    """How long after tmax a timeout may come."""
     early: float = 0.05
-    """Before tmax, as a share of it."""
+    """How long before tmax a timeout may come, as a share of tmax."""
     quiet: float = 0.25
     """How long to listen for one telegram too many."""
     crossing: float = 0.25
@@ -44,21 +47,22 @@ class Tolerances:
 class Deviation(Exception):
     """The point did what the scenario does not allow."""
 
-    def __init__(self, reason: str, culprit: Event | None = None) -> None:
+    def __init__(self, reason: str, culprit: TraceEvent | None = None) -> None:
         super().__init__(reason)
         self.culprit = culprit
 
 
-def is_complete(heard: Sequence[Event], orders: Sequence[Order]) -> bool:
+def is_complete(heard: Sequence[TraceEvent], orders: Sequence[Order]) -> bool:
     return any(_said(heard) == list(order) for order in orders)
 
 
-def is_settled(heard: Sequence[Event], orders: Sequence[Order]) -> bool:
-    """Whether there is no need to wait for more."""
+def is_settled(heard: Sequence[TraceEvent], orders: Sequence[Order]) -> bool:
+    """True if the telegrams are a whole sequence, or can no longer become one."""
     return is_complete(heard, orders) or not _continuations(heard, orders)
 
 
-def judge_order(heard: Sequence[Event], orders: Sequence[Order], waited: float) -> None:
+def judge_order(heard: Sequence[TraceEvent], orders: Sequence[Order], waited: float) -> None:
+    """Raise `Deviation` unless the telegrams are exactly one of `orders`."""
     for count, event in enumerate(heard):
         allowed = _continuations(heard[:count], orders)
         if event.telegram not in allowed:
@@ -68,22 +72,28 @@ def judge_order(heard: Sequence[Event], orders: Sequence[Order], waited: float) 
         raise Deviation(f"expected {missing}, but nothing came within {waited:.3g} s")
 
 
-def judge_version(heard: Sequence[Event], due: MsgVersionCheck, waited: float) -> None:
-    """A checksum is compared only if the station file uses one."""
+def judge_version(heard: Sequence[TraceEvent], due: MsgVersionCheck, waited: float) -> None:
+    """Raise `Deviation` unless the first telegram is the due answer to the version check.
+
+    A checksum is compared only if the station file uses one.
+    """
     answer = heard[0].telegram if heard else None
     if isinstance(answer, MsgVersionCheck) and due.matches and not due.checksum:
         due = MsgVersionCheck(True, due.version, answer.checksum)
     judge_order(heard[:1], [[due]], waited)
 
 
-def status_is_settled(heard: Sequence[Event]) -> bool:
+def status_is_settled(heard: Sequence[TraceEvent]) -> bool:
     return any(not isinstance(event.telegram, MsgPointPosition) for event in heard[1:]) or (
         bool(heard) and heard[0].telegram != MsgStartInitialisation()
     )
 
 
-def judge_status(heard: Sequence[Event], waited: float) -> list[Event]:
-    """The status report: start, position, completed. Later events are left to the caller."""
+def judge_status(heard: Sequence[TraceEvent], waited: float) -> list[TraceEvent]:
+    """Return the status report (start, position, completed), or raise `Deviation`.
+
+    Later events are left to the caller.
+    """
     start = MsgStartInitialisation()
     completed = MsgInitialisationCompleted()
     positions: list[Telegram] = []
@@ -101,12 +111,14 @@ def judge_status(heard: Sequence[Event], waited: float) -> list[Event]:
     return report
 
 
-def judge_position(report: Event, due: Position) -> None:
+def judge_position(report: TraceEvent, due: Position) -> None:
     if report.telegram != MsgPointPosition(due):
         raise Deviation(f"the status report has {report.text}, where {due} is due", report)
 
 
-def judge_timeout(command: Event, timeout: Event, tmax: float, tolerances: Tolerances) -> None:
+def judge_timeout(
+    command: TraceEvent, timeout: TraceEvent, tmax: float, tolerances: Tolerances
+) -> None:
     elapsed = timeout.at - command.at
     if not tmax * (1 - tolerances.early) <= elapsed <= tmax + tolerances.late:
         raise Deviation(
@@ -114,15 +126,16 @@ def judge_timeout(command: Event, timeout: Event, tmax: float, tolerances: Toler
         )
 
 
-def crossed(command: Event, report: Event, tolerances: Tolerances) -> bool:
+def crossed(command: TraceEvent, report: TraceEvent, tolerances: Tolerances) -> bool:
+    """True if the report may have been sent before the command arrived."""
     return report.at - command.at < tolerances.crossing
 
 
-def _said(heard: Sequence[Event]) -> list[Telegram | None]:
+def _said(heard: Sequence[TraceEvent]) -> list[Telegram | None]:
     return [event.telegram for event in heard]
 
 
-def _continuations(heard: Sequence[Event], orders: Sequence[Order]) -> list[Telegram]:
+def _continuations(heard: Sequence[TraceEvent], orders: Sequence[Order]) -> list[Telegram]:
     count = len(heard)
     said = _said(heard)
     fitting = (order for order in orders if len(order) > count and list(order[:count]) == said)
@@ -133,7 +146,7 @@ def _either(telegrams: Sequence[Telegram]) -> str:
     return " or ".join(map(str, telegrams)) or "no further telegram"
 
 
-def _happened(event: Event) -> str:
-    if event.kind is Kind.LOST:
+def _happened(event: TraceEvent) -> str:
+    if event.kind is TraceKind.LOST:
         return f"the {event.text}"
     return f"got {event.text}"

@@ -1,8 +1,8 @@
 """A report as one HTML file, which has no script and fetches nothing."""
 
 from pointsman.lab.conform.diagram import diagram, event_list
-from pointsman.lab.conform.response_times import UNSEEN, Outcome, ResponseTime, milliseconds
-from pointsman.lab.conform.results import Report, Result
+from pointsman.lab.conform.response_times import UNSEEN, ResponseTime, TimeVerdict, milliseconds
+from pointsman.lab.conform.results import ConformanceReport, ScenarioResult
 from pointsman.lab.report_files import escape, facts_html, page_html
 
 _SOURCES = {
@@ -12,7 +12,7 @@ _SOURCES = {
 _FAULTS = {"automatic": "injected automatically", "assisted": "made by the tester", "none": "none"}
 
 
-def report_html(report: Report) -> str:
+def report_html(report: ConformanceReport) -> str:
     results = report.selected
     point = escape(report.point)
     bar = "".join(f'<span class="{_tone(each)}" title="{each.number}"></span>' for each in results)
@@ -39,7 +39,7 @@ report is a test record, not a safety certificate.</footer>
     return page_html(f"Conformance report: point {report.point}", body)
 
 
-def _outcome(report: Report) -> str:
+def _outcome(report: ConformanceReport) -> str:
     if report.objection is None:
         tone = "pass"
         headline = "No deviation in the scenarios that were run"
@@ -57,7 +57,7 @@ def _outcome(report: Report) -> str:
     return f'<p class="outcome {tone}"><strong>{escape(headline)}</strong>{tallies}</p>'
 
 
-def _response_times(report: Report) -> str:
+def _response_times(report: ConformanceReport) -> str:
     if not report.response_times:
         return ""
     rows = "\n".join(map(_time_row, report.response_times))
@@ -70,7 +70,7 @@ def _response_times(report: Report) -> str:
 
 
 def _time_row(time: ResponseTime) -> str:
-    tone = time.outcome if time.outcome in (Outcome.PASS, Outcome.FAIL) else "not-run"
+    tone = time.outcome if time.outcome in (TimeVerdict.PASS, TimeVerdict.FAIL) else "not-run"
     cells = (
         f"{time.measure.requirement} · limit {milliseconds(time.limit)}",
         f"{time.measure.title} ({time.scenario.replace(' ', '&nbsp;')})",
@@ -80,7 +80,7 @@ def _time_row(time: ResponseTime) -> str:
     return f'<tr class="{tone}">{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
 
 
-def _facts(report: Report) -> str:
+def _facts(report: ConformanceReport) -> str:
     faults = _FAULTS[report.faults]
     if report.fault_program:
         faults = f"injected by {report.fault_program}"
@@ -97,13 +97,13 @@ def _facts(report: Report) -> str:
     return facts_html(facts)
 
 
-def _row(result: Result) -> str:
+def _row(result: ScenarioResult) -> str:
     number = f'<a href="#{_anchor(result)}">{result.number}</a>' if result.events else result.number
     cells = (number, escape(result.title), _badge(result), escape(result.reason))
     return f'<tr class="{_tone(result)}">{"".join(f"<td>{cell}</td>" for cell in cells)}</tr>'
 
 
-def _section(result: Result, report: Report) -> str:
+def _section(result: ScenarioResult, report: ConformanceReport) -> str:
     return (
         f'<section id="{_anchor(result)}" class="{_tone(result)}">'
         f"<h3><span>{result.number} · {escape(result.title)}</span>{_badge(result)}</h3>"
@@ -116,13 +116,13 @@ def _sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _badge(result: Result) -> str:
+def _badge(result: ScenarioResult) -> str:
     return f'<span class="badge">{result.verdict}</span>'
 
 
-def _tone(result: Result) -> str:
+def _tone(result: ScenarioResult) -> str:
     return result.verdict.replace(" ", "-")
 
 
-def _anchor(result: Result) -> str:
+def _anchor(result: ScenarioResult) -> str:
     return result.number.lower().replace(" ", "-")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import zmq
 
-from pointsman.lab.conform.results import Event, Kind
+from pointsman.lab.conform.results import TraceEvent, TraceKind
 from transport import clock
 from transport.durations import SECOND
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
@@ -22,11 +22,14 @@ from transport.sci.telegrams import (
 from transport.wakeup import Wakeup
 
 MAX_EVENTS = 500
-"""In one scenario. A point that says more loses its link."""
+"""The most events in one scenario. A point that sends more loses its link."""
 
 
-class Probe:
-    """A thread of its own listens, so that times are true while the tester is being asked."""
+class RecordingLink:
+    """Sends and records telegrams.
+
+    A thread of its own listens, so that times are true while the tester is being asked.
+    """
 
     def __init__(self, link: Link, codec: Codec, *, allows_repeats: bool = True) -> None:
         self._link = link
@@ -34,13 +37,13 @@ class Probe:
         self._allows_repeats = allows_repeats
         self._changed = threading.Condition()
         self._began = clock.now()
-        self._events: list[Event] = []
-        self._unjudged: list[Event] = []
+        self._events: list[TraceEvent] = []
+        self._unjudged: list[TraceEvent] = []
         self._stopping = False
         self._refusal: str | None = None
         self.up = False
         self.position: Position | None = None
-        """As last reported on this link."""
+        """The position as last reported on this link."""
         self.is_able: bool | None = None
         self.is_detailed = False
         """Whether the degraded position and the ability to move are to be judged too."""
@@ -54,12 +57,12 @@ class Probe:
         return (clock.now() - self._began) / SECOND
 
     @property
-    def events(self) -> tuple[Event, ...]:
+    def events(self) -> tuple[TraceEvent, ...]:
         with self._changed:
             return tuple(self._events)
 
     @property
-    def heard(self) -> list[Event]:
+    def heard(self) -> list[TraceEvent]:
         """What came from the point and has not been taken."""
         with self._changed:
             return list(self._unjudged)
@@ -85,11 +88,11 @@ class Probe:
             return bool(self._changed.wait_for(condition, max(0.0, until - self.now)))
 
     def wait_for_event(self, known: int, until: float) -> bool:
-        """True once the record has more events than are known."""
+        """Wait until the record has more than `known` events, and return True if it has."""
         return self.wait(lambda: len(self._events) > known, until)
 
     def open(self, until: float) -> bool:
-        """One attempt. True if a link came up, though it may have ended again."""
+        """Try once to open the link. Return True if it came up, though it may have ended again."""
         with self._changed:
             self._unjudged = []
             self._refusal = None
@@ -104,24 +107,24 @@ class Probe:
         with self._changed:
             self._link.end()
             if self.up:
-                self.note(Kind.LINK, "link ended by the interlocking")
+                self.note(TraceKind.LINK, "link ended by the interlocking")
             self.up = False
             self.position = None
             self._wakeup.set()
 
-    def send(self, telegram: Telegram) -> Event:
+    def send(self, telegram: Telegram) -> TraceEvent:
         return self.send_bytes(self.codec.encode(telegram), str(telegram), telegram)
 
-    def send_bytes(self, data: bytes, text: str, telegram: Telegram | None = None) -> Event:
+    def send_bytes(self, data: bytes, text: str, telegram: Telegram | None = None) -> TraceEvent:
         with self._changed:
-            event = self._record(Event(self.now, Kind.SENT, text, telegram, data))
+            event = self._record(TraceEvent(self.now, TraceKind.SENT, text, telegram, data))
             self._link.send(data)
             self._wakeup.set()
             return event
 
-    def note(self, kind: Kind, text: str) -> None:
+    def note(self, kind: TraceKind, text: str) -> None:
         with self._changed:
-            self._record(Event(self.now, kind, text))
+            self._record(TraceEvent(self.now, kind, text))
 
     def close(self) -> None:
         self._stopping = True
@@ -146,7 +149,7 @@ class Probe:
         match event:
             case LinkUp():
                 self.up = True
-                self.note(Kind.LINK, "link up")
+                self.note(TraceKind.LINK, "link up")
             case LinkDown(reason):
                 self._lose(reason)
             case LinkData() if len(self._events) >= MAX_EVENTS:
@@ -156,7 +159,7 @@ class Probe:
                 try:
                     self._take(self.codec.decode(data), data)
                 except TelegramError as error:
-                    self._record(Event(self.now, Kind.RECEIVED, f"a {error}", None, data))
+                    self._record(TraceEvent(self.now, TraceKind.RECEIVED, f"a {error}", None, data))
 
     def _take(self, telegram: Telegram, data: bytes) -> None:
         text = str(telegram)
@@ -179,21 +182,21 @@ class Probe:
                 is_detail = last is not None and last.position is position and not is_repeat
                 telegram = telegram if self.is_detailed else MsgPointPosition(position)
         if is_repeat and not self._allows_repeats:  # Eu.SCI-XX.PDI.130
-            self._record(Event(self.now, Kind.RECEIVED, f"{text} again", None, data))
+            self._record(TraceEvent(self.now, TraceKind.RECEIVED, f"{text} again", None, data))
         elif is_detail and not self.is_detailed:
-            self._events.append(Event(self.now, Kind.RECEIVED, text, telegram, data))
+            self._events.append(TraceEvent(self.now, TraceKind.RECEIVED, text, telegram, data))
         else:
-            self._record(Event(self.now, Kind.RECEIVED, text, telegram, data))
+            self._record(TraceEvent(self.now, TraceKind.RECEIVED, text, telegram, data))
 
     def _lose(self, reason: str) -> None:
         if self.up:
-            self.note(Kind.LOST, f"link ended: {reason}")
+            self.note(TraceKind.LOST, f"link ended: {reason}")
         self.up = False
         self.position = None
         self._refusal = reason
 
-    def _record(self, event: Event) -> Event:
+    def _record(self, event: TraceEvent) -> TraceEvent:
         self._events.append(event)
-        if event.kind in (Kind.RECEIVED, Kind.LOST):
+        if event.kind in (TraceKind.RECEIVED, TraceKind.LOST):
             self._unjudged.append(event)
         return event

@@ -26,14 +26,14 @@ class Requirement(StrEnum):
     REDRIVE = "Eu.P.3265"
 
 
-class Outcome(StrEnum):
+class TimeVerdict(StrEnum):
     PASS = "pass"
     FAIL = "fail"
     INCONCLUSIVE = "inconclusive"
     NOT_MEASURED = "not measured"
 
 
-class Measure(NamedTuple):
+class TimedResponse(NamedTuple):
     """The response that a scenario times."""
 
     requirement: Requirement
@@ -71,7 +71,7 @@ def longest(times: Sequence[Bounds]) -> Bounds:
 class ResponseTime:
     """One row of the table."""
 
-    measure: Measure
+    measure: TimedResponse
     scenario: str
     limit: float
     runs: tuple[Bounds, ...] = ()
@@ -88,23 +88,25 @@ class ResponseTime:
         return 0 < self.late_runs < LATE_RUNS_TO_FAIL
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> TimeVerdict:
         if not self.runs:
-            return Outcome.NOT_MEASURED
+            return TimeVerdict.NOT_MEASURED
         if self.late_runs >= LATE_RUNS_TO_FAIL:
-            return Outcome.FAIL
+            return TimeVerdict.FAIL
         if longest(self.runs).at_most <= self.limit:
-            return Outcome.PASS
-        return Outcome.INCONCLUSIVE
+            return TimeVerdict.PASS
+        return TimeVerdict.INCONCLUSIVE
 
     @property
     def finding(self) -> str:
         if not self.runs:
             return self.obstacle
         times = ", ".join(map(str, self.runs))
-        if self.outcome is Outcome.PASS:
+        if self.outcome is TimeVerdict.PASS:
             return times
         if not self.late_runs:
             return f"{times}: telegrams cannot narrow it further"
         late = f"{times}: late in {self.late_runs} of {len(self.runs)} runs"
-        return late if self.outcome is Outcome.FAIL else f"{late}, which a stalled host can cause"
+        return (
+            late if self.outcome is TimeVerdict.FAIL else f"{late}, which a stalled host can cause"
+        )

@@ -5,23 +5,23 @@ Silence alone does not show it, because a slow point may still have commands in 
 
 from collections.abc import Sequence
 
-from pointsman.lab.conform.results import Event, Kind
+from pointsman.lab.conform.results import TraceEvent, TraceKind
 from transport.sci.telegrams import CdMovePoint
 
 
-def reaction_time(events: Sequence[Event]) -> float:
+def reaction_time(events: Sequence[TraceEvent]) -> float:
     """Return the seconds from the first command to the position that it brought, or else 0."""
     command = None
     for event in events:
         if command is None:
             if isinstance(event.telegram, CdMovePoint):
                 command = event
-        elif event.kind is not Kind.SENT:
+        elif event.kind is not TraceKind.SENT:
             return event.at - command.at if event.is_position else 0.0
     return 0.0
 
 
-def busy_until(events: Sequence[Event], reaction: float, aftermath: float) -> float:
+def busy_until(events: Sequence[TraceEvent], reaction: float, aftermath: float) -> float:
     """Return the time of the last event, or the later time at which the commands are done.
 
     The point is taken to work on its commands one by one, for `reaction` seconds each. What a

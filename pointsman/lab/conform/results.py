@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-from pointsman.lab.conform.response_times import Outcome, ResponseTime
+from pointsman.lab.conform.response_times import ResponseTime, TimeVerdict
 from transport.sci.telegrams import MsgPointPosition, Telegram
 
 
-class Verdict(StrEnum):
+class ScenarioVerdict(StrEnum):
     PASS = "pass"
     FAIL = "fail"
     NOT_RUN = "not run"
 
 
-class Kind(StrEnum):
+class TraceKind(StrEnum):
     SENT = "sent"
     RECEIVED = "received"
     LINK = "link"
@@ -25,10 +25,10 @@ class Kind(StrEnum):
 
 
 @dataclass(frozen=True)
-class Event:
+class TraceEvent:
     at: float
     """Seconds since the scenario began."""
-    kind: Kind
+    kind: TraceKind
     text: str
     telegram: Telegram | None = None
     data: bytes = b""
@@ -39,20 +39,20 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Result:
+class ScenarioResult:
     number: str
     title: str
-    verdict: Verdict
+    verdict: ScenarioVerdict
     reason: str
-    events: tuple[Event, ...] = ()
+    events: tuple[TraceEvent, ...] = ()
     seconds: float = 0.0
-    culprit: Event | None = None
+    culprit: TraceEvent | None = None
     """The event that the scenario does not allow. None if the fault is that nothing came."""
     is_selected: bool = True
 
 
 @dataclass(frozen=True)
-class Report:
+class ConformanceReport:
     point: str
     interlocking: str
     link: str
@@ -63,7 +63,7 @@ class Report:
     started: str
     seconds: float
     version: str
-    results: tuple[Result, ...]
+    results: tuple[ScenarioResult, ...]
     trouble: str | None = None
     """Why a scenario that was due could not be run."""
     baseline: int = 3
@@ -72,45 +72,47 @@ class Report:
     """The program of `--fault-command`. Its arguments are left out, as they may hold a secret."""
 
     @property
-    def selected(self) -> list[Result]:
+    def selected(self) -> list[ScenarioResult]:
         return [result for result in self.results if result.is_selected]
 
     @property
     def selection(self) -> str | None:
-        """Say how much `--only` has left of the test, or return None if it is whole."""
+        """How much `--only` has left of the test, in words, or None if the test is whole."""
         if len(self.selected) == len(self.results):
             return None
         return f"{len(self.selected)} of {len(self.results)} scenarios, selected by --only"
 
-    def having(self, verdict: Verdict) -> list[Result]:
+    def having(self, verdict: ScenarioVerdict) -> list[ScenarioResult]:
         """Return the selected scenarios that have this verdict."""
         return [result for result in self.selected if result.verdict is verdict]
 
     @property
     def tally(self) -> str:
-        passed, failed, not_run = (len(self.having(verdict)) for verdict in Verdict)
+        passed, failed, not_run = (len(self.having(verdict)) for verdict in ScenarioVerdict)
         return f"{passed} passed, {failed} failed, {not_run} not run"
 
     @property
     def time_tally(self) -> str:
         outcomes = [each.outcome for each in self.response_times]
-        words = {Outcome.PASS: "passed", Outcome.FAIL: "failed"}
-        return ", ".join(f"{outcomes.count(each)} {words.get(each, each)}" for each in Outcome)
+        words = {TimeVerdict.PASS: "passed", TimeVerdict.FAIL: "failed"}
+        return ", ".join(f"{outcomes.count(each)} {words.get(each, each)}" for each in TimeVerdict)
 
     @property
     def failures(self) -> list[str]:
         """The numbers of the scenarios and the requirements that the point fails."""
         late = {
-            each.measure.requirement for each in self.response_times if each.outcome is Outcome.FAIL
+            each.measure.requirement
+            for each in self.response_times
+            if each.outcome is TimeVerdict.FAIL
         }
-        return [*(result.number for result in self.having(Verdict.FAIL)), *sorted(late)]
+        return [*(result.number for result in self.having(ScenarioVerdict.FAIL)), *sorted(late)]
 
     @property
     def objection(self) -> str | None:
-        """Why the run is not a success."""
+        """Why the run is not a success, or None if it is one."""
         if self.failures:
             incomplete = f", and the run is incomplete: {self.trouble}" if self.trouble else ""
             return f"{self.point} fails {', '.join(self.failures)}{incomplete}"
-        if not self.having(Verdict.PASS):
+        if not self.having(ScenarioVerdict.PASS):
             return "no scenario could be run" + (f": {self.trouble}" if self.trouble else "")
         return self.trouble and f"the run is incomplete: {self.trouble}"

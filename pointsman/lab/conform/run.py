@@ -11,17 +11,22 @@ from typing import NamedTuple
 from pointsman.errors import OperationError
 from pointsman.interlocking.core import terms_for
 from pointsman.lab.conform.bench import Bench, NoLink
-from pointsman.lab.conform.catalogue import SCENARIOS, Scenario, Start, exemption, lack
+from pointsman.lab.conform.catalogue import SCENARIOS, Scenario, Start, exemption, missing_help
 from pointsman.lab.conform.fault_command import FaultCommand
 from pointsman.lab.conform.judgement import Deviation, Tolerances
-from pointsman.lab.conform.probe import Probe
+from pointsman.lab.conform.probe import RecordingLink
 from pointsman.lab.conform.response_times import Bounds, Requirement, ResponseTime, longest
-from pointsman.lab.conform.results import Event, Report, Result, Verdict
+from pointsman.lab.conform.results import (
+    ConformanceReport,
+    ScenarioResult,
+    ScenarioVerdict,
+    TraceEvent,
+)
 from pointsman.lab.conform.scripts import Missed
 from pointsman.lab.conform.track_actions import (
     NotRun,
+    RunStopped,
     Simulator,
-    Stop,
     Tester,
     allows_faults,
     connection_of,
@@ -32,7 +37,7 @@ from transport.links.kinds import interlocking_end
 from transport.sci.telegrams import Position
 
 _ATTEMPTS = 3
-_WEIGHTS = {Verdict.NOT_RUN: 0, Verdict.PASS: 1, Verdict.FAIL: 2}
+_SERIOUSNESS = {ScenarioVerdict.NOT_RUN: 0, ScenarioVerdict.PASS: 1, ScenarioVerdict.FAIL: 2}
 
 
 class Operator(NamedTuple):
@@ -40,14 +45,14 @@ class Operator(NamedTuple):
 
     tell: Callable[[str], None]
     ask: Callable[[str], str | None]
-    """Gives None when no answer can come."""
+    """Asks a question, and returns None when no answer can come."""
     confirms: bool = False
     """Whether to ask before moving a point that may be real."""
     assists: bool = False
     fault_command: FaultCommand | None = None
 
 
-class Run:
+class ConformanceRun:
     def __init__(
         self,
         remote: Remote,
@@ -66,16 +71,17 @@ class Run:
         self._has_just_failed = False
         self._times: dict[str, tuple[Bounds, ...]] = {}
         self._trouble: str | None = None
-        self._results: dict[str, Result] = {}
+        self._results: dict[str, ScenarioResult] = {}
 
-    def perform(self, chosen: Collection[str]) -> Report:
+    def perform(self, chosen: Collection[str]) -> ConformanceReport:
+        """Run the chosen scenarios, leave the point without faults, and return the report."""
         point = self._point
         operator = self._operator
         started = datetime.now().astimezone()
         began = time.monotonic()
         link = interlocking_end(point.sci)
         terms = self._terms
-        probe = Probe(link, terms.codec, allows_repeats=point.baseline.confirms_position)
+        probe = RecordingLink(link, terms.codec, allows_repeats=point.baseline.confirms_position)
         self._bench = bench = Bench(point, probe, self._tolerances, self._consent, terms.checksum)
         if operator.assists:
             bench.track = Tester(point, operator.ask, operator.tell)
@@ -84,16 +90,16 @@ class Run:
         due = [
             each for each in self._scenarios if each.number in chosen and not exemption(each, point)
         ]
-        # The tester is needed in one stretch, and a point may sulk after a wrong version.
+        # The tester is needed in one stretch, and a wrong version may make a point stop answering.
         due.sort(key=lambda each: (each.number == "PDI 2", bool(each.needs)))
         stopped = ""
         with contextlib.closing(probe):
             try:
                 if due:
-                    self._get_acquainted()
+                    self._identify_point()
                 for scenario in due:
-                    self._take(scenario)
-            except (Stop, OperationError) as error:
+                    self._run_scenario(scenario)
+            except (RunStopped, OperationError) as error:
                 self._trouble = stopped = str(error)
             except KeyboardInterrupt:
                 self._trouble = stopped = "interrupted"
@@ -106,7 +112,7 @@ class Run:
             for scenario, result in zip(self._scenarios, results, strict=True)
             if scenario.measure and result.is_selected
         )
-        return Report(
+        return ConformanceReport(
             point=point.name,
             interlocking=point.interlocking,
             link=str(point.sci),
@@ -124,8 +130,12 @@ class Run:
             fault_program=operator.fault_command.program if operator.fault_command else None,
         )
 
-    def _get_acquainted(self) -> None:
-        """A file proves nothing: our node must see its point take the very link that we open."""
+    def _identify_point(self) -> None:
+        """Find out whether the point is ours and simulated.
+
+        A station file proves nothing, so our node must see its point take the very link that we
+        open.
+        """
         bench = self._bench
         remote = self._remote
         point = self._point
@@ -133,8 +143,8 @@ class Run:
         try:
             bench.greet()
         except NoLink as error:
-            taken = ". Another interlocking is connected to it" * (before == "ESTABLISHED")
-            raise Stop(f"{error}{taken}") from None
+            taken = ". Another interlocking is connected to it" if before == "ESTABLISHED" else ""
+            raise RunStopped(f"{error}{taken}") from None
         except Deviation:
             return  # for a scenario to find
         ours = "READY_FOR_INITIALISATION"
@@ -143,6 +153,7 @@ class Run:
             bench.track = Simulator(remote, point)
 
     def _consent(self) -> None:
+        """Warn once before a point that may be real is moved, and raise if the operator refuses."""
         if self._bench.simulated or self._consented:
             return
         operator = self._operator
@@ -154,12 +165,12 @@ class Run:
         if operator.confirms:
             answer = operator.ask(f"Move {point.name}? [y/N] ") or ""
             if answer.strip().lower() not in ("y", "yes"):
-                raise Stop("moving the point was not confirmed")
+                raise RunStopped("moving the point was not confirmed")
         self._consented = True
 
-    def _take(self, scenario: Scenario) -> None:
+    def _run_scenario(self, scenario: Scenario) -> None:
         bench = self._bench
-        if why := lack(scenario, track=bench.track is not None, automatic=bench.automatic):
+        if why := missing_help(scenario, track=bench.track is not None, automatic=bench.automatic):
             self._results[scenario.number] = _not_run(scenario, why)
             return
         twins = (each.number for each in self._scenarios if each.script is scenario.script)
@@ -179,7 +190,7 @@ class Run:
                 self._record(_not_run(scenario, why))
                 self._trouble = self._trouble or f"{scenario.number}: {why}"
                 if not bench.established:
-                    raise Stop(f"the connection cannot be established: {error}") from None
+                    raise RunStopped(f"the connection cannot be established: {error}") from None
                 self._has_just_failed = True
                 return
             missed = self._attempt(scenario)
@@ -211,42 +222,44 @@ class Run:
                 bench.bring_to(bench.origin)
                 bench.await_rest()
         if start >= Start.TIMED and not bench.throws:
-            side = bench.sides()[0]
+            side = bench.sides().target
             bench.throws[side] = bench.bring_to(side)
             bench.await_rest()
 
     def _attempt(self, scenario: Scenario) -> bool:
-        """True if the scenario's moment was missed."""
+        """Run the scenario once, and record the result. Return True if its moment was missed."""
         assert scenario.script is not None
         bench = self._bench
         missed = False
         number = scenario.number
-        culprit: Event | None = None
+        culprit: TraceEvent | None = None
         bench.probe.begin()
         bench.times = []
         try:
-            verdict = Verdict.PASS
+            verdict = ScenarioVerdict.PASS
             reason = scenario.script(bench)
         except Deviation as deviation:
-            verdict = Verdict.FAIL
+            verdict = ScenarioVerdict.FAIL
             reason = str(deviation)
             culprit = deviation.culprit
         except NotRun as why:
-            verdict = Verdict.NOT_RUN
+            verdict = ScenarioVerdict.NOT_RUN
             reason = str(why)
             missed = isinstance(why, Missed)
         events = bench.probe.events
         seconds = bench.probe.now
-        self._record(Result(number, scenario.title, verdict, reason, events, seconds, culprit))
+        self._record(
+            ScenarioResult(number, scenario.title, verdict, reason, events, seconds, culprit)
+        )
         if bench.times:
             self._times[number] = (*self._times.get(number, ()), longest(bench.times))
-        self._has_just_failed = verdict is Verdict.FAIL
+        self._has_just_failed = verdict is ScenarioVerdict.FAIL
         return missed
 
-    def _record(self, result: Result) -> None:
-        """Keep the weightiest result of a scenario's runs, so that no repeat hides a failure."""
+    def _record(self, result: ScenarioResult) -> None:
+        """Keep the most serious result of a scenario's runs, so that no repeat hides a failure."""
         earlier = self._results.get(result.number, result)
-        if _WEIGHTS[result.verdict] >= _WEIGHTS[earlier.verdict]:
+        if _SERIOUSNESS[result.verdict] >= _SERIOUSNESS[earlier.verdict]:
             self._results[result.number] = result
 
     def _response_time(self, scenario: Scenario) -> ResponseTime:
@@ -268,7 +281,7 @@ class Run:
                 self._trouble = f"{self._trouble}; {warning}" if self._trouble else warning
                 self._operator.tell(f"warning: {warning}")
 
-    def _result(self, scenario: Scenario, chosen: Collection[str], stopped: str) -> Result:
+    def _result(self, scenario: Scenario, chosen: Collection[str], stopped: str) -> ScenarioResult:
         if scenario.number in self._results:
             return self._results[scenario.number]
         is_selected = scenario.number in chosen
@@ -277,16 +290,16 @@ class Run:
         return replace(result, is_selected=is_selected)
 
 
-def _obstacle(result: Result) -> str:
-    """Say why a scenario with this result can have measured nothing."""
+def _obstacle(result: ScenarioResult) -> str:
+    """Return why a scenario with this result may have measured nothing."""
     match result.verdict:
-        case Verdict.NOT_RUN:
+        case ScenarioVerdict.NOT_RUN:
             return result.reason
-        case Verdict.FAIL:
+        case ScenarioVerdict.FAIL:
             return "the scenario failed"
-        case Verdict.PASS:
+        case ScenarioVerdict.PASS:
             return "the moment at which the tester acted is not known"
 
 
-def _not_run(scenario: Scenario, reason: str) -> Result:
-    return Result(scenario.number, scenario.title, Verdict.NOT_RUN, reason)
+def _not_run(scenario: Scenario, reason: str) -> ScenarioResult:
+    return ScenarioResult(scenario.number, scenario.title, ScenarioVerdict.NOT_RUN, reason)

@@ -16,8 +16,8 @@ from pointsman.lab.conform.judgement import (
     judge_timeout,
 )
 from pointsman.lab.conform.response_times import Bounds
-from pointsman.lab.conform.results import Event
-from pointsman.lab.conform.track_actions import Fault, NotRun
+from pointsman.lab.conform.results import TraceEvent
+from pointsman.lab.conform.track_actions import NotRun, TrackFault
 from transport.sci.telegrams import MsgPointPosition, Position, Side
 
 
@@ -46,9 +46,9 @@ def report_status(bench: Bench) -> str:
     if not bench.automatic or bench.probe.position not in (Position.LEFT, Position.RIGHT):
         return f"the status report has {first.text}"
     shown = [str(bench.probe.position)]
-    cases = {Position.NO_END_POSITION: Fault.LOST_DETECTION}
+    cases = {Position.NO_END_POSITION: TrackFault.LOST_DETECTION}
     if bench.point.profile.reports_trailed:
-        cases[bench.point.baseline.displaced] = Fault.TRAILING
+        cases[bench.point.baseline.displaced] = TrackFault.TRAILING
     for position, fault in cases.items():
         bench.disconnect()
         try:
@@ -108,8 +108,8 @@ def reverse_at_once(bench: Bench) -> str:
 
 
 def _expect_return(
-    bench: Bench, reversal: Event, x: Side, *orders: Order, then: float | None = None
-) -> list[Event]:
+    bench: Bench, reversal: TraceEvent, x: Side, *orders: Order, then: float | None = None
+) -> list[TraceEvent]:
     try:
         return bench.expect(*orders, within=bench.limit, then=then)
     except Deviation as deviation:
@@ -120,7 +120,10 @@ def _expect_return(
 
 
 def reverse_on_arrival(bench: Bench) -> str:
-    """The command and the report of X may cross (Eu.P.1210), so the first attempt aims at that."""
+    """Command the point back as it arrives.
+
+    The command and the report of X may cross (Eu.P.1210), so the first attempt aims at that.
+    """
     x, y = bench.sides()
     probe = bench.probe
     whole = [NO_END_POSITION, at(x), NO_END_POSITION, at(y)]
@@ -139,7 +142,7 @@ def reverse_on_arrival(bench: Bench) -> str:
 def move_with_several_machines(bench: Bench) -> str:
     x, _ = bench.sides()
     held = bench.point.machines[:1]  # SD 2.2.8 holds the last
-    bench.inject(Fault.OBSTRUCTION, held)
+    bench.inject(TrackFault.OBSTRUCTION, held)
     command = bench.command(x)
     if bench.automatic:
         bench.expect([NO_END_POSITION], within=bench.limit, then=bench.throw)
@@ -220,14 +223,14 @@ def interrupt_at_once(bench: Bench) -> str:
 
 def time_out_in_mid_throw(bench: Bench) -> str:
     x, _ = bench.sides()
-    bench.inject(Fault.OBSTRUCTION, bench.point.machines[-1:])
+    bench.inject(TrackFault.OBSTRUCTION, bench.point.machines[-1:])
     bench.origin = x
     return _time_out(bench, x, [NO_END_POSITION])
 
 
 def time_out_in_end_position(bench: Bench) -> str:
     x, _ = bench.sides()
-    bench.inject(Fault.JAM, bench.point.machines)
+    bench.inject(TrackFault.JAM, bench.point.machines)
     return _time_out(bench, x, [])
 
 
@@ -247,7 +250,10 @@ def _time_out(bench: Bench, x: Side, before: Order) -> str:
 
 
 def _expect_stopped(bench: Bench) -> None:
-    """Telegrams do not show a motor, but one that is still powered moves the freed blades."""
+    """Free the blades, and require that they stay.
+
+    Telegrams do not show a motor, but one that is still powered moves the freed blades.
+    """
     bench.clear()
     try:
         bench.expect_silence(bench.throw / 3 if bench.automatic else bench.throw)
@@ -259,14 +265,14 @@ def _expect_stopped(bench: Bench) -> None:
 
 
 def lose_end_position(bench: Bench) -> str:
-    loss = bench.inject(Fault.LOST_DETECTION, bench.point.machines[-1:])
+    loss = bench.inject(TrackFault.LOST_DETECTION, bench.point.machines[-1:])
     (report,) = bench.expect([NO_END_POSITION], within=bench.tolerances.answer)
     bench.time_report(loss, report)
     return "the loss of detection is reported"
 
 
 def trail(bench: Bench) -> str:
-    trailing = bench.inject(Fault.TRAILING, bench.point.machines[-1:])
+    trailing = bench.inject(TrackFault.TRAILING, bench.point.machines[-1:])
     # Detection may drop before the trailed contact closes, which is SD 2.2.5.
     trailed = MsgPointPosition(bench.point.baseline.displaced)
     heard = bench.expect([trailed], [NO_END_POSITION, trailed], within=bench.tolerances.answer)
@@ -276,7 +282,7 @@ def trail(bench: Bench) -> str:
 
 def regain_end_position(bench: Bench) -> str:
     _, y = bench.sides()
-    bench.inject(Fault.LOST_DETECTION, bench.point.machines[:1])
+    bench.inject(TrackFault.LOST_DETECTION, bench.point.machines[:1])
     try:
         bench.expect([NO_END_POSITION], within=bench.tolerances.answer, then=0)
     except Deviation as deviation:
@@ -288,8 +294,8 @@ def regain_end_position(bench: Bench) -> str:
 
 
 def redrive(bench: Bench) -> str:
-    y = _arm(bench)
-    displacement = bench.inject(Fault.DISPLACEMENT, bench.point.machines[-1:])
+    y = _enable_redrive(bench)
+    displacement = bench.inject(TrackFault.DISPLACEMENT, bench.point.machines[-1:])
     back = bench.expect([NO_END_POSITION, at(y)], within=bench.limit)[-1]
     if bench.automatic:
         bench.times.append(Bounds(at_most=back.at - displacement.begun))
@@ -297,11 +303,11 @@ def redrive(bench: Bench) -> str:
 
 
 def time_out_in_redrive(bench: Bench) -> str:
-    y = _arm(bench)
-    bench.inject(Fault.BLOCKED_DISPLACEMENT, bench.point.machines[-1:])
+    y = _enable_redrive(bench)
+    bench.inject(TrackFault.BLOCKED_DISPLACEMENT, bench.point.machines[-1:])
     bench.expect_leaving()
     bench.probe.wait(lambda: len(bench.probe.heard) > 1, bench.probe.now + bench.limit)
-    failure = [bench.point.baseline.failure] * bench.point.profile.reports_timeout
+    failure = [bench.point.baseline.failure] if bench.point.profile.reports_timeout else []
     heard = bench.expect([NO_END_POSITION, *failure], [NO_END_POSITION, at(y)], within=0, then=0)
     if heard[-1].telegram == at(y):
         raise Missed("the redrive regained the end position before it could be obstructed")
@@ -309,13 +315,16 @@ def time_out_in_redrive(bench: Bench) -> str:
     return "No end position stands after tmax; once freed, the point does not move on"
 
 
-def _arm(bench: Bench) -> Side:
-    """A redrive needs the last command to be for the present end position."""
+def _enable_redrive(bench: Bench) -> Side:
+    """Make the last command one for the present end position, as a redrive needs.
+
+    Return that side.
+    """
     x, y = bench.sides()
     if not bench.point.baseline.confirms_position:
         bench.command(x)
         bench.expect([NO_END_POSITION, at(x)], within=bench.limit)
-        return bench.sides()[1]
+        return bench.sides().present
     bench.command(y)
     bench.probe.wait(lambda: bench.probe.heard, bench.probe.now + bench.tolerances.answer)
     bench.expect([], [at(y)], within=0, then=0)  # the answer is SD 2.1.6's business
@@ -323,29 +332,29 @@ def _arm(bench: Bench) -> Side:
 
 
 def switch_off_for_safety(bench: Bench) -> str:
-    return _stop_in_mid_throw(bench, Fault.UNSAFE)
+    return _stop_in_mid_throw(bench, TrackFault.UNSAFE)
 
 
 def lose_supply(bench: Bench) -> str:
-    return _stop_in_mid_throw(bench, Fault.POWER_OFF)
+    return _stop_in_mid_throw(bench, TrackFault.POWER_OFF)
 
 
 def reset(bench: Bench) -> str:
-    return _stop_in_mid_throw(bench, Fault.RESET)
+    return _stop_in_mid_throw(bench, TrackFault.RESET)
 
 
-def _stop_in_mid_throw(bench: Bench, fault: Fault) -> str:
+def _stop_in_mid_throw(bench: Bench, fault: TrackFault) -> str:
     x, _ = bench.sides()
     machines = bench.point.machines
-    bench.inject(Fault.OBSTRUCTION, machines)  # or a quick point would arrive first
+    bench.inject(TrackFault.OBSTRUCTION, machines)  # or a quick point would arrive first
     bench.command(x)
     bench.expect([NO_END_POSITION], within=bench.limit, then=0)
-    bench.inject(fault, machines[-1:] if fault is Fault.UNSAFE else ())
+    bench.inject(fault, machines[-1:] if fault is TrackFault.UNSAFE else ())
     withdrawal = bench.expect_withdrawal(NO_END_POSITION)
     time.sleep(bench.tolerances.quiet)
     bench.clear()
     time.sleep(bench.throw - bench.tolerances.quiet)
-    if fault is not Fault.RESET:
+    if fault is not TrackFault.RESET:
         bench.revive()
     judge_position(bench.connect(), Position.NO_END_POSITION)
     return f"{withdrawal}, and the point is found stopped in mid-throw"

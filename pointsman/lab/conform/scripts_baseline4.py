@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pointsman.lab.conform.bench import LONGEST_PAUSE, NO_END_POSITION, Bench, at
 from pointsman.lab.conform.judgement import Deviation, judge_position
 from pointsman.lab.conform.scripts import Missed, other_version
-from pointsman.lab.conform.track_actions import Fault
+from pointsman.lab.conform.track_actions import TrackFault
 from transport.sci.codec import HEADER_BYTES, IDENTIFIER_BYTES, identifier
 from transport.sci.telegrams import (
     ERRORS,
@@ -55,7 +55,10 @@ def release(bench: Bench) -> str:
 
 
 def not_available(bench: Bench) -> str:
-    """A new link ends the suspension (Eu.Gen-SCI.455), but the pause goes on."""
+    """Require Msg_PDI_Not_Available on a new link during the maintenance pause.
+
+    A new link ends the suspension (Eu.Gen-SCI.455), but the pause goes on.
+    """
     probe = bench.probe
     bench.end_connection(CdReleaseForMaintenance())
     bench.expect_silence(bench.tolerances.quiet)
@@ -84,7 +87,10 @@ def content_error(bench: Bench) -> str:
 
 
 def wrong_identifier(bench: Bench) -> str:
-    """Eu.Doc.16 would say which kind of error this is, so any is accepted."""
+    """Require a reset after a telegram for another receiver.
+
+    Any kind of error is accepted, since we lack Eu.Doc.16, which would name it.
+    """
     data = _harmless_command(bench)
     stranger = identifier("?" * IDENTIFIER_BYTES)
     data = data[: HEADER_BYTES - IDENTIFIER_BYTES] + stranger + data[HEADER_BYTES:]
@@ -93,8 +99,8 @@ def wrong_identifier(bench: Bench) -> str:
 
 
 def _harmless_command(bench: Bench) -> bytes:
-    """For the position held, in case the point obeys it."""
-    return bench.probe.codec.encode(CdMovePoint(bench.sides()[1]))
+    """Return a command for the position held, which does no harm if the point obeys it."""
+    return bench.probe.codec.encode(CdMovePoint(bench.sides().present))
 
 
 def _expect_reset(bench: Bench, reasons: Sequence[Reason]) -> str:
@@ -130,7 +136,7 @@ def degraded_position(bench: Bench) -> str:
     bench.probe.is_detailed = True
     for is_crucial, due in ((False, Degraded(y)), (True, Degraded.NOT_DEGRADED)):
         machine = next(each for each in bench.point.machines if each.motion.crucial is is_crucial)
-        loss = bench.inject(Fault.LOST_DETECTION, [machine])
+        loss = bench.inject(TrackFault.LOST_DETECTION, [machine])
         lost = MsgPointPosition(Position.NO_END_POSITION, due)
         (report,) = bench.expect([lost], within=bench.tolerances.answer, then=0)
         bench.time_report(loss, report)
@@ -156,7 +162,7 @@ def unable_to_move(bench: Bench) -> str:
     bench.probe.is_detailed = True
     drives = [each for each in bench.point.machines if each.drives]
     patience = bench.tolerances.answer
-    loss = bench.inject(Fault.NO_VOLTAGE, drives[-1:])
+    loss = bench.inject(TrackFault.NO_VOLTAGE, drives[-1:])
     (report,) = bench.expect([MsgAbilityToMove(is_able=False)], within=patience)
     bench.time_report(loss, report)
     bench.command(x)
@@ -169,7 +175,9 @@ def unable_to_move(bench: Bench) -> str:
 
 def release_in_mid_throw(bench: Bench) -> str:
     x, _ = bench.sides()
-    bench.inject(Fault.OBSTRUCTION, bench.point.machines)  # or a quick point would arrive first
+    bench.inject(
+        TrackFault.OBSTRUCTION, bench.point.machines
+    )  # or a quick point would arrive first
     bench.command(x)
     bench.expect([NO_END_POSITION], within=bench.limit, then=0)
     bench.end_connection(CdReleaseForMaintenance())

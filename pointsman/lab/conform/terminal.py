@@ -1,4 +1,4 @@
-"""The run's dealings with its surroundings: standard input and signals."""
+"""Prompts on the terminal, and the signals that end a run."""
 
 import contextlib
 import signal
@@ -29,7 +29,10 @@ def on_terminal() -> bool:
 
 @contextlib.contextmanager
 def interrupted_once() -> Iterator[None]:
-    """The first signal ends the run. Later ones must not cut short the clearing of its faults."""
+    """Raise `KeyboardInterrupt` at the first signal, and ignore later ones.
+
+    They must not cut short the clearing of the run's faults.
+    """
 
     def interrupt(*_: object) -> None:
         for number in _ENDINGS:

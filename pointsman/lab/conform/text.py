@@ -5,18 +5,23 @@ import textwrap
 from typing import Any
 
 from pointsman.lab.conform.response_times import UNSEEN, Bounds, ResponseTime, milliseconds
-from pointsman.lab.conform.results import Event, Report, Result, Verdict
+from pointsman.lab.conform.results import (
+    ConformanceReport,
+    ScenarioResult,
+    ScenarioVerdict,
+    TraceEvent,
+)
 from pointsman.lab.report_files import printable
 from pointsman.terminal.columns import columns
 
 
-def report_text(report: Report) -> str:
+def report_text(report: ConformanceReport) -> str:
     rows = [
         (each.number, each.verdict.replace("fail", "FAIL"), each.title, printable(each.reason))
         for each in report.selected
     ]
     blocks = [columns(rows)]
-    blocks += [f"{each.number}\n{trace_text(each)}" for each in report.having(Verdict.FAIL)]
+    blocks += [f"{each.number}\n{trace_text(each)}" for each in report.having(ScenarioVerdict.FAIL)]
     summary = f"{report.point}: {report.tally}, in {report.seconds:.1f} s"
     if report.selection:
         summary += f" ({report.selection})"
@@ -37,7 +42,7 @@ def _time_row(time: ResponseTime) -> list[str]:
     ]
 
 
-def trace_text(result: Result) -> str:
+def trace_text(result: ScenarioResult) -> str:
     return "\n".join(
         f"{event.at:9.3f} s  {event.kind:8}  {printable(event.text)}"
         + ("   <-- not allowed" if event is result.culprit else "")
@@ -45,7 +50,7 @@ def trace_text(result: Result) -> str:
     )
 
 
-def describe_report(report: Report) -> dict[str, Any]:
+def describe_report(report: ConformanceReport) -> dict[str, Any]:
     return {
         "point": report.point,
         "interlocking": report.interlocking,
@@ -60,9 +65,11 @@ def describe_report(report: Report) -> dict[str, Any]:
         "seconds": round(report.seconds, 3),
         "ok": report.objection is None,
         "reason": report.objection,
-        "passed": len(report.having(Verdict.PASS)),
-        "failed": len(report.having(Verdict.FAIL)),
-        "not_run": len([each for each in report.results if each.verdict is Verdict.NOT_RUN]),
+        "passed": len(report.having(ScenarioVerdict.PASS)),
+        "failed": len(report.having(ScenarioVerdict.FAIL)),
+        "not_run": len(
+            [each for each in report.results if each.verdict is ScenarioVerdict.NOT_RUN]
+        ),
         "results": [
             {
                 "id": result.number,
@@ -97,7 +104,7 @@ def _describe_bounds(bounds: Bounds) -> dict[str, float | None]:
     return {"at_least": round(bounds.at_least, 4), "at_most": at_most}
 
 
-def _describe_event(event: Event) -> dict[str, Any]:
+def _describe_event(event: TraceEvent) -> dict[str, Any]:
     return {
         "time": round(event.at, 4),
         "kind": str(event.kind),

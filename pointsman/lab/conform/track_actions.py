@@ -1,4 +1,4 @@
-"""Who does at the track what telegrams cannot: the tester, or a simulator."""
+"""Makes the faults at the track that scenarios need, through the tester or a simulator."""
 
 import contextlib
 import functools
@@ -13,7 +13,7 @@ from supervisor.config.model import MachineConfig, PointConfig
 from supervisor.storage.folder import StateError
 
 
-class Fault(StrEnum):
+class TrackFault(StrEnum):
     OBSTRUCTION = "obstruction"
     JAM = "blades held fast"
     LOST_DETECTION = "detection lost"
@@ -30,16 +30,16 @@ class NotRun(Exception):
     """The scenario did not take place, so it says nothing about the point."""
 
 
-class Stop(Exception):
+class RunStopped(Exception):
     """No further scenario can be run."""
 
 
 class TrackActions(ABC):
     automatic: bool
-    """Whether they can act while a motor runs. A person is never asked to."""
+    """True if faults can be made while a motor runs. A person is never asked to do that."""
 
     @abstractmethod
-    def apply(self, fault: Fault, machines: Sequence[MachineConfig]) -> None: ...
+    def apply(self, fault: TrackFault, machines: Sequence[MachineConfig]) -> None: ...
 
     @abstractmethod
     def clear(self) -> None:
@@ -50,19 +50,19 @@ class TrackActions(ABC):
         """Undo everything, and put the point back into service."""
 
     def leave(self) -> None:
-        """The run is over, perhaps by Ctrl-C. Raises if a fault may remain."""
+        """Clean up when the run is over, perhaps after Ctrl-C. Raise if a fault may remain."""
         self.restore()
 
 
 _KINDS = {
-    Fault.OBSTRUCTION: ("obstruct",),
-    Fault.JAM: ("stuck",),
-    Fault.LOST_DETECTION: ("lose-detection",),
-    Fault.TRAILING: ("trail",),
-    Fault.DISPLACEMENT: ("creep",),
-    Fault.BLOCKED_DISPLACEMENT: ("creep", "obstruct"),
-    Fault.NO_VOLTAGE: ("no-voltage",),
-    Fault.UNSAFE: ("contradict",),
+    TrackFault.OBSTRUCTION: ("obstruct",),
+    TrackFault.JAM: ("stuck",),
+    TrackFault.LOST_DETECTION: ("lose-detection",),
+    TrackFault.TRAILING: ("trail",),
+    TrackFault.DISPLACEMENT: ("creep",),
+    TrackFault.BLOCKED_DISPLACEMENT: ("creep", "obstruct"),
+    TrackFault.NO_VOLTAGE: ("no-voltage",),
+    TrackFault.UNSAFE: ("contradict",),
 }
 
 
@@ -76,7 +76,10 @@ class Controls(Protocol):
 
 
 class Simulator(TrackActions):
-    """Each undoing is noted before its fault, and forgotten only once it is confirmed."""
+    """Makes faults through a simulator.
+
+    How to undo each is noted before it is made, and forgotten only once that is confirmed.
+    """
 
     automatic = True
 
@@ -86,21 +89,21 @@ class Simulator(TrackActions):
         self._faulted: set[str] = set()
         self._revival: Callable[[], None] | None = None
 
-    def apply(self, fault: Fault, machines: Sequence[MachineConfig]) -> None:
+    def apply(self, fault: TrackFault, machines: Sequence[MachineConfig]) -> None:
         try:
             self._apply(fault, machines)
         except NotRun:
             self._revival = None  # the point was not put out of service
             raise
 
-    def _apply(self, fault: Fault, machines: Sequence[MachineConfig]) -> None:
-        if fault is Fault.RESET:
+    def _apply(self, fault: TrackFault, machines: Sequence[MachineConfig]) -> None:
+        if fault is TrackFault.RESET:
             self._controls.reset(self._point)
-        elif fault is Fault.POWER_OFF:
+        elif fault is TrackFault.POWER_OFF:
             self._revival = functools.partial(self._controls.fault, self._point, "power-on")
             self._controls.fault(self._point, "power-off")
         else:
-            if fault is Fault.UNSAFE:
+            if fault is TrackFault.UNSAFE:
                 self._revival = functools.partial(self._controls.reset, self._point)
             for machine in machines:
                 self._faulted.add(machine.actor)
@@ -130,15 +133,15 @@ class Simulator(TrackActions):
 
 _REDRIVE = "Keep clear: the motor will start by itself."
 _REQUESTS = {
-    Fault.OBSTRUCTION: "Obstruct {}, so that the blades can leave their end position but cannot "
-    "reach the other.",
-    Fault.JAM: "Hold {} fast, so that the blades cannot leave their end position.",
-    Fault.LOST_DETECTION: "Interrupt the end position detection of {}.",
-    Fault.NO_VOLTAGE: "Switch off the drive voltage of {}.",
-    Fault.TRAILING: "Trail {}, or operate its trailed contact.",
-    Fault.DISPLACEMENT: "Make {} lose its end position, so that a redrive can regain it.",
-    Fault.BLOCKED_DISPLACEMENT: "Make {} lose its end position, so that a redrive cannot regain "
-    "it, and the blades stay out when the hindrance is removed.",
+    TrackFault.OBSTRUCTION: "Obstruct {}, so that the blades can leave their end position but "
+    "cannot reach the other.",
+    TrackFault.JAM: "Hold {} fast, so that the blades cannot leave their end position.",
+    TrackFault.LOST_DETECTION: "Interrupt the end position detection of {}.",
+    TrackFault.NO_VOLTAGE: "Switch off the drive voltage of {}.",
+    TrackFault.TRAILING: "Trail {}, or operate its trailed contact.",
+    TrackFault.DISPLACEMENT: "Make {} lose its end position, so that a redrive can regain it.",
+    TrackFault.BLOCKED_DISPLACEMENT: "Make {} lose its end position, so that a redrive cannot "
+    "regain it, and the blades stay out when the hindrance is removed.",
 }
 
 
@@ -148,44 +151,46 @@ class Tester(TrackActions):
     def __init__(
         self, point: PointConfig, ask: Callable[[str], str | None], tell: Callable[[str], None]
     ) -> None:
-        """`ask` gives None when no answer can come."""
+        """Prepare to ask a person for each fault. `ask` returns None when no answer can come."""
         self._point = point
         self._ask = ask
         self._tell = tell
-        self._standing: str | None = None
+        self._to_undo: str | None = None
 
-    def apply(self, fault: Fault, machines: Sequence[MachineConfig]) -> None:
+    def apply(self, fault: TrackFault, machines: Sequence[MachineConfig]) -> None:
         where = " and ".join(machine.actor for machine in machines)
         request = _REQUESTS[fault].format(where)
-        if self._point.profile.redrives and fault not in (Fault.OBSTRUCTION, Fault.JAM):
+        if self._point.profile.redrives and fault not in (TrackFault.OBSTRUCTION, TrackFault.JAM):
             request += f" {_REDRIVE}"
-        self._standing = f"{fault} at {where}"
+        self._to_undo = f"{fault} at {where}"
         prompt = f"{request} Stand clear, then press Enter, or type skip: "
         while (answer := self._ask(prompt)) is not None and answer.strip():
             if answer.strip().lower() in ("s", "skip"):
-                self._standing = None
+                self._to_undo = None
                 raise NotRun("skipped by the tester")
         if answer is None:
-            self._standing = None
-            raise Stop("standard input ended, so the tester cannot be asked")
+            self._to_undo = None
+            raise RunStopped("standard input ended, so the tester cannot be asked")
 
     def clear(self) -> None:
-        if self._standing is not None:
-            request = f"Make sure that no motor runs, and undo this: {self._standing}."
+        if self._to_undo is not None:
+            request = f"Make sure that no motor runs, and undo this: {self._to_undo}."
             if self._ask(f"{request} Stand clear, then press Enter: ") is None:
-                raise Stop("standard input ended, so the tester cannot be asked")
-            self._standing = None
+                raise RunStopped("standard input ended, so the tester cannot be asked")
+            self._to_undo = None
 
     def restore(self) -> None:
         self.clear()
 
     def leave(self) -> None:
-        if self._standing is not None:
-            self._tell(f"Still to be undone at the track: {self._standing}")
+        if self._to_undo is not None:
+            self._tell(f"Still to be undone at the track: {self._to_undo}")
 
 
 def connection_of(remote: Remote, point: PointConfig) -> str | None:
-    """The PDI state, if nodes of ours run this point on the file's machines, all simulated."""
+    """Return the PDI state if our nodes run this point with only simulated machines, or else
+    None.
+    """
     with contextlib.suppress(OperationError, StateError):
         found = remote.status(point.name)["points"][point.name]
         drivers = {name: machine["driver"] for name, machine in found["machines"].items()}

@@ -39,15 +39,15 @@ from transport.sci.telegrams import (
 MAX_WAITING = 1000
 
 
-class EndLink(NamedTuple):
+class DropLink(NamedTuple):
     reason: str
 
 
-Effect = Transmit | Note | EndLink
+Effect = Transmit | Note | DropLink
 
 
 class Key(NamedTuple):
-    """A new fault takes the place of one with the same key."""
+    """What identifies a fault. A new fault takes the place of one with the same key."""
 
     kind: str
     telegram: str | None = None
@@ -55,7 +55,7 @@ class Key(NamedTuple):
 
 
 @dataclass
-class _Standing:
+class _ActiveFault:
     key: Key
     number: float | None
     times: int | None
@@ -63,10 +63,10 @@ class _Standing:
     until: int | None
 
 
-class _Waiting(NamedTuple):
+class _HeldTelegram(NamedTuple):
     data: bytes
     due: int | None
-    """None for one that waits until the faults are cleared."""
+    """When to send it, or None if it waits until the faults are cleared."""
     causes: tuple[Key, ...]
     meant: str
 
@@ -79,8 +79,8 @@ _HIDING = (LinkFault.DROP, LinkFault.WRONG_SENDER, LinkFault.TRUNCATE)
 class Misbehaviour:
     def __init__(self, point: PointConfig) -> None:
         self.is_linked = False
-        self._faults: dict[Key, _Standing] = {}
-        self._waiting: deque[_Waiting] = deque()
+        self._faults: dict[Key, _ActiveFault] = {}
+        self._waiting: deque[_HeldTelegram] = deque()
         self._hiding_the_end: set[Key] = set()
         self.configure(point)
 
@@ -91,12 +91,12 @@ class Misbehaviour:
 
     @property
     def is_active(self) -> bool:
-        """Whether any fault stands. If none does, nothing waits either."""
+        """True if the point has any fault. If it has none, no telegram waits either."""
         return bool(self._faults)
 
     @property
     def is_stream_silent(self) -> bool:
-        """Whether telegrams must wait in both directions. RaSTA loses its packets instead."""
+        """True if telegrams must wait in both directions. RaSTA loses its packets instead."""
         return _SILENCE in self._faults and not isinstance(self.point.sci, RastaSettings)
 
     @property
@@ -115,7 +115,7 @@ class Misbehaviour:
         channel = fault.number if fault.kind == LinkFault.CHANNEL_DEAD else None
         key = Key(fault.kind, fault.telegram, channel)
         until = now + micros(fault.number or 0) if key == _SILENCE else None
-        self._faults[key] = _Standing(key, fault.number, fault.times, until)
+        self._faults[key] = _ActiveFault(key, fault.number, fault.times, until)
 
     def clear(self, now: int) -> list[Effect]:
         """End every fault. What has been waiting is sent at once."""
@@ -124,11 +124,11 @@ class Misbehaviour:
         return self.advance(now)
 
     def send_bytes(self, data: bytes) -> list[Effect]:
-        """Send them ahead of whatever waits, and untouched by the other faults."""
+        """Send raw bytes ahead of the telegrams that wait, untouched by the other faults."""
         return self._transmit(data, f" ({LinkFault.SEND})")
 
     def passes(self, channel: int, chance: Callable[[], float]) -> bool:
-        """Whether a RaSTA packet gets through on this channel, which counts from 0."""
+        """True if a RaSTA packet gets through on this channel, which counts from 0."""
         faults = self._faults
         if _SILENCE in faults or Key(LinkFault.CHANNEL_DEAD, channel=channel + 1) in faults:
             return False
@@ -158,7 +158,7 @@ class Misbehaviour:
         effects = self._end_connection() if isinstance(telegram, MsgVersionCheck) else []
         causes: list[Key] = []
 
-        def strikes(kind: LinkFault) -> _Standing | None:
+        def strikes(kind: LinkFault) -> _ActiveFault | None:
             if (fault := self._use(kind, meant.split()[0])) is not None:
                 causes.append(fault.key)
             return fault
@@ -180,7 +180,7 @@ class Misbehaviour:
             if isinstance(telegram, MsgInitialisationCompleted) and strikes(LinkFault.STALL):
                 due = None
                 effects.append(Note(Topic.STATE, f"holding back {meant} ({LinkFault.STALL})"))
-            self._waiting += [_Waiting(data, due, tuple(causes), meant)] * copies
+            self._waiting += [_HeldTelegram(data, due, tuple(causes), meant)] * copies
         if isinstance(telegram, MsgPdiNotAvailable | MsgResetPdi):
             self._hiding_the_end |= {key for key in causes if key.kind in _HIDING}
         return effects + self.advance(now)
@@ -208,8 +208,11 @@ class Misbehaviour:
             return effects + self._end_link("a fault has hidden the end of the PDI connection")
         return effects
 
-    def _use(self, kind: LinkFault, telegram: str) -> _Standing | None:
-        """Count a telegram against a fault of this kind. One that names it comes first."""
+    def _use(self, kind: LinkFault, telegram: str) -> _ActiveFault | None:
+        """Return the fault of this kind that applies to the telegram, and count the use.
+
+        A fault that names the telegram comes first.
+        """
         for key in (Key(kind, telegram), Key(kind)):
             if (fault := self._faults.get(key)) is not None and fault.times != 0:
                 if fault.times is not None:
@@ -218,7 +221,7 @@ class Misbehaviour:
         return None
 
     def _forget_spent_faults(self) -> None:
-        """A fault whose count has run out stands for as long as one of its telegrams waits."""
+        """Remove the faults whose count has run out, once none of their telegrams waits."""
         for key in [key for key, fault in self._faults.items() if fault.times == 0]:
             if not any(key in each.causes for each in self._waiting):
                 del self._faults[key]
@@ -230,7 +233,7 @@ class Misbehaviour:
         return [Transmit(data), Note(Topic.TELEGRAM, text, data=data)]
 
     def _end_link(self, reason: str) -> list[Effect]:
-        return [*self.link_down(), EndLink(reason)]
+        return [*self.link_down(), DropLink(reason)]
 
     def _end_connection(self) -> list[Effect]:
         lost: list[Effect] = [

@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 from actors.core import Note, Transmit
 from actors.messages import SCI, actor_name
-from pointsman.lab.misbehaviour.core import Effect, EndLink, Misbehaviour
+from pointsman.lab.misbehaviour.core import DropLink, Effect, Misbehaviour
 from supervisor.node.link_faults import FaultServices
 from transport.link import CertificateStatus, Link, LinkData, LinkDown, LinkEvent, LinkUp
 from transport.links.live_rasta import LiveRastaLink
 
 
 class MisbehavingLink(Link):
-    """While no fault stands, it passes every call on."""
+    """A wrapper for a point's link. While the point has no fault, it passes every call on."""
 
     def __init__(
         self,
@@ -22,7 +22,10 @@ class MisbehavingLink(Link):
         node: FaultServices,
         links: dict[str, "MisbehavingLink"],
     ) -> None:
-        """It is in `links`, under its point's name, until it is closed or has a successor."""
+        """Wrap `inner`.
+
+        The wrapper stays in `links`, under its point's name, until it is closed or has a successor.
+        """
         self.core = core
         self.lock = threading.RLock()
         self.has_logged_last_telegram = False
@@ -35,7 +38,7 @@ class MisbehavingLink(Link):
         self._filter_packets()
 
     def act(self, decide: Callable[[Misbehaviour], list[Effect]]) -> None:
-        """Take a step of the core from outside the SCI actor, which may then have news."""
+        """Take a step of the core from outside the SCI actor, and then wake that actor."""
         with self.lock:
             self._perform(decide(self.core))
             self._filter_packets()
@@ -110,7 +113,9 @@ class MisbehavingLink(Link):
 
     @property
     def _is_current(self) -> bool:
-        """False once the core has gone to a successor, whose connection this must not touch."""
+        """True until the core has gone to a successor, whose connection this link must not
+        touch.
+        """
         return self._links.get(self._name) is self
 
     def _forget_connection(self) -> None:
@@ -124,7 +129,10 @@ class MisbehavingLink(Link):
             self._inner.passes = self._passes if self.core.is_active else None
 
     def _passes(self, channel: int) -> bool:
-        """It is called under the inner link's lock, and so must not take ours."""
+        """True if a packet gets through on this channel.
+
+        It is called under the inner link's lock, and so must not take ours.
+        """
         return self.core.passes(channel, random.random)
 
     def _perform(self, effects: list[Effect]) -> None:
@@ -134,6 +142,6 @@ class MisbehavingLink(Link):
                     self._inner.send(data)
                 case Note():
                     self._node.note(actor_name(self._name, SCI), effect, 0)
-                case EndLink(reason):
+                case DropLink(reason):
                     self._inner.end()
                     self._ending = LinkDown(reason)

@@ -14,7 +14,10 @@ from transport.link import Link
 
 
 class NodeFaults:
-    """`wrap` and `note` are for any thread, and the rest for the node's turns."""
+    """Takes the requests for faults.
+
+    Any thread may call `wrap` and `note`, and only the node's turns may call the rest.
+    """
 
     def __init__(self, node: FaultServices) -> None:
         self._node = node
@@ -86,7 +89,10 @@ class NodeFaults:
 
 
 def _objection(installed: PointConfig, running: PointConfig) -> str | None:
-    """Say why a point may not misbehave. Its two configurations differ during an `apply`."""
+    """Return why a point may not misbehave, or None if it may.
+
+    Its two configurations differ during an `apply`.
+    """
     for machine in (*installed.machines, *running.machines):
         if machine.driver != "sim":
             return (

@@ -12,7 +12,7 @@ import pytest
 
 from pointsman.errors import UsageError
 from pointsman.interlocking import once
-from pointsman.interlocking.script import Language, Step
+from pointsman.interlocking.script import Language, ScriptStep
 from pointsman.operation.overview import needs_attention
 from supervisor.config.loading import parse
 from tests.live import PATIENCE, POINTSMAN, LiveProcess, free_port, station, until
@@ -210,14 +210,14 @@ LANGUAGE = Language(parse(station([*NAMES, "W#4", "route", "never"])).points)
 @pytest.mark.parametrize(
     ("line", "step"),
     [
-        ("route W1=right W 2=left", Step("route", route={"W1": "right", "W 2": "left"})),
-        ('ROUTE "W 2" = Left, "W1=left"', Step("route", route={"W 2": "left", "W1": "left"})),
-        ("route W#4=left # W1=left", Step("route", route={"W#4": "left"})),
-        ("route W=3=left 5s", Step("route", seconds=5, route={"W=3": "left"})),
-        ("route route=left&", Step("command route", route={"route": "left"})),
-        ("route left", Step("move", "route", "left")),
-        ("never W 2 right 500ms", Step("never", "W 2", "right", 0.5)),
-        ("never never left 1", Step("never", "never", "left", 1)),
+        ("route W1=right W 2=left", ScriptStep("route", route={"W1": "right", "W 2": "left"})),
+        ('ROUTE "W 2" = Left, "W1=left"', ScriptStep("route", route={"W 2": "left", "W1": "left"})),
+        ("route W#4=left # W1=left", ScriptStep("route", route={"W#4": "left"})),
+        ("route W=3=left 5s", ScriptStep("route", seconds=5, route={"W=3": "left"})),
+        ("route route=left&", ScriptStep("command route", route={"route": "left"})),
+        ("route left", ScriptStep("move", "route", "left")),
+        ("never W 2 right 500ms", ScriptStep("never", "W 2", "right", 0.5)),
+        ("never never left 1", ScriptStep("never", "never", "left", 1)),
     ],
 )
 def test_lines_of_routes_and_never(line, step):

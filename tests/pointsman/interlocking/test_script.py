@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from pointsman.errors import UsageError
-from pointsman.interlocking.script import Language, Step
+from pointsman.interlocking.script import Language, ScriptStep
 from supervisor.config.loading import parse
 from tests.live import POINTSMAN, station
 
@@ -15,21 +15,21 @@ LANGUAGE = Language(parse(station(["W1", "W 12a", "W 12", "wait", "W#3"])).point
 @pytest.mark.parametrize(
     ("line", "step"),
     [
-        ("W1 right # c", Step("move", "W1", "right")),
-        ("\tW1\u00a0RIGHT& # c", Step("command", "W1", "right")),
-        ('"W 12a" left', Step("move", "W 12a", "left")),
-        ("\u201cW 12a\u201d left 2 s", Step("move", "W 12a", "left", 2)),
-        ("W 12 left", Step("move", "W 12", "left")),
-        ("W#3 left", Step("move", "W#3", "left")),
-        ("wait left", Step("move", "wait", "left")),
-        ("wait wait left", Step("wait", "wait", "left")),
-        ("Wait W 12a Msg_Timeout within 500ms", Step("wait", "W 12a", "timeout", 0.5)),
-        ("sleep 500ms", Step("sleep", seconds=0.5)),
-        ("sleep 1e-1", Step("sleep", seconds=0.1)),
-        ("fault 'W 12a/PM1' Obstruct", Step("fault", "W 12a/PM1", "obstruct")),
-        ("fault W1 power-off", Step("fault", "W1", "power-off")),
-        ("kill W1/sci --hang", Step("kill", "W1/sci", "hang")),
-        ("exit# done", Step("quit")),
+        ("W1 right # c", ScriptStep("move", "W1", "right")),
+        ("\tW1\u00a0RIGHT& # c", ScriptStep("command", "W1", "right")),
+        ('"W 12a" left', ScriptStep("move", "W 12a", "left")),
+        ("\u201cW 12a\u201d left 2 s", ScriptStep("move", "W 12a", "left", 2)),
+        ("W 12 left", ScriptStep("move", "W 12", "left")),
+        ("W#3 left", ScriptStep("move", "W#3", "left")),
+        ("wait left", ScriptStep("move", "wait", "left")),
+        ("wait wait left", ScriptStep("wait", "wait", "left")),
+        ("Wait W 12a Msg_Timeout within 500ms", ScriptStep("wait", "W 12a", "timeout", 0.5)),
+        ("sleep 500ms", ScriptStep("sleep", seconds=0.5)),
+        ("sleep 1e-1", ScriptStep("sleep", seconds=0.1)),
+        ("fault 'W 12a/PM1' Obstruct", ScriptStep("fault", "W 12a/PM1", "obstruct")),
+        ("fault W1 power-off", ScriptStep("fault", "W1", "power-off")),
+        ("kill W1/sci --hang", ScriptStep("kill", "W1/sci", "hang")),
+        ("exit# done", ScriptStep("quit")),
         ("  # W1 left", None),
     ],
 )

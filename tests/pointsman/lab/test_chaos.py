@@ -186,5 +186,5 @@ def test_stream_channels_are_cut_and_stalled(config, tmp_path, calls):
     text = streams(calls=calls).replace("lease = 2", "lease = 0.6")
     with live_rig(lay_out(load(config(text)), tmp_path), tmp_path) as rig:
         tally = Campaign(rig, 1, sizes=[1], only=list(StreamImpairment)).run(3)
-        assert "RaSTA channel 1 is lost" in rig.log_tail(1000)
+        assert "RaSTA channel 1 is lost" in rig.log.tail(1000)
     assert (tally.violation, set(tally.faults)) == (None, set(StreamImpairment))

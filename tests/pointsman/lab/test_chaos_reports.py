@@ -8,7 +8,7 @@ import pytest
 
 from pointsman.lab.chaos.junit import report_junit
 from pointsman.lab.chaos.layout import BUILT_IN, lay_out
-from pointsman.lab.chaos.outcome import Options, Round, Run
+from pointsman.lab.chaos.outcome import ChaosRun, Options, Round
 from pointsman.lab.chaos.page import report_html
 from pointsman.lab.chaos.report import describe_run, run_text
 from pointsman.lab.chaos.rounds import MAX_MACHINES, group_points, share_faults
@@ -33,7 +33,7 @@ def simulated_run(kind, faults, actors=(), station=None):
     layout = lay_out(station, Path())
     world = World(layout.simulated, 1, wired=layout.wired)
     options = Options(Path("<i>.toml"), 1, faults, [kind], actors)
-    run = Run(options, station, "f00d", "2026-01-01T00:00:00", Recording(world.timeline.now))
+    run = ChaosRun(options, station, "f00d", "2026-01-01T00:00:00", Recording(world.timeline.now))
     world.record_into(run.recording)
     Campaign(world, 1, [1], [kind], actors, tally=run.tally).run(faults)
     run.rounds.append(Round(list(station.points), run.recording.began, world.timeline.now))

@@ -20,8 +20,8 @@ from actors.messages import (
 )
 from actors.pdi_baseline4 import Baseline4Pdi
 from pointsman.lab.conform.catalogue import select
-from pointsman.lab.conform.results import Verdict
-from pointsman.lab.conform.run import Operator, Run
+from pointsman.lab.conform.results import ScenarioVerdict
+from pointsman.lab.conform.run import ConformanceRun, Operator
 from pointsman.lab.conform.scripts import other_version
 from pointsman.operation.remote import Remote
 from supervisor.aggregation import degradation
@@ -43,7 +43,7 @@ def point_text(keys="observe_ability = true", *, rasta=False, travel=0.3):
 
 def results(remote, only, **options):
     (point,) = remote.station.points.values()
-    run = Run(remote, point, Operator(lambda _: None, lambda _: None), BRISK, **options)
+    run = ConformanceRun(remote, point, Operator(lambda _: None, lambda _: None), BRISK, **options)
     found = run.perform(select(only, 4)).results
     return {each.number: each for each in found if not only or each.number in only}
 
@@ -68,7 +68,9 @@ def test_our_point_passes(tmp_path):
     with ThreadPoolExecutor(len(jobs)) as pool:
         runs = [pool.submit(on_a_node, tmp_path / str(i), *job) for i, job in enumerate(jobs)]
     found = [result for run in runs for result in run.result().values()]
-    assert [(each.number, each.reason) for each in found if each.verdict is not Verdict.PASS] == []
+    assert [
+        (each.number, each.reason) for each in found if each.verdict is not ScenarioVerdict.PASS
+    ] == []
 
 
 @around(Baseline4Pdi.step)
@@ -127,7 +129,7 @@ FLAWS = {
 @pytest.mark.parametrize("number", FLAWS)
 def test_a_flaw_fails_its_scenario(tmp_path, monkeypatch, number):
     mistakes = plant(monkeypatch, FLAWS[number])
-    assert on_a_node(tmp_path, point_text(), [number])[number].verdict is Verdict.FAIL
+    assert on_a_node(tmp_path, point_text(), [number])[number].verdict is ScenarioVerdict.FAIL
     assert not mistakes
 
 
@@ -156,17 +158,17 @@ def against_a_trace(vectors, tmp_path, name, number, **options):
 def test_the_known_departures_of_eulynx_live_are_found(vectors, tmp_path, name):
     number, finding = DEPARTURES[name]
     result = against_a_trace(vectors, tmp_path, name, number)
-    assert result.verdict is Verdict.FAIL
+    assert result.verdict is ScenarioVerdict.FAIL
     assert finding in result.reason
 
 
 @pytest.mark.parametrize(
     ("name", "number", "checksum", "verdict"),
     [
-        ("command for the position held", "SD 2.1.6", None, Verdict.PASS),
-        ("connect with ability observed, move right", "P 1", None, Verdict.PASS),
-        ("connect with ability observed, move right", "P 3", b"\0", Verdict.PASS),
-        ("connect with ability observed, move right", "PDI 1", b"\1", Verdict.FAIL),
+        ("command for the position held", "SD 2.1.6", None, ScenarioVerdict.PASS),
+        ("connect with ability observed, move right", "P 1", None, ScenarioVerdict.PASS),
+        ("connect with ability observed, move right", "P 3", b"\0", ScenarioVerdict.PASS),
+        ("connect with ability observed, move right", "PDI 1", b"\1", ScenarioVerdict.FAIL),
     ],
 )
 def test_what_eulynx_live_does_right_passes(vectors, tmp_path, name, number, checksum, verdict):

@@ -9,7 +9,7 @@ from pointsman.lab.conform.judgement import (
     judge_timeout,
     judge_version,
 )
-from pointsman.lab.conform.results import Event, Kind
+from pointsman.lab.conform.results import TraceEvent, TraceKind
 from transport.sci.telegrams import (
     MsgInitialisationCompleted,
     MsgStartInitialisation,
@@ -21,7 +21,7 @@ LEFT, RIGHT = at(Side.LEFT), at(Side.RIGHT)
 
 
 def heard(*telegrams):
-    return [Event(0, Kind.RECEIVED, str(each), each) for each in telegrams]
+    return [TraceEvent(0, TraceKind.RECEIVED, str(each), each) for each in telegrams]
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_a_checksum_is_compared_only_if_the_file_uses_one():
 
 @pytest.mark.parametrize(("inside", "outside"), [(11.5, 11.3), (12.9, 13.1)])
 def test_a_timeout_has_its_window(inside, outside):
-    command = Event(0, Kind.SENT, "")
-    judge_timeout(command, Event(inside, Kind.RECEIVED, ""), 12, Tolerances())
+    command = TraceEvent(0, TraceKind.SENT, "")
+    judge_timeout(command, TraceEvent(inside, TraceKind.RECEIVED, ""), 12, Tolerances())
     with pytest.raises(Deviation, match="tmax is 12 s"):
-        judge_timeout(command, Event(outside, Kind.RECEIVED, ""), 12, Tolerances())
+        judge_timeout(command, TraceEvent(outside, TraceKind.RECEIVED, ""), 12, Tolerances())

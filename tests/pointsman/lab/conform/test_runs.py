@@ -13,8 +13,14 @@ from pointsman.lab.conform.diagram import diagram, event_list
 from pointsman.lab.conform.judgement import Tolerances
 from pointsman.lab.conform.junit import report_junit
 from pointsman.lab.conform.page import report_html
-from pointsman.lab.conform.results import Event, Kind, Report, Result, Verdict
-from pointsman.lab.conform.run import Operator, Run
+from pointsman.lab.conform.results import (
+    ConformanceReport,
+    ScenarioResult,
+    ScenarioVerdict,
+    TraceEvent,
+    TraceKind,
+)
+from pointsman.lab.conform.run import ConformanceRun, Operator
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
 from tests.live import LiveNode, free_port, station
@@ -56,7 +62,7 @@ FLAWS = {
 
 
 class Seen(NamedTuple):
-    report: Report
+    report: ConformanceReport
     told: list[str]
     after: object
 
@@ -93,7 +99,7 @@ def runs(tmp_path_factory):
     def job(name, remote, only, after, ask=None, **options):
         def perform():
             told, (point,) = [], remote.station.points.values()
-            run = Run(remote, point, Operator(told.append, ask, **options), BRISK)
+            run = ConformanceRun(remote, point, Operator(told.append, ask, **options), BRISK)
             return Seen(run.perform(select(only)), told, after())
 
         jobs[name] = perform
@@ -136,7 +142,7 @@ def runs(tmp_path_factory):
 @pytest.mark.parametrize("link", ["tcp", "rasta"])
 def test_our_point_passes_what_needs_no_hands_without_a_warning(runs, link):
     seen = runs[link]
-    assert seen.having(Verdict.PASS) == WITHOUT_TRACK_ACTIONS
+    assert seen.having(ScenarioVerdict.PASS) == WITHOUT_TRACK_ACTIONS
     assert (seen.report.objection, seen.report.simulated, seen.warnings) == (None, True, [])
     assert "--assisted" in seen.reason("SD 2.2.3")
 
@@ -144,32 +150,35 @@ def test_our_point_passes_what_needs_no_hands_without_a_warning(runs, link):
 @pytest.mark.parametrize("link", ["tcp", "rasta"])
 def test_our_point_passes_with_faults_and_none_remains(runs, link):
     seen = runs[f"{link} faults"]
-    assert seen.having(Verdict.PASS) == AT_THE_TRACK | IN_MID_THROW
+    assert seen.having(ScenarioVerdict.PASS) == AT_THE_TRACK | IN_MID_THROW
     assert (seen.report.faults, seen.after) == ("automatic", [set(), set()])
 
 
 def test_the_manager_decides_on_redrive_timeout_and_trailed(runs):
-    assert runs["redrive"].having(Verdict.PASS) == REDRIVE | numbers("1.3.1 2.2.4")
+    assert runs["redrive"].having(ScenarioVerdict.PASS) == REDRIVE | numbers("1.3.1 2.2.4")
     assert "does not report Trailed" in runs["redrive"].reason("SD 2.2.6")
     assert "DB has no redrive" in runs["tcp"].reason("SD 2.2.12")
-    assert runs["timeout unasked"].having(Verdict.FAIL) == {"SD 2.2.3"}
+    assert runs["timeout unasked"].having(ScenarioVerdict.FAIL) == {"SD 2.2.3"}
 
 
 def test_a_correct_point_is_not_held_to_our_rulings(runs):
     seen = runs["correct"]
     assert seen.report.objection is None
-    assert seen.having(Verdict.PASS) | {"SD 2.1.3"} == WITHOUT_TRACK_ACTIONS
+    assert seen.having(ScenarioVerdict.PASS) | {"SD 2.1.3"} == WITHOUT_TRACK_ACTIONS
 
 
 def test_a_correct_point_passes_with_a_tester(runs):
-    assert runs["assisted"].having(Verdict.PASS) == AT_THE_TRACK
+    assert runs["assisted"].having(ScenarioVerdict.PASS) == AT_THE_TRACK
     assert runs["assisted"].report.objection is None
 
 
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_a_flaw_fails_its_own_scenarios(runs, flaw):
     failing, passing = map(numbers, FLAWS[flaw])
-    assert (runs[flaw].having(Verdict.FAIL), runs[flaw].having(Verdict.PASS)) == (failing, passing)
+    assert (runs[flaw].having(ScenarioVerdict.FAIL), runs[flaw].having(ScenarioVerdict.PASS)) == (
+        failing,
+        passing,
+    )
     assert runs[flaw].report.objection.startswith("W1 fails")
 
 
@@ -237,7 +246,9 @@ def test_identifiers_and_reasons_are_text_in_the_reports(runs, name, tag):
 
 def test_a_long_label_is_fitted_into_the_diagram_and_whole_in_the_list():
     text = "W" * 80 + ": obstruction"
-    result = Result("SD 2.2.3", "", Verdict.PASS, "", (Event(0, Kind.FIELD, text),))
+    result = ScenarioResult(
+        "SD 2.2.3", "", ScenarioVerdict.PASS, "", (TraceEvent(0, TraceKind.FIELD, text),)
+    )
     svg = ElementTree.fromstring(diagram(result, "IXL1", "W" * 20))
     name, label = (each.text for each in svg.iter("text") if each.get("textLength"))
     assert name == "W" * 20

@@ -10,10 +10,10 @@ import pytest
 from pointsman.lab.conform.catalogue import select
 from pointsman.lab.conform.junit import report_junit
 from pointsman.lab.conform.page import report_html
-from pointsman.lab.conform.response_times import Bounds, Measure, Requirement, ResponseTime
+from pointsman.lab.conform.response_times import Bounds, Requirement, ResponseTime, TimedResponse
 from pointsman.lab.conform.rest import busy_until, reaction_time
-from pointsman.lab.conform.results import Event, Kind
-from pointsman.lab.conform.run import Operator, Run
+from pointsman.lab.conform.results import TraceEvent, TraceKind
+from pointsman.lab.conform.run import ConformanceRun, Operator
 from pointsman.lab.conform.text import describe_report, report_text
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import parse
@@ -27,7 +27,7 @@ TIMED = replace(BRISK, report=0.25, start=0.5, quiet=0.25, crossing=0.05)
 def run_against(fake, folder, only):
     remote = Remote(parse(fake.station()), folder)
     point = remote.station.points["W1"]
-    run = Run(remote, point, Operator(lambda _: None, lambda _: None), TIMED)
+    run = ConformanceRun(remote, point, Operator(lambda _: None, lambda _: None), TIMED)
     return run.perform(select(only.split(), point.baseline.number))
 
 
@@ -101,14 +101,14 @@ SOON, LATE = Bounds(0.01, 0.01), Bounds(0.9, 0.9)
 def test_only_what_the_bounds_prove_is_judged_and_one_stall_fails_nothing(
     runs, outcome, needs_repeat
 ):
-    time = ResponseTime(Measure(Requirement.REPORT, ""), "SD 2.1.6", 0.25, runs)
+    time = ResponseTime(TimedResponse(Requirement.REPORT, ""), "SD 2.1.6", 0.25, runs)
     assert (time.outcome, time.needs_repeat) == (outcome, needs_repeat)
 
 
 def test_commands_are_taken_to_be_obeyed_one_by_one():
-    command = Event(0, Kind.SENT, "", CdMovePoint(Side.LEFT))
-    report = Event(1, Kind.RECEIVED, "", MsgPointPosition(Position.NO_END_POSITION))
+    command = TraceEvent(0, TraceKind.SENT, "", CdMovePoint(Side.LEFT))
+    report = TraceEvent(1, TraceKind.RECEIVED, "", MsgPointPosition(Position.NO_END_POSITION))
     events = [command, command, report]
     assert reaction_time(events) == 1
     assert (busy_until(events, 1, 0), busy_until(events, 1, 12)) == (2, 14)
-    assert reaction_time([command, Event(0.5, Kind.FIELD, "fault removed"), report]) == 0
+    assert reaction_time([command, TraceEvent(0.5, TraceKind.FIELD, "fault removed"), report]) == 0

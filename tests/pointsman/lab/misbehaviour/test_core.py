@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from actors.core import Note, Transmit
-from pointsman.lab.misbehaviour.core import MAX_WAITING, EndLink, Misbehaviour
+from pointsman.lab.misbehaviour.core import MAX_WAITING, DropLink, Misbehaviour
 from pointsman.operation.faults import Wording, read_fault
 from supervisor.config.loading import parse
 from transport.durations import SECOND
@@ -60,7 +60,7 @@ def sent(effects):
 
 
 def ends(effects):
-    return any(isinstance(each, EndLink) for each in effects)
+    return any(isinstance(each, DropLink) for each in effects)
 
 
 def test_no_telegram_overtakes_a_delayed_one():
