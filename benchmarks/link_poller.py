@@ -5,7 +5,8 @@ import select
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
-from transport.link import READABLE, Link
+from transport.link import Link
+from transport.threads import READABLE
 
 Owner = TypeVar("Owner", bound=Hashable)
 

@@ -63,7 +63,10 @@ class ProcessUsage(NamedTuple):
 
 
 def usage(pids: Sequence[int]) -> ProcessUsage:
-    cpu = pages = threads = descriptors = 0
+    cpu = 0
+    pages = 0
+    threads = 0
+    descriptors = 0
     for pid in pids:
         fields = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()
         cpu += int(fields[11]) + int(fields[12])

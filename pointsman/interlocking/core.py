@@ -124,7 +124,8 @@ class InterlockingCore:
 
     def close(self, reason: str, now: int, *, disagreement: bool = False) -> list[Effect]:
         self.phase = PdiPhase.DISCONNECTED
-        self._reported = self._is_able = None  # Eu.P.4719, 4728
+        self._reported = None  # Eu.P.4719, 4728
+        self._is_able = None  # Eu.P.4719, 4728
         self.deadline = now + (RETRY_AFTER_DISAGREEMENT if disagreement else RETRY)
         return [Gate.END, Closed(reason, disagreement)]
 

@@ -76,7 +76,9 @@ class Baseline4Interlocking(InterlockingCore):
             return effects + self._close_pdi(error.reason, why, disagreement=True)
 
     def close(self, reason: str, now: int, *, disagreement: bool = False) -> list[Effect]:
-        self._has_link = self._is_suspended = self._may_hear_old_news = False
+        self._has_link = False
+        self._is_suspended = False
+        self._may_hear_old_news = False
         if self.phase in _HELD:  # 330, 338
             return [Gate.END]
         return super().close(reason, now, disagreement=disagreement)  # 398, 472
@@ -182,5 +184,7 @@ class Baseline4Interlocking(InterlockingCore):
         return [*self._send(CdClosePdi(reason)), self._forget(why, disagreement=disagreement)]
 
     def _forget(self, why: str, *, disagreement: bool = False) -> Closed:
-        self._reported = self._is_able = self.deadline = None
+        self._reported = None
+        self._is_able = None
+        self.deadline = None
         return Closed(why, disagreement, has_link=self._has_link)

@@ -25,7 +25,8 @@ class RealTime(Timeline):
         super().__init__(seed=0, jitter=0)
         self._is_interrupted = is_interrupted
         self._loop = loop
-        self._lost = self._looked = 0
+        self._stalled_for = 0
+        self._last_read = 0
         self._held_up: Callable[[int], None] | None = None
 
     def watch(self, held_up: Callable[[int], None]) -> None:
@@ -34,19 +35,19 @@ class RealTime(Timeline):
         def tick() -> None:
             self.at(self.now + _TICK, tick)
 
-        self._looked = clock.now()
+        self._last_read = clock.now()
         self._held_up = held_up
         tick()
 
     @property
     def now(self) -> int:  # type: ignore[override]  # nobody can set it
         real = clock.now()
-        gap = real - self._looked - _TICK
-        self._looked = real
+        gap = real - self._last_read - _TICK
+        self._last_read = real
         if self._held_up is not None and gap > _STALL:
-            self._lost += gap
+            self._stalled_for += gap
             self._held_up(gap)
-        return self._looked - self._lost
+        return self._last_read - self._stalled_for
 
     def at(self, when: int, task: Task) -> None:
         if when <= self.now:

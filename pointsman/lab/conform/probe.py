@@ -167,7 +167,8 @@ class RecordingLink:
         is_repeat = False
         match telegram:
             case MsgStartInitialisation():
-                self._last_report = self.is_able = None
+                self._last_report = None
+                self.is_able = None
             case MsgAbilityToMove(is_able):
                 is_detail = True
                 is_repeat = is_able == self.is_able

@@ -44,7 +44,8 @@ class VirtualConnection:
         self.wake: Task = lambda: None
         self._requests: deque[Frame] = deque()
         self._replies: list[Frame] = []
-        self._is_dialled = self._is_reset = False
+        self._is_dialled = False
+        self._is_reset = False
         self.has_served = False
         self.is_dead = False
         """While True, nothing passes, and neither end is told. A new connection works."""
@@ -84,7 +85,10 @@ class VirtualConnection:
             self._server.connections.remove(self)
         self._requests = deque()
         self._replies = []
-        self._is_dialled = self._is_reset = self.is_dead = self.has_served = False
+        self._is_dialled = False
+        self._is_reset = False
+        self.is_dead = False
+        self.has_served = False
 
     def reset(self) -> None:
         self._requests = deque()

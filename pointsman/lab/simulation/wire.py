@@ -46,7 +46,8 @@ class _StreamEnd(Link):
         self._call = call
         self._events: deque[LinkEvent] = deque()
         self._peer: _StreamEnd | None = None
-        self._admitting = self._closed = False
+        self._admitting = False
+        self._closed = False
 
     def open(self) -> None:
         if self._call is None:

@@ -289,8 +289,11 @@ class ModuleFaults:
         module = self.module(machine)
         for name in self._on_module[machine]:
             self._field[name].monitor.end_delay((module, "lag"), self._timeline.now)
-        module.faults.delay = module.faults.lag = 0
-        module.faults.busy_for = module.faults.lost_replies = module.faults.lost_requests = 0
+        module.faults.delay = 0
+        module.faults.lag = 0
+        module.faults.busy_for = 0
+        module.faults.lost_replies = 0
+        module.faults.lost_requests = 0
 
     def _blank(self, machine: str, duration: int) -> None:
         if not self.cut_voltage(machine, duration):

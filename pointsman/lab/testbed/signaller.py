@@ -31,7 +31,8 @@ class Signaller:
         self.seen: deque[Observation] = deque(maxlen=200)
         self.absent = False
         """While True, it reads nothing and makes no new connection."""
-        self._has_sent_bad = self._resumes_late = False
+        self._has_sent_bad = False
+        self._resumes_late = False
         """A link may hold a bad telegram up, so that its answer comes only after `resume`."""
         self._alarm = Alarm(timeline, self._turn)
         self.core = core_for(point)
@@ -73,7 +74,8 @@ class Signaller:
             case Received(MsgResetPdi() | MsgInitialisationCompleted()):
                 if self._resumes_late:
                     self._timeline.at(self._timeline.now, self.resume)
-                self._has_sent_bad = self._resumes_late = False
+                self._has_sent_bad = False
+                self._resumes_late = False
 
     def _turn(self) -> None:
         if not self.absent:

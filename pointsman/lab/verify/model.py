@@ -1,7 +1,7 @@
 """One point's cores, wired together: a state, what can happen in it, and what follows."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from actors.core import Drive, Event, Expired, Gate, Lease
 from actors.machine import MachineCore
@@ -49,6 +49,15 @@ class ModelState(NamedTuple):
     """How far the interlocking has come in establishing the connection."""
     paused: bool
     outside: tuple[Any, ...]
+    """The fields of an `Outside`, which is quicker to hash and to compare as a plain tuple."""
+
+    @property
+    def contacts(self) -> tuple[Detection, ...]:
+        return cast("tuple[Detection, ...]", self.outside[0])
+
+    @property
+    def motors(self) -> tuple[Side | None, ...]:
+        return cast("tuple[Side | None, ...]", self.outside[1])
 
 
 class ModelStep(NamedTuple):
@@ -64,16 +73,16 @@ class Successor(NamedTuple):
 class Model:
     def __init__(self, point: PointConfig) -> None:
         self.parts = NumberedCores(point)
-        self.n = n = len(point.machines)
+        self.machine_count = len(point.machines)
         roles = (actor_name(point.name, role) for role in (SCI, EST, SUPERVISOR))
         self.names = [*(machine.actor for machine in point.machines), *roles]
         self.redrives = point.profile.redrives
         self.motions = [machine.motion for machine in point.machines]
         self._tmax = micros(point.tmax)
         self.longest_queue = 0
-        self.sci = n
-        self.est = n + 1
-        self.supervisor = n + 2
+        self.sci = self.machine_count
+        self.est = self.sci + 1
+        self.supervisor = self.sci + 2
         self.point = point
         self.crucial = [index for index, motion in enumerate(self.motions) if motion.crucial]
         self._receivers: list[int] = []
@@ -91,8 +100,13 @@ class Model:
             if point.baseline.keeps_link
         }
 
-    def cold(self) -> ModelState:
-        outside = Outside((Detection.LEFT,) * self.n, (None,) * self.n, (None,) * self.n).frozen()
+    def initial_state(self) -> ModelState:
+        """Return the state before the node starts, with every machine at the left."""
+        outside = Outside(
+            (Detection.LEFT,) * self.machine_count,
+            (None,) * self.machine_count,
+            (None,) * self.machine_count,
+        ).frozen()
         return ModelState(
             (_GONE,) * len(self.names), self.parts.first_group, (), _NO_LINK, False, outside
         )
@@ -111,7 +125,7 @@ class Model:
     def pending_steps(self, state: ModelState) -> list[ModelStep]:
         """Return the steps that the point will take by itself. It is at rest when there is none."""
         steps = [ModelStep("deliver", message) for message in self.heads(state.mail)]
-        for index, contacts in enumerate(state.outside[0]):
+        for index, contacts in enumerate(state.contacts):
             if (actor := state.actors[index]) != _GONE:
                 core = self.parts.guards.items[actor].core
                 seen = (contacts, _voltage(index, Outside(*state.outside)))
@@ -135,10 +149,10 @@ class Model:
         These are free of the bound, so they wait until the machine's last report has been read.
         Blades that are quicker than that are among the `events`.
         """
-        for index, (contacts, motor) in enumerate(zip(*state.outside[:2], strict=True)):
+        for index, (contacts, motor) in enumerate(zip(state.contacts, state.motors, strict=True)):
             if not self.motions[index].drives:  # it is on the blades of the first machine
-                first = state.outside[0][0]
-                motor = state.outside[1][0] or next((s for s in Side if first.at(s)), None)
+                first = state.contacts[0]
+                motor = state.motors[0] or next((s for s in Side if first.at(s)), None)
                 motor = motor if Outside(*state.outside).moving else None
             if motor is None or contacts is Detection.ERROR or contacts.at(motor):
                 continue
@@ -201,6 +215,8 @@ class Model:
 
 
 class _Turn:
+    """One step of the model, which works on a changeable copy of a state."""
+
     def __init__(self, model: Model, state: ModelState) -> None:
         self._model = model
         self._parts = model.parts
@@ -226,7 +242,7 @@ class _Turn:
             else:
                 self._act(receiver, what)
         elif kind in ("stroke", "contacts"):
-            outside.touch(what[0], what[1], model.motions[what[0]])
+            outside.set_contacts(what[0], what[1], model.motions[what[0]])
             if kind == "stroke" and self._actors[what[0]] != _GONE:
                 self._act(what[0], _WAKE)
         elif kind in ("sample", "expire", "wait"):
@@ -255,7 +271,8 @@ class _Turn:
             self._remove(what)
             outside.failed = True
         elif kind == "pause":
-            self._paused = outside.failed = True
+            self._paused = True
+            outside.failed = True
             outside.forget_commands()
         else:
             self._decide(kind)
@@ -280,7 +297,7 @@ class _Turn:
 
     def _outcome(self, index: int, event: int | Event) -> ActorTurn:
         lease = Lease(self._parts.facts(self._group).granted, 0 if self._paused else 1)
-        contacts = self.outside.contacts[index] if index < self._model.n else None
+        contacts = self.outside.contacts[index] if index < self._model.machine_count else None
         return self._parts.act(
             self._actors[index], event, lease, contacts, _voltage(index, self.outside)
         )
@@ -311,7 +328,11 @@ class _Turn:
             outside.forget_commands()
         if sides:
             outside.drive(index, sides, model.motions[index], redrives=model.redrives)
-        if index < model.n and outside.motors[index] and not model.is_timing(self._actors[index]):
+        if (
+            index < model.machine_count
+            and outside.motors[index]
+            and not model.is_timing(self._actors[index])
+        ):
             raise Broken("S3", "a motor runs with no timer of its machine's own")
 
     def _decide(self, event: int | str) -> None:
@@ -348,7 +369,7 @@ class _Turn:
             self._act(index, _LOST)
         if isinstance(duty, Retire):
             self._remove(index)
-            if index < self._model.n:
+            if index < self._model.machine_count:
                 self.outside.drive(index, [None], self._model.motions[index], redrives=False)
 
     def _remove(self, index: int) -> None:

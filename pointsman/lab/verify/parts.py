@@ -42,7 +42,9 @@ Output = int | Drive | Gate | Telegram
 Duty = int | Spawn | Retire | EndLink
 
 
-class Register(Generic[T]):
+class Numbering(Generic[T]):
+    """Gives each distinct item a number, which is its index in `items`."""
+
     def __init__(self) -> None:
         self.items: list[T] = []
         self._numbers: dict[Hashable, int] = {}
@@ -73,9 +75,9 @@ class GroupFacts(NamedTuple):
 class NumberedCores:
     def __init__(self, point: PointConfig) -> None:
         self.point = point = replace(point)
-        self.guards: Register[Guard] = Register()
-        self.groups: Register[OwnPoint] = Register()
-        self.messages: Register[Envelope] = Register()
+        self.guards: Numbering[Guard] = Numbering()
+        self.groups: Numbering[OwnPoint] = Numbering()
+        self.messages: Numbering[Envelope] = Numbering()
         self._codec = terms_for(point).codec
         self.act = functools.cache(self._act)
         self.decide = functools.cache(self._decide)

@@ -71,7 +71,8 @@ class Outside:
             self.has_voltage,
         )
 
-    def touch(self, index: int, contacts: Detection, motion: Motion) -> None:
+    def set_contacts(self, index: int, contacts: Detection, motion: Motion) -> None:
+        """Change what a machine detects, and remember an end position that it leaves."""
         if motion.debounce and contacts in _ENDS and all(i != index for i, _ in self.recently_left):
             self.unheld |= {index} if self.contacts[index] not in _ENDS else set()
         if (before := self.contacts[index]) in _ENDS:

@@ -95,7 +95,7 @@ class Search:
         found = None
         model = self._model
         try:
-            start = self._follow(model.cold(), ModelStep("start"))
+            start = self._follow(model.initial_state(), ModelStep("start"))
             self._parents[start] = None
             self._depths[start] = 0
             self._resting.append(start)
@@ -113,7 +113,7 @@ class Search:
             found = Counterexample(broken.rule, broken.text, self._trace())
         counts = (len(self._parents), self._transitions, model.longest_queue)
         kind = (self._is_timed, self._options, model.point.baseline.number)
-        return SearchResult(self._im, model.n, bound, *counts, found, *kind)
+        return SearchResult(self._im, model.machine_count, bound, *counts, found, *kind)
 
     def _explore(self, before: list[ModelState]) -> list[ModelState]:
         """Return every new state that one more outside event leads to, in the order of their
@@ -173,6 +173,7 @@ class Search:
                 self._recover(state, side)
 
     def _recover(self, state: ModelState, side: Side) -> None:
+        """Repair and reset the point, and require that it then goes to `side`."""
         for index, contacts in enumerate(Outside(*state.outside).contacts):
             if contacts is Detection.ERROR:
                 state = self._follow(
@@ -188,6 +189,7 @@ class Search:
             raise Broken("S6", f"after a reset the point does not go {side}")
 
     def _follow(self, state: ModelState, step: ModelStep) -> ModelState:
+        """Take `step`, and then the first pending step each time, until the point is at rest."""
         for _ in range(_MOST_PENDING_STEPS):
             self._tail.append(step)
             state, pending = self._model.take(state, step)
@@ -198,7 +200,7 @@ class Search:
 
     def _trace(self) -> list[str]:
         steps = self._tail
-        state = self._at or self._model.cold()
+        state = self._at or self._model.initial_state()
         while (parent := self._parents.get(state)) is not None:
             state = parent[0]
             steps = [parent[1], *steps]
