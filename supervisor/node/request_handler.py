@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from actors.core import Note, Topic
 from actors.drivers.sim.driver import SimulatedMachine
-from actors.messages import NODE, Envelope, Poison, State, Wake, point_of
+from actors.messages import NODE, SCI, Envelope, Poison, State, Wake, actor_name, point_of
 from supervisor.node.backlog import Backlog
 from supervisor.node.fallback_times import FallbackTimes
 from supervisor.node.installer import Installer
@@ -97,7 +97,13 @@ class RequestHandler:
 
     def update(self, now: int) -> None:
         self._installer.update(now)
-        self._core.hand_over(lambda group: self.status_of(group).moving is None, now)
+        self._core.hand_over(self._is_still, now)
+
+    def _is_still(self, group: ActorGroup) -> bool:
+        """Whether the point stands still, and its SCI actor has passed every report on."""
+        sci = group.children[actor_name(group.point.name, SCI)]
+        is_moving = self.status_of(group).moving is not None
+        return not is_moving and (sci.name, sci.incarnation) not in self._actors.workload.mail
 
     def status_of(self, group: ActorGroup) -> PointStatus:
         link = self._actors.links.held(group.point.name)

@@ -123,3 +123,17 @@ def test_a_rollback_before_the_point_stands_still_costs_it_nothing():
     apply(bed, bed.world.versions.previous, gap=MS)
     bed.run(1)
     assert bed.heard() == ["no_end_position", "right"]
+
+
+def test_the_interlocking_hears_of_the_arrival_before_the_point_takes_new_data():
+    bed = wired()
+    bed.command("right", then=0.1)
+    apply(bed, with_machine(bed, 1, id_sub1="new"))
+    bed.run(0.15)
+    assert bed.heard() == ["no_end_position"]
+    with bed.starving("W1/sci"):
+        while bed.status().moving is not None:
+            bed.run()
+        bed.run(0.05)
+    bed.run(0.5)
+    assert bed.heard()[:2] == ["right", "closed"]
