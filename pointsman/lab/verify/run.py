@@ -38,7 +38,7 @@ _OPTIONS = ((), ("unintended_position", "redrive", "observe_ability"), ("common_
 _PLAIN_MANAGER = "008400"
 
 
-class _Job(NamedTuple):
+class _SearchJob(NamedTuple):
     im: str
     machines: int
     is_timed: bool
@@ -87,14 +87,14 @@ def distinct_managers() -> dict[str, list[str]]:
 
 
 def verify(depth: Depth, seed: int) -> Verification:
-    searches: list[_Job] = [
-        _Job(im, n, is_timed, None, bound)
+    searches: list[_SearchJob] = [
+        _SearchJob(im, n, is_timed, None, bound)
         for is_timed, listed in ((False, depth.searches), (True, depth.timed))
         for n, bound in listed
         for im in distinct_managers()
     ]
     searches += [
-        _Job(_PLAIN_MANAGER, n, False, each, bound)
+        _SearchJob(_PLAIN_MANAGER, n, False, each, bound)
         for n, bound in depth.baseline4
         for each in _OPTIONS
     ]
@@ -164,7 +164,7 @@ def _searches_text(results: list[SearchResult]) -> Iterator[str]:
         yield "\n".join([f"{shortest.rule} is violated: {shortest.text}", *steps])
 
 
-def _search(job: _Job) -> SearchResult:
+def _search(job: _SearchJob) -> SearchResult:
     gc.collect()
     gc.disable()  # it would walk every state again and again, and find nothing to free
     try:
