@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from pointsman.operation.processes import Child
+from pointsman.operation.processes import ChildProcess
 from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
 from transport.sockets import free_address
@@ -87,7 +87,7 @@ class Running:
         self.remote = Remote(self.config, self.state)
         self.started_at = time.perf_counter()
         with self._log.open("ab") as log:
-            self.child = Child(["run", str(self.path), *options], self.state, log)
+            self.child = ChildProcess(["run", str(self.path), *options], self.state, log)
 
     def pids(self, command: str = "run") -> list[int]:
         """Return the process ids of the nodes, or with `maintain` that of the maintenance

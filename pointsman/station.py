@@ -15,7 +15,7 @@ from pointsman.interlocking.connection import Interlocking
 from pointsman.interlocking.core import Observation
 from pointsman.operation.applying import Application
 from pointsman.operation.exclusion import is_in_use, refuse_beside_real
-from pointsman.operation.processes import Child
+from pointsman.operation.processes import ChildProcess
 from pointsman.operation.relocation import Relocation
 from pointsman.operation.remote import Remote, find_point
 from pointsman.operation.simulating import begin_simulation, fitted
@@ -37,7 +37,7 @@ _START_PATIENCE = 30
 class _AddedNode(NamedTuple):
     """A node that `apply` has started."""
 
-    child: Child
+    child: ChildProcess
     file: Path
 
 
@@ -245,9 +245,9 @@ class Station:
         path.write_text(station.text, encoding="utf-8")
         return path
 
-    def _start(self, file: Path, *options: str) -> Child:
+    def _start(self, file: Path, *options: str) -> ChildProcess:
         with self._log.open("ab") as log:
-            return Child(["run", str(file), "--chaos", *options], self._state, log)
+            return ChildProcess(["run", str(file), "--chaos", *options], self._state, log)
 
     def _start_node(self, node: str, file: Path) -> None:
         if node in self._added:

@@ -20,7 +20,7 @@ _STARTING_COMMANDS = {"chaos", "demo", "run", "verify"}
 """As arguments of the fixture `cli`."""
 _STARTING_NAMES = {
     "pointsman.lab.chaos.live.live_rig",
-    "pointsman.operation.processes.Child",
+    "pointsman.operation.processes.ChildProcess",
     "pointsman.station.Station",
     "playwright.sync_api.sync_playwright",
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from pointsman.operation.processes import Child
+from pointsman.operation.processes import ChildProcess
 from tests.live import PATIENCE, station
 
 PACKAGE = Path(__file__).parent.parent / "supervisor"
@@ -62,4 +62,4 @@ def test_a_command_says_that_supervisord_is_in_the_way(tmp_path):
 def test_a_child_process_does_not_look_in_the_working_folder(config, state, tmp_path, monkeypatch):
     (tmp_path / "transport.py").touch()
     monkeypatch.chdir(tmp_path)
-    assert Child(["check", str(config(station()))], state).stop(PATIENCE) == 0
+    assert ChildProcess(["check", str(config(station()))], state).stop(PATIENCE) == 0

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from transport.sci.baseline3 import Baseline3
 from transport.sci.baseline4 import Baseline4
@@ -30,7 +30,7 @@ class LinkDown:
 
 @dataclass(frozen=True, slots=True)
 class LinkTrouble:
-    """For the log. It changes nothing."""
+    """A problem of the link that is worth logging. The connection goes on."""
 
     text: str
 
@@ -40,16 +40,22 @@ LinkEvent = LinkUp | LinkData | LinkDown | LinkTrouble
 
 @dataclass(frozen=True, slots=True)
 class CertificateStatus:
-    """Of the certificates that a link's new connections get."""
+    """The state of the certificates that a link uses for new connections."""
 
     file: str
     identity: int
     """It changes with a renewal."""
     expires: float | None
-    """When the first of them does, the CA's included, in seconds since 1970."""
+    """When the first of them expires, the CA's included, in seconds since 1970."""
     warnings: tuple[str, ...]
     refusal: str | None
     """Why the files on disk are not the ones in use. A warning says so too."""
+
+
+class PollItem(NamedTuple):
+    descriptor: int
+    events: int
+    """`READABLE` or `WRITABLE` of `transport.threads`."""
 
 
 class LinkError(Exception):
@@ -61,7 +67,7 @@ class Link(ABC):
 
     @abstractmethod
     def open(self) -> None:
-        """Admit, or make, one connection. Needed again after each has ended."""
+        """Accept or make one connection. Call it again after each connection has ended."""
 
     @abstractmethod
     def end(self) -> None:
@@ -80,25 +86,27 @@ class Link(ABC):
         """Send one telegram. If that fails, the connection ends with a `LinkDown`."""
 
     @abstractmethod
-    def receive(self) -> LinkEvent | None: ...
+    def receive(self) -> LinkEvent | None:
+        """Return the next event, or None if there is none yet."""
 
     @abstractmethod
     def has_event(self) -> bool:
-        """Whether an event is waiting that `descriptors` will not announce."""
+        """True if an event is waiting that `descriptors` will not announce."""
 
     @abstractmethod
-    def descriptors(self) -> list[tuple[int, int]]:
-        """What to poll before the next `receive`, with ZeroMQ's event flags."""
+    def descriptors(self) -> list[PollItem]:
+        """Return what to poll before the next `receive`."""
 
     def successor(self) -> "Link":
-        """As `close`, but the sockets go to a new end, which turns callers away until `open`.
+        """Close this end, and return a new one that takes over its sockets.
 
-        The addresses are never free in between, and no name is looked up. For a point's end only.
+        For a point's end only. The new end turns callers away until `open`. The addresses are never
+        free in between, and no name is looked up.
         """
         raise NotImplementedError
 
     def diagnosis(self) -> str | None:
-        """What is being discarded, and the setting that is the likely cause."""
+        """Return what has lately gone wrong and the setting that is its likely cause, or None."""
         return None
 
     def counters(self) -> dict[str, int]:
@@ -117,18 +125,18 @@ class LinkSettings(ABC):
     padding: Padding = "underscore"
     maintenance_pause: Annotated[int, Range(1, 30)] = 10  # Eu.Gen.4261
     baseline: Literal[3, 4] = field(default=3, metadata=NOT_A_KEY)
-    """The point's. It bounds the length of a telegram."""
+    """The point's baseline, which limits the length of a telegram."""
     folder: Path = field(default=Path(), compare=False, metadata=NOT_A_KEY)
-    """That of the station file on this host, from which paths count."""
+    """The folder of this host's station file, from which relative paths start."""
 
     @staticmethod
     def completed(table: dict[str, Any]) -> dict[str, Any]:
-        """With the keys that others in it stand for."""
+        """Return the table with the keys that a shorthand in it, such as `profile`, stands for."""
         return table
 
     @abstractmethod
     def ports(self) -> list[Port]:
-        """What the point's end listens on."""
+        """Return the ports that the point's end listens on."""
 
     def codec(self, own: Party, peer: Party) -> Codec:
         return CODECS[self.baseline](own, peer, padding=self.padding)

@@ -38,7 +38,10 @@ def literal(address: Address) -> Address | None:
 
 
 class Names:
-    """Any thread may use it. Only `wait` and `find` wait for a name server."""
+    """Looks host names up on threads, and keeps each last answer.
+
+    Any thread may use it. Only `wait` and `find` wait for a name server.
+    """
 
     def __init__(
         self, known: Mapping[str, str] | None = None, changed: Callable[[], None] = lambda: None
@@ -100,7 +103,7 @@ class Names:
         return self.require(address)
 
     def has_heard_of(self, host: str) -> bool:
-        """Whether a look-up has ended, with or without an answer."""
+        """True if a look-up of this host has ended, with or without an answer."""
         return host in self._asked_at and host not in self._asking
 
     def _ask(self, host: str) -> None:
@@ -121,11 +124,11 @@ class Names:
 
 
 NAMES = Names()
-"""The process's own. A node's modules have another, so no other name holds an "off" up."""
+"""The names of this process. A node's modules have their own, so nothing delays an "off"."""
 
 
 def resolve_all(addresses: Iterable[Address], patience: float = 1.0) -> Resolve:
-    """Waits for the name server, but not for longer than `patience` seconds."""
+    """Look the addresses up for at most `patience` seconds, and return what resolves them."""
     names = Names()
     names.wait(addresses, patience)
     return names.resolve

@@ -1,4 +1,4 @@
-"""What the operating system knows of an address."""
+"""Small functions for sockets: their addresses, options and errors, and free ports."""
 
 import contextlib
 import os
@@ -21,11 +21,18 @@ class SocketOption(NamedTuple):
     value: bytes
 
 
-def socket_address(address: Address) -> tuple[socket.AddressFamily, Any]:
+class SocketAddress(NamedTuple):
+    family: socket.AddressFamily
+    address: Any
+    """As `bind` and `connect` take it."""
+
+
+def socket_address(address: Address) -> SocketAddress:
     """Return a numeric address as sockets take it. `transport.names` makes one of a name."""
     if ":" not in address.host:
-        return socket.AF_INET, tuple(address)
-    return socket.AF_INET6, socket.getaddrinfo(*address, flags=socket.AI_NUMERICHOST)[0][4]
+        return SocketAddress(socket.AF_INET, tuple(address))
+    found = socket.getaddrinfo(*address, flags=socket.AI_NUMERICHOST)
+    return SocketAddress(socket.AF_INET6, found[0][4])
 
 
 def traffic_class(family: int, dscp: int) -> SocketOption:
@@ -36,12 +43,12 @@ def traffic_class(family: int, dscp: int) -> SocketOption:
 
 
 def cause_of(error: OSError) -> str:
-    """Without the address that Python adds to some."""
+    """Return an error's cause in lower case, without the address that Python adds to some."""
     return (error.strerror or str(error)).partition(" (while")[0].lower()
 
 
 def free_address() -> Address:
-    """A loopback address that nothing listens on just now, and that was not given out lately.
+    """Return a loopback address that nothing listens on, and that was not given out lately.
 
     It is below the ports that the system picks for outgoing connections, which would take it.
     The workers of pytest-xdist each get a share, or two might pick a port before either binds it.

@@ -17,7 +17,6 @@ from transport.wakeup import Wakeup
 # ZeroMQ's event flags.
 READABLE = 1
 WRITABLE = 2
-_EVENTS = {READABLE: select.EPOLLIN, WRITABLE: select.EPOLLOUT}
 
 
 class Flag(Protocol):
@@ -114,11 +113,12 @@ class _Epoll:
 
     def watch(self, descriptor: int, events: int, *, is_link: bool) -> None:
         epoll = self._links if is_link else self._all
+        flags = select.EPOLLIN if events == READABLE else select.EPOLLOUT
         with contextlib.suppress(OSError, ValueError):  # another thread has closed it
             try:
-                epoll.register(descriptor, _EVENTS[events])
+                epoll.register(descriptor, flags)
             except FileExistsError:
-                epoll.modify(descriptor, _EVENTS[events])
+                epoll.modify(descriptor, flags)
 
     def forget(self, descriptor: int) -> None:
         for epoll in (self._all, self._links):

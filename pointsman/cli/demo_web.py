@@ -33,7 +33,7 @@ _STIFFENING = 0.02
 
 
 def _link(point: str) -> str:
-    """W3 has RaSTA, so that there is a channel to lose."""
+    """Return the keys of a point's link. W3 has RaSTA, so that there is a channel to lose."""
     if point != "W3":
         return f'listen = "{free_address()}"'
     channels = (f'{{ listen = "{free_address()}", peer = "{free_address()}" }}' for _ in range(2))
@@ -57,10 +57,11 @@ def demo_station(web: Address) -> str:
 
 
 class Buttons:
-    """Throws go through a test interlocking, as real telegrams."""
+    """Carries out the panel's buttons. Throws go through a test interlocking, as telegrams."""
 
     def __init__(self, station: Station, config: StationConfig) -> None:
-        self._station, self._points = station, config.points
+        self._station = station
+        self._points = config.points
         self._interlockings = {name: station.interlocking(name) for name in config.points}
         self._wearing: dict[str, threading.Event] = {}
         """For each point that is being worn out, what ends that."""
@@ -120,7 +121,8 @@ def run_web_demo(port: int | None, say: Callable[[str], None]) -> None:
     web = free_address() if port is None else Address("127.0.0.1", port)
     os.environ["POINTSMAN_OWN_MAINTENANCE"] = "1"  # two would take each other's events
     with tempfile.TemporaryDirectory(prefix="pointsman-") as folder:
-        path, state = Path(folder, "demo.toml"), Path(folder, "state")
+        path = Path(folder, "demo.toml")
+        state = Path(folder, "state")
         path.write_text(demo_station(web))
         config = load(path)
         with Station(path, state=state) as station:

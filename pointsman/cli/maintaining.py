@@ -37,7 +37,7 @@ def apply(
     state = state_of(config)
     note_if_simulated(state)
     running = running_station(state, config) if rollback else None
-    remote = Remote(running[1] if running else fitted(station_of(config, state), state), state)
+    remote = Remote(running.station if running else fitted(station_of(config, state), state), state)
     with contextlib.ExitStack() as stack:
         application = Application(remote, stack, rollback=rollback)
         plan = application.describe()
@@ -101,7 +101,7 @@ def installed(config: Config) -> None:
     state = state_of(config)
     note_if_simulated(state)
     running = running_station(state, config)
-    station = running[1] if running else last_installed(config, state, None)
+    station = running.station if running else last_installed(config, state, None)
     if station is None:
         raise OperationError(f"no node of {config} has run with the state folder {state}")
     typer.echo(station.text.encode(), nl=False)
@@ -149,7 +149,8 @@ def maintain(
     from supervisor.storage.installed import installed_station
     from supervisor.storage.simulation import is_simulated
 
-    stop, state = threading.Event(), state_folder(config)
+    stop = threading.Event()
+    state = state_folder(config)
     on_stop_request(stop.set)
     start_logging(quiet=quiet, simulated=is_simulated(state))
     os.nice(5)  # the nodes come first

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from pointsman.errors import OperationError
 from supervisor.config.model import StationConfig
+from transport.extras import missing_extra
 
 if TYPE_CHECKING:
     from pointsman.maintenance.process import Server
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 
 def require_extras(station: StationConfig) -> None:
     if station.maintenance.opcua is not None and find_spec("asyncua") is None:
-        raise OperationError("maintenance.opcua needs asyncua. Run: pip install 'pointsman[opcua]'")
+        raise OperationError(missing_extra("maintenance.opcua", "opcua"))
 
 
 def servers_for(station: StationConfig) -> list["Server"]:

@@ -12,9 +12,9 @@ from pointsman.operation.asker import asker
 from pointsman.operation.remote import Call, Remote, Unreachable
 from supervisor.config.changes import changed_points, describe_changes, needing_restart
 from supervisor.config.clashes import module_addresses
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import ConfigError
 from supervisor.node.requests import (
     CHUNK,
     PAGE,

@@ -15,8 +15,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from pointsman.errors import OperationError
+from supervisor.config.errors import fail, spell
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import fail, spell
 from supervisor.storage.disk import HOST_DISK
 from transport.link import LinkError
 from transport.links.certificate_files import MAX_BYTES
@@ -24,16 +24,18 @@ from transport.links.credentials import Credentials, Files
 from transport.links.purposes import SAFETY_COMMUNICATION
 from transport.rasta.settings import RastaSettings
 
-_LIFE, _CA_LIFE = timedelta(days=730), timedelta(days=3650)
+_LIFE = timedelta(days=730)
+_CA_LIFE = timedelta(days=3650)
 
 Key = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
 
 
 def check_certificates(station: StationConfig) -> list[str]:
-    """Gives the warnings, and raises for files that the point's node could not use."""
+    """Return the warnings about the certificates. Raises for files that a node could not use."""
     warnings: dict[str, None] = {}
     for name, point in station.points.items():
-        sci, key = point.sci, ("points", name, "sci", "tls")
+        sci = point.sci
+        key = ("points", name, "sci", "tls")
         if not isinstance(sci, RastaSettings) or sci.tls is None:
             continue
         holder = Files.of(sci)
@@ -50,7 +52,7 @@ def check_certificates(station: StationConfig) -> list[str]:
 
 
 def create_certificates(station: StationConfig) -> Iterator[Path]:
-    """Yields each file that it has made. It replaces none."""
+    """Make the certificates and keys that are missing, and yield each new file's path."""
     names: dict[Files, list[str]] = defaultdict(list)
     own: dict[Files, set[str]] = defaultdict(set)
     """The points', each with the names that would let it pass for an interlocking's."""
@@ -79,7 +81,8 @@ def _ca_key(holder: Files) -> Path:
 def _issue(holder: Files, names: list[str]) -> Iterator[Path]:
     if not holder.ca.exists():
         yield from _create_key(_ca_key(holder))
-        ca_key, name = _load_key(_ca_key(holder)), _name("Pointsman laboratory CA")
+        ca_key = _load_key(_ca_key(holder))
+        name = _name("Pointsman laboratory CA")
         draft = _draft(name, name, ca_key, ca_key, is_ca=True)
         yield _save(holder.ca, draft.sign(ca_key, hashes.SHA256()))
     if not _ca_key(holder).exists():
@@ -105,7 +108,8 @@ def _issue(holder: Files, names: list[str]) -> Iterator[Path]:
 def _draft(
     subject: x509.Name, issuer: x509.Name, key: Key, ca_key: Key, *, is_ca: bool
 ) -> x509.CertificateBuilder:
-    now, public = datetime.now(UTC), key.public_key()
+    now = datetime.now(UTC)
+    public = key.public_key()
     usage = x509.KeyUsage(True, False, False, False, False, is_ca, is_ca, False, False)
     authority = x509.AuthorityKeyIdentifier.from_issuer_public_key(ca_key.public_key())
     return (

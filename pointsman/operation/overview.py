@@ -18,17 +18,20 @@ _CLOSED_TO_INTERLOCKINGS = (Pdi.IMPERMISSIBLE, Pdi.VERSION_UNEQUAL, Pdi.SUSPENDE
 def merge(
     station: StationConfig, answers: Mapping[str, NodeStatus | Exception], only: str | None = None
 ) -> dict[str, Any]:
-    """The running nodes are believed before the file, which may have been edited since."""
+    """Return the station's status from its nodes' answers.
+
+    The running nodes are believed before the file, which may have been edited since.
+    """
     heard = {node: answer for node, answer in answers.items() if isinstance(answer, NodeStatus)}
-    shares: dict[str, dict[str, PointStatus]] = {
+    by_node: dict[str, dict[str, PointStatus]] = {
         name: {} for name in station.points if only in (None, name)
     }
     for node, answer in heard.items():
-        for name, share in answer.points.items():
-            shares.setdefault(name, {})[node] = share
+        for name, found in answer.points.items():
+            by_node.setdefault(name, {})[node] = found
     troubles = (answer.journal_trouble for answer in heard.values())
     return {
-        "points": {name: describe_point(station, name, shares[name], heard) for name in shares},
+        "points": {name: describe_point(station, name, by_node[name], heard) for name in by_node},
         "nodes": {node: describe_node(answer) for node, answer in answers.items()},
         "journal_trouble": next(filter(None, troubles), None),
         "simulated": station.is_simulated,
@@ -56,12 +59,15 @@ def describe_node(answer: NodeStatus | Exception) -> dict[str, Any]:
 
 
 def describe_point(
-    station: StationConfig, name: str, shares: dict[str, PointStatus], heard: Container[str]
+    station: StationConfig, name: str, by_node: dict[str, PointStatus], heard: Container[str]
 ) -> dict[str, Any]:
-    """Return the point's status, from the `shares` of those of its nodes that are `heard`."""
-    node = next((node for node, share in shares.items() if share.state), None)
+    """Return a point's status from what each node says of it.
+
+    `heard` has the nodes that answered.
+    """
+    node = next((node for node, found in by_node.items() if found.state), None)
     if node is not None:
-        own = shares[node]
+        own = by_node[node]
     elif (point := station.points.get(name)) is not None:
         node = point.node
         machines = {machine.name: MachineStatus(machine.node) for machine in point.machines}
@@ -79,10 +85,10 @@ def describe_point(
         and own.connection not in _CLOSED_TO_INTERLOCKINGS
         and own.reason in (None, own.link_trouble)
     )
-    if absent := [each.node for each in own.machines.values() if each.node not in shares]:
+    if absent := [each.node for each in own.machines.values() if each.node not in by_node]:
         own = _without_position(own, _why_absent(absent[0], heard))
     described = {
-        machine: _machine(_as_its_node_sees(machine, status, shares))
+        machine: _machine(_as_its_node_sees(machine, status, by_node))
         for machine, status in own.machines.items()
     }
     since = own.fallback_since
@@ -108,7 +114,7 @@ def describe_point(
         "link_trouble": own.link_trouble,
         "certificate_expires": _timestamp(expires) if expires else None,
         "certificate_warnings": certificate_warnings,
-        "faults": [asdict(fault) for share in shares.values() for fault in share.faults],
+        "faults": [asdict(fault) for found in by_node.values() for fault in found.faults],
         "warnings": [*own.timeouts, *_voltage_warnings(described), *certificate_warnings],
         "machines": described,
         "actors": {
@@ -118,8 +124,8 @@ def describe_point(
                 "restarts": status.restarts,
                 "last_failure": status.last_failure,
             }
-            for place, share in shares.items()
-            for actor, status in share.actors.items()
+            for place, found in by_node.items()
+            for actor, status in found.actors.items()
         },
     }
 
@@ -161,11 +167,11 @@ def _timestamp(time: float) -> str:
 
 
 def _as_its_node_sees(
-    machine: str, listed: MachineStatus, shares: Mapping[str, PointStatus]
+    machine: str, listed: MachineStatus, by_node: Mapping[str, PointStatus]
 ) -> MachineStatus:
-    if listed.node not in shares:
+    if listed.node not in by_node:
         return MachineStatus(listed.node, driver=listed.driver)
-    return shares[listed.node].machines.get(machine, listed)
+    return by_node[listed.node].machines.get(machine, listed)
 
 
 def _machine(status: MachineStatus) -> dict[str, Any]:

@@ -28,7 +28,7 @@ _STEADY = 30.0
 logger = logging.getLogger("pointsman")
 
 
-class Child:
+class ChildProcess:
     """A `pointsman` command in a child process.
 
     The child's stdin is a pipe from its parent. It stops when that closes, for whatever reason.
@@ -86,7 +86,9 @@ class Child:
 class KeptChild:
     """A child process that is restarted, after a back-off, whenever it ends."""
 
-    def __init__(self, name: str, start: Callable[[], Child], restart: Callable[[], Child]) -> None:
+    def __init__(
+        self, name: str, start: Callable[[], ChildProcess], restart: Callable[[], ChildProcess]
+    ) -> None:
         self.name = name
         self._restart = restart
         self.child = start()
@@ -129,11 +131,11 @@ class RunOptions(NamedTuple):
     """Run what is installed, whatever the file says by now."""
     realtime: bool = False
 
-    def start(self, command: str, node: str, *flags: str) -> Child:
+    def start(self, command: str, node: str, *flags: str) -> ChildProcess:
         arguments = [command, f"--node={node}", *flags]
         if self.quiet:
             arguments.append("--quiet")
-        return Child([*arguments, "--", str(self.config)], self.state)
+        return ChildProcess([*arguments, "--", str(self.config)], self.state)
 
     def keep_maintenance(self, node: str, *flags: str) -> KeptChild:
         start = functools.partial(self.start, "maintain", node, *flags)

@@ -10,9 +10,9 @@ from actors.core import Note, Topic
 from pointsman.errors import OperationError
 from pointsman.operation.processes import RunOptions, on_stop_request
 from pointsman.operation.systemd import notify
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import station_text
 from supervisor.config.model import StationConfig, digest_of
-from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import warnings
 from supervisor.node.link_faults import MakeLinkFaults
 from supervisor.node.live_platform import LivePlatform

@@ -13,7 +13,7 @@ from transport.sci.codec import identifier
 from transport.settings import Address, Port, Resolve, as_written
 
 
-class _Listener(NamedTuple):
+class _ListeningPort(NamedTuple):
     key: Key
     node: str
     port: Port
@@ -149,7 +149,7 @@ def _unique_names(station: StationConfig) -> Iterator[_UniqueName]:
 
 
 def _note_shared_ports(station: StationConfig, mistakes: Mistakes) -> None:
-    by_number: dict[tuple[str, int], list[_Listener]] = defaultdict(list)
+    by_number: dict[tuple[str, int], list[_ListeningPort]] = defaultdict(list)
     for listener in _listeners(station):
         port = listener.port
         others = by_number[port.protocol, port.address.port]
@@ -165,20 +165,20 @@ def _note_shared_ports(station: StationConfig, mistakes: Mistakes) -> None:
             others.append(listener)
 
 
-def _listeners(station: StationConfig) -> Iterator[_Listener]:
+def _listeners(station: StationConfig) -> Iterator[_ListeningPort]:
     for node, address in station.nodes.items():
         if address is not None:
-            yield _Listener(("nodes", node, "address"), node, Port("address", "TCP", address))
+            yield _ListeningPort(("nodes", node, "address"), node, Port("address", "TCP", address))
     maintenance = station.maintenance
     for key, address in (("web", maintenance.web), ("opcua", maintenance.opcua)):
         if address is not None:
-            yield _Listener(("maintenance", key), maintenance.node, Port(key, "TCP", address))
+            yield _ListeningPort(("maintenance", key), maintenance.node, Port(key, "TCP", address))
     for point in station.points.values():
         for port in point.sci.ports():
-            yield _Listener(("points", point.name, "sci", port.key), point.node, port)
+            yield _ListeningPort(("points", point.name, "sci", port.key), point.node, port)
 
 
-def _overlap(station: StationConfig, one: _Listener, other: _Listener) -> bool:
+def _overlap(station: StationConfig, one: _ListeningPort, other: _ListeningPort) -> bool:
     """True if two listeners with the same port number could not both bind it."""
     a = one.port.address
     b = other.port.address

@@ -20,7 +20,7 @@ from tests.live import PATIENCE, free_port, until
 from tests.pointsman.test_rasta import connected
 from transport.links import stream
 from transport.links.hub import shared_hub
-from transport.links.stream_connection import Connection
+from transport.links.stream_connection import StreamConnection
 
 TLS = 'certificate = "point.pem", private_key = "point.key", ca = "ca.pem"'
 
@@ -150,7 +150,7 @@ def test_a_peer_that_stops_reading_loses_its_channel_and_blocks_nobody():
     with socket.create_server(("127.0.0.1", 0)) as server:
         ours = socket.create_connection(server.getsockname())
         woken = []
-        connection = Connection(
+        connection = StreamConnection(
             shared_hub(), ours, server.getsockname(), None, lambda: woken.append(True)
         )
         connection.accept()

@@ -19,11 +19,11 @@ _ZAP_ENFORCE_DOMAIN = 93  # a draft option, which pyzmq may not name
 
 
 class NetworkError(Exception):
-    """The text names the address and the cause."""
+    """An address cannot be used. The text names it and the cause."""
 
 
 class KeyPair(NamedTuple):
-    """Both in Z85."""
+    """A node's CURVE keys, both in Z85."""
 
     public: str
     secret: str
@@ -47,6 +47,7 @@ def endpoint(address: Address) -> str:
 def dial(
     context: "zmq.Context[zmq.Socket[bytes]]", own: KeyPair, server_key: str, target: str
 ) -> "zmq.Socket[bytes]":
+    """Return a socket that connects to a node, and keeps trying until it can."""
     dealer = context.socket(zmq.DEALER)
     dealer.linger = 0
     dealer.ipv6 = "[" in target
@@ -55,7 +56,8 @@ def dial(
     dealer.rcvhwm = 4
     dealer.maxmsgsize = MAX_BYTES
     dealer.reconnect_ivl = 50
-    dealer.curve_publickey, dealer.curve_secretkey = own.public.encode(), own.secret.encode()
+    dealer.curve_publickey = own.public.encode()
+    dealer.curve_secretkey = own.secret.encode()
     dealer.curve_serverkey = server_key.encode()
     dealer.connect(target)
     return dealer
@@ -113,7 +115,7 @@ class Network:
         )
 
     def descriptors(self) -> list[int]:
-        """Return what to poll. They tell only of what comes after `has_input` has said no."""
+        """Return what to poll. They only announce what arrives after `has_input` has been False."""
         return [self.router.fileno(), self.authenticator.fileno()]
 
     def has_input(self) -> bool:
@@ -135,7 +137,7 @@ class Network:
         return address in self._bound
 
     def admit(self, node: str, key: str, address: Address | None) -> None:
-        """A node that is admitted as such already keeps its connection."""
+        """Accept a node's key, and note its address. If neither is new, its connection stays."""
         if (self._nodes.get(key), self._peers.get(node)) == (node, address):
             return
         self.revoke(node)
@@ -145,7 +147,7 @@ class Network:
             self._peers[node] = address
 
     def revoke(self, node: str) -> None:
-        """What still comes over its open connections is dropped."""
+        """Stop accepting a node's key. What still comes over its open connections is dropped."""
         if self._nodes.get(key := self._keys.pop(node, "")) == node:
             del self._nodes[key]
         self.stop_redialling(node)
@@ -164,7 +166,7 @@ class Network:
         return caller.decode(errors="replace") if node is None else None
 
     def receive(self) -> Arrival | None:
-        """The next frame, with no data if it came in several parts."""
+        """Return the next frame from an admitted node. One of several parts comes with no data."""
         try:
             route = self.router.recv(zmq.NOBLOCK)
         except zmq.Again:
@@ -177,12 +179,12 @@ class Network:
         return None if node is None else Arrival(node, route, data)
 
     def reply(self, route: bytes, data: bytes) -> None:
-        """Only tools get replies, and they time out, so a lost one needs no notice."""
+        """Answer a command's request. A lost reply needs no notice, since the command times out."""
         with contextlib.suppress(zmq.Again):
             self.router.send_multipart([route, data], zmq.NOBLOCK)
 
     def send(self, node: str, data: bytes) -> bool:
-        """False if the node is not connected, or has stopped reading."""
+        """Queue a frame for a node. Return False if it is not connected, or has stopped reading."""
         if node in self._spares and self._spares[node].poll(0, zmq.POLLOUT):
             self._dealers[node].close()
             self._dealers[node] = self._spares.pop(node)
@@ -200,9 +202,10 @@ class Network:
         return True
 
     def redial(self, node: str) -> None:
-        """Start afresh: TCP backs off after a partition, and ZeroMQ gives up after a refusal.
+        """Make a new connection to the node, which replaces the old one once it is up.
 
-        The old connection serves until the new one stands, since the node may be just joining.
+        TCP backs off after a partition, and ZeroMQ gives up after a refusal. The old connection is
+        used meanwhile, since the node may just be joining.
         """
         self.stop_redialling(node)
         if node in self._dealers:

@@ -1,15 +1,12 @@
 """Where a link's addresses lead, as far as that is known without waiting."""
 
-import socket
-from typing import Any
-
 from transport.link import LinkError
 from transport.names import NAMES, Unresolved
 from transport.settings import Address
-from transport.sockets import cause_of, socket_address
+from transport.sockets import SocketAddress, cause_of, socket_address
 
 
-def last_known(address: Address) -> tuple[socket.AddressFamily, Any]:
+def last_known(address: Address) -> SocketAddress:
     """Return the last answer for sockets, or raise `LinkError`. It also asks for a new answer."""
     NAMES.look_up(address)
     try:

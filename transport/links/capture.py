@@ -21,19 +21,23 @@ _queue: deque[tuple[float, str, Any, Any, bytes]] | None = None
 
 
 def record(protocol: str, source: Any, target: Any, data: bytes) -> None:
+    """Queue a packet for the capture, if one is running."""
     if (queue := _queue) is not None:
         queue.append((time.time(), protocol, source, target, data))
 
 
 def record_telegram(source: Any, target: Any, data: bytes) -> None:
-    """For a link whose sockets are not ours: as the `tcp` link would have carried it."""
+    """Record a telegram of a link whose sockets are not ours, as the `tcp` link would send it."""
     if _queue is not None:
         ends = (("127.0.0.1", end[1] if end else 1) for end in (source, target))
         record("TCP", next(ends), next(ends), len(data).to_bytes(2, "little") + data)
 
 
 class Capture:
-    """It appends, so that several nodes, and a node's next start, can share one file."""
+    """Writes the recorded packets to a file on a thread, until `close`.
+
+    It appends, so that several nodes, and a node's next start, can share one file.
+    """
 
     def __init__(self, path: Path) -> None:
         global _queue
@@ -73,9 +77,10 @@ class Capture:
             raise OSError(0, f"it has reached the limit of {MAX_FILE_BYTES >> 30} GiB")
 
     def _packet(self, protocol: str, source: Any, target: Any, data: bytes) -> bytes:
-        """Headers are made up from the addresses, and their checksums left at zero."""
+        """Return an IP packet. Its headers are made up from the addresses, with no checksums."""
         if protocol == "UDP":
-            number, body = 17, struct.pack(">4H", source[1], target[1], 8 + len(data), 0) + data
+            number = 17
+            body = struct.pack(">4H", source[1], target[1], 8 + len(data), 0) + data
         else:
             if len(self._sequences) > _CAPACITY:
                 self._sequences.clear()
@@ -83,7 +88,8 @@ class Capture:
             heard = self._sequences.get((target, source), 1)
             self._sequences[source, target] = (sent + len(data)) & 0xFFFFFFFF
             fields = (source[1], target[1], sent, heard, 0x5018, 0xFFFF)
-            number, body = 6, struct.pack(">HHIIHH4x", *fields) + data
+            number = 6
+            body = struct.pack(">HHIIHH4x", *fields) + data
         hosts = b"".join(ipaddress.ip_address(end[0]).packed for end in (source, target))
         if len(hosts) == 8:
             return struct.pack(">BxH4xBB2x", 0x45, 20 + len(body), 64, number) + hosts + body

@@ -37,7 +37,10 @@ def read(path: Path) -> bytes:
 
 
 def certificates_in(data: bytes) -> Certificates:
-    """Return none if the form is not known. OpenSSL then has the last word."""
+    """Return the certificates in a file's bytes.
+
+    For an unknown form the list is empty, and OpenSSL then decides whether the file can be used.
+    """
     if data.count(b"-----BEGIN") != data.count(b"-----END"):  # it is cut short
         return []
     for parse in _FORMS:

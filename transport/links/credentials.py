@@ -44,7 +44,10 @@ class _Loaded:
 
 
 class Credentials:
-    """Making it and `renew` read files. The rest never waits."""
+    """One end's TLS context, which follows renewed files.
+
+    Only the constructor and `renew` read files. The rest never waits.
+    """
 
     def __init__(self, files: Files, *, is_server: bool) -> None:
         self._files = files
@@ -59,7 +62,7 @@ class Credentials:
 
     @property
     def context(self) -> ssl.SSLContext:
-        """For a new connection. One that stands keeps what it began with."""
+        """The context for a new connection. An open connection keeps the one that it began with."""
         return self._in_use.context
 
     def renew(self, *, at_once: bool = True) -> None:

@@ -21,7 +21,7 @@ from transport.links.grpc_stream import (
 from transport.names import NAMES
 
 _DIAL_EVERY_SECONDS = 0.5
-_LAST_WORDS_SECONDS = 0.2
+_DRAIN_SECONDS = 0.2
 _NO_BACK_OFF = ("grpc.use_local_subchannel_pool", 1)
 _PROBE = "/grpc.health.v1.Health/Check"
 """Any answer shows life. A stock gRPC server would hang up on frequent HTTP/2 pings."""
@@ -30,7 +30,10 @@ _NO_CONNECTION = "failed to connect to all addresses"
 
 
 class GrpcClient(GrpcEnd):
-    """The link is up from the first telegram on, since a bridge opens a stream before RaSTA."""
+    """Calls the interlocking, and calls again until a stream is up.
+
+    The link is up only from the first telegram on, since a bridge opens a stream before RaSTA.
+    """
 
     def __init__(self, settings: GrpcSettings) -> None:
         super().__init__()
@@ -47,15 +50,16 @@ class GrpcClient(GrpcEnd):
                 self._changed.wait_for(lambda: self._is_wanted or self._closed)
                 if self._closed:
                     return
-                self._stream = stream = Stream((None, self._settings.connect))
+                self._stream = stream = Stream(own=None, peer=self._settings.connect)
             began = time.monotonic()
             try:
-                self._converse(stream)
+                self._run_stream(stream)
             except Exception as error:  # noqa: BLE001 - no reset would replace this thread
                 self._lose(stream, str(error) or type(error).__name__)
             time.sleep(max(0, began + _DIAL_EVERY_SECONDS - time.monotonic()))
 
-    def _converse(self, stream: Stream) -> None:
+    def _run_stream(self, stream: Stream) -> None:
+        """Open a stream, and check that the server is alive until the stream ends."""
         address = str(self._settings.connect)
         target = str(NAMES.find(self._settings.connect))
         options = (*OPTIONS, _NO_BACK_OFF, ("grpc.default_authority", address))
@@ -74,7 +78,7 @@ class GrpcClient(GrpcEnd):
             reader.start()
             while not stream.ended.wait(KEEP_ALIVE_SECONDS):
                 self._probe(stream, channel)
-            reader.join(_LAST_WORDS_SECONDS)
+            reader.join(_DRAIN_SECONDS)
 
     def _probe(self, stream: Stream, channel: grpc.Channel) -> None:
         method: Any = channel.unary_unary(_PROBE)
@@ -93,7 +97,7 @@ class GrpcClient(GrpcEnd):
             text = f"gRPC cannot connect to {self._settings.connect}: {why}"
             if stream is self._stream and not stream.is_announced and text != self._trouble:
                 self._trouble = text
-                self._tell(LinkTrouble(text))
+                self._queue_event(LinkTrouble(text))
             super()._lose(stream, why)
 
 

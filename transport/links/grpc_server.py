@@ -25,7 +25,7 @@ from transport.sockets import cause_of, socket_address
 
 _MAX_STREAMS = 1024
 _ADMIT_PATIENCE_SECONDS = 1.0
-_LAST_WORDS_SECONDS = 0.5
+_DRAIN_SECONDS = 0.5
 _SERVER_OPTIONS = (
     *OPTIONS,
     ("grpc.so_reuseport", 0),
@@ -57,14 +57,14 @@ class _Server:
         self._server.start()
 
     def stop(self) -> None:
-        self._server.stop(_LAST_WORDS_SECONDS).wait()
+        self._server.stop(_DRAIN_SECONDS).wait()
         self._pool.shutdown(wait=False)
 
     def _serve(self, packets: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         given = str(dict(context.invocation_metadata()).get(ID_KEY, "none"))[:20]
         if (end := self.ends.get(given)) is None:
             for each in list(self.ends.values()):
-                each.hear_of_stranger(given)
+                each.note_unknown_id(given)
             context.abort(grpc.StatusCode.NOT_FOUND, f"no point has the {ID_KEY} {given}")
         elif (stream := end.admit(packets, context.peer())) is None:
             context.abort(grpc.StatusCode.UNAVAILABLE, "the interlocking takes no link just now")
@@ -78,7 +78,8 @@ _servers_lock = threading.Lock()
 
 class GrpcServerEnd(GrpcEnd):
     def __init__(self, settings: GrpcSettings) -> None:
-        self._address, self._id = settings.connect.numeric, str(settings.id)
+        self._address = settings.connect.numeric
+        self._id = str(settings.id)
         with _servers_lock:
             server = _servers[self._address] = _servers.get(self._address) or _Server(self._address)
             if self._id in server.ends:
@@ -96,11 +97,14 @@ class GrpcServerEnd(GrpcEnd):
                 if not server.ends:
                     _servers.pop(self._address).stop()
 
-    def hear_of_stranger(self, given: str) -> None:
+    def note_unknown_id(self, given: str) -> None:
+        """Note a caller with an unknown id, as the likely reason why this point has not called."""
         if self._trouble is not None:
             self._trouble = f"a point has called with the {ID_KEY} {given!r}, and not {self._id}"
 
     def admit(self, packets: Iterator[bytes], peer: str) -> Stream | None:
+        """Accept a point's call and return its stream, or None if no link is wanted just now."""
+
         def is_free() -> bool:
             return self._is_wanted and self._stream is None
 
@@ -108,7 +112,7 @@ class GrpcServerEnd(GrpcEnd):
             self._changed.wait_for(lambda: is_free() or self._closed, _ADMIT_PATIENCE_SECONDS)
             if not is_free():
                 return None
-            self._stream = stream = Stream((self._address, None))
+            self._stream = stream = Stream(own=self._address, peer=None)
             self._announce(stream, peer)
 
         def read() -> None:

@@ -5,26 +5,29 @@ import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
 
-from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
+from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp, PollItem
 from transport.links import capture
+from transport.threads import READABLE
 from transport.wakeup import Wakeup
 
-SERVICE, METHOD, ID_KEY = "sci.Rasta", "Stream", "rasta-id"
-KEEP_ALIVE_SECONDS, KEEP_ALIVE_PATIENCE = 1, 3
+SERVICE = "sci.Rasta"
+METHOD = "Stream"
+ID_KEY = "rasta-id"
+KEEP_ALIVE_SECONDS = 1
+KEEP_ALIVE_PATIENCE = 3
 OPTIONS = (("grpc.max_receive_message_length", 4096), ("grpc.enable_http_proxy", 0))
 
 _MAX_QUEUED = 1000
-_POLLIN = 1
 
 
 def pack(telegram: bytes) -> bytes:
-    """As protobuf spells a SciPacket: field 1, a length below 16,384, and the bytes."""
+    """Return a telegram as a protobuf SciPacket: field 1, a length below 16,384, and the bytes."""
     size = len(telegram)
     return b"\x0a" + bytes([size] if size < 128 else [size & 127 | 128, size >> 7]) + telegram
 
 
 def unpack(packet: bytes) -> bytes | None:
-    """None if it is anything but a SciPacket."""
+    """Return the telegram in a SciPacket, or None if the bytes are anything else."""
     for telegram in (packet[2:], packet[3:]):
         if pack(telegram) == packet:
             return telegram
@@ -32,9 +35,11 @@ def unpack(packet: bytes) -> bytes | None:
 
 
 class Stream:
-    def __init__(self, ends: tuple[object, object]) -> None:
-        """`ends` are our address and the peer's, for the capture."""
-        self.ends, self.is_announced = ends, False
+    def __init__(self, *, own: object, peer: object) -> None:
+        """Begin a stream. The two addresses are only for the capture."""
+        self.own = own
+        self.peer = peer
+        self.is_announced = False
         self.outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self.ended = threading.Event()
 
@@ -42,20 +47,21 @@ class Stream:
         return map(pack, iter(self.outbox.get, None))
 
     def end(self) -> None:
-        """What was sent before still goes out."""
+        """End the stream. What was sent before still goes out."""
         self.outbox.put(None)
         self.ended.set()
 
 
 class GrpcEnd(Link):
-    """gRPC's threads do all that may block, and meet the owner of the link only in queues."""
+    """One end of the link. gRPC's threads do all that may block, and pass events on in queues."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._wakeup = Wakeup()
         self._events: deque[LinkEvent] = deque()
         self._stream: Stream | None = None
-        self._is_wanted = self._closed = False
+        self._is_wanted = False
+        self._closed = False
         self._trouble: str | None = None
 
     def open(self) -> None:
@@ -66,7 +72,9 @@ class GrpcEnd(Link):
 
     def end(self) -> None:
         with self._changed:
-            stream, self._stream, self._is_wanted = self._stream, None, False
+            stream = self._stream
+            self._stream = None
+            self._is_wanted = False
             self._events.clear()
             if stream is not None:
                 stream.end()
@@ -89,7 +97,7 @@ class GrpcEnd(Link):
                 self._lose(stream, "the peer has stopped reading")
                 return
             stream.outbox.put(data)
-            capture.record_telegram(*stream.ends, data)
+            capture.record_telegram(stream.own, stream.peer, data)
 
     def receive(self) -> LinkEvent | None:
         with self._changed:
@@ -99,9 +107,9 @@ class GrpcEnd(Link):
     def has_event(self) -> bool:
         return bool(self._events)
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> list[PollItem]:
         with self._changed:
-            return [] if self._closed else [(self._wakeup.socket.fileno(), _POLLIN)]
+            return [] if self._closed else [PollItem(self._wakeup.socket.fileno(), READABLE)]
 
     def diagnosis(self) -> str | None:
         return self._trouble
@@ -117,25 +125,26 @@ class GrpcEnd(Link):
                     self._lose(stream, "telegrams come faster than they can be read")
                 else:
                     self._announce(stream, peer)
-                    self._tell(LinkData(telegram))
-                    capture.record_telegram(stream.ends[1], stream.ends[0], telegram)
+                    self._queue_event(LinkData(telegram))
+                    capture.record_telegram(stream.peer, stream.own, telegram)
         self._lose(stream, "closed by the peer")
 
     def _announce(self, stream: Stream, peer: str) -> None:
         if not stream.is_announced:
-            stream.is_announced, self._trouble = True, None
-            self._tell(LinkUp(peer))
+            stream.is_announced = True
+            self._trouble = None
+            self._queue_event(LinkUp(peer))
 
     def _lose(self, stream: Stream, why: str) -> None:
-        """An attempt that fails before it is up is followed by another."""
+        """End a stream that has failed. Only one that was up gives a `LinkDown`."""
         with self._changed:
             stream.end()
             if stream is self._stream:
                 self._stream = None
                 if stream.is_announced:
                     self._is_wanted = False
-                    self._tell(LinkDown(why))
+                    self._queue_event(LinkDown(why))
 
-    def _tell(self, event: LinkEvent) -> None:
+    def _queue_event(self, event: LinkEvent) -> None:
         self._events.append(event)
         self._wakeup.set()

@@ -33,9 +33,10 @@ class _Timer(NamedTuple):
 
 
 class Hub:
-    """One thread at a time may call `serve`, and any thread the rest.
+    """Calls back when sockets are ready and timers are due.
 
-    A callback must neither wait nor raise, and may run once after `forget`.
+    One thread at a time may call `serve`, and any thread the rest. A callback must neither wait nor
+    raise, and may run once after `forget`.
     """
 
     def __init__(self) -> None:
@@ -87,7 +88,7 @@ class Hub:
         self._wakeup.close()
 
     def _work_until(self, until: int) -> bool:
-        """Return whether all work was done by then."""
+        """Run callbacks until this time, and return True if none is left."""
         while clock.now() < until:
             if not self._waiting:
                 self._gather()

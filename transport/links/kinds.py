@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable, Mapping, MutableMapping
 from typing import TYPE_CHECKING
 
+from transport.extras import missing_extra
 from transport.link import CODECS, Link, LinkError, LinkSettings
 from transport.links.grpc_settings import GrpcSettings
 from transport.links.hub import Hub, shared_hub
@@ -65,7 +66,7 @@ class PointEnds:
         NAMES.wait(address for address in own if NAMES.resolve(address) is None)
 
     def make(self, settings: LinkSettings, hub: Hub | None = None) -> Link:
-        """RaSTA is served by `hub`, or else by the process's shared one."""
+        """Return a point's end of a link. RaSTA is served by `hub`, or else by the shared one."""
         if isinstance(settings, TcpSettings):
             return TcpServer(settings.listen, CODECS[settings.baseline])
         if isinstance(settings, RastaSettings):
@@ -93,7 +94,7 @@ def point_end(settings: LinkSettings, hub: Hub | None = None) -> Link:
 
 
 def interlocking_end(settings: LinkSettings, pace: Pace = Pace.QUICK_AT_FIRST) -> Link:
-    """It reads files, and may wait for a name server."""
+    """Make the interlocking's end of a link. It reads files, and may wait for a name server."""
     _wait_for_names(settings)
     if isinstance(settings, TcpSettings):
         return TcpClient(settings.listen.reachable(), CODECS[settings.baseline])
@@ -147,4 +148,4 @@ def _load_grpc() -> None:
     try:
         importlib.import_module("grpc")
     except ImportError:
-        raise LinkError("the grpc link needs grpcio. Run: pip install 'pointsman[grpc]'") from None
+        raise LinkError(missing_extra("the grpc link", "grpc")) from None

@@ -7,21 +7,21 @@ from collections.abc import Callable, Container
 
 from transport import clock
 from transport.durations import MS
-from transport.link import CertificateStatus, Link, LinkError, LinkEvent
+from transport.link import CertificateStatus, Link, LinkError, LinkEvent, PollItem
 from transport.links.hub import Hub
 from transport.links.rasta import RastaLink
 from transport.names import literal
 from transport.rasta.codes import load_check_codes
 from transport.rasta.settings import Pace, RastaSettings
+from transport.threads import READABLE
 from transport.wakeup import Wakeup
 
-_POLLIN = 1
 _WITHOUT = "RaSTA runs without channel"
 _REVIEW_EVERY = 500 * MS
 
 
 class Carrier(ABC):
-    """Its methods are called under its link's lock, and none of them waits."""
+    """The sockets of a RaSTA link. Its methods run under the link's lock, and none waits."""
 
     link: "LiveRastaLink"
 
@@ -35,7 +35,10 @@ class Carrier(ABC):
         self._is_closed = False
 
     def open(self) -> None:
-        """One address of our own is enough to begin with. The peer's name may be answered later."""
+        """Open the channels, or raise `LinkError` if none of our own addresses can be used.
+
+        Channels that are missing, or whose peer's name has no answer yet, are tried again later.
+        """
         load_check_codes()
         for number in range(len(self.settings.channels)):
             self._open_channel(number)
@@ -49,28 +52,31 @@ class Carrier(ABC):
 
     @abstractmethod
     def send(self, datagram: bytes, without: Container[int] = ()) -> None:
-        """On every channel but those."""
+        """Send a datagram on every channel but those in `without`."""
 
     def begin(self) -> None:  # noqa: B027
-        """A client is about to send its ConnReq."""
+        """Prepare for a new RaSTA connection, before a client sends its ConnReq."""
 
     def finish(self) -> None:  # noqa: B027
-        """The RaSTA connection is over, and its last PDU has been sent."""
+        """Tidy up after a RaSTA connection, once its last PDU has been sent."""
 
-    def believe(self, channel: int) -> None:  # noqa: B027
-        """The PDU that has just arrived on this channel is from the peer."""
+    def confirm_peer(self, channel: int) -> None:  # noqa: B027
+        """Note that the PDU which has just arrived on this channel is from the peer."""
 
     def certificates(self) -> CertificateStatus | None:
         return None
 
     def _bind(self, number: int) -> None:  # noqa: B027
-        """Take the channel's own address for good, or raise `LinkError`."""
+        """Bind the channel's own address until `close`, or raise `LinkError`."""
 
     def _route(self, number: int) -> None:  # noqa: B027
         """Send to where the peer's name was last known to lead, or raise `LinkError`."""
 
     def _may_have_moved(self, number: int) -> bool:
-        """A channel that works keeps its peer, whatever the name server says."""
+        """True if the peer's name should be looked up again.
+
+        A channel that works keeps its peer.
+        """
         return not self.link.hears(number)
 
     @abstractmethod
@@ -113,11 +119,12 @@ class LiveRastaLink(RastaLink):
     """If set, it is asked whether each datagram gets through on a channel, in either direction."""
 
     def __init__(self, carrier: Carrier, pace: Pace, wakeup: Wakeup | None = None) -> None:
-        """With `wakeup` it succeeds a link on the same carrier."""
+        """Open the carrier. With `wakeup`, take both over from an earlier link instead."""
         super().__init__(carrier.settings, pace)
-        self._carrier, self._wakeup = carrier, wakeup or Wakeup()
+        self._carrier = carrier
+        self._wakeup = wakeup or Wakeup()
         self._reminder: int | None = None
-        self._is_set = False
+        self._is_wakeup_set = False
         self._failure: Exception | None = None
         carrier.link = self
         if wakeup is None:
@@ -147,17 +154,17 @@ class LiveRastaLink(RastaLink):
             raise self._failure
         with self.lock:
             event = super().receive()
-            if self._is_set:  # from here on the owner asks `has_event`
+            if self._is_wakeup_set:  # from here on the owner asks `has_event`
                 self._wakeup.clear()
-                self._is_set = False
+                self._is_wakeup_set = False
             return event
 
     def certificates(self) -> CertificateStatus | None:
         return self._carrier.certificates()
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> list[PollItem]:
         with self.lock:
-            return [] if self._closed else [(self._wakeup.socket.fileno(), _POLLIN)]
+            return [] if self._closed else [PollItem(self._wakeup.socket.fileno(), READABLE)]
 
     def close(self) -> None:
         with self.lock:
@@ -173,12 +180,12 @@ class LiveRastaLink(RastaLink):
         with self.lock:
             super().close()
             self._wakeup.clear()
-            self._is_set = False
+            self._is_wakeup_set = False
             return LiveRastaLink(self._carrier, self._pace, self._wakeup)
 
     _now = staticmethod(clock.now)
 
-    def _draw(self) -> int:
+    def _random_word(self) -> int:
         return secrets.randbits(32)
 
     def _transmit(self, datagram: bytes) -> None:
@@ -195,18 +202,18 @@ class LiveRastaLink(RastaLink):
     def _finish(self) -> None:
         self._carrier.finish()
 
-    def _believe(self, channel: int) -> None:
-        self._carrier.believe(channel)
+    def _confirm_peer(self, channel: int) -> None:
+        self._carrier.confirm_peer(channel)
 
     def _is_open(self, channel: int) -> bool:
         return channel not in self._carrier.missing
 
-    def _settled(self, deadline: int | None) -> None:
+    def _schedule(self, deadline: int | None) -> None:
         if deadline is not None and (self._reminder is None or deadline < self._reminder):
             self._reminder = deadline
             self._carrier.hub.call_at(deadline, functools.partial(self._remind, deadline))
-        if not (self._is_set or self._closed) and self.has_event():
-            self._is_set = True
+        if not (self._is_wakeup_set or self._closed) and self.has_event():
+            self._is_wakeup_set = True
             self._wakeup.set()
 
     def _remind(self, deadline: int) -> None:

@@ -8,7 +8,8 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 
-_RAW_IP, _LONGEST = 101, 65535
+_RAW_IP = 101
+_LONGEST = 65535
 _HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, _LONGEST, _RAW_IP)
 _RECORD = struct.Struct("<4I")
 _BLOCK = 1 << 17
@@ -22,7 +23,8 @@ def framed(at: float, packet: bytes) -> bytes:
 
 class PcapFile:
     def __init__(self, path: Path) -> None:
-        self._path, self._file = path, path.open("a+b", buffering=0)
+        self._path = path
+        self._file = path.open("a+b", buffering=0)
         self.size = len(_HEADER)
         """Up to here, the file is known to hold whole records."""
         try:
@@ -36,7 +38,11 @@ class PcapFile:
             raise
 
     def append(self, records: bytes) -> None:
-        """A record that a crash or a full disk has torn would hide all later ones, so it goes."""
+        """Append whole records.
+
+        A record that a crash or a full disk has torn is cut off first, since it would hide all
+        later ones.
+        """
         self._pass_whole_records()  # a long file takes a while, and the others need not wait
         with self._locked():
             self._pass_whole_records()
@@ -53,8 +59,10 @@ class PcapFile:
         self._file.close()
 
     def _pass_whole_records(self) -> None:
+        """Advance `size` over the whole records that other processes have appended."""
         while True:
-            block, at = os.pread(self._file.fileno(), _BLOCK, self.size), 0
+            block = os.pread(self._file.fileno(), _BLOCK, self.size)
+            at = 0
             while at + _RECORD.size <= len(block):
                 _, micros, kept, length = _RECORD.unpack_from(block, at)
                 is_sound = micros < 1_000_000 and 0 < kept == length <= _BLOCK - _RECORD.size
@@ -66,7 +74,10 @@ class PcapFile:
             self.size += at
 
     def _cut(self, excess: int) -> None:
-        """What is longer than a record was appended behind the tear, so it is kept aside."""
+        """Cut off a torn record.
+
+        If more was appended behind it, keep that in a file beside this.
+        """
         text = f"the capture {self._path} ended in a torn record: {excess} bytes were cut off"
         if excess > _RECORD.size + _LONGEST:
             aside = self._path.with_name(f"{self._path.name}.torn")

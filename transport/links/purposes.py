@@ -23,7 +23,10 @@ _X509_PURPOSE_ANY = 7
 
 
 def leave_purpose_to_us(context: ssl.SSLContext) -> None:
-    """Whoever calls this must check `objection` on the `verified_chain` of every connection."""
+    """Switch off OpenSSL's check of a certificate's purpose.
+
+    The caller must then check `objection` on the `verified_chain` of every connection.
+    """
     if (library := _libssl()) is not None:
         # CPython keeps OpenSSL's context directly behind the head of the object.
         pointer = ctypes.c_void_p.from_address(id(context) + object.__basicsize__)
@@ -57,7 +60,7 @@ def objection(chain: Iterable[x509.Certificate], *, is_server: bool) -> str | No
 
 
 def _suits(usage: x509.KeyUsage, *, is_server: bool) -> bool:
-    """This is OpenSSL's own rule."""
+    """True if the key usage allows this end of TLS, by OpenSSL's own rule."""
     return usage.digital_signature or usage.key_agreement or (is_server and usage.key_encipherment)
 
 

@@ -4,27 +4,36 @@ import threading
 from abc import abstractmethod
 from collections import Counter, deque
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from transport.durations import SECOND, earliest, micros
-from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkTrouble, LinkUp
+from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
+from transport.links.complaints import Complaints
 from transport.rasta.codes import MASK
 from transport.rasta.pdu import Discard, Kind, Pdu, decode, encode
 from transport.rasta.redundancy import Redundancy
-from transport.rasta.safety import Safety, State
+from transport.rasta.safety import Safety, SafetyState
 from transport.rasta.settings import Pace, RastaSettings
 
-_TROUBLE_LASTS = 10 * SECOND
 _NO_CONNECTION = "RaSTA cannot connect"
 _QUICK_FOR = 5 * SECOND
 _RECEIVED = ("received_on_channel_1", "received_on_channel_2")
 _RETRANSMISSIONS = {Kind.RETR_REQ: "gaps", Kind.RETR_RESP: "resends"}
 
 
+class _EarlyRequest(NamedTuple):
+    """A ConnReq that has come before this end was open."""
+
+    expires_at: int
+    datagram: bytes
+
+
 class RastaLink(Link):
-    """An attempt that fails before it is up is followed by another, so `open` holds until then."""
+    """One end of a RaSTA link. After `open` it keeps trying until a connection is up."""
 
     def __init__(self, settings: RastaSettings, pace: Pace = Pace.STANDARD) -> None:
-        self.settings, self._pace = settings, pace
+        self.settings = settings
+        self._pace = pace
         self.lock = threading.RLock()
         self._t_max = micros(settings.t_max)
         self._began_at = 0
@@ -34,36 +43,35 @@ class RastaLink(Link):
         self._safety: Safety | None = None
         self._redundancy = self._fresh_redundancy()
         self._number = 0
-        self._announced = self._closed = False
+        self._announced = False
+        self._closed = False
         self._reopen_at: int | None = None
-        self._early: tuple[int, bytes] | None = None
+        self._early: _EarlyRequest | None = None
         self._recent: deque[bytes] = deque(maxlen=2 * settings.n_sendmax)
         self._heard_at = [0] * len(settings.channels)
         self._counters: Counter[str] = Counter()
-        self._trouble = (-_TROUBLE_LASTS, "")
-        self._told_at, self._told = -_TROUBLE_LASTS, ""
-        self._news: LinkTrouble | None = None
+        self._complaints = Complaints()
 
     @abstractmethod
     def _now(self) -> int: ...
 
     @abstractmethod
-    def _draw(self) -> int:
-        """32 random bits."""
+    def _random_word(self) -> int:
+        """Return 32 random bits."""
 
     @abstractmethod
     def _transmit(self, datagram: bytes) -> None:
-        """On every channel."""
+        """Send a datagram on every channel."""
 
     @abstractmethod
-    def _settled(self, deadline: int | None) -> None:
+    def _schedule(self, deadline: int | None) -> None:
         """Have `tick` called by then, and wake the owner if `has_event`."""
 
     def _finish(self) -> None:
-        """The connection is over, and its last PDU has been transmitted."""
+        """Tidy up after a connection, once its last PDU has been transmitted."""
 
-    def _believe(self, channel: int) -> None:
-        """The datagram that is arriving on this channel is the peer's."""
+    def _confirm_peer(self, channel: int) -> None:
+        """Note that the datagram which is arriving on this channel is from the peer."""
 
     def _is_open(self, channel: int) -> bool:
         return True
@@ -73,7 +81,7 @@ class RastaLink(Link):
         return self._safety is not None and self._safety.was_up and not self._safety.ending
 
     def hears(self, channel: int) -> bool:
-        """Whether the connection is up, and this channel is not silent."""
+        """True if the connection is up, and this channel is not silent."""
         return self.is_up and self._now() - self._heard_at[channel] <= self._t_max
 
     def open(self) -> None:
@@ -83,12 +91,12 @@ class RastaLink(Link):
                 return
             now = self._now()
             if self._quick_until is None:
-                self._quick_until = now + _QUICK_FOR * (self._pace is Pace.QUICK_AT_FIRST)
+                self._quick_until = now + _QUICK_FOR if self._pace is Pace.QUICK_AT_FIRST else now
             if self._dial_at is not None and now < self._dial_at:
                 self._reopen_at = self._dial_at
             else:
                 self._begin(now)
-            self._settle(now)
+            self._flush(now)
 
     def end(self) -> None:
         with self.lock:
@@ -96,8 +104,9 @@ class RastaLink(Link):
                 if self.is_up:  # our own wish is no loss
                     self._dial_at = 0
                 self._safety.close(now := self._now())
-                self._settle(now)
-            self._safety = self._reopen_at = None
+                self._flush(now)
+            self._safety = None
+            self._reopen_at = None
 
     def refuse(self) -> None:
         self.end()
@@ -111,43 +120,45 @@ class RastaLink(Link):
         with self.lock:
             if self._safety is not None:
                 self._safety.send(data, now := self._now())
-                self._settle(now)
+                self._flush(now)
 
     def receive(self) -> LinkEvent | None:
         with self.lock:
             safety = self._safety
             if safety is None or not safety.was_up or not self._has_traffic(safety):
-                news, self._news = self._news, None
-                return news
+                return self._complaints.take_report()
             if not self._announced:
                 self._announced = True
-                if self._trouble[1].startswith(_NO_CONNECTION):
-                    self._trouble, self._news = (-_TROUBLE_LASTS, ""), None
+                if self._complaints.last_begins_with(_NO_CONNECTION):
+                    self._complaints.withdraw()
+                    self._complaints.report = None
                 self._counters["connections"] += 1
                 return LinkUp(f"RaSTA id 0x{self.settings.peer_id:X}")
             if safety.has_message:
                 message = safety.take(now := self._now())
-                self._settle(now)
+                self._flush(now)
                 return LinkData(message)
             self._safety = None
             return LinkDown(safety.ending)
 
     def has_event(self) -> bool:
         safety = self._safety
-        return bool(self._news or (safety and safety.was_up and self._has_traffic(safety)))
+        if self._complaints.report is not None:
+            return True
+        return safety is not None and safety.was_up and self._has_traffic(safety)
 
     def diagnosis(self) -> str | None:
-        at, text = self._trouble
-        return text if self._now() - at < _TROUBLE_LASTS else None
+        return self._complaints.current(self._now())
 
     def counters(self) -> dict[str, int]:
         with self.lock:
             return dict(self._counters)
 
     def arrive(self, channel: int, datagram: bytes) -> None:
+        """Take a datagram that has arrived on a channel."""
         with self.lock:
             now = self._now()
-            if datagram in self._recent:  # the other channel's copy, which leaves nothing to settle
+            if datagram in self._recent:  # the other channel's copy, which changes nothing else
                 if self._safety is not None:
                     self._hear(channel, now)
                 return
@@ -156,9 +167,10 @@ class RastaLink(Link):
                 self._hear(channel, now)
             except Discard as discard:
                 self._discard(discard, now)
-            self._settle(now)
+            self._flush(now)
 
     def tick(self) -> None:
+        """Do what is due by now: a new attempt, a heartbeat, a timeout or a complaint."""
         with self.lock:
             now = self._now()
             if self._reopen_at is not None and now >= self._reopen_at:
@@ -169,51 +181,57 @@ class RastaLink(Link):
                 safety.tick(now)
                 for channel, at in enumerate(self._heard_at):
                     is_silent = now - at > self._t_max and self._is_open(channel)
-                    if is_silent and safety.state is State.UP:
-                        self._complain(f"RaSTA channel {channel + 1} is silent", now)
-            self._settle(now)
+                    if is_silent and safety.state is SafetyState.UP:
+                        self._complaints.add(f"RaSTA channel {channel + 1} is silent", now)
+            self._flush(now)
 
     def lose_channels(self, why: str) -> None:
-        """No stream is left, so there is no need to wait for the timeout."""
+        """Close the connection because no stream is left, without waiting for the timeout."""
         with self.lock:
-            if self._safety is not None and self._safety.state is not State.DOWN:
+            if self._safety is not None and self._safety.state is not SafetyState.DOWN:
                 self._safety.close(now := self._now(), why=why)
-                self._settle(now)
+                self._flush(now)
 
     def count(self, counter: str) -> None:
         self._counters[counter] += 1
 
     def complain(self, text: str) -> None:
         with self.lock:
-            self._complain(text, now := self._now())
-            self._settle(now)
+            self._complaints.add(text, now := self._now())
+            self._flush(now)
 
     def withdraw_complaint(self, beginning: str) -> None:
-        if self._trouble[1].startswith(beginning):
-            self._trouble = (-_TROUBLE_LASTS, "")
+        if self._complaints.last_begins_with(beginning):
+            self._complaints.withdraw()
 
     def _has_traffic(self, safety: Safety) -> bool:
-        return not self._announced or safety.has_message or safety.state is State.CLOSED
+        return not self._announced or safety.has_message or safety.state is SafetyState.CLOSED
 
     def _fresh_redundancy(self) -> Redundancy:
         return Redundancy(self.settings.n_defer, micros(self.settings.t_seq))
 
     def _begin(self, now: int) -> None:
-        self._safety = Safety(self.settings, self._draw(), now)
-        self._redundancy, self._number = self._fresh_redundancy(), 0
-        self._announced, self._reopen_at, self._dial_at, self._began_at = False, None, None, now
+        self._safety = Safety(self.settings, self._random_word(), now)
+        self._redundancy = self._fresh_redundancy()
+        self._number = 0
+        self._announced = False
+        self._reopen_at = None
+        self._dial_at = None
+        self._began_at = now
         self._heard_at = [now] * len(self._heard_at)
-        early, self._early = self._early, None
-        if early is not None and now < early[0]:
-            self.arrive(0, early[1])
+        early = self._early
+        self._early = None
+        if early is not None and now < early.expires_at:
+            self.arrive(0, early.datagram)
 
     def _hear(self, channel: int, now: int) -> None:
         self._heard_at[channel] = now
-        self._believe(channel)
+        self._confirm_peer(channel)
         self._counters[_RECEIVED[channel]] += 1
 
     def _take(self, datagram: bytes, now: int) -> None:
-        settings, safety = self.settings, self._safety
+        settings = self.settings
+        safety = self._safety
         # Every check comes before the redundancy layer, so a bad PDU never displaces a good one.
         number, pdu = decode(datagram, settings)
         if (pdu.receiver, pdu.sender) != (settings.id, settings.peer_id):
@@ -221,13 +239,14 @@ class RastaLink(Link):
             raise Discard("misaddressed", f"PDUs {route}: id or peer_id differs")
         if pdu.kind is Kind.CONN_REQ and not settings.is_server:
             raise Discard("misaddressed", "requests to connect: both ends are clients; set role")
-        if safety is None or safety.state is State.CLOSED:
+        if safety is None or safety.state is SafetyState.CLOSED:
             # A ConnReq is not repeated, so one that is a little early would cost a whole Tmax.
             patience = micros(settings.t_max - 2 * settings.t_h)
-            self._early = (now + patience, datagram) if pdu.kind is Kind.CONN_REQ else None
+            is_request = pdu.kind is Kind.CONN_REQ
+            self._early = _EarlyRequest(now + patience, datagram) if is_request else None
             return
         safety.screen(pdu)
-        if safety.state is State.DOWN and number != 0:
+        if safety.state is SafetyState.DOWN and number != 0:
             raise Discard("stale")
         self._pass_up(safety, self._redundancy.receive(number, pdu, now), now)
         self._recent.appendleft(datagram)  # where its copy looks first
@@ -239,31 +258,35 @@ class RastaLink(Link):
             except Discard as discard:
                 self._discard(discard, now)
 
-    def _settle(self, now: int) -> None:
+    def _flush(self, now: int) -> None:
+        """Transmit what the safety layer has queued, handle a close, and schedule a tick."""
         safety = self._safety
         if safety is None:
-            self._settled(self._reopen_at)
+            self._schedule(self._reopen_at)
             return
-        outbox, safety.outbox = safety.outbox, []
+        outbox = safety.outbox
+        safety.outbox = []
         for pdu in outbox:
             self._transmit(encode(self._number, pdu, self.settings))
             self._number = (self._number + 1) & MASK
             self._counters["sent"] += 1
             if pdu.kind in _RETRANSMISSIONS:
                 self._counters[_RETRANSMISSIONS[pdu.kind]] += 1
-        if safety.state is not State.CLOSED:
-            self._settled(earliest(safety.deadline, self._redundancy.deadline))
+        if safety.state is not SafetyState.CLOSED:
+            self._schedule(earliest(safety.deadline, self._redundancy.deadline))
             return
         self._finish()
         if not safety.was_up:
-            is_explained = self.diagnosis() and not self._trouble[1].startswith(_NO_CONNECTION)
+            complaint = self.diagnosis()
+            is_explained = complaint and not complaint.startswith(_NO_CONNECTION)
             if not is_explained and "reason 0" not in safety.ending:
-                self._complain(f"{_NO_CONNECTION}: {safety.ending}", now)
-            self._safety, self._reopen_at = None, self._next_attempt(self._began_at, now)
+                self._complaints.add(f"{_NO_CONNECTION}: {safety.ending}", now)
+            self._safety = None
+            self._reopen_at = self._next_attempt(self._began_at, now)
         elif self._dial_at is None:
             self._quick_until = 0
             self._dial_at = 0 if self._pace is Pace.QUICK else self._next_attempt(now, now)
-        self._settled(self._reopen_at)
+        self._schedule(self._reopen_at)
 
     def _next_attempt(self, since: int, now: int) -> int:
         if self.settings.is_server:
@@ -275,10 +298,4 @@ class RastaLink(Link):
     def _discard(self, discard: Discard, now: int) -> None:
         self._counters[f"discarded_{discard.counter}"] += 1
         if discard.why:
-            self._complain(f"RaSTA discards {discard.why}", now)
-
-    def _complain(self, text: str, now: int) -> None:
-        is_new = text != self._told or self.diagnosis() is None
-        self._trouble = (now, text)
-        if now - self._told_at >= (SECOND if is_new else 6 * _TROUBLE_LASTS):
-            self._told_at, self._told, self._news = now, text, LinkTrouble(text)
+            self._complaints.add(f"RaSTA discards {discard.why}", now)

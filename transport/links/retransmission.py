@@ -34,6 +34,8 @@ class _TcpInfo(NamedTuple):
 
 
 class Retransmission:
+    """Watches one TCP connection, and shortens its pauses while it retransmits."""
+
     def __init__(self, stream: socket.socket, patience: int) -> None:
         """The connection ends once it has retransmitted in vain for `patience`."""
         self._socket = stream
@@ -42,7 +44,10 @@ class Retransmission:
         self._began_at: int | None = None
 
     def look(self, now: int) -> bool:
-        """Call it before each write, and again after `LOOK_EVERY` while it returns True."""
+        """Adjust the socket's user timeout, and return True if data are unacknowledged.
+
+        Call it before each write, and again after `LOOK_EVERY` for as long as it returns True.
+        """
         info = _TcpInfo(
             *_TCP_INFO.unpack(
                 self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
@@ -65,7 +70,7 @@ class Retransmission:
 
 
 def _first_retransmission(info: _TcpInfo, now: int) -> int:
-    """Work out when it was from the last one, and the doubling pauses. Return 0 if unknown."""
+    """Estimate when the first retransmission was, from the doubling pauses. 0 if unknown."""
     if not info.timeouts:
         return 0
     pauses = info.pause - (info.pause >> (info.timeouts - 1))

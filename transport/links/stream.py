@@ -13,16 +13,16 @@ from transport.links.credentials import Credentials
 from transport.links.hub import Hub
 from transport.links.live_rasta import Carrier
 from transport.links.retransmission import LONGEST_PAUSE
-from transport.links.stream_connection import USUAL_PATIENCE, Connection, Lost
+from transport.links.stream_connection import USUAL_PATIENCE, Lost, StreamConnection
 from transport.links.tls import Session
 from transport.rasta.settings import RastaSettings
 from transport.sockets import cause_of, traffic_class
 
 MAX_CALLERS = 16
-"""On one channel, that have yet to send a PDU of the peer's."""
+"""The most connections on one channel that have yet to send a PDU of the peer's."""
 HANDSHAKE_LIMIT = 5 * SECOND
 _CLIENT_PATIENCE = 15 * LONGEST_PAUSE  # Eu.SCI.221
-"""Then it dials afresh. A server cannot, and its client may never, so it holds on for longer."""
+"""How long a client retransmits before it dials afresh. A server cannot, so it waits longer."""
 
 
 class _StreamCarrier(Carrier):
@@ -30,9 +30,9 @@ class _StreamCarrier(Carrier):
         assert (credentials is None) == (settings.tls is None)
         super().__init__(settings, hub)
         self._credentials = credentials
-        self._connections: dict[int, Connection] = {}
+        self._connections: dict[int, StreamConnection] = {}
         """The one that each channel sends on."""
-        self._reading: Connection | None = None
+        self._reading: StreamConnection | None = None
 
     def send(self, datagram: bytes, without: Container[int] = ()) -> None:
         for channel, connection in list(self._connections.items()):
@@ -44,11 +44,11 @@ class _StreamCarrier(Carrier):
 
     def _connection(
         self, channel: int, stream: socket.socket, peer: Any, patience: int
-    ) -> Connection:
+    ) -> StreamConnection:
         tls = self.settings.tls
         credentials = self._credentials
         session = Session(credentials.context, tls.peer_name) if credentials and tls else None
-        connection: Connection = Connection(
+        connection: StreamConnection = StreamConnection(
             self.hub,
             stream,
             peer,
@@ -66,7 +66,7 @@ class _StreamCarrier(Carrier):
         self.hub.call_at(clock.now() + HANDSHAKE_LIMIT, give_up)
         return connection
 
-    def _serve(self, channel: int, connection: Connection) -> None:
+    def _serve(self, channel: int, connection: StreamConnection) -> None:
         try:
             pdus = connection.serve()
         except Lost as lost:
@@ -77,7 +77,7 @@ class _StreamCarrier(Carrier):
             self.link.arrive(channel, pdu)
         self._reading = None
 
-    def _lost(self, channel: int, connection: Connection, why: str) -> None:
+    def _lost(self, channel: int, connection: StreamConnection, why: str) -> None:
         link = self.link
         with link.lock:
             if self._connections.get(channel) is not connection:
@@ -92,14 +92,14 @@ class _StreamCarrier(Carrier):
 
 
 class StreamServer(_StreamCarrier):
-    """A caller takes a channel over with its first PDU that fits, and not by connecting."""
+    """Listens on each channel. A caller takes one over with its first valid PDU."""
 
     def __init__(self, settings: RastaSettings, hub: Hub, credentials: Credentials | None) -> None:
         super().__init__(settings, hub, credentials)
         self._listeners: list[socket.socket] = []
-        self._callers: list[list[Connection]] = [[] for _ in settings.channels]
+        self._callers: list[list[StreamConnection]] = [[] for _ in settings.channels]
 
-    def believe(self, channel: int) -> None:
+    def confirm_peer(self, channel: int) -> None:
         if (connection := self._reading) in self._callers[channel]:
             assert connection is not None
             self._callers[channel].remove(connection)
@@ -136,15 +136,15 @@ class StreamServer(_StreamCarrier):
             callers.append(connection := self._connection(channel, stream, peer, USUAL_PATIENCE))
             connection.accept()
 
-    def _evict(self, callers: list[Connection]) -> None:
-        """The oldest of those that have got least far."""
+    def _evict(self, callers: list[StreamConnection]) -> None:
+        """Close the oldest of the callers that have got least far."""
         if callers:
-            caller = min(callers, key=lambda each: each.has_spoken + each.is_established)
+            caller = min(callers, key=lambda each: each.progress)
             callers.remove(caller)
             caller.close()
             self.link.count("callers_refused")
 
-    def _lost(self, channel: int, connection: Connection, why: str) -> None:
+    def _lost(self, channel: int, connection: StreamConnection, why: str) -> None:
         with self.link.lock:
             connection.close()
             if connection not in self._callers[channel]:
@@ -171,12 +171,12 @@ class _Route(NamedTuple):
 
 
 class StreamClient(_StreamCarrier):
-    """Each RaSTA connection gets new TCP connections."""
+    """Dials each channel, with new TCP connections for each RaSTA connection."""
 
     def __init__(self, settings: RastaSettings, hub: Hub, credentials: Credentials | None) -> None:
         super().__init__(settings, hub, credentials)
         self._routes: dict[int, _Route] = {}
-        self._ended: dict[int, Connection] = {}
+        self._ended: dict[int, StreamConnection] = {}
         """Each channel's last, if it has a port of its own. It may deliver until the next call."""
         self._attempt: object = None
         """Stands for the RaSTA connection that is wanted, if one is."""
@@ -192,17 +192,17 @@ class StreamClient(_StreamCarrier):
         while self._connections:
             self._end(*self._connections.popitem())
 
-    def believe(self, channel: int) -> None:
+    def confirm_peer(self, channel: int) -> None:
         self.link.withdraw_complaint(f"RaSTA channel {channel + 1} is")
 
     def _route(self, number: int) -> None:
         channel = self.settings.channels[number]
         assert channel.peer is not None
         family, peer = last_known(channel.peer)
-        own = channel.listen and last_known(channel.listen)[1]
+        own = channel.listen and last_known(channel.listen).address
         self._routes[number] = _Route(family, peer, own)
 
-    def _end(self, channel: int, connection: Connection) -> None:
+    def _end(self, channel: int, connection: StreamConnection) -> None:
         """On a dead path, a socket that is merely closed would hold our port for many seconds."""
         if self.settings.channels[channel].listen is None:
             connection.close()
@@ -234,16 +234,20 @@ class StreamClient(_StreamCarrier):
         if not connection.dial():
             return False
         self._connections[channel] = connection
-        self._hurry_later(channel, connection, clock.now())
+        self._check_answer_later(channel, connection, clock.now())
         return True
 
-    def _hurry_later(self, channel: int, connection: Connection, dialled_at: int) -> None:
-        def hurry() -> None:
-            self.link.guarded(self._hurry, channel, connection, dialled_at)
+    def _check_answer_later(
+        self, channel: int, connection: StreamConnection, dialled_at: int
+    ) -> None:
+        def check() -> None:
+            self.link.guarded(self._redial_if_unanswered, channel, connection, dialled_at)
 
-        self.hub.call_at(clock.now() + LONGEST_PAUSE, hurry)
+        self.hub.call_at(clock.now() + LONGEST_PAUSE, check)
 
-    def _hurry(self, channel: int, connection: Connection, dialled_at: int) -> None:
+    def _redial_if_unanswered(
+        self, channel: int, connection: StreamConnection, dialled_at: int
+    ) -> None:
         """Call afresh if there is no answer: TCP repeats a call only after a second or more.
 
         The other channel shows how long an answer takes. Without one, RaSTA's timeout decides.
@@ -259,7 +263,7 @@ class StreamClient(_StreamCarrier):
                 self._connections.pop(channel).abort()
                 self._dial(channel, self._attempt)
             else:
-                self._hurry_later(channel, connection, dialled_at)
+                self._check_answer_later(channel, connection, dialled_at)
 
     def _dial_later(self, channel: int) -> None:
         attempt = self._attempt
@@ -267,7 +271,7 @@ class StreamClient(_StreamCarrier):
             clock.now() + LONGEST_PAUSE, lambda: self.link.guarded(self._dial, channel, attempt)
         )
 
-    def _lost(self, channel: int, connection: Connection, why: str) -> None:
+    def _lost(self, channel: int, connection: StreamConnection, why: str) -> None:
         with self.link.lock:
             if self._connections.get(channel) is connection:
                 self._end(channel, connection)

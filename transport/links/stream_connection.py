@@ -18,7 +18,8 @@ from transport.links.tls import Session, TlsError
 from transport.rasta.framing import FramingError, Splitter
 from transport.sockets import cause_of
 
-_SEND_BYTES, _READ_BYTES = 64 * 1024, 4096
+_SEND_BYTES = 64 * 1024
+_READ_BYTES = 4096
 _MAX_QUEUED = 64
 _NO_LINGER = struct.pack("ii", 1, 0)
 USUAL_PATIENCE = 900 * SECOND
@@ -29,8 +30,11 @@ class Lost(Exception):
     """The connection is shut down, and the text says why. Its owner must still close it."""
 
 
-class Connection:
-    """Only `serve` takes the handshake forward, and it holds no lock that `send` waits for."""
+class StreamConnection:
+    """A socket with its TLS session and its framing.
+
+    Only `serve` takes the handshake forward, and it holds no lock that `send` waits for.
+    """
 
     def __init__(
         self,
@@ -43,11 +47,17 @@ class Connection:
     ) -> None:
         """The hub calls `ready` whenever `serve` has something to do."""
         self._hub = hub
-        self.peer, self._socket, self._session, self._ready = peer, stream, session, ready
-        self._splitter, self._lock = Splitter(), threading.Lock()
+        self.peer = peer
+        self._socket = stream
+        self._session = session
+        self._ready = ready
+        self._splitter = Splitter()
+        self._lock = threading.Lock()
         self._queued: list[bytes] | None = []
         """What waits for the handshake. None once that is over."""
-        self._is_connecting = self.is_closed = self.has_spoken = False
+        self._is_connecting = False
+        self.is_closed = False
+        self.has_spoken = False
         self._failure: str | None = None
         self._retransmission = Retransmission(stream, patience)
         self._is_look_due = False
@@ -62,6 +72,11 @@ class Connection:
     def is_established(self) -> bool:
         return self._queued is None
 
+    @property
+    def progress(self) -> int:
+        """How many of two steps it has taken: sending some bytes, and ending the handshake."""
+        return [self.has_spoken, self.is_established].count(True)
+
     def accept(self) -> None:
         self._own = self._socket.getsockname()
         if self._session is None:
@@ -69,7 +84,10 @@ class Connection:
         self._hub.watch(self._socket, self._ready)
 
     def dial(self) -> bool:
-        """Return False, and close, if an earlier connection still holds the same pair of ports."""
+        """Begin to connect.
+
+        Return False, and close, if an earlier connection holds the same ports.
+        """
         self._is_connecting = True
         self._dialled_at = clock.now()
         is_bound = self._socket.getsockname()[1] != 0
@@ -84,6 +102,7 @@ class Connection:
         return True
 
     def serve(self) -> list[bytes]:
+        """Read what has arrived, and return the PDUs that it completes. Raises `Lost`."""
         try:
             data = self._read()
             if data is not None and self._session is not None and self._queued is not None:
@@ -111,7 +130,10 @@ class Connection:
                 self._queued.append(pdu)
 
     def shut_down(self) -> None:
-        """Say goodbye. The socket goes on delivering that, until `close` or `abort`."""
+        """End our side of the connection.
+
+        What was sent still goes out, until `close` or `abort`.
+        """
         with self._lock:
             if self.is_closed:
                 return
@@ -126,7 +148,7 @@ class Connection:
 
     def close(self) -> None:
         self.shut_down()
-        # Unread input would turn the close into a reset, which can overtake our last words.
+        # Unread input would turn the close into a reset, which can overtake what we have sent.
         with self._lock, contextlib.suppress(OSError), contextlib.closing(self._socket):
             self._socket.recv(_SEND_BYTES)
 
@@ -173,7 +195,8 @@ class Connection:
     def _begin_to_send(self) -> None:
         if self._queued is not None and (self._session is None or self._session.is_ready):
             with self._lock:
-                queued, self._queued = self._queued, None
+                queued = self._queued
+                self._queued = None
                 for pdu in queued:
                     self._send(pdu)
 
@@ -186,7 +209,7 @@ class Connection:
             capture.record("UDP", self._own, self.peer, pdu)
 
     def _write(self, data: bytes) -> bool:
-        """Whole or not at all, since librasta cannot join the parts of a PDU."""
+        """Write the data whole or not at all, since librasta cannot join a PDU's parts."""
         if self.is_closed or self._failure is not None:
             return False
         try:
@@ -202,7 +225,7 @@ class Connection:
         return self._failure is None
 
     def _acknowledge_at_once(self) -> None:
-        """Eu.SCI.199. Linux drops the option whenever data is answered soon, so it is set anew."""
+        """Switch delayed acknowledgements off (Eu.SCI.199). Linux keeps switching them on again."""
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _watch_retransmission(self) -> None:

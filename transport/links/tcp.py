@@ -9,17 +9,24 @@ import threading
 from dataclasses import dataclass
 from typing import Annotated
 
-import zmq
-
-from transport.link import Link, LinkData, LinkDown, LinkError, LinkEvent, LinkSettings, LinkUp
+from transport.link import (
+    Link,
+    LinkData,
+    LinkDown,
+    LinkError,
+    LinkEvent,
+    LinkSettings,
+    LinkUp,
+    PollItem,
+)
 from transport.links import capture
 from transport.links.addresses import last_known
 from transport.sci.baseline3 import Baseline3
 from transport.sci.codec import Codec
 from transport.settings import NOT_SAFETY, Address, Port
 from transport.sockets import cause_of
+from transport.threads import READABLE, WRITABLE
 
-_IN, _OUT = int(zmq.POLLIN), int(zmq.POLLOUT)
 _BUFFER_BYTES = 16 * 1024
 
 # A peer that vanished without a word would otherwise hold the only connection for ever.
@@ -39,20 +46,23 @@ class TcpSettings(LinkSettings):
 
 class _TcpLink(Link):
     def __init__(self, address: Address, codec: type[Codec] = Baseline3) -> None:
-        self._address, self._lengths = address, range(codec.MIN_FRAME_BYTES, codec.MAX_BYTES + 1)
+        self._address = address
+        self._lengths = range(codec.MIN_FRAME_BYTES, codec.MAX_BYTES + 1)
         self._family, self._target = last_known(address)
         self._lock = threading.RLock()
         self._connection: socket.socket | None = None
         self._buffer = b""
-        self._news: LinkEvent | None = None
+        self._event: LinkEvent | None = None
         self._closed = False
 
     def end(self) -> None:
         with self._lock:
-            connection, self._connection = self._connection, None
-            self._buffer, self._news = b"", None
+            connection = self._connection
+            self._connection = None
+            self._buffer = b""
+            self._event = None
             if connection is not None:
-                # Unread input would turn the close into a reset, which can overtake our last words.
+                # Unread input would turn the close into a reset, which can overtake our last data.
                 with connection, contextlib.suppress(OSError):
                     connection.shutdown(socket.SHUT_WR)
                     connection.recv(4 * _BUFFER_BYTES)
@@ -77,17 +87,19 @@ class _TcpLink(Link):
                 self._fill(self._connection)
             if not self.has_event():
                 self._establish()
-            if self._news is None and self.has_event():
+            if self._event is None and self.has_event():
                 length = self._length()
                 if length in self._lengths:
-                    data, self._buffer = self._buffer[2 : 2 + length], self._buffer[2 + length :]
+                    data = self._buffer[2 : 2 + length]
+                    self._buffer = self._buffer[2 + length :]
                     return LinkData(data)
                 self._lose(f"length {length} is outside {self._lengths[0]} to {self._lengths[-1]}")
-            news, self._news = self._news, None
-            return news
+            event = self._event
+            self._event = None
+            return event
 
     def has_event(self) -> bool:
-        if self._news is not None:
+        if self._event is not None:
             return True
         if len(self._buffer) < 2:
             return False
@@ -98,6 +110,7 @@ class _TcpLink(Link):
         return int.from_bytes(self._buffer[:2], "little")
 
     def _fill(self, connection: socket.socket) -> None:
+        """Read what has arrived into the buffer."""
         try:
             data = connection.recv(4096)
         except BlockingIOError:
@@ -112,6 +125,7 @@ class _TcpLink(Link):
             self._lose("closed by the peer")
 
     def _establish(self) -> None:
+        """Accept a caller, or go on with a call, if a connection is wanted."""
         raise NotImplementedError
 
     def _adopt(self, connection: socket.socket, peer: Address) -> None:
@@ -122,11 +136,12 @@ class _TcpLink(Link):
             if hasattr(socket, name):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
         self._ends = (connection.getsockname(), self._target if peer == self._address else peer)
-        self._connection, self._news = connection, LinkUp(str(peer))
+        self._connection = connection
+        self._event = LinkUp(str(peer))
 
     def _lose(self, reason: str) -> None:
         self.end()
-        self._news = LinkDown(reason)
+        self._event = LinkDown(reason)
 
     def _socket(self) -> socket.socket:
         fresh = socket.socket(self._family, socket.SOCK_STREAM)
@@ -141,7 +156,8 @@ class TcpServer(_TcpLink):
 
     def __init__(self, address: Address, codec: type[Codec] = Baseline3) -> None:
         super().__init__(address, codec)
-        self._listening = self._admitting = False
+        self._listening = False
+        self._admitting = False
         self._listener = self._bind()
         try:
             self._listen()  # only that finds a rival that is bound, and shuts later ones out
@@ -154,12 +170,14 @@ class TcpServer(_TcpLink):
         with self._lock:
             if not self._closed:
                 self._listen()
-                self._listening = self._admitting = True
+                self._listening = True
+                self._admitting = True
 
     def refuse(self) -> None:
         with self._lock:
             if self._listening:
-                self._listening = self._admitting = False
+                self._listening = False
+                self._admitting = False
                 self._stop_listening()
                 self.end()
 
@@ -167,7 +185,8 @@ class TcpServer(_TcpLink):
         with self._lock:
             if not self._closed:
                 self._closed = True
-                self._listening = self._admitting = False
+                self._listening = False
+                self._admitting = False
                 self._listener.close()
                 self.end()
 
@@ -179,12 +198,15 @@ class TcpServer(_TcpLink):
             self._closed = True
             return successor
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> list[PollItem]:
         with self._lock:
             if self._connection is not None:
-                return [(self._connection.fileno(), _IN), (self._listener.fileno(), _IN)]
+                return [
+                    PollItem(self._connection.fileno(), READABLE),
+                    PollItem(self._listener.fileno(), READABLE),
+                ]
             # Between a close and the next `open`, a quick caller waits in the backlog.
-            return [(self._listener.fileno(), _IN)] if self._admitting else []
+            return [PollItem(self._listener.fileno(), READABLE)] if self._admitting else []
 
     def _establish(self) -> None:
         if self._connection is None and not self._admitting:
@@ -256,11 +278,13 @@ class TcpClient(_TcpLink):
             self._closed = True
             self.end()
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> list[PollItem]:
         with self._lock:
             if self._attempt is not None:
-                return [(self._attempt.fileno(), _OUT)]
-            return [] if self._connection is None else [(self._connection.fileno(), _IN)]
+                return [PollItem(self._attempt.fileno(), WRITABLE)]
+            if self._connection is not None:
+                return [PollItem(self._connection.fileno(), READABLE)]
+            return []
 
     def _establish(self) -> None:
         if self._attempt is not None:

@@ -34,7 +34,8 @@ class TlsError(Exception):
 
 class Session:
     def __init__(self, context: ssl.SSLContext, peer_name: str) -> None:
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._incoming = ssl.MemoryBIO()
+        self._outgoing = ssl.MemoryBIO()
         is_server = context.protocol == ssl.PROTOCOL_TLS_SERVER
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=is_server)
         self._peer_name = peer_name
@@ -43,7 +44,7 @@ class Session:
         """The peer has sent close_notify. OpenSSL reads nothing after that."""
 
     def take(self, data: bytes) -> bytes:
-        """Gives the plain text that these bytes complete."""
+        """Take bytes from the peer, and return the plain text that they complete."""
         self._incoming.write(data)
         plain = b""
         try:
@@ -67,6 +68,7 @@ class Session:
         return plain
 
     def put(self, plain: bytes) -> None:
+        """Encrypt plain text, for `output` to return."""
         with contextlib.suppress(ssl.SSLError):  # it has failed, and `take` has said so
             self._tls.write(plain)
 
@@ -76,6 +78,7 @@ class Session:
             self._tls.unwrap()
 
     def output(self) -> bytes:
+        """Return the bytes that are to be sent to the peer."""
         return self._outgoing.read()
 
     def _check_purpose(self) -> None:
@@ -90,7 +93,10 @@ class Session:
             raise TlsError(f"its certificate {problem}")
 
     def _check_name(self) -> None:
-        """A subject's common name counts only in a certificate that has no other names."""
+        """Raise unless the peer's certificate is for `peer_name`.
+
+        The subject's common name counts only in a certificate that has no other names.
+        """
         found = self._tls.getpeercert() or {}
         names = [str(name) for _, name in found.get("subjectAltName", ())]  # type: ignore[str-unpack]
         subject = (pair for part in found.get("subject", ()) for pair in part)

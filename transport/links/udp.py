@@ -36,7 +36,7 @@ class _Port:
         hub.watch(self.socket, self._serve)
 
     def send(self, datagram: bytes, peer: Any, dscp: int) -> None:
-        """Each datagram is marked by itself, since the links on a port may differ in that."""
+        """Send a datagram with its own DSCP, since the links on a port may differ in that."""
         if dscp:
             self.socket.sendmsg([datagram], [traffic_class(self.family, dscp)], 0, peer)
         else:
@@ -53,7 +53,7 @@ class _Port:
             if (found := ids and self.users.get(ids)) is None:
                 # Someone must count it and say so: best the link that shares an id with it.
                 users = list(self.users.items())
-                meant = (user for (own, _), user in users if ids and own == ids[0])
+                meant = (user for (own, _), user in users if ids and own == ids.receiver)
                 found = next(meant, users[0][1] if users else None)
             if found:
                 carrier, channel = found
@@ -120,7 +120,7 @@ class UdpCarrier(Carrier):
             raise LinkError(f"{problem}: its peer {channel.peer} has another IP version")
 
     def _may_have_moved(self, number: int) -> bool:
-        """A peer that has moved is still heard, though it no longer hears us."""
+        """True also if the peer is heard from another address, since it then no longer hears us."""
         source = self.sources.get(number)
         is_elsewhere = source is not None and source[0] != self._peers[number][0]
         return is_elsewhere or super()._may_have_moved(number)

@@ -20,7 +20,7 @@ _CONNECTING = (Kind.CONN_REQ, Kind.CONN_RESP)
 _UNNUMBERED = (*_CONNECTING, Kind.RETR_RESP)
 
 
-class State(Enum):
+class SafetyState(Enum):
     CLOSED = auto()
     DOWN = auto()
     START = auto()
@@ -29,7 +29,7 @@ class State(Enum):
     RETR_RUN = auto()
 
 
-_NOT_UP = (State.CLOSED, State.DOWN, State.START)
+_NOT_UP = (SafetyState.CLOSED, SafetyState.DOWN, SafetyState.START)
 
 
 class DisconnectReason(IntEnum):
@@ -66,7 +66,7 @@ class Safety:
         self._settings = settings
         self._t_max = micros(settings.t_max)
         self._t_h = micros(settings.t_h)
-        self.state = State.DOWN
+        self.state = SafetyState.DOWN
         self.was_up = False
         self.ending = ""
         """Why it is closed."""
@@ -110,7 +110,7 @@ class Safety:
     def close(
         self, now: int, reason: DisconnectReason = DisconnectReason.USER_REQUEST, why: str = ""
     ) -> None:
-        if self.state not in (State.CLOSED, State.DOWN):
+        if self.state not in (SafetyState.CLOSED, SafetyState.DOWN):
             self._emit(Kind.DISC_REQ, struct.pack("<HH", 0, reason), now)
         self._mark_closed(why or f"disconnected with {DisconnectReason.describe(reason)}")
 
@@ -134,13 +134,13 @@ class Safety:
         kind = pdu.kind
         buffer = self._buffer
         if kind not in _CONNECTING:
-            confirms = self.state is not State.DOWN and buffer.may_confirm(pdu.cs)
+            confirms = self.state is not SafetyState.DOWN and buffer.may_confirm(pdu.cs)
         elif kind is Kind.CONN_REQ:
             confirms = pdu.cs == 0
         else:
             confirms = pdu.cs == (buffer.next_sn - 1) & MASK
         # A client has no numbers of the server's yet, and should still hear why it is refused.
-        calling = self.state is State.START and not self._settings.is_server
+        calling = self.state is SafetyState.START and not self._settings.is_server
         numbered = not calling and kind not in _UNNUMBERED
         if numbered and (pdu.sn - self._sn_r) & MASK > 10 * self._settings.n_sendmax:
             raise Discard("stale")
@@ -152,7 +152,7 @@ class Safety:
     def receive(self, pdu: Pdu, now: int) -> None:
         if self._timeout_at is not None and now >= self._timeout_at:
             self.tick(now)
-        if self.state is State.CLOSED:
+        if self.state is SafetyState.CLOSED:
             return
         self.screen(pdu)
         if pdu.kind is Kind.DISC_REQ:
@@ -176,10 +176,10 @@ class Safety:
 
     def _receive_while_connecting(self, pdu: Pdu, now: int) -> DisconnectReason | None:
         server = self._settings.is_server
-        if self.state is State.DOWN and pdu.kind is not Kind.CONN_REQ:
+        if self.state is SafetyState.DOWN and pdu.kind is not Kind.CONN_REQ:
             return None
-        if self.state is State.DOWN or (pdu.kind is Kind.CONN_RESP and not server):
-            self.state = State.START
+        if self.state is SafetyState.DOWN or (pdu.kind is Kind.CONN_RESP and not server):
+            self.state = SafetyState.START
             version = pdu.body[:4]
             if not version.isdigit() or int(version) < self._settings.min_version:
                 return DisconnectReason.INCOMPATIBLE_VERSION
@@ -188,7 +188,7 @@ class Safety:
             if server:
                 self._begin(Kind.CONN_RESP, now)
             else:
-                self.state = State.UP
+                self.state = SafetyState.UP
                 self.was_up = True
                 self._emit(Kind.HB, b"", now)
             return None
@@ -199,9 +199,9 @@ class Safety:
         return self._receive_timed(pdu, now)
 
     def _receive_timed(self, pdu: Pdu, now: int) -> DisconnectReason | None:
-        if self.state is State.RETR_REQ:
+        if self.state is SafetyState.RETR_REQ:
             return None
-        if pdu.kind is Kind.RETR_DATA and self.state is not State.RETR_RUN:
+        if pdu.kind is Kind.RETR_DATA and self.state is not SafetyState.RETR_RUN:
             return DisconnectReason.UNEXPECTED_TYPE
         if pdu.sn != self._sn_r:
             self._request_retransmission()
@@ -219,35 +219,35 @@ class Safety:
         if pdu.kind is not Kind.HB:
             self._inbox.extend(_Received(pdu.sn, message) for message in messages_of(pdu.body))
         if pdu.kind is not Kind.RETR_DATA:
-            self.state = State.UP
+            self.state = SafetyState.UP
             self.was_up = True
         return None
 
     def _receive_untimed(self, pdu: Pdu) -> DisconnectReason | None:
-        if pdu.kind is Kind.RETR_RESP and self.state is State.RETR_REQ:
+        if pdu.kind is Kind.RETR_RESP and self.state is SafetyState.RETR_REQ:
             self._accept(pdu)
-            self.state = State.RETR_RUN
+            self.state = SafetyState.RETR_RUN
             return None
         in_sequence = pdu.sn == self._sn_r
-        if pdu.kind is not Kind.RETR_REQ or (in_sequence and self.state is State.RETR_RUN):
+        if pdu.kind is not Kind.RETR_REQ or (in_sequence and self.state is SafetyState.RETR_RUN):
             return DisconnectReason.UNEXPECTED_TYPE
         if in_sequence:
             self._accept(pdu)
         self._buffer.confirm(pdu.cs)
         if not self._buffer.resend():
             return DisconnectReason.RETRANSMISSION_FAILED
-        if not in_sequence and self.state is not State.RETR_REQ:
+        if not in_sequence and self.state is not SafetyState.RETR_REQ:
             self._request_retransmission()
         return None
 
     def _begin(self, kind: Kind, now: int) -> None:
-        self.state = State.START
+        self.state = SafetyState.START
         self._cts_r = now // MS & MASK
         self._timeout_at = now + self._t_max
         self._emit(kind, VERSION + struct.pack("<H8x", self._settings.n_sendmax), now)
 
     def _request_retransmission(self) -> None:
-        self.state = State.RETR_REQ
+        self.state = SafetyState.RETR_REQ
         self._buffer.urgent.append(Draft(Kind.RETR_REQ))
 
     def _accept(self, pdu: Pdu) -> None:
@@ -293,7 +293,7 @@ class Safety:
         self._heartbeat_at = now + self._t_h
 
     def _mark_closed(self, why: str) -> None:
-        self.state = State.CLOSED
+        self.state = SafetyState.CLOSED
         self.ending = self.ending or why
         self._timeout_at = None
         self._heartbeat_at = None

@@ -62,6 +62,7 @@ class Tls:
                 raise SettingError(key, r"has a control character. Write a backslash as \\ or /")
 
     def mirrored(self) -> "Tls":
+        """Return the files of the test interlocking's end."""
         beside = PurePath(self.ca).with_name
         return Tls(
             certificate=self.interlocking_certificate or str(beside("interlocking.pem")),
@@ -78,7 +79,7 @@ class RastaSettings(LinkSettings):
     transport: Literal["udp", "tls", "tcp"] = "udp"
     tls: Annotated[Tls | None, NOT_SAFETY] = None
     profile: Annotated[Profile | None, NOT_SAFETY] = None
-    """It only gives defaults, so the CSS has the times themselves."""
+    """A set of defaults for the timers. The CSS has the times themselves."""
     dscp: Annotated[int, Range(0, 63), NOT_SAFETY] = 0  # Eu.PoS.1164
     role: Literal["auto", "client", "server"] = "auto"
     check_code: CheckCode = "a"
@@ -92,7 +93,7 @@ class RastaSettings(LinkSettings):
     n_defer: Annotated[int, Range(1, 100)] = 4
     min_version: Annotated[int, Range(0, 303)] = 303
     byte_order: Literal["little", "big"] = "little"
-    """Of the SCI message type."""
+    """The byte order of the SCI message type."""
 
     @staticmethod
     def completed(table: dict[str, Any]) -> dict[str, Any]:
@@ -155,7 +156,7 @@ class RastaSettings(LinkSettings):
         return self.id > self.peer_id if self.role == "auto" else self.role == "server"
 
     def mirrored(self) -> "RastaSettings":
-        """The other end's settings."""
+        """Return the settings of the other end of this link."""
         channels = tuple(
             Channel(listen=c.peer, peer=c.listen and c.listen.reachable()) for c in self.channels
         )

@@ -10,6 +10,7 @@ from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.interface import Driver, DriverError
 from actors.drivers.wiring import sample
 from actors.samples import Inputs
+from transport.extras import missing_extra
 from transport.sci.telegrams import Side
 
 
@@ -146,5 +147,5 @@ def _gpiod() -> Any:
     try:
         import gpiod
     except ImportError:
-        raise RuntimeError("gpiod is missing. Run: pip install 'pointsman[gpio]'") from None
+        raise RuntimeError(missing_extra("the gpio driver", "gpio")) from None
     return gpiod

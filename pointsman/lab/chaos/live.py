@@ -29,7 +29,7 @@ from pointsman.lab.field.server import serve
 from pointsman.lab.testbed.operations import DamagedFile
 from pointsman.lab.testbed.recording import EventTopic, Recording
 from pointsman.lab.testbed.rig import Answer, Rig
-from pointsman.operation.processes import Child
+from pointsman.operation.processes import ChildProcess
 from pointsman.operation.remote import Remote
 from supervisor.config.model import PointConfig, StationConfig
 from supervisor.node import requests
@@ -62,7 +62,7 @@ class LiveRig(Rig):
         self._state = folder / "state"
         self._files = {node: folder / f"{i}.toml" for i, node in enumerate(layout.wired.nodes)}
         self._remote = Remote(layout.wired, self._state)
-        self._children: dict[str, Child] = {}
+        self._children: dict[str, ChildProcess] = {}
         self._states = StateRecorder(self._remote, self.timeline, loop)
         self.log = cleanup.enter_context(contextlib.closing(NodeLog(folder / "log")))
         for node, file in self._files.items():
@@ -166,7 +166,7 @@ class LiveRig(Rig):
     def _start(self, node: str) -> bool:
         self.log.empty_if_large()
         arguments = ["run", str(self._files[node]), "--node", node, "--chaos"]
-        child = self._children[node] = Child(arguments, self._state, self.log.file)
+        child = self._children[node] = ChildProcess(arguments, self._state, self.log.file)
         give_up = self.timeline.now + _START_PATIENCE
         while running_at(self._state, node) is None or self._request(node, _PING) is None:
             if child.exit_code() is not None:

@@ -11,6 +11,7 @@ from pointsman.lab.testbed.signaller import Signaller
 from pointsman.lab.testbed.timeline import Timeline
 from pointsman.lab.testbed.witness import Witness
 from supervisor.config.model import PointConfig
+from transport.link import PollItem
 from transport.links.kinds import interlocking_end
 from transport.rasta.settings import Pace, RastaSettings
 from transport.sci.telegrams import CdReleaseForMaintenance, Telegram
@@ -36,7 +37,7 @@ class LiveSignaller(Signaller):
         self._witness = Witness(monitor)
         self.is_linked = False
         """Whether what the point sends belongs to a connection that both ends still have."""
-        self._watched: list[tuple[int, int]] = []
+        self._watched: list[PollItem] = []
         super().__init__(point, lambda _: interlocking_end(point.sci, Pace.QUICK), timeline)
 
     def drop(self) -> None:

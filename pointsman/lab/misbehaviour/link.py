@@ -8,7 +8,7 @@ from actors.core import Note, Transmit
 from actors.messages import SCI, actor_name
 from pointsman.lab.misbehaviour.core import DropLink, Effect, Misbehaviour
 from supervisor.node.link_faults import FaultServices
-from transport.link import CertificateStatus, Link, LinkData, LinkDown, LinkEvent, LinkUp
+from transport.link import CertificateStatus, Link, LinkData, LinkDown, LinkEvent, LinkUp, PollItem
 from transport.links.live_rasta import LiveRastaLink
 
 
@@ -99,7 +99,7 @@ class MisbehavingLink(Link):
             return True
         return not self.core.is_stream_silent and self._inner.has_event()
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> list[PollItem]:
         return [] if self.core.is_stream_silent else self._inner.descriptors()
 
     def diagnosis(self) -> str | None:

@@ -6,7 +6,7 @@ from collections import deque
 from pointsman.lab.simulation.hub import VirtualHub
 from pointsman.lab.testbed.medium import Medium
 from pointsman.lab.testbed.timeline import Alarm, Task, Timeline
-from transport.link import Link
+from transport.link import Link, PollItem
 from transport.links.rasta import RastaLink
 from transport.rasta.settings import Pace, RastaSettings
 
@@ -45,7 +45,7 @@ class _RastaEnd(RastaLink):
         self.alarm = Alarm(wire.timeline, ring)
         wire.ends[settings.id] = self
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> list[PollItem]:
         return []
 
     def _turn(self) -> None:
@@ -58,7 +58,7 @@ class _RastaEnd(RastaLink):
     def _now(self) -> int:
         return self._wire.timeline.now if self._owner is None else self._owner.now()
 
-    def _draw(self) -> int:
+    def _random_word(self) -> int:
         """Return a random first sequence number, which is often just short of the wrap-around."""
         chance = self._wire.timeline.random
         return chance.choice((chance.getrandbits(32), -chance.randint(1, 30) % (1 << 32)))
@@ -69,7 +69,7 @@ class _RastaEnd(RastaLink):
                 deliver = functools.partial(self._wire.deliver, self.settings.peer_id, channel)
                 self._wire.medium.carry(channel, datagram, deliver)
 
-    def _settled(self, deadline: int | None) -> None:
+    def _schedule(self, deadline: int | None) -> None:
         if deadline is not None:
             self.alarm.set(deadline if self._owner is None else self._owner.world_time(deadline))
         if self.has_event():

@@ -11,7 +11,7 @@ from pointsman.lab.testbed.monitor import Monitor
 from pointsman.lab.testbed.timeline import Task
 from pointsman.lab.testbed.witness import Witness
 from supervisor.config.model import PointConfig
-from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
+from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp, PollItem
 from transport.sci.telegrams import TelegramError
 from transport.threads import READABLE
 
@@ -87,7 +87,7 @@ class _StreamEnd(Link):
     def has_event(self) -> bool:
         return bool(self._events)
 
-    def descriptors(self) -> list[tuple[int, int]]:
+    def descriptors(self) -> list[PollItem]:
         return []
 
     def _hear(self, event: LinkEvent) -> None:
@@ -157,8 +157,8 @@ class Tapped(Link):
     def has_event(self) -> bool:
         return self._link.has_event()
 
-    def descriptors(self) -> list[tuple[int, int]]:
-        return [(self._descriptor, READABLE)]
+    def descriptors(self) -> list[PollItem]:
+        return [PollItem(self._descriptor, READABLE)]
 
     def _ended(self) -> None:
         if not self._closed:

@@ -7,7 +7,7 @@ import pytest
 from tests.rasta import settings
 from transport.durations import MS
 from transport.rasta.pdu import Discard, Kind, Pdu, pack_message
-from transport.rasta.safety import Safety, State
+from transport.rasta.safety import Safety, SafetyState
 
 STATES = ["down", "server start", "client start", "up", "retr_req", "retr_run"]
 RESEND = "RETR_RESP RETR_DATA HB"
@@ -112,7 +112,7 @@ def test_cell(state, event):
     }.get(event, lambda: peer.say(event))()
     found = peer.heard() + ["+"] * end.has_message
     if found and found[-1][1:].isdigit():
-        assert end.state is State.CLOSED
+        assert end.state is SafetyState.CLOSED
     elif end.state is not before:
         found.append(f">{end.state.name}")
     assert " ".join(found) == TABLE[event][STATES.index(state)]
