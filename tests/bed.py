@@ -11,6 +11,7 @@ from pointsman.lab.simulation.world import World
 from pointsman.lab.testbed.wiring import wired_tables
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
+from tests import stations
 from transport.durations import SECOND, micros
 from transport.sci.telegrams import (
     MsgAbilityToMove,
@@ -35,15 +36,17 @@ def travel(index):
 
 def station(n=2, im="008000", start="left", *, spread=False, supervision="", points=("W1",)):
     """With `spread`, machine i of W1 is on node io<i>."""
-    text = f'im = "{im}"\ninterlocking = "IXL1"\n[supervision]\n{supervision}\n'
-    for i, node in enumerate(["main", *(f"io{i}" for i in range(1, n + 1) if spread)]):
-        text += f'[nodes.{node}]\naddress = "127.0.0.1:{7400 + i}"\n'
+    nodes = ["main", *(f"io{i}" for i in range(1, n + 1) if spread)]
+    text = stations.head(im=im, lease=None, supervision=supervision)
+    text += stations.nodes(**{node: f"127.0.0.1:{7400 + i}" for i, node in enumerate(nodes)})
     for number, point in enumerate(points):
-        text += f'[points.{point}]\ntmax = {TMAX}\nsci.listen = "127.0.0.1:{7500 + number}"\n'
-        for i in range(1, n + 1):
-            text += f'[points.{point}.machines.PM{i}]\ndriver = "sim"\n'
-            text += f'travel = {travel(i)}\nstart = "{start}"\n'
-            text += f'node = "io{i}"\n' if spread and point == "W1" else ""
+        is_spread = spread and point == "W1"
+        machines = [
+            stations.sim(travel=travel(i), start=start, node=f"io{i}" if is_spread else None)
+            for i in range(1, n + 1)
+        ]
+        sci = stations.tcp(listen=f"127.0.0.1:{7500 + number}")
+        text += stations.point(point, *machines, sci=sci, tmax=TMAX)
     return parse(text)
 
 

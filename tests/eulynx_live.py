@@ -7,6 +7,7 @@ import threading
 import time
 
 from supervisor.config.loading import parse
+from tests import stations
 from tests.live import framed
 
 
@@ -17,18 +18,14 @@ def traces(vectors):
 
 def station_of(trace, port=1, version=1):
     settings = trace["settings"]
-    crucial = str("InitialDegradedPointPosition" not in settings).lower()
-    return f"""
-        baseline = 4
-        im = "DB"
-        interlocking = "INTERLOCKING"
-        [points.99W1]
-        tmax = 2
-        observe_ability = {settings.get("ObserveAbilityToMove", "false")}
-        sci = {{ listen = "127.0.0.1:{port}", pdi_version = {version} }}
-        machines.PM1.driver = "sim"
-        machines.PM2 = {{ driver = "sim", crucial = {crucial} }}
-    """
+    return stations.head(baseline=4, interlocking="INTERLOCKING", lease=None) + stations.point(
+        "99W1",
+        stations.sim(),
+        stations.sim(crucial="InitialDegradedPointPosition" not in settings),
+        sci=stations.tcp(listen=f"127.0.0.1:{port}", pdi_version=version),
+        tmax=2,
+        observe_ability=settings.get("ObserveAbilityToMove") == "true",
+    )
 
 
 def point_of(trace, version=1):

@@ -15,6 +15,7 @@ from supervisor.config.loading import load
 from supervisor.node.live_platform import LivePlatform
 from supervisor.node.start import NodeOptions, prepare_node, start_node
 from supervisor.supervision.latch import StopCause
+from tests import stations
 from transport.sockets import free_address
 
 PATIENCE = 10.0
@@ -65,12 +66,10 @@ def on_free_ports(text):
 
 def station(points=("W1",), *, machines=2, tmax=60, lease=2, supervision="", sci=""):
     """A station file. Its machines are quick: to keep a motor running, obstruct it."""
-    text = f'im = "DB"\ninterlocking = "IXL1"\n[supervision]\nlease = {lease}\n{supervision}\n'
+    text = stations.head(lease=lease, supervision=supervision)
     for name in points:
-        text += f'[points."{name}"]\ntmax = {tmax}\n'
-        text += f'[points."{name}".sci]\nlisten = "127.0.0.1:{free_port()}"\n{sci}\n'
-        for i in range(1, machines + 1):
-            text += f'[points."{name}".machines.PM{i}]\ndriver = "sim"\ntravel = 0.02\n'
+        quick = [stations.sim(travel=0.02)] * machines
+        text += stations.point(name, *quick, sci=stations.tcp(more=sci), tmax=tmax)
     return text
 
 

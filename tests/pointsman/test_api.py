@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import pointsman
+from tests import stations
 from tests.live import NO_END_POSITION, station, telegram
 
 ROOT = Path(__file__).parents[2]
@@ -58,10 +59,9 @@ def test_a_machine_is_added_on_a_new_node_which_is_then_killed(pointsman_station
     running = pointsman_station(text := station(["W1", "W2"]))
     first, neighbour = running.interlocking("W1"), running.interlocking("W2")
     address = running.address("W1")
-    text += '[nodes]\nmain.address = "10.0.0.1:7400"\nio1.address = "10.0.0.2:7400"\n'
-    assert running.apply(
-        text + '[points.W1.machines.PM3]\ndriver = "sim"\nnode = "io1"\ntravel = 0.02\n'
-    ) == ["W1"]
+    text += stations.nodes(main="10.0.0.1:7400", io1="10.0.0.2:7400")
+    text += stations.machine("W1", "PM3", stations.sim(node="io1", travel=0.02))
+    assert running.apply(text) == ["W1"]
     assert running.address("W1") == address
     first.wait_connected()
     first.move("right")

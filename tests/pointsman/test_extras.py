@@ -4,14 +4,11 @@ import sys
 
 import pytest
 
+from tests import stations
 from tests.live import station
 from tests.pointsman.test_grpc import on_grpc
 
-ON_GPIO = """[points.W1.machines.PM3]
-driver = "gpio"
-outputs = { left = 5, right = 6 }
-inputs = { left = 20, right = 21 }
-"""
+ON_GPIO = stations.machine("W1", "PM3", stations.gpio())
 
 
 @pytest.mark.parametrize(

@@ -15,13 +15,13 @@ import pytest
 from pointsman import Interlocking
 from supervisor.config.loading import parse
 from supervisor.config.reading import ConfigError
+from tests import stations
 from tests.live import (
     PATIENCE,
     POINTSMAN,
     VERSION_CHECK,
     VERSION_MATCHES,
     LiveProcess,
-    free_port,
     telegram,
     until,
 )
@@ -30,10 +30,12 @@ from transport.links.grpc_stream import pack, unpack
 
 
 def on_grpc(ids=(100,), top=""):
-    text, port = f'{top}\nim = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 2\n', free_port()
+    text = f"{top}\n{stations.head()}"
+    bridge = stations.address()
     for number, own in enumerate(ids, 1):
-        text += f'[points.W{number}]\nmachines.PM1 = {{ driver = "sim", travel = 0.3 }}\n'
-        text += f'sci = {{ link = "grpc", connect = "127.0.0.1:{port}", id = {own} }}\n'
+        text += stations.point(
+            f"W{number}", stations.sim(travel=0.3), sci=stations.grpc(own, bridge)
+        )
     return text
 
 

@@ -9,6 +9,7 @@ import pytest
 from pointsman import Interlocking
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import parse
+from tests import stations
 from tests.live import PATIENCE, free_port, until
 from transport import names
 from transport.names import Names, Unresolved
@@ -47,24 +48,15 @@ def server(monkeypatch):
 
 
 def station(peer, transport="udp", role="server", extra=""):
-    channels = ", ".join(
-        f'{{ listen = "127.0.0.1:{free_port()}", peer = "{peer}:{free_port()}" }}' for _ in "12"
+    channels = [{"listen": stations.address(), "peer": f"{peer}:{free_port()}"} for _ in range(2)]
+    sci = stations.rasta(
+        2, 1, channels, t_max=0.8, t_h=0.1, transport=transport, role=role, more=extra
     )
-    return f"""im = "DB"
-interlocking = "IXL1"
-supervision.lease = 2
-[points.W1]
-machines.PM1 = {{ driver = "sim", travel = 0.02 }}
-[points.W1.sci]
-link = "rasta"
-id = 2
-peer_id = 1
-t_max = 0.8
-t_h = 0.1
-transport = "{transport}"
-role = "{role}"
-channels = [{channels}]
-{extra}"""
+    return (
+        stations.head()
+        + stations.machine("W1", "PM1", stations.sim(travel=0.02))
+        + stations.link("W1", sci)
+    )
 
 
 def interlocking_at(host, text, server):

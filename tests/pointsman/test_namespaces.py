@@ -8,28 +8,22 @@ import subprocess
 
 import pytest
 
+from tests import stations
 from tests.live import PATIENCE, POINTSMAN, until
 
 HOSTS = {"main": "10.77.0.1", "io1": "10.77.0.2", "io2": "10.77.0.3"}
-MODBUS = """driver = "modbus"
-address = "127.0.0.1:5020"
-timeout = 1
-coils = { left = 0, right = 1 }
-inputs = { left = 0, right = 1 }"""
-STATION = f"""im = "DB"
-interlocking = "IXL1"
-supervision.lease = 1
-{"".join(f'nodes.{node}.address = "{ip}:7400"{chr(10)}' for node, ip in HOSTS.items())}
-[points.W1]
-tmax = 60
-sci.listen = "10.77.0.1:7410"
-[points.W1.machines.PM1]
-node = "io1"
-{MODBUS}
-[points.W1.machines.PM2]
-node = "io2"
-{MODBUS}
-"""
+MODBUS = stations.modbus(address="127.0.0.1:5020", timeout=1)
+STATION = (
+    stations.head(lease=1)
+    + stations.nodes(**{node: f"{ip}:7400" for node, ip in HOSTS.items()})
+    + stations.point(
+        "W1",
+        MODBUS | {"node": "io1"},
+        MODBUS | {"node": "io2"},
+        sci=stations.tcp(listen="10.77.0.1:7410"),
+        tmax=60,
+    )
+)
 
 
 def ip(*arguments):
@@ -140,18 +134,15 @@ def test_a_point_on_three_hosts_falls_back_in_a_partition_and_recovers(hosts):
     assert hosts.run("main", "move", "W1", "left").returncode == 0
 
 
-LINK_LOCAL = """im = "DB"
-interlocking = "IXL1"
-supervision.lease = 2
-nodes.main.address = "[FE80::1%Lan]:7400"
-nodes.io1.address = "[fe80::1%Lan]:7401"
-[points.W1]
-sci = { link = "rasta", id = 1, peer_id = 2, channels = [
-  { listen = "[fe80::1%Lan]:8888", peer = "[fe80::1%Lan]:9998" },
-] }
-[points.W1.machines.PM1]
-node = "io1"
-""" + MODBUS.replace("127.0.0.1", "[fe80::1%Lan]")
+LINK_LOCAL = (
+    stations.head()
+    + stations.nodes(main="[FE80::1%Lan]:7400", io1="[fe80::1%Lan]:7401")
+    + stations.point(
+        "W1",
+        MODBUS | {"node": "io1", "address": "[fe80::1%Lan]:5020"},
+        sci=stations.rasta(1, 2, [{"listen": "[fe80::1%Lan]:8888", "peer": "[fe80::1%Lan]:9998"}]),
+    )
+)
 
 
 def test_a_link_local_address_keeps_its_scope_on_the_bus_the_link_and_modbus(hosts):

@@ -15,19 +15,17 @@ import pytest
 from pointsman import Interlocking
 from supervisor.config.loading import parse
 from supervisor.config.reading import ConfigError
-from tests.live import PATIENCE, POINTSMAN, LiveProcess, free_port, station, until
+from tests import stations
+from tests.live import PATIENCE, POINTSMAN, LiveProcess, station, until
 from transport.links.kinds import interlocking_end, point_end
 
 
 def rasta(extra="", ids=(0x61, 0x62), peer=0x60, lease=2):
-    channels = ", ".join(
-        f'{{ listen = "127.0.0.1:{free_port()}", peer = "127.0.0.1:{free_port()}" }}' for _ in "12"
-    )
-    text = f'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = {lease}\n'
+    channels = stations.channels()
+    text = stations.head(lease=lease)
     for number, own in enumerate(ids, 1):
-        text += f'[points.W{number}.machines.PM1]\ndriver = "sim"\ntravel = 0.02\n'
-        text += f'[points.W{number}.sci]\nlink = "rasta"\nid = {own}\npeer_id = {peer}\n'
-        text += f"channels = [{channels}]\n{extra}\n"
+        sci = stations.rasta(own, peer, channels, more=extra)
+        text += stations.point(f"W{number}", stations.sim(travel=0.02), sci=sci)
     return text
 
 
@@ -154,7 +152,7 @@ def test_a_script_ends_at_its_first_failure(start, cli, monkeypatch, line, code,
 
 @pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark")
 def test_a_capture_holds_the_telegrams_of_both_links(config, state, cli, tmp_path):
-    text = rasta(ids=[0x61]) + "[points.W2]" + station(["W2"]).partition('[points."W2"]')[2]
+    text = rasta(ids=[0x61]) + stations.point("W2", *[stations.sim(travel=0.02)] * 2, tmax=60)
     file = tmp_path / "links.pcap"
     with LiveProcess(config(text), state, "--capture", file) as live:
         for point in ("W1", "W2"):

@@ -16,7 +16,8 @@ from pointsman.operation import certificates
 from supervisor.config.checksums import css
 from supervisor.config.loading import load, parse
 from supervisor.config.reading import ConfigError
-from tests.live import PATIENCE, free_port, until
+from tests import stations
+from tests.live import PATIENCE, until
 from tests.pointsman.test_rasta import connected
 from transport.links import stream
 from transport.links.hub import shared_hub
@@ -26,13 +27,12 @@ TLS = 'certificate = "point.pem", private_key = "point.key", ca = "ca.pem"'
 
 
 def streams(transport="tls", extra="", *, tls=TLS, calls=False, top=""):
-    key = "peer" if calls else "listen"
-    channels = ", ".join(f'{{ {key} = "127.0.0.1:{free_port()}" }}' for _ in "12")
-    text = f'{top}\nim = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 2\n'
-    text += '[points.W1.machines.PM1]\ndriver = "sim"\ntravel = 0.02\n'
-    text += f'[points.W1.sci]\nlink = "rasta"\nid = 0x61\npeer_id = {0x70 if calls else 0x60}\n'
-    text += f'transport = "{transport}"\nchannels = [{channels}]\n{extra}\n'
-    return text + f"tls = {{ {tls} }}\n" * (transport == "tls")
+    """The link's table comes last, so that a test can add to it."""
+    channels = stations.channels(ends=["peer" if calls else "listen"])
+    sci = stations.rasta(0x61, 0x70 if calls else 0x60, channels, transport=transport, more=extra)
+    text = f"{top}\n{stations.head()}" + stations.machine("W1", "PM1", stations.sim(travel=0.02))
+    text += stations.link("W1", sci)
+    return text + f"tls = {{ {tls} }}\n" if transport == "tls" else text
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ import pytest
 
 from actors.drivers import registry
 from pointsman import Driver, DriverError, Inputs
-from tests.live import MOVE_RIGHT, NO_END_POSITION, free_port, until
+from tests import stations
+from tests.live import MOVE_RIGHT, NO_END_POSITION, until
 
 pytestmark = pytest.mark.meets("S3", "S4", "S5")
 
@@ -61,13 +62,8 @@ def device(monkeypatch):
     device.released.set()
 
 
-def text():
-    return f"""im = "DB"
-interlocking = "IXL1"
-supervision.lease = 0.5
-points.W1.sci.listen = "127.0.0.1:{free_port()}"
-points.W1.machines.PM1.driver = "relay"
-"""
+def text(lease=0.5):
+    return stations.head(lease=lease) + stations.point("W1", {"driver": "relay"})
 
 
 def running(start, device):
@@ -168,7 +164,7 @@ def test_the_last_hang_that_a_device_may_have_leaves_no_motor_on(start, device):
 
 def test_a_driver_that_never_returns_is_reported_and_keeps_only_a_few_threads(start, device):
     device.before["open"] = device.released.wait
-    live = start(text().replace("0.5", "0.05"), wait=False)
+    live = start(text(lease=0.05), wait=False)
     live.wait(reason="waiting: W1/PM1: its driver does not return")
     assert device.opened == 4
     device.released.set()

@@ -7,7 +7,8 @@ from actors.drivers.interface import DriverError
 from actors.samples import Inputs
 from supervisor.config.loading import parse
 from supervisor.config.reading import ConfigError
-from tests.live import MOVE_RIGHT, free_port, until
+from tests import stations
+from tests.live import MOVE_RIGHT, until
 from transport.sci.telegrams import Side
 
 gpiod = pytest.importorskip("gpiod")
@@ -15,15 +16,8 @@ ON, OFF = gpiod.line.Value.ACTIVE, gpiod.line.Value.INACTIVE
 
 
 def text(extra=""):
-    return f"""im = "DB"
-interlocking = "IXL1"
-supervision = {{ lease = 2, max_restarts = 0 }}
-points.W1.sci.listen = "127.0.0.1:{free_port()}"
-[points.W1.machines.PM1]
-driver = "gpio"
-outputs = {{ left = 5, right = 6 }}
-inputs = {{ left = 20, right = 21, trailed = 22 }}
-{extra}"""
+    machine = stations.gpio(inputs={"left": 20, "right": 21, "trailed": 22}, more=extra)
+    return stations.head(supervision="max_restarts = 0") + stations.point("W1", machine)
 
 
 def settings(extra=""):

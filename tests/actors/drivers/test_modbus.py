@@ -26,6 +26,7 @@ from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.output_record import outputs_unconfirmed
 from supervisor.supervision.latch import StopCause
+from tests import stations
 from tests.live import (
     LEFT,
     MOVE_RIGHT,
@@ -46,34 +47,23 @@ watchdog.interval = 0.01"""
 
 
 def text(extra="", second="coils = { left = 18, right = 19 }", timeout=0.5):
-    module = f'driver = "modbus"\naddress = "127.0.0.1:{free_port()}"\ntimeout = {timeout}'
-    return f"""im = "DB"
-interlocking = "IXL1"
-supervision.lease = 1
-points.W1.sci.listen = "127.0.0.1:{free_port()}"
-[points.W1.machines.PM1]
-{module}
-coils = {{ left = 0, right = 1 }}
-inputs = {{ left = 0, right = 1, trailed = 2, drive_voltage = 3, operating_voltage = 17 }}
-{extra}
-[points.W1.machines.PM2]
-{module}
-{second}
-inputs = {{ left = 8, right = 9 }}
-{extra if "watchdog" in extra else ""}
-"""
+    module = stations.modbus(timeout=timeout)
+    inputs = {"left": 0, "right": 1, "trailed": 2, "drive_voltage": 3, "operating_voltage": 17}
+    more = f"{second}\n{extra}" if "watchdog" in extra else second
+    return stations.head(lease=1) + stations.point(
+        "W1",
+        module | {"inputs": inputs, "more": extra},
+        module | {"coils": None, "inputs": {"left": 8, "right": 9}, "more": more},
+    )
 
 
-def two_points(port, second="127.0.0.1", wiring="coils = { left = 2, right = 3 }\nunit = 1"):
-    found = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 1\n'
-    for point, host, keys, inputs in (
-        ("W1", "127.0.0.1", "coils = { left = 0, right = 1 }", "{ left = 0, right = 1 }"),
-        ("W2", second, wiring, "{ left = 2, right = 3 }"),
-    ):
-        found += f'[points.{point}]\ntmax = 60\nsci.listen = "127.0.0.1:{free_port()}"\n'
-        found += f'[points.{point}.machines.PM1]\ndriver = "modbus"\naddress = "{host}:{port}"\n'
-        found += f"timeout = 0.4\ninputs = {inputs}\n{keys}\n"
-    return found
+def two_points(port, second="127.0.0.1", **keys):
+    """`keys` are those of W2's machine."""
+    first = stations.modbus(address=f"127.0.0.1:{port}", timeout=0.4)
+    signals = {"left": 2, "right": 3}
+    other = first | {"address": f"{second}:{port}", "coils": signals, "inputs": signals, "unit": 1}
+    head = stations.head(lease=1)
+    return head + stations.point("W1", first, tmax=60) + stations.point("W2", other | keys, tmax=60)
 
 
 def module_of(field):
@@ -206,7 +196,7 @@ def test_a_wrong_reply_keeps_the_point_waiting_and_says_how_it_is_wrong(
 def test_units_behind_one_gateway_share_a_connection_and_a_silent_one_holds_no_other_up(
     start, monkeypatch
 ):
-    file = two_points(free_port(), wiring="coils = { left = 0, right = 1 }\nunit = 2")
+    file = two_points(free_port(), coils=stations.LEFT_AND_RIGHT, unit=2)
     dials, dial = [], TcpConnection.dial
     monkeypatch.setattr(TcpConnection, "dial", lambda self: (dials.append(1), dial(self)))
     with serving(parse(file)) as field, start(file) as live:
@@ -263,11 +253,7 @@ def test_a_node_that_stopped_unconfirmed_remembers_where_the_name_led(start, nam
 
 @pytest.mark.meets("S1")
 def test_check_and_run_refuse_a_clash_that_two_names_of_a_module_hide(config, cli, name_server):
-    path = config(
-        two_points(free_port(), "io1.test").replace(
-            "left = 2, right = 3 }\nc", "left = 0, right = 1 }\nc"
-        )
-    )
+    path = config(two_points(free_port(), "io1.test", inputs=stations.LEFT_AND_RIGHT))
     for command in ("check", "run"):
         code, _, err = cli(command, path)
         assert code == 2
@@ -277,9 +263,7 @@ def test_check_and_run_refuse_a_clash_that_two_names_of_a_module_hide(config, cl
 @pytest.mark.meets("S1")
 def test_a_clash_that_shows_only_once_the_name_is_known_takes_both_points_out(start, name_server):
     port = free_port()
-    file = two_points(port, "io1.test").replace(
-        "left = 2, right = 3 }\nc", "left = 0, right = 1 }\nc"
-    )
+    file = two_points(port, "io1.test", inputs=stations.LEFT_AND_RIGHT)
     name_server.is_up.clear()
     with serving(parse(two_points(port))):
         live = start(file, wait=False)
@@ -330,7 +314,7 @@ def test_after_a_crash_a_stop_that_cannot_reach_the_module_fails_and_keeps_the_l
 @pytest.mark.parametrize("way", ["apply", "an edit", "an earlier release"])
 def test_a_point_that_was_removed_in_mid_throw_is_switched_off_after_a_crash(config, state, way):
     path = config(file := two_points(free_port()))
-    without = file[: file.index("[points.W1]")] + file[file.index("[points.W2]") :]
+    without = file[: file.index('[points."W1"]')] + file[file.index('[points."W2"]') :]
     with serving(parse(file)) as field:
         with LiveProcess(path, state, "--node", "main") as live:
             stall_in_mid_throw(live, field)
@@ -409,24 +393,10 @@ def test_wrong_wiring_is_refused(second, complaint):
 
 
 def one_machine(host="127.0.0.1", node="main", restarts=5):
-    nodes = "".join(
-        f'nodes.{n}.address = "127.0.0.1:{free_port()}"\n'
-        for n in sorted({"main", node}, reverse=True)
-    )
-    return f"""im = "DB"
-interlocking = "IXL1"
-supervision = {{ lease = 1, max_restarts = {restarts} }}
-{nodes}[points.W1]
-tmax = 60
-sci.listen = "127.0.0.1:{free_port()}"
-[points.W1.machines.PM1]
-node = "{node}"
-driver = "modbus"
-address = "{host}:{free_port()}"
-timeout = 0.4
-coils = {{ left = 0, right = 1 }}
-inputs = {{ left = 0, right = 1 }}
-"""
+    text = stations.head(lease=1, supervision=f"max_restarts = {restarts}")
+    text += stations.nodes(*dict.fromkeys(["main", node]))
+    machine = stations.modbus(node=node, address=f"{host}:{free_port()}", timeout=0.4)
+    return text + stations.point("W1", machine, tmax=60)
 
 
 def apply(live, file):
@@ -481,14 +451,10 @@ def test_a_reset_does_not_get_round_a_clash_that_showed_while_the_actor_was_down
     start, name_server
 ):
     port = free_port()
-    file = two_points(port, "io1.test").replace(
-        "left = 2, right = 3 }\nc", "left = 0, right = 1 }\nc"
-    )
+    file = two_points(port, "io1.test", inputs=stations.LEFT_AND_RIGHT)
     name_server.is_up.clear()
     with serving(parse(two_points(port))):
-        live = start(
-            file.replace("lease = 1", "lease = 1\nsupervision.max_restarts = 0"), wait=False
-        )
+        live = start(file.replace("lease = 1", "lease = 1\nmax_restarts = 0"), wait=False)
         live.connect()
         live.remote.kill("W1/PM1")
         live.wait(holds=lambda found: found["actors"]["W1/PM1"]["state"] == "down")

@@ -19,6 +19,7 @@ import pytest
 from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.rtu import RtuFramer
 from supervisor.config.loading import parse
+from tests import stations
 from tests.live import MOVE_LEFT, MOVE_RIGHT, PATIENCE, POINTSMAN, free_port
 from tests.modules import serving
 
@@ -28,11 +29,8 @@ inputs = { left = { input_register = 3, bit = 0 }, right = { input_register = 3,
 
 
 def text(line, *machines):
-    file = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 2\n'
-    file += f'points.W1.sci.listen = "127.0.0.1:{free_port()}"\n'
-    for i, keys in enumerate(machines, 1):
-        file += f'[points.W1.machines.PM{i}]\ndriver = "modbus"\ntimeout = 0.5\n{line}\n{keys}\n'
-    return file
+    tables = [{"driver": "modbus", "timeout": 0.5, "more": f"{line}\n{keys}"} for keys in machines]
+    return stations.head() + stations.point("W1", *tables)
 
 
 def serial(device, baud=115200):

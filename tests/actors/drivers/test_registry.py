@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 import pointsman
-from tests.live import free_port, until
+from tests import stations
+from tests.live import until
 
 MANUAL = Path(__file__).parents[3] / "docs/drivers.md"
 
@@ -22,8 +23,7 @@ def test_the_manuals_driver_throws_a_point(tmp_path, monkeypatch, config):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "pm1").mkdir()
     (tmp_path / "pm1/left").touch()
-    top = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 5\n'
-    top += f'points.W1.sci.listen = "127.0.0.1:{free_port()}"\n'
+    top = stations.head(lease=5) + stations.point("W1")
 
     with pointsman.Station(config(top + machine)) as station:
         interlocking = station.interlocking("W1")

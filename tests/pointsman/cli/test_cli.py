@@ -11,6 +11,7 @@ from pointsman.cli import demo
 from pointsman.interlocking import once
 from pointsman.operation import remote
 from supervisor.storage import keys
+from tests import stations
 from tests.live import (
     LEFT,
     MOVE_LEFT,
@@ -18,7 +19,6 @@ from tests.live import (
     POINTSMAN,
     RIGHT,
     LiveProcess,
-    free_port,
     on_free_ports,
     station,
     until,
@@ -284,7 +284,7 @@ def test_kill_and_fault_are_refused_without_chaos(cli, config, state):
 def test_control_is_refused_without_the_key_in_the_state_folder(
     cli, start, state, tmp_path, monkeypatch, caplog
 ):
-    live = start(station() + f'[nodes.main]\naddress = "127.0.0.1:{free_port()}"\n')
+    live = start(station() + stations.nodes("main"))
     wire = live.connect()
     other = tmp_path / "other"
     monkeypatch.setenv("POINTSMAN_STATE_DIR", str(other))
@@ -296,7 +296,7 @@ def test_control_is_refused_without_the_key_in_the_state_folder(
     keys.create_missing(other, ["io1"])
     keys.key_file(other, "main", "public").write_bytes((state / "keys/main.public").read_bytes())
     stranger = tmp_path / "stranger.toml"
-    stranger.write_text(f'{live.path.read_text()}[nodes.io1]\naddress = "127.0.0.1:{free_port()}"')
+    stranger.write_text(live.path.read_text() + stations.nodes("io1"))
     assert_fails(cli("reset", stranger, "W1"), 1, "has other keys than this state folder")
     until(lambda: "its key is not known" in caplog.text)
     wire.send(MOVE_LEFT)

@@ -15,7 +15,8 @@ from pointsman.interlocking import once
 from pointsman.interlocking.script import Language, ScriptStep
 from pointsman.operation.overview import needs_attention
 from supervisor.config.loading import parse
-from tests.live import PATIENCE, POINTSMAN, LiveProcess, free_port, station, until
+from tests import stations
+from tests.live import PATIENCE, POINTSMAN, LiveProcess, station, until
 
 NAMES = ["W1", "W 2", "W=3"]
 
@@ -32,7 +33,7 @@ def script(live, text):
 
 
 def with_second_node(text, point):
-    nodes = "".join(f'[nodes.{n}]\naddress = "127.0.0.1:{free_port()}"\n' for n in ("main", "east"))
+    nodes = stations.nodes("main", "east")
     return text.replace(f'[points."{point}"]\n', f'[points."{point}"]\nnode = "east"\n') + nodes
 
 
@@ -174,12 +175,12 @@ def test_a_route_with_a_mistake_or_an_absent_point_moves_nothing(cli, start, mon
 
 
 def test_a_route_of_points_that_share_rasta_ports_in_a_simulation(cli, config, state):
-    text = 'im = "DB"\ninterlocking = "IXL1"\n[supervision]\nlease = 2\n'
-    channel = f'{{ listen = "127.0.0.1:{free_port()}", peer = "127.0.0.1:{free_port()}" }}'
+    text = stations.head()
+    channels = stations.channels(1)
     for number, name in enumerate(NAMES, 0x61):
-        text += f'[points."{name}".sci]\nlink = "rasta"\nid = {number}\npeer_id = 0x60\n'
-        text += f'channels = [{channel}]\n[points."{name}".machines.PM1]\n'
-        text += 'driver = "sim"\ntravel = 0.05\n'
+        text += stations.point(
+            name, stations.sim(travel=0.05), sci=stations.rasta(number, 0x60, channels)
+        )
     path = config(text)
     with LiveProcess(path, state, "--simulate") as live:
         until(lambda: cli("status", path, "--check").code == 0)
@@ -246,7 +247,7 @@ def test_a_normal_stop_loses_no_node(config, state):
     text = text.replace('"W1".machines.PM2]\n', '"W1".machines.PM2]\nnode = "east"\n')
     text = text.replace('"W2".machines.PM2]\n', '"W2".machines.PM2]\nnode = "main"\n')
     text = text.replace('"W2".machines.PM1]\n', '"W2".machines.PM1]\nnode = "io"\n')
-    text += f'[nodes.io]\naddress = "127.0.0.1:{free_port()}"\n'
+    text += stations.nodes("io")
     with LiveProcess(config(text), state) as live:
         live.wait("W1", state="INITIALISING")
         live.wait("W2", state="INITIALISING")

@@ -17,14 +17,14 @@ from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.recording import Recording
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import load, parse
+from tests import stations
 
 
 def large(points):
-    text = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 1\n'
+    text = stations.head(lease=1)
     for i in range(1, points + 1):
-        text += f"[points.W{i}]\ntmax = 1\n"
-        text += f'sci = {{ link = "tcp", listen = "127.0.0.1:{7500 + i}" }}\n'
-        text += 'machines.PM1 = { driver = "sim" }\nmachines.PM2 = { driver = "sim" }\n'
+        sci = stations.tcp(link="tcp", listen=f"127.0.0.1:{7500 + i}")
+        text += stations.point(f"W{i}", stations.sim(), stations.sim(), sci=sci, tmax=1)
     return text
 
 
@@ -127,7 +127,7 @@ def test_reports_name_what_was_tested_and_the_stalls_of_the_host():
 
 
 def test_names_stay_text():
-    station = parse(large(2).replace("points.W1", 'points."<u>&"').replace("PM2", '"<s>"'))
+    station = parse(large(2).replace("W1", "<u>&").replace("PM2", '"<s>"'))
     run = simulated_run("actor crashes", 1, ["<u>&/<s>"], station)
     page = report_html(run)
     assert "&lt;u&gt;&amp;/&lt;s&gt;" in page

@@ -23,6 +23,7 @@ from supervisor.config.loading import parse
 from supervisor.node.change_notes import changes_noted_by
 from supervisor.node.log_writer import ClockWatch
 from tests import bed as beds
+from tests import stations
 from tests.live import (
     MOVE_LEFT,
     MOVE_RIGHT,
@@ -168,7 +169,7 @@ def test_the_end_of_a_link_is_noted_once_and_only_if_there_was_one(is_linked):
 
 
 def test_each_change_is_told_by_one_node():
-    nodes = '[nodes.main]\naddress = "127.0.0.1:7001"\n[nodes.io1]\naddress = "127.0.0.1:7002"\n'
+    nodes = stations.nodes(main="127.0.0.1:7001", io1="127.0.0.1:7002")
     text = station(["W1", "W2"]).replace('[points."W2"]', '[points."W2"]\nnode = "io1"') + nodes
     edited = text.replace("tmax = 60", "tmax = 9").replace('"W1"', '"W3"')
     old, new = parse(text), parse(edited + "[maintenance]\njournal_megabytes = 7\n")

@@ -23,24 +23,18 @@ from pointsman.maintenance.wear.condition import Condition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import parse
+from tests import stations
 from tests.live import MOVE_RIGHT, PATIENCE, LiveProcess, free_port, station
 from transport.sci.telegrams import Side
 
 ODD_NAMES = ("Weiche Süd 1.a/b", "W1/CSS", "W1%2FCSS", "Server", "a;b=c:d")
-WIRED = """
-[points.Wired]
-identification = "DE-4711"
-interface_revision = "3.2"
-sci.listen = "127.0.0.1:{}"
-[points.Wired.machines.PM1]
-driver = "modbus"
-id_sub1 = "TP 1-3"
-motor_type = "3AC"
-address = "127.0.0.1:{}"
-coils = {{ left = 0, right = 1 }}
-inputs = {{ left = 0, right = 1 }}
-{}
-"""
+
+
+def wired(name, **keys):
+    machine = stations.modbus(id_sub1="TP 1-3", motor_type="3AC", **keys)
+    return stations.point(name, machine, identification="DE-4711", interface_revision="3.2")
+
+
 MOTOR, SECOND_MOTOR = "PointTurnEvent/MotorTurnData[1]", "PointTurnEvent/MotorTurnData[2]"
 STARTS = itertools.count(1_700_000_000.25, 60)
 
@@ -153,11 +147,10 @@ class Viewer:
 @pytest.fixture(scope="module")
 def shared():
     text = station(("W1", "Idle", *ODD_NAMES))
-    text += WIRED.format(free_port(), free_port(), "")
-    text += WIRED.format(free_port(), free_port(), "registers.power = 0").replace("Wired", "Watts")
-    text += "[points.New]\nbaseline = 4\nobserve_ability = true\n"
-    text += f'sci.listen = "127.0.0.1:{free_port()}"\n'
-    text += 'machines = { PM1.driver = "sim", PM2 = { driver = "sim", crucial = false } }\n'
+    text += wired("Wired") + wired("Watts", registers={"power": 0})
+    text += stations.point(
+        "New", stations.sim(), stations.sim(crucial=False), baseline=4, observe_ability=True
+    )
     snapshot = snapshot_of(text)
     snapshot.turns["Watts"].append(turn("Watts", turn_time=3.5))
     with asyncio.Runner() as runner:

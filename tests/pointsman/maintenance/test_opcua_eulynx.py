@@ -24,37 +24,13 @@ from pointsman.operation.overview import describe_point
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import parse
 from supervisor.config.reading import ConfigError
-from tests.live import PATIENCE, LiveProcess, free_port
+from tests import stations
+from tests.live import PATIENCE, LiveProcess
 from tests.pointsman.maintenance.small_nodeset import NAMESPACE, small_nodeset
 from tests.pointsman.maintenance.test_opcua import Inbox, Viewer, time_of, turn
 
 OURS, EULYNX = 2, 3
 MESSAGES = "StatusTechnicalManufacturerSpecificMessage"
-STATION = """
-baseline = 4
-im = "DB"
-interlocking = "IXL1"
-supervision.lease = 5
-[points.W1]
-technical_id = "DE_A_0017"
-tmax = 9
-observe_ability = true
-sci.listen = "127.0.0.1:{}"
-machines.PM1 = {{ driver = "sim", travel = 0.3, start_delay = 0.25 }}
-machines.PM2 = {{ driver = "sim", travel = 0.3, start_delay = 0.5, crucial = false }}
-[points."W1/Position"]
-common_drive = true
-redrive = true
-sci.listen = "127.0.0.1:{}"
-machines.Position = {{ driver = "sim" }}
-machines.IsUsingRedrive = {{ driver = "sim", drives = false }}
-[points.Old]
-baseline = 3
-sci.listen = "127.0.0.1:{}"
-machines.PM1.driver = "sim"
-[maintenance]
-opcua = "127.0.0.1:{}"
-"""
 ODD = "W1/Position"
 FIELDS = (
     "CommandedPosition",
@@ -75,7 +51,22 @@ FIELDS = (
 
 
 def station_with(nodeset):
-    return STATION.format(*(free_port() for _ in range(4))) + f'opcua_nodeset = "{nodeset}"\n'
+    return (
+        stations.head(baseline=4, lease=5)
+        + stations.point(
+            "W1",
+            stations.sim(travel=0.3, start_delay=0.25),
+            stations.sim(travel=0.3, start_delay=0.5, crucial=False),
+            technical_id="DE_A_0017",
+            tmax=9,
+            observe_ability=True,
+        )
+        + stations.point("W1/Position", common_drive=True, redrive=True)
+        + stations.machine("W1/Position", "Position", stations.sim())
+        + stations.machine("W1/Position", "IsUsingRedrive", stations.sim(drives=False))
+        + stations.point("Old", stations.sim(), baseline=3)
+        + stations.maintenance(opcua=stations.address(), opcua_nodeset=str(nodeset))
+    )
 
 
 def unheard(text):
@@ -483,8 +474,8 @@ def test_check_accepts_the_nodeset(nodeset, config, cli):
 
 def test_the_nodeset_changes_no_checksum():
     text = station_with("/etc/pointsman/generic.xml")
-    stations = parse(text), parse(text[: text.index("opcua_nodeset")])
-    sums = [(css(each.points["W1"]), csns(each.points["W1"], each)) for each in stations]
+    both = parse(text), parse(text[: text.index("opcua_nodeset")])
+    sums = [(css(each.points["W1"]), csns(each.points["W1"], each)) for each in both]
     assert sums[0] == sums[1]
 
 

@@ -29,6 +29,7 @@ from pointsman.operation.overview import describe_point
 from supervisor.config.loading import load
 from supervisor.node.requests import ActorStatus, MachineStatus, NodeStatus, PointStatus
 from supervisor.supervision.restarts import Life
+from tests import stations
 from tests.live import PATIENCE, free_port, until
 from transport.sci.telegrams import Side
 
@@ -39,12 +40,12 @@ class Panel:
     def __init__(self, folder, points=("W1", "W2"), *, im="DB", port=None, actions=None):
         self.port = port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
-        text = f'im = "{im}"\ninterlocking = "IXL1"\n'
-        text += f'[maintenance]\nweb = "127.0.0.1:{self.port}"\nweb_hosts = ["Panel.test"]\n'
-        text += '[nodes.main]\naddress = "127.0.0.1:1"\n[nodes.io1]\naddress = "127.0.0.1:2"\n'
+        text = stations.head(im=im, lease=None)
+        text += stations.maintenance(web=f"127.0.0.1:{self.port}", web_hosts=["Panel.test"])
+        text += stations.nodes(main="127.0.0.1:1", io1="127.0.0.1:2")
         for i, name in enumerate(points, 3):  # no node runs, so none of these ports is used
-            text += f"[points.{json.dumps(name)}]\ntmax = 9\nsci.listen = '127.0.0.1:{i}'\n"
-            text += "machines.PM1.driver = 'sim'\nmachines.PM2 = { driver = 'sim', node = 'io1' }\n"
+            sci = stations.tcp(listen=f"127.0.0.1:{i}")
+            text += stations.point(name, stations.sim(), stations.sim(node="io1"), sci=sci, tmax=9)
         (folder / "station.toml").write_text(text)
         self.snapshot = Snapshot(load(folder / "station.toml"))
         self._statuses = Statuses(self.snapshot)

@@ -18,6 +18,7 @@ from pointsman.maintenance.statuses import Statuses
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import parse
 from supervisor.node.requests import Events, MachineStatus, NodeStatus, PointStatus, Survey
+from tests import stations
 from tests.live import PATIENCE, LiveProcess, free_port, station, until
 from tests.pointsman.maintenance.test_opcua import Viewer
 from transport.sci.telegrams import Degraded, Position
@@ -112,7 +113,7 @@ def test_a_frozen_io_node_takes_the_end_position_from_every_display(cli, config,
     web = f"127.0.0.1:{free_port()}"
     opcua = f"127.0.0.1:{free_port()}"
     text = station(["W1", "W2"], lease=60).replace(".PM2]\n", '.PM2]\nnode = "io1"\n', 1)
-    text += "".join(f'[nodes.{n}]\naddress = "127.0.0.1:{free_port()}"\n' for n in ("main", "io1"))
+    text += stations.nodes("main", "io1")
     path = config(f'{text}[maintenance]\nweb = "{web}"\nopcua = "{opcua}"\n')
     with LiveProcess(path, state) as live, asyncio.Runner() as runner:
         viewer = Viewer(runner)

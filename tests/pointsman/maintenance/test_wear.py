@@ -14,23 +14,15 @@ from pointsman.maintenance.wear.station import StationWear
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import parse
 from supervisor.config.reading import ConfigError
+from tests import stations
 from transport.sci.telegrams import Side
 
-STATION = """
-im = "DB"
-interlocking = "IXL1"
-[maintenance]
-wear = { learn = 5 }
-[points.W1]
-tmax = 9
-sci = { listen = "127.0.0.1:7410" }
-[points.W1.machines.PM2]
-driver = "modbus"
-address = "127.0.0.1"
-coils = { left = 0, right = 1 }
-inputs = { left = 0, right = 1 }
-registers = { power = 0 }
-"""
+STATION = (
+    stations.head(lease=None)
+    + stations.maintenance(wear={"learn": 5})
+    + stations.point("W1", sci=stations.tcp(listen="127.0.0.1:7410"), tmax=9)
+    + stations.machine("W1", "PM2", stations.modbus(address="127.0.0.1", registers={"power": 0}))
+)
 CURRENTS = ("current_l1", "current_l2", "current_l3")
 
 

@@ -12,24 +12,18 @@ from pointsman import Station
 from pointsman.maintenance.wear.machine import Orders, Record
 from pointsman.maintenance.wear.store import Store
 from supervisor.storage.folder import StateError
+from tests import stations
 from tests.live import free_port, until
 
 
 def station(maintenance="", travel=0.4):
-    return f"""
-im = "DB"
-interlocking = "IXL1"
-supervision = {{ lease = 2 }}
-[maintenance]
-wear = {{ learn = 2, time = 1 }}  # a busy host stretches a throw
-{maintenance}
-[points.W1]
-tmax = 9
-sci = {{ listen = "127.0.0.1:{free_port()}" }}
-machines.PM1 = {{ driver = "sim", travel = {travel} }}
-machines.PM2 = {{ driver = "sim", travel = 0.4 }}
-machines.D1 = {{ driver = "sim", travel = 0.1, drives = false }}
-"""
+    wear = {"learn": 2, "time": 1}  # a busy host stretches a throw
+    return (
+        stations.head()
+        + stations.maintenance(wear=wear, more=maintenance)
+        + stations.point("W1", stations.sim(travel=travel), stations.sim(travel=0.4), tmax=9)
+        + stations.machine("W1", "D1", stations.sim(travel=0.1, drives=False))
+    )
 
 
 @pytest.fixture

@@ -8,22 +8,19 @@ import threading
 import pytest
 
 from pointsman import Interlocking
-from tests.live import PATIENCE, POINTSMAN, free_port, on_free_ports, until
+from tests import stations
+from tests.live import PATIENCE, POINTSMAN, on_free_ports, until
 
 pytestmark = pytest.mark.meets("S5")
 
-HEAD = 'im = "DB"\ninterlocking = "IXL1"\nsupervision = { lease = 2, max_restarts = 1 }\n'
+HEAD = stations.head(supervision="max_restarts = 1")
 
 
 @pytest.fixture(params=["tcp", "rasta"])
 def point(request):
     def text(name):
-        listen, peer = (f'"127.0.0.1:{free_port()}"' for _ in range(2))
-        sci = f"listen = {listen}"
-        if request.param == "rasta":
-            sci = f'link = "rasta", id = 2, peer_id = 1, channels = [{{ {sci}, peer = {peer} }}]'
-        machine = 'machines.PM1 = { driver = "sim", travel = 0.02 }'
-        return f"[points.{name}]\nsci = {{ {sci} }}\n{machine}\n"
+        sci = stations.rasta(2, 1, stations.channels(1)) if request.param == "rasta" else None
+        return stations.point(name, stations.sim(travel=0.02), sci=sci)
 
     return text
 
@@ -99,7 +96,9 @@ def test_apply_frees_only_the_addresses_that_it_takes_away(start, point, config,
                 == (state, 1)
             ),
         )
-    path = config(HEAD + texts["W1"] + "tmax = 5\n" + on_free_ports(texts["W2"]))
+    path = config(
+        HEAD + texts["W1"].replace("]\n", "]\ntmax = 5\n", 1) + on_free_ports(texts["W2"])
+    )
     assert cli("apply", path).code == 0
     assert [is_taken(each.sci) for each in before.values()] == [True, False, False]
     for name in ("W1", "W2"):

@@ -13,6 +13,7 @@ from pointsman.operation.remote import Remote
 from supervisor.config.loading import load
 from supervisor.node import installer
 from supervisor.node.requests import Commit
+from tests import stations
 from tests.live import (
     LEFT,
     MOVE_LEFT,
@@ -29,12 +30,11 @@ from tests.live import (
 )
 from transport.durations import SECOND
 
-PM3 = '[points.W1.machines.PM3]\ndriver = "sim"\ntravel = 0.02\nnode = "io1"\n'
+PM3 = stations.machine("W1", "PM3", stations.sim(travel=0.02, node="io1"))
 
 
 def two_nodes():
-    nodes = "".join(f'[nodes.{n}]\naddress = "127.0.0.1:{free_port()}"\n' for n in ("main", "io1"))
-    return station(["W1", "W2"]) + nodes
+    return station(["W1", "W2"]) + stations.nodes("main", "io1")
 
 
 @pytest.fixture

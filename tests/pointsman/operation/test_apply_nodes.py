@@ -20,6 +20,7 @@ from supervisor.storage.installed import installed_station
 from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.output_record import outputs_unconfirmed
+from tests import stations
 from tests.live import (
     LEFT,
     MOVE_LEFT,
@@ -28,17 +29,13 @@ from tests.live import (
     PATIENCE,
     RIGHT,
     LiveProcess,
-    free_port,
     station,
     until,
 )
 from tests.modules import serving
+from tests.stations import nodes
 
-PM3 = '[points.W1.machines.PM3]\ndriver = "sim"\ntravel = 0.02\nnode = "io2"\n'
-
-
-def nodes(*names):
-    return "".join(f'[nodes.{name}]\naddress = "127.0.0.1:{free_port()}"\n' for name in names)
+PM3 = stations.machine("W1", "PM3", stations.sim(travel=0.02, node="io2"))
 
 
 class Host:
@@ -89,16 +86,12 @@ def join(host, to, node, text):
 
 
 def plain(**options):
-    return station(**options) + "[maintenance]\njournal = false\n"
+    return station(**options) + stations.maintenance(journal=False)
 
 
 def wired(node="io2"):
     """Without a watchdog, so only a node can stop its motor."""
-    return (
-        f'[points.W1.machines.PM3]\ndriver = "modbus"\nnode = "{node}"\ntimeout = 0.9\n'
-        f'address = "127.0.0.1:{free_port()}"\n'
-        "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }\n"
-    )
+    return stations.machine("W1", "PM3", stations.modbus(node=node, timeout=0.9))
 
 
 @contextlib.contextmanager
@@ -230,7 +223,7 @@ def test_a_dead_node_is_removed_with_a_warning_and_its_point_stays_in_fallback(h
 
 def test_run_does_not_restart_a_node_that_was_removed(hosts):
     a = hosts[0]
-    own = station() + "[maintenance]\njournal = false\n" + nodes("main")
+    own = station() + stations.maintenance(journal=False) + nodes("main")
     a.path.write_text(own + nodes("io2") + PM3)
     live = a.run()
     live.connect()
@@ -409,7 +402,7 @@ def test_undoing_a_removal_before_the_point_stands_still_costs_it_nothing(hosts)
     assert "FALLBACK" not in live.log
 
 
-PM4 = '[points.W1.machines.PM4]\ndriver = "sim"\ntravel = 0.02\n'
+PM4 = stations.machine("W1", "PM4", stations.sim(travel=0.02))
 
 
 def two_hosts(hosts):

@@ -9,6 +9,7 @@ import signal
 import pytest
 
 from supervisor.storage.folder import state_folder
+from tests import stations
 from tests.live import LiveProcess, on_free_ports, station
 
 pytestmark = pytest.mark.meets("S5")
@@ -18,7 +19,7 @@ class Releases:
     """Two releases of one file, and a link either to the file or to its folder."""
 
     def __init__(self, folder, kind):
-        self.text = station() + "[maintenance]\njournal = false\n"
+        self.text = station() + stations.maintenance(journal=False)
         self.first = folder / "1/station.toml"
         self.second = folder / "2/station.toml"
         for file in (self.first, self.second):

@@ -12,22 +12,19 @@ from pathlib import Path
 import pytest
 
 from supervisor.node.realtime import HIGHEST_PRIORITY
+from tests import stations
 from tests.live import LEFT, MOVE_RIGHT, PATIENCE, RIGHT, LiveProcess, free_port, until
 
 UNIT = Path(__file__).parents[3] / "deploy/pointsman@.service"
 
 
-def two_nodes():
-    return f"""im = "DB"
-interlocking = "IXL1"
-supervision.lease = 2
-nodes.main.address = "127.0.0.1:{free_port()}"
-nodes.io1.address = "127.0.0.1:{free_port()}"
-[points.W1]
-sci.listen = "127.0.0.1:{free_port()}"
-machines.PM1 = {{ driver = "sim", travel = 0.02 }}
-machines.PM2 = {{ driver = "sim", travel = 0.02, node = "io1" }}
-"""
+def two_nodes(**addresses):
+    machines = stations.sim(travel=0.02), stations.sim(travel=0.02, node="io1")
+    return (
+        stations.head()
+        + stations.nodes("main", "io1", **addresses)
+        + stations.point("W1", *machines)
+    )
 
 
 def pids(live):
@@ -76,7 +73,7 @@ def test_status_shows_what_it_can_while_a_node_is_down(config, state, cli):
 
 
 def test_keys_are_made_once_and_a_station_beyond_loopback_needs_them(config, state, cli):
-    path = config(two_nodes().replace('io1.address = "127.0.0.1', 'io1.address = "io1.invalid'))
+    path = config(two_nodes(io1=f"io1.invalid:{free_port()}"))
     code, _, err = cli("run", path, "--node", "main")
     assert code == 1
     assert "main.secret is missing. Run `pointsman keys`" in err

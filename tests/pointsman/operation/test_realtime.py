@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from supervisor.storage.node_record import running_pid
-from tests.live import MOVE_RIGHT, POINTSMAN, LiveProcess, free_port, station, until
+from tests import stations
+from tests.live import MOVE_RIGHT, POINTSMAN, LiveProcess, station, until
 
 REMEDY = "use `run --realtime`"
 PROBE = "import os; os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(2))"
@@ -97,14 +98,9 @@ def looping(tmp_path, monkeypatch, config):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
 
     def write(loop):
-        return config(f"""im = "DB"
-interlocking = "IXL1"
-supervision.lease = 0.5
-maintenance.journal = false
-[points.W1]
-sci.listen = "127.0.0.1:{free_port()}"
-machines.PM1 = {{ driver = "looping", folder = "{tmp_path}", loop = "{loop}" }}
-""")
+        machine = {"driver": "looping", "folder": str(tmp_path), "loop": loop}
+        head = stations.head(lease=0.5) + stations.maintenance(journal=False)
+        return config(head + stations.point("W1", machine))
 
     return write
 
@@ -150,7 +146,7 @@ def test_a_node_stays_real_time_through_apply(config, state, cli):
     path = config(text := station())
     with LiveProcess(path, state, "--realtime") as live:
         live.connect()
-        config(text + '[points.W1.machines.PM3]\ndriver = "sim"\n')
+        config(text + stations.machine("W1", "PM3", stations.sim()))
         assert cli("apply", path).code == 0
         live.wait(holds=lambda status: "PM3" in status["machines"], connection="READY")
         assert policies(running_pid(state, "main")) == {os.SCHED_RR}

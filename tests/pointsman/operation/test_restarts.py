@@ -9,13 +9,14 @@ import pytest
 
 from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import running_pid
+from tests import stations
 from tests.live import POINTSMAN, LiveProcess, station, until
 
-PM3 = '[points.W1.machines.PM3]\ndriver = "sim"\n'
+PM3 = stations.machine("W1", "PM3", stations.sim())
 
 
 def plain():
-    return station() + "[maintenance]\njournal = false\n"
+    return station() + stations.maintenance(journal=False)
 
 
 def fall_back(live):

@@ -20,25 +20,18 @@ from supervisor.storage.installed import installed_station, station_to_run
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
 from supervisor.storage.simulation import simulated_folder
+from tests import stations
 from tests.live import MOVE_RIGHT, PATIENCE, POINTSMAN, LiveProcess, free_port, station, until
 from tests.modules import serving
 from transport.settings import Address
 
 ROOT = Path(__file__).parents[3]
 FOREIGN = ROOT / "tests/data/foreign.toml"
-HEAD = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 2\n'
 
 
 def wired(listen, module):
-    return f"""{HEAD}
-        [points.W1]
-        sci = {{ listen = "{listen}", checksum = true }}
-        [points.W1.machines.PM1]
-        driver = "modbus"
-        address = "{module}"
-        coils = {{ left = 0, right = 1 }}
-        inputs = {{ left = 0, right = 1 }}
-        """
+    sci = stations.tcp(listen=listen, checksum=True)
+    return stations.head() + stations.point("W1", stations.modbus(address=module), sci=sci)
 
 
 def fit(path, state, *, exposed=False):

@@ -11,7 +11,8 @@ from supervisor.config.loading import load
 from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.output_record import outputs_unconfirmed
-from tests.live import POINTSMAN, LiveProcess, free_port, until
+from tests import stations
+from tests.live import POINTSMAN, LiveProcess, until
 
 pytestmark = pytest.mark.meets("S5")
 
@@ -19,12 +20,9 @@ pytestmark = pytest.mark.meets("S5")
 @pytest.fixture
 def path(config):
     """W1 has a machine on io1, and W2 and W3 are each on one node."""
-    text = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 2\n'
-    for node in ("main", "io1"):
-        text += f'nodes.{node}.address = "127.0.0.1:{free_port()}"\n'
-    for point, machine_node in (("W1", "io1"), ("W2", "main"), ("W3", "main")):
-        text += f'[points.{point}]\nsci.listen = "127.0.0.1:{free_port()}"\n'
-        text += f'machines.PM1 = {{ driver = "sim", node = "{machine_node}" }}\n'
+    text = stations.head() + stations.nodes("main", "io1")
+    for point, node in (("W1", "io1"), ("W2", "main"), ("W3", "main")):
+        text += stations.point(point, stations.sim(node=node))
     return config(text)
 
 

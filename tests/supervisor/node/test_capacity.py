@@ -11,66 +11,51 @@ import pytest
 from pointsman import Interlocking
 from supervisor.config.loading import load, parse
 from supervisor.node.capacity import SPARE, descriptors_needed
-from tests.live import PATIENCE, POINTSMAN, LiveProcess, free_port, station, until
+from tests import stations
+from tests.live import PATIENCE, POINTSMAN, LiveProcess, station, until
 from tests.modules import serving
 
 POINTS = 12
 OWN = 26
 """What an idle node may hold besides: its pollers, the bus, its lock and the capture."""
-HEAD = 'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 5\nmaintenance.journal = false\n'
-SIM = 'driver = "sim"'
-MODBUS = 'driver = "modbus", timeout = 1, coils = {left=0, right=1}, inputs = {left=0, right=1}'
-TLS = 'tls = { certificate = "point.pem", private_key = "point.key", ca = "ca.pem" }'
+HEAD = stations.head(lease=5) + stations.maintenance(journal=False)
+TLS = {"certificate": "point.pem", "private_key": "point.key", "ca": "ca.pem"}
 
 
-def address():
-    return f'"127.0.0.1:{free_port()}"'
+def rasta(number, channels, peer=1, **keys):
+    return stations.rasta(number + 2, peer, channels, t_max=5, **keys)
 
 
-def channels(*keys):
-    tables = ("{" + ", ".join(f"{key} = {address()}" for key in keys) + "}" for _ in "12")
-    return f"channels = [{', '.join(tables)}]"
-
-
-def tcp(_):
-    return f"listen = {address()}"
-
-
-def rasta(number, rest, peer=1):
-    return f'link = "rasta", id = {number + 2}, peer_id = {peer}, t_max = 5, {rest}'
-
-
-def points(link=tcp, machine=lambda _: SIM):
-    return HEAD + "".join(
-        f"[points.W{n}]\nsci = {{ {link(n)} }}\nmachines.PM1 = {{ {machine(n)} }}\n"
-        for n in range(POINTS)
-    )
+def points(link=lambda _: stations.tcp(), machine=lambda _: stations.sim()):
+    return HEAD + "".join(stations.point(f"W{n}", machine(n), sci=link(n)) for n in range(POINTS))
 
 
 def shared_udp(_):
-    shared = channels("listen", "peer")
+    shared = stations.channels()
     return points(lambda n: rasta(n, shared))
 
 
 def grpc(_):
     pytest.importorskip("grpc")
-    bridge = address()
-    return points(lambda n: f'link = "grpc", connect = {bridge}, id = {n}')
+    bridge = stations.address()
+    return points(lambda n: stations.grpc(n, bridge))
 
 
 STATIONS = {
-    "udp": lambda _: points(lambda n: rasta(n, channels("listen", "peer"))),
+    "udp": lambda _: points(lambda n: rasta(n, stations.channels())),
     "shared udp": shared_udp,
     "tls server": lambda _: points(
-        lambda n: rasta(n, f'transport = "tls", {TLS}, {channels("listen")}')
+        lambda n: rasta(n, stations.channels(ends=["listen"]), transport="tls", tls=TLS)
     ),
     "stream client": lambda _: points(
-        lambda n: rasta(n, f'transport = "tcp", {channels("peer")}', peer=99)
+        lambda n: rasta(n, stations.channels(ends=["peer"]), transport="tcp", peer=99)
     ),
     "grpc": grpc,
-    "tcp and modbus": lambda _: points(machine=lambda _: f"{MODBUS}, address = {address()}"),
+    "tcp and modbus": lambda _: points(machine=lambda _: stations.modbus(timeout=1)),
     "serial ports": lambda folder: points(
-        machine=lambda n: f'{MODBUS}, protocol = "rtu", device = "{folder}/tty{n}"'
+        machine=lambda n: stations.modbus(
+            timeout=1, address=None, protocol="rtu", device=f"{folder}/tty{n}"
+        )
     ),
 }
 
@@ -100,17 +85,15 @@ def test_the_count_covers_what_a_connected_node_holds(config, state, cli, tmp_pa
 
 
 def test_ports_and_modules_that_are_shared_count_once_and_other_nodes_machines_not_at_all():
-    module = address()
-    shared = points(machine=lambda n: f"{MODBUS}, address = {module}, unit = {n + 1}")
+    module = stations.address()
+    shared = points(machine=lambda n: stations.modbus(timeout=1, address=module, unit=n + 1))
     assert descriptors_needed("main", parse(shared)) == SPARE + 2 * POINTS + 1
     assert descriptors_needed("main", parse(shared_udp(None))) == SPARE + 2 * POINTS + 2
 
     def gpio(n):
-        lines = "outputs = {left=0, right=1}, inputs = {left=2, right=3}"
-        return f'driver = "gpio", node = "io1", chip = "/dev/gpiochip{n}", {lines}'
+        return stations.gpio(node="io1", chip=f"/dev/gpiochip{n}")
 
-    nodes = f"[nodes.main]\naddress = {address()}\n[nodes.io1]\naddress = {address()}\n"
-    spread = parse(points(machine=gpio) + nodes)
+    spread = parse(points(machine=gpio) + stations.nodes("main", "io1"))
     assert descriptors_needed("main", spread) == SPARE + 6 + 2 * POINTS
     assert descriptors_needed("io1", spread) == SPARE + 6 + 2 * POINTS
 

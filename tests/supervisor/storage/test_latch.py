@@ -15,6 +15,7 @@ from supervisor.storage import latch as latch_record
 from supervisor.storage.folder import StateError
 from supervisor.storage.latch import changing_latches, read_latches
 from supervisor.supervision.latch import Latch, StopCause
+from tests import stations
 from tests.live import PATIENCE, LiveNode, free_port, on_free_ports, station, until
 from tests.modules import serving
 
@@ -110,7 +111,7 @@ def test_a_latch_follows_the_ports_until_a_reset(write, run, latched, file, poin
 
 
 def test_a_latch_follows_a_point_to_another_node(write, run, latched):
-    nodes = "".join(f'[nodes.{n}]\naddress = "127.0.0.1:{free_port()}"\n' for n in ("main", "io1"))
+    nodes = stations.nodes("main", "io1")
     path = write("a.toml", station() + nodes)
     leave_w1_latched(run(path))
     path.write_text(on_free_ports(path.read_text()).replace("tmax", 'node = "io1"\ntmax'))
@@ -118,7 +119,7 @@ def test_a_latch_follows_a_point_to_another_node(write, run, latched):
 
 
 def test_a_point_on_two_nodes_is_not_cleared_before_both_have_confirmed(write, latched):
-    nodes = "".join(f'[nodes.{n}]\naddress = "127.0.0.1:{free_port()}"\n' for n in ("main", "io1"))
+    nodes = stations.nodes("main", "io1")
     path = write("a.toml", station(["W1", "W2"]) + 'node = "io1"\n' + nodes)
     latched(path, cause=StopCause.OPERATOR_ALL)  # and `run` is killed before io1 has ended
     assert latched(path) == {"W2": UNCLEAN}
@@ -207,15 +208,13 @@ def test_a_full_record_refuses_a_start_and_drops_no_latch(write, run, latched, m
 
 def calling(name, number, interlocking, device=None):
     """A point that listens nowhere. Its machine is simulated, unless it has a device's port."""
-    text = f'[points.{name}]\ntmax = 60\nsci = {{ link = "grpc", id = {number}, '
-    text += f'connect = "127.0.0.1:{interlocking}" }}\n[points.{name}.machines.PM1]\n'
-    if device is None:
-        return text + 'driver = "sim"\n'
-    text += f'driver = "modbus"\naddress = "127.0.0.1:{device}"\n'
-    return text + "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }\n"
+    machine = stations.modbus(address=f"127.0.0.1:{device}") if device else stations.sim()
+    return stations.point(
+        name, machine, sci=stations.grpc(number, f"127.0.0.1:{interlocking}"), tmax=60
+    )
 
 
-HEAD = 'im = "DB"\ninterlocking = "IXL1"\n[supervision]\nlease = 2\n'
+HEAD = stations.head()
 
 
 @pytest.mark.parametrize("by", ["restart", "apply"])

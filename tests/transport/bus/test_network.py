@@ -13,6 +13,7 @@ from supervisor.node import requests
 from supervisor.storage import keys
 from supervisor.supervision.peer import Peer
 from supervisor.supervision.peer_messages import Heartbeat, PeerFrame, Plan, RemoteStatus
+from tests import stations
 from tests.live import LEFT, MOVE_LEFT, PATIENCE, LiveNode, free_port, running_node, until
 from transport import clock
 from transport.bus.network import MAX_FRAME_BYTES, KeyPair, Network, dial, endpoint
@@ -29,12 +30,8 @@ class Site:
     def __init__(self, folder, stack):
         nodes = ("main", "io1", "io2")
         path = folder / "station.toml"
-        path.write_text(
-            'im = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 5\n'
-            + "".join(f'nodes.{node}.address = "127.0.0.1:{free_port()}"\n' for node in nodes)
-            + f'points.W1.sci.listen = "127.0.0.1:{free_port()}"\n'
-            + 'points.W1.machines.PM1 = { driver = "sim", node = "io1" }\n'
-        )
+        point = stations.point("W1", stations.sim(node="io1"))
+        path.write_text(stations.head(lease=5) + stations.nodes(*nodes) + point)
         self.state, self.config = folder / "state", load(path)
         self.io1 = running_node(self.config, "io1", self.state)
         stack.callback(lambda: (self.io1.stop(), self.io1.stopped.wait(PATIENCE)))

@@ -6,7 +6,7 @@ import socket
 import threading
 import time
 
-from tests import live
+from tests import live, stations
 
 TRAVEL, TMAX = 0.3, 1.2
 _UNLOCK = 0.02
@@ -46,10 +46,14 @@ class FakePoint:
             self._link.close()
 
     def station(self, im="DB", machines=2):
-        text = f'im = "{im}"\ninterlocking = "IXL1"\n[points."{self.name}"]\ntmax = {self.tmax}\n'
-        text += f"baseline = {self._baseline}\n"
-        text += f'sci.listen = "127.0.0.1:{self._listener.getsockname()[1]}"\n'
-        return text + "".join(f'machines.PM{i + 1}.driver = "sim"\n' for i in range(machines))
+        sci = stations.tcp(listen=f"127.0.0.1:{self._listener.getsockname()[1]}")
+        return stations.head(im=im, lease=None) + stations.point(
+            self.name,
+            *[stations.sim()] * machines,
+            sci=sci,
+            tmax=self.tmax,
+            baseline=self._baseline,
+        )
 
     def ask(self, prompt):
         self._fault = {"Obstruct": "obstruct", "Hold": "jam", "Interrupt": "blind"}.get(

@@ -9,6 +9,7 @@ from actors.core import Note, Transmit
 from pointsman.lab.misbehaviour.core import MAX_WAITING, DropLink, Misbehaviour
 from pointsman.operation.faults import Wording, read_fault
 from supervisor.config.loading import parse
+from tests import stations
 from transport.durations import SECOND
 from transport.sci.telegrams import (
     CdClosePdi,
@@ -23,21 +24,9 @@ from transport.sci.telegrams import (
     Reason,
 )
 
-STATION = """
-baseline = 4
-im = "DB"
-interlocking = "IXL1"
-[points.W1]
-machines.PM1 = { driver = "sim" }
-[points.W1.sci]
-link = "rasta"
-id = 2
-peer_id = 1
-channels = [
-  { listen = "127.0.0.1:1", peer = "127.0.0.1:2" },
-  { listen = "127.0.0.1:3", peer = "127.0.0.1:4" },
-]
-"""
+STATION = stations.head(baseline=4, lease=None) + stations.point(
+    "W1", stations.sim(), sci=stations.rasta(2, 1, stations.channels())
+)
 POINT = parse(STATION, Path()).points["W1"]
 encode = POINT.codec().encode
 LEFT, RIGHT, NEITHER = (

@@ -10,6 +10,7 @@ from pointsman.errors import OperationError
 from pointsman.interlocking.connection import Interlocking
 from pointsman.lab.misbehaviour.link import MisbehavingLink
 from supervisor.node.requests import Misbehave
+from tests import stations
 from tests.live import (
     LEFT,
     MOVE_RIGHT,
@@ -17,30 +18,24 @@ from tests.live import (
     PATIENCE,
     POINTSMAN,
     RIGHT,
-    free_port,
     on_free_ports,
     station,
     telegram,
     until,
 )
 
-RASTA = 'link = "rasta", id = 2, peer_id = 1, channels = [{}]'
 LINKS = {
-    "tcp": 'listen = "127.0.0.1:1"',
-    "grpc": 'link = "grpc", connect = "127.0.0.1:1", id = 100',
-    "rasta": RASTA.format(
-        '{ listen = "127.0.0.1:1", peer = "127.0.0.1:2" }, '
-        '{ listen = "127.0.0.1:3", peer = "127.0.0.1:4" }'
-    ),
-    "rasta-tcp": RASTA.format('{ listen = "127.0.0.1:1" }, { listen = "127.0.0.1:3" }')
-    + ', transport = "tcp"',
+    "tcp": stations.tcp(),
+    "grpc": stations.grpc(100, stations.address()),
+    "rasta": stations.rasta(0x2, 0x1, stations.channels()),
+    "rasta-tcp": stations.rasta(0x2, 0x1, stations.channels(ends=["listen"]), transport="tcp"),
 }
 
 
-def text_for(link, baseline=3, machine='driver = "sim", travel = 0.1'):
+def text_for(link, baseline=3, machine=None):
     return on_free_ports(
-        f'baseline = {baseline}\nim = "DB"\ninterlocking = "IXL1"\nsupervision.lease = 2\n'
-        f"[points.W1]\ntmax = 10\nsci = {{ {LINKS[link]} }}\nmachines.PM1 = {{ {machine} }}\n"
+        stations.head(baseline=baseline)
+        + stations.point("W1", machine or stations.sim(travel=0.1), sci=LINKS[link], tmax=10)
     )
 
 
@@ -160,10 +155,7 @@ def test_the_node_checks_a_request_itself(start):
 
 def test_apply_ends_the_faults_of_a_point_that_gets_a_real_machine():
     text = station(("W1", "W2"))
-    real = (
-        f'[points.W1.machines.PM3]\ndriver = "modbus"\naddress = "127.0.0.1:{free_port()}"\n'
-        "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }\n"
-    )
+    real = stations.machine("W1", "PM3", stations.modbus())
     with pointsman.Station(text) as running:
         for point in ("W1", "W2"):
             running.fault(point, "wrong-position")
@@ -175,7 +167,7 @@ def test_apply_ends_the_faults_of_a_point_that_gets_a_real_machine():
 
 
 def test_the_log_and_the_journal_have_what_was_really_sent(cli, config, state):
-    path = config(station() + "[maintenance]\njournal = true\n")
+    path = config(station() + stations.maintenance(journal=True))
     with pointsman.Station(path, state=state) as running:
         interlocking = running.interlocking("W1")
         running.fault("W1", "drop", telegram="Msg_Point_Position", times=1)
@@ -253,11 +245,7 @@ def test_a_bad_fault_is_explained(cli, config, words, message):
 
 
 def test_a_real_stations_file_may_misbehave_once_it_is_simulated(pointsman_station):
-    machine = (
-        f'driver = "modbus", address = "127.0.0.1:{free_port()}", '
-        "coils = { left = 0, right = 1 }, inputs = { left = 0, right = 1 }"
-    )
-    running = pointsman_station(text_for("tcp", machine=machine), simulate=True)
+    running = pointsman_station(text_for("tcp", machine=stations.modbus()), simulate=True)
     running.fault("W1", "wrong-position")
     running.fault("W1/PM1", "slow", "100ms")
     assert running.interlocking("W1").position == "right"
