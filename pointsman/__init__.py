@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pointsman.errors import OperationError, UsageError
     from pointsman.interlocking.connection import Interlocking, Telegram
     from pointsman.station import Station
-    from supervisor.config.reading import ConfigError
+    from supervisor.config.errors import ConfigError
     from transport.sci.telegrams import Side
 
 __all__ = [
@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "ConfigError": "supervisor.config.reading",
+    "ConfigError": "supervisor.config.errors",
     "Driver": "actors.drivers.interface",
     "DriverError": "actors.drivers.interface",
     "Inputs": "actors.samples",

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from pointsman.errors import UsageError
 from pointsman.operation.faults import MACHINE_FAULTS, POINT_FAULTS, Wording, read_fault
+from supervisor.config.errors import show
 from supervisor.config.model import PointConfig
-from supervisor.config.reading import seconds_in, show, suggest
+from supervisor.config.reading import seconds_in, suggest
 from transport.sci.telegrams import Position, Side
 
 HELP = """\

@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from pointsman.interlocking.script import MAX_LINE
-from supervisor.config.reading import ConfigError
+from supervisor.config.errors import ConfigError
 from supervisor.config.text import MAX_BYTES, decode
 
 _QUIET = 0.2

@@ -5,8 +5,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from pointsman.errors import OperationError
+from supervisor.config.errors import ConfigError
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import ConfigError
 
 
 def check_nodeset(config: Path, station: StationConfig) -> list[str]:

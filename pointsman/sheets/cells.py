@@ -13,7 +13,8 @@ from typing import Any, Literal
 
 from pointsman.sheets.headings import members
 from pointsman.sheets.toml_text import HEXADECIMAL, quoted, value_text
-from supervisor.config.reading import ConfigError, Key, seconds_in, show
+from supervisor.config.errors import ConfigError, Key, show
+from supervisor.config.reading import seconds_in
 from transport.settings import Seconds
 
 _TRUE = ("true", "yes", "1", "wahr", "ja", "vrai", "oui", "vero", "waar", "sann", "sant")

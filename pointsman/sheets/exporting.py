@@ -7,8 +7,8 @@ from typing import Any
 
 from pointsman.sheets.cells import cell_for, cell_for_text
 from pointsman.sheets.headings import Headings
+from supervisor.config.errors import ConfigError, Key, show
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import ConfigError, Key, show
 from supervisor.config.text import parse_tables
 
 _CHANGED_BY_SPREADSHEETS = re.compile(r"0[0-9]+|[0-9]+([.,/:-][0-9]+)+|[0-9.]+[eE][+-]?[0-9]+")

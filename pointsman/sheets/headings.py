@@ -10,8 +10,9 @@ from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, NamedTuple
 
 from actors.drivers import registry
+from supervisor.config.errors import ConfigError, Key, spell
 from supervisor.config.model import Motion
-from supervisor.config.reading import ConfigError, Key, hints, keys_of, spell, suggest
+from supervisor.config.reading import hints, keys_of, suggest
 from supervisor.config.tables import MachineTable, PointTable
 from transport.links.kinds import LINKS
 

@@ -11,10 +11,11 @@ from pointsman.sheets.headings import Headings
 from pointsman.sheets.points import MAX_MISTAKES, SheetMistakes, SheetPoints, is_same
 from pointsman.sheets.rows import Sheet, read_sheet
 from pointsman.sheets.toml_text import value_text
+from supervisor.config.errors import ConfigError, Key, spell
 from supervisor.config.lines import lines_of
 from supervisor.config.loading import load
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import ConfigError, Key, as_table, spell
+from supervisor.config.reading import as_table
 from supervisor.config.text import MAX_BYTES, parse_tables, read_text
 
 

@@ -8,7 +8,8 @@ from pointsman.sheets.cells import text_in, value_in
 from pointsman.sheets.headings import Heading, Headings
 from pointsman.sheets.rows import Sheet, SheetRow, column_letters
 from pointsman.sheets.toml_text import quoted
-from supervisor.config.reading import ConfigError, Key, convert, show, spell
+from supervisor.config.errors import ConfigError, Key, show, spell
+from supervisor.config.reading import convert
 
 MAX_MISTAKES = 50
 

@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from supervisor.config.reading import ConfigError
+from supervisor.config.errors import ConfigError
 from supervisor.config.tables import MAX_MACHINES, MAX_POINTS
 from supervisor.config.text import MAX_BYTES, decode, read_bytes
 

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
-from supervisor.config.reading import Key
+from supervisor.config.errors import Key
 
 WIDTH = 120
 HEXADECIMAL = ("id", "peer_id", "md4_initial")

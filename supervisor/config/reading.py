@@ -9,12 +9,7 @@ import typing
 from collections.abc import Collection, Iterable
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
-from supervisor.config.errors import ConfigError as ConfigError
-from supervisor.config.errors import Key as Key
-from supervisor.config.errors import Mistake, Mistakes
-from supervisor.config.errors import fail as fail
-from supervisor.config.errors import show as show
-from supervisor.config.errors import spell as spell
+from supervisor.config.errors import Key, Mistake, Mistakes, fail, show, spell
 from supervisor.config.near_names import meant
 from transport.settings import (
     NOT_A_KEY,

@@ -10,9 +10,9 @@ from actors.core import Note, Topic
 from actors.drivers.failures import describe
 from supervisor.config.changes import needing_restart
 from supervisor.config.clashes import module_addresses, refuse_wiring_clashes
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import ConfigError
 from supervisor.config.text import MAX_BYTES
 from supervisor.node.capacity import CapacityError
 from supervisor.node.change_notes import Change, changes_noted_by

@@ -12,9 +12,10 @@ from actors.core import Topic
 from actors.drivers.owner import NodeView
 from actors.runtime.dispatcher import Dispatcher
 from actors.runtime.hub_task import HubTask
+from supervisor.config.errors import ConfigError, show
 from supervisor.config.loading import load
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import ConfigError, show, suggest
+from supervisor.config.reading import suggest
 from supervisor.devices.lines import LineResolver
 from supervisor.devices.machines import Machines
 from supervisor.devices.switch_off import switch_off

@@ -13,8 +13,8 @@ import grpc
 import pytest
 
 from pointsman import Interlocking
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
-from supervisor.config.reading import ConfigError
 from tests import stations
 from tests.live import (
     PATIENCE,

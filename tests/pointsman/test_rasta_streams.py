@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from pointsman import Interlocking
 from pointsman.operation import certificates
 from supervisor.config.checksums import css
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import load, parse
-from supervisor.config.reading import ConfigError
 from tests import stations
 from tests.live import PATIENCE, until
 from tests.pointsman.test_rasta import connected

@@ -8,8 +8,8 @@ from pointsman.errors import UsageError
 from pointsman.lab.conform import scripts, scripts_baseline4
 from pointsman.lab.conform.bench import Bench
 from pointsman.lab.conform.response_times import Requirement, TimedResponse
+from supervisor.config.errors import show
 from supervisor.config.model import PointConfig
-from supervisor.config.reading import show
 
 
 class Start(IntEnum):

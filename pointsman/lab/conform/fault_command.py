@@ -9,8 +9,8 @@ import subprocess
 
 from pointsman.errors import OperationError, UsageError
 from pointsman.lab.conform.track_actions import NotRun
+from supervisor.config.errors import show
 from supervisor.config.model import PointConfig
-from supervisor.config.reading import show
 
 TIME_LIMIT = 10.0
 NOT_OFFERED = 77

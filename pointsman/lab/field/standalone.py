@@ -15,8 +15,9 @@ from pointsman.lab.field.detector import DetectorBlades
 from pointsman.lab.field.module import Wired, by_line, modules_for
 from pointsman.lab.field.server import serve
 from pointsman.lab.field.watchdogs import WATCHDOG
+from supervisor.config.errors import show
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import show, suggest
+from supervisor.config.reading import suggest
 from transport import clock
 from transport.durations import micros
 from transport.sci.telegrams import Side

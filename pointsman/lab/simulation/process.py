@@ -21,8 +21,8 @@ from pointsman.lab.simulation.hub import VirtualHub
 from pointsman.lab.simulation.modbus import VirtualConnection
 from pointsman.lab.simulation.threads import VirtualThreads
 from pointsman.lab.testbed.timeline import Timeline
+from supervisor.config.errors import ConfigError
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
-from supervisor.config.reading import ConfigError
 from supervisor.node.log_writer import LogWriter
 from supervisor.node.node import Node
 from supervisor.node.platform import Bus

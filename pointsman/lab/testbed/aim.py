@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
 from pointsman.errors import UsageError
+from supervisor.config.errors import show
 from supervisor.config.model import StationConfig
-from supervisor.config.reading import show, suggest
+from supervisor.config.reading import suggest
 
 CRASH = "actor crashes"
 HANG = "actor hangs"

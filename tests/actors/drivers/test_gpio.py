@@ -5,8 +5,8 @@ import pytest
 from actors.drivers.gpio.driver import GpioDriver
 from actors.drivers.interface import DriverError
 from actors.samples import Inputs
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
-from supervisor.config.reading import ConfigError
 from tests import stations
 from tests.live import MOVE_RIGHT, until
 from transport.sci.telegrams import Side

@@ -18,9 +18,9 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from actors.drivers.modbus.pdu import ExceptionCode, Function
 from actors.drivers.modbus.tcp import TcpConnection
 from pointsman.operation.applying import stage
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
 from supervisor.config.model import digest_of
-from supervisor.config.reading import ConfigError
 from supervisor.node.requests import Commit, Done
 from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import running_pid

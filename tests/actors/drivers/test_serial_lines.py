@@ -23,8 +23,8 @@ from actors.drivers.modbus.rtu import RtuFramer, RtuServerFramer, frame_bytes
 from pointsman.lab.simulation import modbus as simulated
 from pointsman.lab.testbed.module_faults import Glitch
 from pointsman.terminal.probe_listing import changes, rows_of
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
-from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import line_times, warnings
 from tests.actors.drivers.test_modules import SERIAL, bed_of, faults, in_registers
 from tests.actors.drivers.test_real_lines import COILS, in_background, serial, text, throws

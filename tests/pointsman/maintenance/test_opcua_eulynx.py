@@ -22,8 +22,8 @@ from pointsman.maintenance.turns import MotorTurn
 from pointsman.maintenance.wear.condition import Condition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.checksums import csns, css
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
-from supervisor.config.reading import ConfigError
 from tests import stations
 from tests.live import PATIENCE, LiveProcess
 from tests.pointsman.maintenance.small_nodeset import NAMESPACE, small_nodeset

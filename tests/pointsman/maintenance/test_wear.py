@@ -12,8 +12,8 @@ from pointsman.maintenance.wear.direction import TREND_POINTS
 from pointsman.maintenance.wear.machine import Orders, Record
 from pointsman.maintenance.wear.station import StationWear
 from supervisor.config.checksums import csns, css
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
-from supervisor.config.reading import ConfigError
 from tests import stations
 from transport.sci.telegrams import Side
 

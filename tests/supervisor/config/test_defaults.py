@@ -8,9 +8,9 @@ from pointsman.lab.chaos.layout import lay_out
 from pointsman.operation.relocation import Relocation
 from supervisor.config.changes import changed_points, describe_changes
 from supervisor.config.checksums import csns, css
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import load, parse
 from supervisor.config.model import Simulation
-from supervisor.config.reading import ConfigError
 
 STATION = """\
 im = "DB"

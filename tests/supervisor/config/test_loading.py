@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import load, parse
-from supervisor.config.reading import ConfigError
 
 GOOD = """\
 im = "008000"

@@ -2,8 +2,8 @@ import pytest
 
 from supervisor.config.changes import changed_points, describe_changes
 from supervisor.config.checksums import css
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
-from supervisor.config.reading import ConfigError
 
 STATION = """\
 im = "öbb"

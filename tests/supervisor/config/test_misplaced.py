@@ -1,7 +1,7 @@
 import pytest
 
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
-from supervisor.config.reading import ConfigError
 from tests.live import station
 
 

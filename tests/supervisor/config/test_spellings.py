@@ -4,8 +4,8 @@ import unicodedata
 
 import pytest
 
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import load
-from supervisor.config.reading import ConfigError
 
 CLEAN = """im = "008000"
 interlocking = "IXL1"

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from supervisor.config.checksums import css
+from supervisor.config.errors import ConfigError
 from supervisor.config.loading import load, machine_from, parse
 from supervisor.config.module_profiles import built_in
-from supervisor.config.reading import ConfigError
 from supervisor.config.warnings import warnings
 
 HEAD = 'im = "DB"\ninterlocking = "IXL1"\n[points.W1]\nsci.listen = "127.0.0.1:7410"\n'
