@@ -11,14 +11,14 @@ demo: .venv/.run
 	$(BIN)/pointsman demo
 
 quick: .venv/.dev
-	$(PYTEST) -n 3 -m 'not exhaustive and not processes'
+	$(PYTEST) -n 3 -m 'not (exhaustive or processes or slow)'
 
 # More workers than cores, because many of these tests wait.
 test: .venv/.dev
 	$(PYTEST) -n 4 -m 'not exhaustive'
 
 verify: .venv/.dev
-	$(PYTEST) -n 2 -m exhaustive tests/pointsman/lab
+	$(PYTEST) -n 2 -m exhaustive
 
 chaos: .venv/.run
 	$(BIN)/python -m tests.rated_chaos

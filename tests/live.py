@@ -46,10 +46,11 @@ class Outcome(NamedTuple):
 
 def until(condition, complaint=lambda: "the condition never held"):
     """Waits for `condition` to return something true, and returns that."""
-    give_up = time.monotonic() + PATIENCE
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < give_up, complaint()
-        time.sleep(0.005)
+        waited = time.monotonic() - began
+        assert waited < PATIENCE, complaint()
+        time.sleep(0.005 if waited < 0.2 else 0.025)  # asking takes time from a starting node
     return result
 
 

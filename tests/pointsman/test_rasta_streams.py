@@ -23,6 +23,8 @@ from transport.links import stream
 from transport.links.hub import shared_hub
 from transport.links.stream_connection import StreamConnection
 
+pytestmark = pytest.mark.slow
+
 TLS = 'certificate = "point.pem", private_key = "point.key", ca = "ca.pem"'
 
 

@@ -20,6 +20,8 @@ from transport.durations import MS, SECOND
 from transport.sci.telegrams import Side
 from transport.settings import as_written
 
+pytestmark = pytest.mark.slow
+
 meets = pytest.mark.meets
 PLAIN = {"coils": {"left": 0, "right": 1}, "inputs": {"left": 0, "right": 1}}
 SERIAL = {"protocol": "rtu", "device": "/dev/ttyUSB0", "baud": 9600}

@@ -23,6 +23,8 @@ from tests import stations
 from tests.live import MOVE_LEFT, MOVE_RIGHT, PATIENCE, POINTSMAN, free_port
 from tests.modules import serving
 
+pytestmark = pytest.mark.slow
+
 COILS = "coils = { left = 0, right = 1 }\ninputs = { left = 0, right = 1 }"
 BITS = """coils = { left = { register = 2, bit = 0 }, right = { register = 2, bit = 1 } }
 inputs = { left = { input_register = 3, bit = 0 }, right = { input_register = 3, bit = 1 } }"""

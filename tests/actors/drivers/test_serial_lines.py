@@ -35,6 +35,8 @@ from tests.supervisor.supervision.test_devices import assert_obeys
 from transport.durations import MS
 from transport.settings import as_written
 
+pytestmark = pytest.mark.slow
+
 meets = pytest.mark.meets
 TIOCGEXCL = 0x80045440
 OFF = Frame(0, 1, bytes.fromhex("0500000000"))

@@ -96,6 +96,7 @@ def test_a_wrong_aim_is_refused_before_anything_starts(config, options, said):
     assert said in result.stderr
 
 
+@pytest.mark.exhaustive
 def test_a_run_ends_when_its_only_fault_cannot_be_injected():
     layout = lay_out(load(BUILT_IN), Path())
     tally = Campaign(World(layout.simulated, 1, wired=layout.wired), 1, [1], ["rollback"]).run(5)

@@ -70,6 +70,7 @@ def test_rounds_share_the_faults(faults, weights, shares):
         ("actor crashes", []),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_rule_has_held_only_if_it_was_put_to_the_test(kind, untested):
     run = simulated_run(kind, 2)
     rules = describe_run(run)["rules"]
@@ -82,6 +83,7 @@ def test_a_rule_has_held_only_if_it_was_put_to_the_test(kind, untested):
     assert re.findall(r"  (S\d)  ", run_text(run).partition("Nothing put")[2]) == untested
 
 
+@pytest.mark.exhaustive
 def test_a_time_beyond_the_limit_names_its_allowance():
     run = simulated_run("module silent", 8)
     row = describe_run(run)["kinds"]["module silent"]
@@ -92,6 +94,7 @@ def test_a_time_beyond_the_limit_names_its_allowance():
         assert re.search(f"{worst} ms under the allowance .*watchdog", text)
 
 
+@pytest.mark.exhaustive
 def test_a_field_fault_is_named_by_its_form():
     run = simulated_run("field fault", 12)
     found = describe_run(run)

@@ -35,6 +35,8 @@ from tests.pointsman.lab.verify.core_faults import is_a, release_stops_nothing, 
 from transport.sci.codec import Codec
 from transport.sci.telegrams import ERRORS, Degraded, MsgResetPdi
 
+pytestmark = pytest.mark.slow
+
 
 def point_text(keys="observe_ability = true", *, rasta=False, travel=0.3):
     text = "baseline = 4\n" + ours(rasta=rasta, travel=travel) + "crucial = false\n"

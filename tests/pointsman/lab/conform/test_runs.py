@@ -26,6 +26,8 @@ from supervisor.config.loading import load
 from tests.live import LiveNode, free_port, station
 from tests.pointsman.lab.conform.fake import FakePoint
 
+pytestmark = pytest.mark.slow
+
 # No response that a scenario accepts is late by these limits, however the host stalls.
 BRISK = Tolerances(quiet=0.1, crossing=0.15, late=0.6, report=60, start=60)
 

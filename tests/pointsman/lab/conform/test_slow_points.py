@@ -21,6 +21,8 @@ from tests.pointsman.lab.conform.fake import FakePoint
 from tests.pointsman.lab.conform.test_runs import BRISK
 from transport.sci.telegrams import CdMovePoint, MsgPointPosition, Position, Side
 
+pytestmark = pytest.mark.slow
+
 TIMED = replace(BRISK, report=0.25, start=0.5, quiet=0.25, crossing=0.05)
 
 

@@ -24,6 +24,8 @@ from tests.live import (
     until,
 )
 
+pytestmark = pytest.mark.slow
+
 LINKS = {
     "tcp": stations.tcp(),
     "grpc": stations.grpc(100, stations.address()),

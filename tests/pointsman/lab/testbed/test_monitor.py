@@ -73,6 +73,7 @@ def never_restarts(patch):
         ("S6", never_restarts),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_broken_product_fails_its_rule(monkeypatch, rule, breakage):
     breakage(monkeypatch)
     violation = Campaign(World(STATION, 1), 1, sizes=[1]).run(100).violation
@@ -80,6 +81,7 @@ def test_a_broken_product_fails_its_rule(monkeypatch, rule, breakage):
     assert violation.rule == rule, violation
 
 
+@pytest.mark.exhaustive
 def test_the_sound_product_passes_the_same_campaign():
     tally = Campaign(World(STATION, 1), 1, sizes=[1]).run(100)
     assert (tally.total, tally.violation) == (100, None)
