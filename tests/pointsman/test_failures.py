@@ -24,6 +24,8 @@ from tests.live import (
     until,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.meets("S4", "S5", "S6", "SD 2.2.1")
 @pytest.mark.parametrize("moving", [False, True], ids=["at rest", "in mid-throw"])

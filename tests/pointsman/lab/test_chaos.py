@@ -26,7 +26,7 @@ BREAKAGE = """
 from supervisor import point
 aggregate = point.aggregate
 point.aggregate = lambda seen, profile: aggregate(seen[:1], profile)
-point.Machine.arrived = lambda self, side: self.name[-1] != "1" or self.detection == side
+point.KnownMachine.arrived = lambda self, side: self.name[-1] != "1" or self.detection == side
 """
 
 # The monitor is not told of faults, so a right fallback looks needless.
