@@ -28,6 +28,8 @@ from tests.live import (
 from tests.pointsman.test_rasta import connected
 from transport.links.grpc_stream import pack, unpack
 
+pytestmark = pytest.mark.slow
+
 
 def on_grpc(ids=(100,), top=""):
     text = f"{top}\n{stations.head()}"

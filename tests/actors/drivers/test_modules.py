@@ -269,6 +269,7 @@ def line_of(units, baud, keys=None, **options):
 @pytest.mark.parametrize("keys", [None, in_registers()], ids=["coils", "registers"])
 @pytest.mark.parametrize("glitch", [Glitch.LOST, Glitch.UNHEARD, Glitch.BUSY])
 @pytest.mark.parametrize("after", [0, 0.05, 0.13, 0.3])
+@pytest.mark.exhaustive
 def test_the_lease_that_check_asks_for_carries_the_line(units, baud, keys, glitch, after):
     bed = line_of(units, baud, keys)
     for name in bed.world.signallers:

@@ -319,6 +319,7 @@ def slow_line(units, baud, keys, latency):
 @pytest.mark.parametrize("keys", [{}, in_registers()], ids=["coils", "registers"])
 @pytest.mark.parametrize("glitch", [Glitch.LOST, Glitch.UNHEARD])
 @pytest.mark.parametrize("share", [0, 0.12, 0.2, 0.3])
+@pytest.mark.exhaustive
 def test_each_lease_that_check_gives_carries_its_adapter(units, baud, latency, keys, glitch, share):
     bed, lease = slow_line(units, baud, keys, latency)
     for name in bed.world.signallers:

@@ -27,6 +27,8 @@ from tests import stations
 from tests.live import MOVE_RIGHT, PATIENCE, LiveProcess, free_port, station
 from transport.sci.telegrams import Side
 
+pytestmark = pytest.mark.slow
+
 ODD_NAMES = ("Weiche Süd 1.a/b", "W1/CSS", "W1%2FCSS", "Server", "a;b=c:d")
 
 

@@ -29,6 +29,8 @@ from tests.live import PATIENCE, LiveProcess
 from tests.pointsman.maintenance.small_nodeset import NAMESPACE, small_nodeset
 from tests.pointsman.maintenance.test_opcua import Inbox, Viewer, time_of, turn
 
+pytestmark = pytest.mark.slow
+
 OURS, EULYNX = 2, 3
 MESSAGES = "StatusTechnicalManufacturerSpecificMessage"
 ODD = "W1/Position"

@@ -24,6 +24,8 @@ from pointsman.operation.overview import describe_point
 from supervisor.config.loading import parse
 from tests.live import PATIENCE, free_port, station
 
+pytestmark = pytest.mark.slow
+
 PASSWORD = "Weiche süd 1"
 FILES = {
     "opcua_certificate": "server.pem",

@@ -10,6 +10,8 @@ from pointsman.maintenance.opcua import serve
 from tests.live import station
 from tests.pointsman.maintenance.test_opcua import Viewer, snapshot_of
 
+pytestmark = pytest.mark.slow
+
 
 @contextlib.contextmanager
 def two_clients():

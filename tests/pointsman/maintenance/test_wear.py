@@ -266,6 +266,7 @@ def test_any_curves_leave_a_record_that_can_be_stored(throws):
 
 
 @pytest.mark.parametrize("scatter", SCATTERS)
+@pytest.mark.exhaustive
 def test_simulated_machines_give_few_false_alarms_and_their_changes_are_found(scatter):
     result = trial(SCATTERS[scatter], machines=10, throws=400)
     assert result.scatter["mean"] > 0.12

@@ -18,6 +18,8 @@ from pointsman.lab.testbed.wiring import rewire
 from tests.bed import TMAX, WORLDS, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 
+pytestmark = pytest.mark.slow
+
 
 def world_of(points):
     config = station(points=[f"W{i}" for i in range(1, points + 1)])
@@ -164,6 +166,7 @@ def rewire_every_machine(tables):
 
 
 @pytest.mark.parametrize("change", [rename_the_interlocking, rewire_every_machine])
+@pytest.mark.exhaustive
 def test_the_work_of_a_start_and_of_an_apply_grows_no_faster_than_the_station(change):
     small_start, small_apply = lines_for_each_point(8, change)
     large_start, large_apply = lines_for_each_point(32, change)
