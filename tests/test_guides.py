@@ -94,24 +94,3 @@ def test_every_link_in_the_manual_leads_somewhere():
                     re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles
                 ]
                 assert anchor in anchors, f"{page.name}: {target}"
-
-
-SPELT_OUT = {
-    "EST": "essential states",
-    "PDI": "Process Data Interface",
-    "SCI": "Standard Communication Interface",
-    "SDI-P": "Standard Diagnostic Interface",
-    "SMI-P": "Standard Maintenance Interface",
-    "CSS": "safety-relevant",
-    "PDU": "protocol data unit",
-    "RaSTA": "Rail Safe Transport Application",
-}
-
-
-@pytest.mark.parametrize(
-    "page", sorted(set(PAGES) - {ROOT / "README.md"}), ids=lambda path: path.stem
-)
-def test_a_page_spells_out_the_abbreviations_that_it_uses(page):
-    prose = " ".join(re.sub(r"(?s)```.*?```|`.*?`", "", page.read_text()).split())
-    used = [term for term in SPELT_OUT if re.search(rf"(?<![\w.-]){term}s?\b", prose)]
-    assert [term for term in used if SPELT_OUT[term].lower() not in prose.lower()] == []

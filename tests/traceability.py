@@ -20,10 +20,7 @@ on reconnection and TCP, `Eu.SCI-XX.PDI` identifiers in Eu.Doc.93 v3.3, and
 `Eu.Gen-SCI` identifiers in the part of Eu.Doc.119 v1.0 that concerns field elements.
 `make requirements` writes this page from the tests' `meets` markers; a test fails when it is stale.
 
-The rows use the standard's [abbreviations](glossary.md#eulynx): Standard Communication Interface
-(SCI), Standard Diagnostic Interface (SDI-P), Standard Maintenance Interface (SMI-P), Process Data
-Interface (PDI), essential states (EST), the checksums of safety-relevant and other data (CSS and
-CSNS), and Rail Safe Transport Application (RaSTA).
+The [glossary](glossary.md#eulynx) explains the abbreviations.
 """
 _PREFIXES = {"Eu.Doc.92": "Eu.SCI", "Eu.Doc.93": "PDI", "Eu.Doc.119": "SCI"}
 
