@@ -4,7 +4,9 @@ import ast
 import re
 import tomllib
 from collections import defaultdict
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs/requirements.md"
@@ -23,6 +25,13 @@ on reconnection and TCP, `Eu.SCI-XX.PDI` identifiers in Eu.Doc.93 v3.3, and
 The [glossary](glossary.md#eulynx) explains the abbreviations.
 """
 _PREFIXES = {"Eu.Doc.92": "Eu.SCI", "Eu.Doc.93": "PDI", "Eu.Doc.119": "SCI"}
+
+
+class Row(NamedTuple):
+    ids: str
+    what: str
+    code: str
+    evidence: str
 
 
 def marked_tests():
@@ -52,14 +61,25 @@ def row(tests, title, ids, what, code, remark=""):
         assert tests[key], f"no test is marked as meeting {key}"
         evidence = f"{', '.join(tests[key][:3])}. {remark}".strip()
     shown = ids if ids.startswith("SD") else ", ".join(ids.split())
-    return f"| {shown} | {what} | {code} | {evidence} |"
+    return Row(shown, what, code, evidence)
+
+
+def table(rows):
+    """Return the rows as Markdown, with one line for neighbours that share code and tests."""
+    lines = ["| Id | What | Code | Tests |", "|---|---|---|---|"]
+    for (code, evidence), group in groupby(rows, key=lambda each: (each.code, each.evidence)):
+        neighbours = list(group)
+        ids = "; ".join(each.ids for each in neighbours)
+        what = "; ".join(each.what for each in neighbours)
+        lines.append(f"| {ids} | {what} | {code} | {evidence} |")
+    return "\n".join(lines)
 
 
 def page():
-    tests, parts = marked_tests(), [_HEAD]
+    tests = marked_tests()
+    parts = [_HEAD]
     for title, rows in tomllib.loads((ROOT / "tests/requirements.toml").read_text()).items():
-        lines = "\n".join(row(tests, title, *each) for each in rows)
-        parts.append(f"## {title}\n\n| Id | What | Code | Tests |\n|---|---|---|---|\n{lines}\n")
+        parts.append(f"## {title}\n\n{table(row(tests, title, *each) for each in rows)}\n")
     return "\n".join(parts)
 
 
