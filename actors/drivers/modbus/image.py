@@ -79,6 +79,7 @@ class Image:
         """`has_no_work` was true at the last look, and there has been no news since."""
         self.writes = Writes()
         self.samplings: list[Sampling] = []
+        """It is replaced as a whole, so any thread may read it."""
         self.read_backs: list[ReadBack] = []
         self.read_back_of: dict[ModuleOutput, ReadBack] = {}
         self.life_signs: list[tuple[AttachedMachine, LifeSign]] = []
@@ -338,14 +339,14 @@ class Image:
     def _group_reads(self) -> None:
         self.note_news()
         self.read_backs = []
-        self.samplings = []
+        samplings = []
         for machines in [[each] for each in self.machines] if self._has_holes else [self.machines]:
             outputs = [SwitchedOutput(m, each) for m in machines for each in m.outputs.values()]
             self.read_backs += [ReadBack(*each) for each in grouped(outputs)]
             blocks = [SampledBlock(m, block) for m in machines for block in m.blocks]
             for request, members in grouped(blocks):
                 polls = [machine.poll for machine, block in members if block.contacts]
-                self.samplings.append(
-                    Sampling(request, members, min([self.timing.longest_poll, *polls]))
-                )
+                interval = min([self.timing.longest_poll, *polls])
+                samplings.append(Sampling(request, members, interval))
+        self.samplings = samplings
         self.read_back_of = {each: read for read in self.read_backs for _, each in read.members}

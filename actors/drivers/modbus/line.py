@@ -12,7 +12,7 @@ from enum import Enum, auto
 from msgspec import Struct
 
 from actors.drivers.interface import DriverError
-from actors.drivers.modbus.image import Exchange
+from actors.drivers.modbus.image import Exchange, Image
 from actors.drivers.modbus.pdu import Answer, Frame, decode_answer, encode_request
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.scan import Module
@@ -46,6 +46,8 @@ class LineCore(ABC):
         self._timing = timing
         self._modules: dict[int, Module] = {}
         """In the order of their next turns."""
+        self._images: Sequence[Image] = ()
+        """Those of the modules. It is replaced as a whole, so any thread may read it."""
         self._pending: dict[int, Pending] = {}
         self._number = 0
         self._misses = 0
@@ -73,6 +75,7 @@ class LineCore(ABC):
         }
         for unit, module in self._modules.items():
             module.wire(units[unit], now)
+        self._images = [module.image for module in self._modules.values()]
 
     def opened(self) -> None:
         self._is_open = True
@@ -87,19 +90,21 @@ class LineCore(ABC):
         self._is_open = False
         self._misses = 0
         self._hang_up_at = NEVER
+        self.steady_until = LONG_AGO
         self._dial_at = now + self._redial
         self._redial = min(max(2 * self._redial, _FIRST_REDIAL), _LONGEST_REDIAL)
         for module in self._modules.values():
             module.unanswered(problem, now, is_disconnected=True)
 
     def note_news(self) -> None:
-        for module in self._modules.values():
-            module.image.note_news()
+        for image in self._images:
+            image.note_news()
 
     def oldest_sample(self) -> int:
+        """Return a time that no sample is older than. The node asks, even during a step."""
         oldest = NEVER
-        for module in self._modules.values():
-            for read in module.image.samplings:
+        for image in self._images:
+            for read in image.samplings:
                 oldest = min(oldest, read.reading.asked_at)
         return oldest
 

@@ -1,0 +1,201 @@
+"""A module whose answers repeat skips work. It must skip nothing that counts."""
+
+import contextlib
+import sys
+
+import pytest
+
+from actors.drivers.modbus.pdu import ExceptionCode, Function
+from actors.drivers.permits import LONG_AGO
+from actors.drivers.sim.blades import FieldFault
+from tests.actors.drivers.test_modules import PLAIN, bed_of, faults
+from tests.supervisor.supervision.test_devices import assert_obeys, may_fail
+from transport.durations import MS, SECOND
+
+meets = pytest.mark.meets
+BESIDE = dict.fromkeys(PLAIN, {"left": 4, "right": 5})
+CONTACTS_ELSEWHERE = {
+    "inputs": {
+        side: {"address": "127.0.0.3", "input": i} for i, side in enumerate(("left", "right"))
+    }
+}
+
+
+def owner_of(bed):
+    devices = bed.world.node("main").parts.machines._wiring.devices
+    return next(iter(devices.values())).supervisor.owner
+
+
+def node_time(bed):
+    return owner_of(bed).node.now()
+
+
+def run_past_a_read_back(bed):
+    """Stop 25 ms after a routine read-back, which is news in itself."""
+    bed.run((125 * MS - node_time(bed) % (100 * MS)) / SECOND)
+
+
+def sample_age(bed, index=0):
+    access = owner_of(bed).machines[index].access
+    return node_time(bed) - access.known_at()
+
+
+def keep_running(bed):
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=0.1)
+    run_past_a_read_back(bed)
+    assert bed.motors == ["right"]
+
+
+@contextlib.contextmanager
+def at_each_call(action):
+    """Run `action` wherever Python could switch to another thread."""
+    before = sys.getprofile()
+    sys.setprofile(lambda frame, event, argument: action(frame))
+    try:
+        yield
+    finally:
+        sys.setprofile(before)
+
+
+def refuse_reads_between_machines(module):
+    answer = module.answer
+    module.answer = lambda request, now: (
+        ExceptionCode.ADDRESS
+        if request.function is Function.READ_INPUTS and request.value > 2
+        else answer(request, now)
+    )
+
+
+# The node's thread and a held-up turn of an owner
+
+
+@meets("S1")
+@pytest.mark.parametrize("cause", ["units take turns", "a reply is lost", "reads are split"])
+def test_no_sample_looks_newer_than_it_is_wherever_an_owner_is_held_up(cause):
+    bed = bed_of({}, {"unit": 2} if cause == "units take turns" else BESIDE)
+    owner = owner_of(bed)
+    excesses = []
+
+    def compare(frame):
+        if "modbus" in frame.f_code.co_filename:
+            known_at = min(io.access.known_at() for io in owner.machines)
+            excesses.append(owner.oldest_sample() - known_at)
+
+    if cause == "a reply is lost":
+        bed.module().faults.lost_replies = 1
+    elif cause == "reads are split":
+        refuse_reads_between_machines(bed.module())
+    with at_each_call(compare):
+        bed.run(0.15)
+    assert max(excesses) == 0
+
+
+@meets("S4")
+@pytest.mark.parametrize("delay", [4, 7, 10])
+def test_the_node_may_be_held_up_while_it_looks_at_a_line_whose_units_take_turns(delay):
+    bed = bed_of({}, {"unit": 2})
+    owner = owner_of(bed)
+    before = owner.oldest_sample()
+    with at_each_call(lambda frame: bed.run(delay / 1000)):
+        oldest = owner.oldest_sample()
+    assert before <= oldest <= node_time(bed)
+
+
+# Switching off
+
+
+@meets("S3")
+def test_a_connection_that_breaks_as_a_permit_ends_is_not_served_among_the_routine_polls():
+    bed = bed_of({})
+    keep_running(bed)
+    owner = owner_of(bed)
+    assert owner.routine_until() > node_time(bed)
+    may_fail(bed)
+    bed.world.connections("W1/PM1")[0].reset()
+    owner.machines[0].access.permit = None
+    owner.wake()
+    owner.step()
+    assert owner.routine_until() == LONG_AGO
+
+
+@meets("S3", "S4")
+def test_a_withdrawn_boot_ends_a_motor_at_once_although_its_actor_gets_no_turn():
+    bed = bed_of({})
+    keep_running(bed)
+    may_fail(bed)
+    with bed.starving("W1/PM1"):
+        bed.world.kill("W1/supervisor")
+        bed.run(0.03)
+        assert bed.still
+
+
+# Samples
+
+
+@meets("S1")
+def test_a_repeated_answer_renews_every_machine_without_offering_it_a_sample():
+    bed = bed_of({}, BESIDE)
+    run_past_a_read_back(bed)
+    offered_at = [list(io.sampled_at) for io in owner_of(bed).machines]
+    bed.run(0.06)
+    assert [io.sampled_at for io in owner_of(bed).machines] == offered_at
+    assert max(sample_age(bed, 0), sample_age(bed, 1)) <= 20 * MS
+
+
+@meets("S1")
+def test_a_change_that_its_actor_has_not_taken_is_not_renewed_with_its_neighbour():
+    bed = bed_of({}, BESIDE)
+    may_fail(bed)
+    with bed.starving("W1/PM1"):
+        bed.fault(1, "lose-detection", then=0.1)
+        assert sample_age(bed, 0) >= 100 * MS
+        assert sample_age(bed, 1) <= 20 * MS
+        assert owner_of(bed).oldest_sample() <= node_time(bed) - 100 * MS
+
+
+@meets("S4")
+def test_a_repeated_answer_does_not_count_until_the_outputs_are_read_back_after_an_error():
+    bed = bed_of({}, BESIDE)
+    run_past_a_read_back(bed)
+    module = bed.module()
+    answer = module.answer
+    module.answer = lambda request, now: (
+        ExceptionCode.BUSY if request.function is Function.READ_COILS else answer(request, now)
+    )
+    module.faults.busy_for = 1
+    may_fail(bed)
+    bed.run(0.12)
+    assert min(sample_age(bed, 0), sample_age(bed, 1)) >= 120 * MS
+
+
+@meets("S4")
+def test_an_error_of_a_module_with_only_contacts_is_over_with_its_next_answer():
+    bed = bed_of(CONTACTS_ELSEWHERE)
+    (io,) = owner_of(bed).machines
+    list(bed.world.modules.modules.values())[1].faults.busy_for = 1
+    bed.run(0.1)
+    assert (io.errors, io.trouble) == (1, None)
+
+
+@meets("S6")
+def test_a_new_actor_gets_its_sample_from_a_module_with_only_contacts():
+    bed = bed_of(CONTACTS_ELSEWHERE)
+    may_fail(bed)
+    bed.world.kill("W1/PM1")
+    bed.run(0.5)
+    bed.reset()
+    assert_obeys(bed)
+    assert not any("cannot confirm" in each for each in faults(bed))
+
+
+@meets("S1")
+def test_a_life_sign_that_runs_out_between_two_readings_ends_the_renewals():
+    bed = bed_of({"life_sign": {"register": 40, "within": 0.83}})
+    (module,) = owner_of(bed)._line._modules.values()
+    ((machine, sign),) = module.image.life_signs
+    may_fail(bed)
+    bed.module().faults.is_frozen = True
+    bed.run(0.83 + 0.1)
+    assert not sign.is_alive(node_time(bed))
+    assert sign.is_alive(machine.io.access.known_at())
