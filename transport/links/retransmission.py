@@ -42,6 +42,7 @@ class Retransmission:
         self._patience = patience
         self._looked_at = 0
         self._began_at: int | None = None
+        self._acknowledged_at = 0
 
     def look(self, now: int) -> bool:
         """Adjust the socket's user timeout, and return True if data are unacknowledged.
@@ -56,9 +57,12 @@ class Retransmission:
         if info.unacknowledged and info.congestion_state >= _RECOVERY:
             if self._began_at is None:
                 self._began_at = max(self._looked_at, _first_retransmission(info, now))
-            lasted = now - self._began_at
             if info.timeouts:
-                self._set_user_timeout(min(lasted + _AHEAD, self._patience))
+                give_up_at = max(self._began_at, self._acknowledged_at) + self._patience
+                self._set_user_timeout(min(now + _AHEAD, give_up_at) - self._began_at)
+            else:  # the path carries some data, yet the kernel counts on from the first loss
+                self._acknowledged_at = now
+                self._set_user_timeout(0)
         elif self._began_at is not None:
             self._began_at = None
             self._set_user_timeout(0)
