@@ -3,7 +3,8 @@
 It runs first at every start of a node, and on every way out.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from actors.core import Note
@@ -22,6 +23,8 @@ from transport.durations import MS, micros
 from transport.threads import Threads
 
 _LOOK_EVERY = 1 * MS
+_QUICK_BLOCK_SECONDS = 0.02
+"""For a block that is over so soon, it is not worth opening the devices."""
 
 
 @dataclass
@@ -53,6 +56,41 @@ def switch_off(
     entries: Sequence[Entry], names: Mapping[str, str], reach: Reach, patience: int
 ) -> list[Entry]:
     """Block until these outputs are confirmed off, or for `patience`. Return those that are not."""
+    give_up = reach.threads.now() + patience
+    return _switch_off(entries, names, reach, lambda: reach.threads.now() >= give_up)
+
+
+@contextlib.contextmanager
+def switching_off(
+    entries: Sequence[Entry], names: Mapping[str, str], reach: Reach
+) -> Iterator[None]:
+    """Keep trying to switch these outputs off, on a thread, for as long as the caller's block runs.
+
+    The devices are free again once the block is left.
+    """
+    is_over = reach.threads.flag()
+    has_ended = reach.threads.flag()
+
+    def work() -> None:
+        try:
+            if not is_over.wait(_QUICK_BLOCK_SECONDS):
+                _switch_off(entries, names, reach, is_over.is_set)
+        finally:
+            has_ended.set()
+
+    if entries:
+        reach.threads.start("switch-off", work)
+    try:
+        yield
+    finally:
+        is_over.set()
+        if entries:
+            has_ended.wait()
+
+
+def _switch_off(
+    entries: Sequence[Entry], names: Mapping[str, str], reach: Reach, is_over: Callable[[], bool]
+) -> list[Entry]:
     threads = reach.threads
     resolver = LineResolver(names)
     table = OutputTable(entries, resolver)
@@ -62,7 +100,8 @@ def switch_off(
     began = threads.now()
     try:
         wiring.rewire((), table.unused)
-        while table.unused and (now := threads.now()) < began + patience:
+        while table.unused and not is_over():
+            now = threads.now()
             for device in wiring.devices.values():
                 device.supervisor.update(now, began)
             for owner in reach.stepped:

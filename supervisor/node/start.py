@@ -18,7 +18,7 @@ from supervisor.config.model import StationConfig
 from supervisor.config.reading import suggest
 from supervisor.devices.lines import LineResolver
 from supervisor.devices.machines import Machines
-from supervisor.devices.switch_off import switch_off
+from supervisor.devices.switch_off import switch_off, switching_off
 from supervisor.node.device_host import OwnerRunner
 from supervisor.node.installer import Installer
 from supervisor.node.latch_writer import LatchWriter
@@ -51,7 +51,7 @@ from supervisor.supervision.node_core import NodeCore
 from transport.durations import SECOND
 
 _FIRST_TRY = 1 * SECOND
-"""The running node goes on trying what is not confirmed by then."""
+"""`prepare_node`, and then the running node, go on trying what is not confirmed by then."""
 
 
 class NodeOptions(NamedTuple):
@@ -111,10 +111,14 @@ def prepare_node(
     def wake() -> None:
         node.wake()
 
-    with contextlib.ExitStack() as undo:
+    with contextlib.ExitStack() as undo, contextlib.ExitStack() as meanwhile:
         scope = scope_of(file, state, disk)
         record = NodeRecord(state, name, scope.file, disk)
         undo.callback(record.leave)
+        output_record = OutputRecord(state, name, disk)
+        left = output_record.read()
+        # S3: what follows may wait for a name server or the disk.
+        meanwhile.enter_context(switching_off(left.outputs, left.names, reach_of(platform)))
         latch_writer = LatchWriter(state, name, scope, disk, threads)
         latches = latch_writer.find(station, first_release_crash(state, name, disk))
         core = NodeCore(station, name, threads.now(), platform.random_bits(61) + 1, latches)
@@ -125,7 +129,6 @@ def prepare_node(
         if chaos and link_faults is not None:
             links.allow_faults(link_faults, wake)
         links.open_all()
-        output_record = OutputRecord(state, name, disk)
         problems = output_record.take_over(station.nodes)
         recorded = output_record.read()
         problems += output_record.problems

@@ -3,13 +3,17 @@
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from supervisor.config.loading import parse
+from supervisor.storage import keys
 from supervisor.storage.output_record import OutputRecord, outputs_unconfirmed
+from tests import stations
 from tests.actors.drivers.test_modbus import module_of, serving, stall_in_mid_throw, text
-from tests.live import LiveProcess
+from tests.live import LiveNode, LiveProcess, free_port, until
+from tests.pointsman.test_names import NameServer
 
 pytestmark = pytest.mark.meets("S3")
 
@@ -32,6 +36,30 @@ def test_a_node_that_cannot_read_its_file_still_switches_off(config, state, opti
         assert subprocess.run(command, capture_output=True, check=False).returncode == 2
         assert not module_of(field).coils
         assert not outputs_unconfirmed(state, "main")
+
+
+@pytest.mark.parametrize("listener", ["link", "bus"])
+def test_a_start_switches_off_while_it_waits_for_its_own_name(config, state, monkeypatch, listener):
+    path = config(file := text())
+    with serving(parse(file)) as field:
+        kill_in_mid_throw(path, state, field)
+        server = NameServer(monkeypatch)
+        server.is_up.clear()
+        named = f"{server.name}:{free_port()}"
+        if listener == "link":
+            config(file.replace(str(parse(file).points["W1"].sci.listen), named))
+        else:
+            config(file + stations.nodes(main=named))
+            keys.create_missing(state, ["main"])
+        with ThreadPoolExecutor() as pool:
+            starting = pool.submit(LiveNode, path, state)  # as if its first try had failed
+            try:
+                until(lambda: server.askers and not module_of(field).coils)
+                assert not starting.done()
+            finally:
+                server.is_up.set()
+                with starting.result() as live:
+                    live.wait(state="FALLBACK_MODE")
 
 
 def test_the_record_says_whether_the_last_run_confirmed_the_outputs_off(config, state):
