@@ -3,6 +3,8 @@
 import json
 import socket
 import ssl
+import subprocess
+import sys
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
@@ -266,6 +268,11 @@ def test_safety_communication_is_purpose_enough(start, ca, tmp_path, calls):
     assert live.status()["certificate_warnings"] == []
 
 
+def only_for_mail():
+    netscape_types = x509.ObjectIdentifier("2.16.840.1.113730.1.1")
+    return x509.UnrecognizedExtension(netscape_types, bytes.fromhex("03020520"))
+
+
 def only_signs_lists():
     return x509.KeyUsage(False, False, False, False, False, False, True, False, False)
 
@@ -278,8 +285,9 @@ def only_signs_lists():
         ({"purposes": [Purpose.CODE_SIGNING]}, {}, "comes from a CA that has neither"),
         ({"is_ca": False}, {}, "invalid CA certificate"),
         ({"extension": only_signs_lists()}, {}, "its certificate is"),
+        ({}, {"extension": only_for_mail()}, "has an nsCertType for something else"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_peer_whose_certificate_is_meant_for_something_else_is_refused(
     start, ca, tmp_path, of_issuer, own, why
@@ -299,3 +307,17 @@ def test_a_python_that_cannot_admit_the_purpose_says_so(start, ca, tmp_path, mon
     live = start(streams())
     with call(live, tmp_path):
         live.wait(holds=lambda s: "cannot admit safetyCommunication" in (s["reason"] or ""))
+
+
+def test_another_copy_of_openssl_is_left_alone(monkeypatch):
+    monkeypatch.setattr(ssl, "OPENSSL_VERSION", "OpenSSL 9.9.9")
+    assert purposes._libssl.__wrapped__() is None
+
+
+def test_a_context_of_another_package_does_not_crash_the_process():
+    program = (
+        "from transport.links.purposes import leave_purpose_to_us\n"
+        "class Wrapper: __slots__ = ('inner',)\n"
+        "leave_purpose_to_us(Wrapper())"
+    )
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

@@ -20,6 +20,11 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 SAFETY_COMMUNICATION = x509.ObjectIdentifier("1.3.6.1.5.5.7.3.44")
 
 _X509_PURPOSE_ANY = 7
+_NETSCAPE_TYPES = x509.ObjectIdentifier("2.16.840.1.113730.1.1")
+"""An older way to state a purpose, which OpenSSL still honours."""
+_NETSCAPE_CLIENT = 0x80
+_NETSCAPE_SERVER = 0x40
+_NETSCAPE_CA = 0x04
 
 
 def leave_purpose_to_us(context: ssl.SSLContext) -> None:
@@ -27,7 +32,8 @@ def leave_purpose_to_us(context: ssl.SSLContext) -> None:
 
     The caller must then check `objection` on the `verified_chain` of every connection.
     """
-    if (library := _libssl()) is not None:
+    is_native = issubclass(type(context), _ssl._SSLContext)  # a package may replace the class
+    if is_native and (library := _libssl()) is not None:
         # CPython keeps OpenSSL's context directly behind the head of the object.
         pointer = ctypes.c_void_p.from_address(id(context) + object.__basicsize__)
         library.SSL_CTX_set_purpose(pointer, _X509_PURPOSE_ANY)
@@ -41,21 +47,34 @@ def verified_chain(connection: ssl.SSLObject) -> list[x509.Certificate]:
 
 def objection(chain: Iterable[x509.Certificate], *, is_server: bool) -> str | None:
     """Say why the holder of the first certificate may not be this end of a link."""
+    for depth, certificate in enumerate(chain):
+        if problem := _objection_to(certificate, is_issuer=depth > 0, is_server=is_server):
+            return f"comes from a CA that {problem}" if depth else problem
+    return None
+
+
+def _objection_to(certificate: x509.Certificate, *, is_issuer: bool, is_server: bool) -> str | None:
+    try:
+        extensions: dict[x509.ObjectIdentifier, Any] = {
+            each.oid: each.value for each in certificate.extensions
+        }
+    except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
+        return "has extensions that cannot be read"
     role = "serverAuth" if is_server else "clientAuth"
     usual = ExtendedKeyUsageOID.SERVER_AUTH if is_server else ExtendedKeyUsageOID.CLIENT_AUTH
-    for depth, certificate in enumerate(chain):
-        try:
-            extensions = [each.value for each in certificate.extensions]
-        except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
-            return "has extensions that cannot be read"
-        for each in extensions:
-            if isinstance(each, x509.ExtendedKeyUsage) and not {usual, SAFETY_COMMUNICATION} & {
-                *each
-            }:
-                lack = f"neither the purpose {role} nor safetyCommunication"
-                return f"comes from a CA that has {lack}" if depth else f"has {lack}"
-            if isinstance(each, x509.KeyUsage) and not (depth or _suits(each, is_server=is_server)):
-                return "lacks the key usage digitalSignature"
+    purposes = extensions.get(x509.ExtendedKeyUsage.oid, [usual])
+    if usual not in purposes and SAFETY_COMMUNICATION not in purposes:
+        return f"has neither the purpose {role} nor safetyCommunication"
+    usage = extensions.get(x509.KeyUsage.oid)
+    if usage is not None and not is_issuer and not _suits(usage, is_server=is_server):
+        return "lacks the key usage digitalSignature"
+    if is_issuer and x509.BasicConstraints.oid in extensions:
+        return None  # OpenSSL has checked that it is a CA
+    own_type = _NETSCAPE_SERVER if is_server else _NETSCAPE_CLIENT
+    wanted = _NETSCAPE_CA if is_issuer else own_type
+    types = extensions.get(_NETSCAPE_TYPES)
+    if types is not None and not int.from_bytes(types.value[3:4]) & wanted:  # a DER bit string
+        return "has an nsCertType for something else"
     return None
 
 
@@ -71,5 +90,8 @@ def _libssl() -> Any:
         with contextlib.suppress(OSError, AttributeError):
             library = ctypes.CDLL(getattr(_ssl, "__file__", None))
             library.SSL_CTX_set_purpose.argtypes = (ctypes.c_void_p, ctypes.c_int)
-            return library
+            library.OpenSSL_version.restype = ctypes.c_char_p
+            # A Python with OpenSSL built in may hide it, and the name then leads to another copy.
+            if library.OpenSSL_version(0).decode() == ssl.OPENSSL_VERSION:
+                return library
     return None
