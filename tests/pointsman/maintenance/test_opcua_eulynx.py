@@ -374,6 +374,13 @@ def test_a_warning_of_wear_shows_with_its_machine(viewer, state):
     viewer.expect(CRITICAL)
 
 
+def test_a_warning_about_a_certificate_gives_its_reason(viewer):
+    warnings = ["point.pem expires soon"]
+    viewer.say(warnings=warnings, certificate_warnings=warnings)
+    viewer.expect({"StatusTechnical": "Warning"})
+    assert viewer.messages() == ["The link's certificates need attention"]
+
+
 def test_counters_need_the_journal(viewer):
     viewer.snapshot.turn_counts = {"W1": 7, motor_counter("W1/PM2"): 8}
     viewer.say()

@@ -32,13 +32,15 @@ _ABILITY = {True: Ability.ABLE, False: Ability.NOT_ABLE, None: Ability.UNKNOWN}
 _NO_VOLTAGE = "The point has no operating voltage"
 _CLOSED = "The point accepts no interlocking"
 _LINK = "The link to the interlocking has trouble"
+_CERTIFICATE = "The link's certificates need attention"
 
 
 def of_point(
     point: PointConfig, status: Mapping[str, Any], count: int | None, worn: Collection[str]
 ) -> Readings:
     """Return the point's own members. `worn` names the machines with a warning of wear."""
-    texts = [_NO_VOLTAGE, _CLOSED, _LINK, *(_wear(each.name) for each in point.machines)]
+    texts = [_NO_VOLTAGE, _CLOSED, _LINK, _CERTIFICATE]
+    texts += [_wear(each.name) for each in point.machines]
     position = _position(status["position"])
     is_heard = status["state"] in State.__members__
     readings: Readings = {
@@ -151,6 +153,7 @@ def _messages(status: Mapping[str, Any], worn: Collection[str]) -> list[str]:
         _NO_VOLTAGE: status["state"] == State.NO_OPERATING_VOLTAGE,
         _CLOSED: status["state"] == State.INITIALISING and not status["in_service"],
         _LINK: status["link_trouble"],
+        _CERTIFICATE: status["certificate_warnings"],
     }
     return [*filter(holds.get, holds), *map(_wear, worn)]
 
