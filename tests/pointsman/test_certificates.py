@@ -148,7 +148,19 @@ def test_a_bad_renewal_is_reported_and_the_old_files_outlast_the_links_actor(
     assert served(live, tmp_path) == new.certificate
 
 
+def damage_the_secret(folder, ca):
+    """The key file's copy of the public half still fits the certificate."""
+    key = issue("p", ca).save(folder, "point").key
+    secret = key.private_numbers().private_value.to_bytes(32)
+    der = key.private_bytes(
+        Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    pem = ssl.DER_cert_to_PEM_cert(der.replace(secret, b"\1" * 32))
+    (folder / "point.key").write_text(pem.replace("CERTIFICATE", "PRIVATE KEY"))
+
+
 BAD_RENEWALS = {
+    "point.key is damaged": damage_the_secret,
     "is valid only from": lambda folder, ca: issue("p", ca, days=(-9, -1)).save(folder, "point"),
     "valid only from": lambda folder, ca: issue("p", ca, days=(1, 9)).save(folder, "point"),
     "does not lead to a CA": lambda folder, _: issue("p", issue("root", is_ca=True)).save(

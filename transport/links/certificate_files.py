@@ -8,6 +8,7 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.hazmat.primitives.serialization import pkcs7
 
 from transport.link import LinkError
@@ -53,14 +54,22 @@ def as_pem(certificates: Certificates) -> bytes:
     return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in certificates)
 
 
-def in_sending_order(certificates: Certificates, private_key: bytes) -> Certificates:
-    """Put the key's own certificate first, and each issuer after what it has signed."""
+def public_key_of(private_key: bytes) -> PublicKeyTypes | None:
+    """Return the key's public half, or None if the key cannot be read or contradicts itself."""
     try:
         key = serialization.load_pem_private_key(
             private_key, None, unsafe_skip_rsa_key_validation=True
         )
-        own = [each for each in certificates if each.public_key() == key.public_key()]
     except (ValueError, TypeError, UnsupportedAlgorithm):
+        return None
+    return key.public_key()
+
+
+def in_sending_order(certificates: Certificates, public_key: PublicKeyTypes | None) -> Certificates:
+    """Put the key's own certificate first, and each issuer after what it has signed."""
+    try:
+        own = [each for each in certificates if each.public_key() == public_key]
+    except (ValueError, UnsupportedAlgorithm):
         return certificates
     if not own:
         return certificates

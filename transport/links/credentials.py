@@ -41,6 +41,8 @@ class _Loaded:
     context: ssl.SSLContext
     chain: Certificates
     authorities: Certificates
+    has_sound_key: bool
+    """OpenSSL takes a damaged key too, and every handshake then fails."""
 
 
 class Credentials:
@@ -92,10 +94,12 @@ class Credentials:
     def _objection(self, new: _Loaded) -> str | None:
         """Say why the peer would refuse the new files, or we every peer."""
         old = self._in_use
-        certificate, _, ca = self._files
+        certificate, key, ca = self._files
         now = datetime.now(UTC)
         if (old.chain and not new.chain) or (old.authorities and not new.authorities):
             return f"{ca if new.chain else certificate} is damaged"
+        if old.has_sound_key and not new.has_sound_key:
+            return f"{key} is damaged"
         for each in new.chain:
             if each not in old.chain and not certificate_files.is_valid(each, now):
                 dates = f"{each.not_valid_before_utc:%F %T} to {each.not_valid_after_utc:%F %T} UTC"
@@ -183,7 +187,8 @@ def _stamp(path: Path) -> object:
 def _load(files: Files, *, is_server: bool) -> _Loaded:
     certificate, key, ca = (certificate_files.read(path) for path in files)
     chain = certificate_files.certificates_in(certificate)
-    ordered = certificate_files.in_sending_order(chain, key)
+    public_key = certificate_files.public_key_of(key)
+    ordered = certificate_files.in_sending_order(chain, public_key)
     authorities = certificate_files.certificates_in(ca)
     context = _bare_context(is_server=is_server)
     doing = f"{files.ca} as the certificate of a CA"
@@ -203,7 +208,7 @@ def _load(files: Files, *, is_server: bool) -> _Loaded:
         raise LinkError(f"cannot use {doing}: {_cause(error, key, chain, authorities)}") from error
     except OSError as error:
         raise LinkError(f"cannot use {doing}: {cause_of(error)}") from error
-    return _Loaded(context, ordered, authorities)
+    return _Loaded(context, ordered, authorities, has_sound_key=public_key is not None)
 
 
 def _bare_context(*, is_server: bool) -> ssl.SSLContext:
