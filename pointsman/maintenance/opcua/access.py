@@ -5,7 +5,7 @@ import secrets
 import time
 from collections import deque
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from asyncua import ua
 from asyncua.common.utils import ServiceError
@@ -26,8 +26,10 @@ from pointsman.maintenance.opcua.subscriptions import SubscribingSession
 from pointsman.maintenance.opcua_users import REMEDY, is_right, read_users
 from supervisor.config.maintenance import Maintenance
 
-MAX_FAILURES, FAILURE_WINDOW = 5, 10.0
-"""For each host. Checking a password holds up the loop, which the panel shares."""
+FAILURE_WINDOW = 10.0
+"""Seconds."""
+MAX_FAILURES = 5
+"""Failed logins of one host in that time. Each holds up the loop, which the panel shares."""
 
 MOST_UNACTIVATED = 100
 """Sessions without a login. The oldest makes way for a new one (OPC UA Part 4, 5.6.2)."""
@@ -48,13 +50,19 @@ _NOBODY = User(UserRole.Anonymous)
 logger = logging.getLogger("pointsman")
 
 
-def guarded_server(settings: Maintenance) -> tuple[Server, str | None]:
-    """Also returns the application URI that the certificate prescribes, if there is one."""
+class GuardedServer(NamedTuple):
+    server: Server
+    uri: str | None
+    """The application URI that the certificate prescribes, if there is a certificate."""
+
+
+def guarded_server(settings: Maintenance) -> GuardedServer:
+    """Make a read-only server. With a file of users, it demands encryption and a login."""
     if not settings.opcua_users:
         server = _server(_Anyone())
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity], _ReadOnly())
         server.set_identity_tokens([ua.AnonymousIdentityToken])
-        return server, None
+        return GuardedServer(server, None)
     identity = load_identity(Path(settings.opcua_certificate), Path(settings.opcua_private_key))
     users = Path(settings.opcua_users)
     if not read_users(users):
@@ -62,10 +70,11 @@ def guarded_server(settings: Maintenance) -> tuple[Server, str | None]:
     trusted = [Path(each) for each in settings.opcua_trusted_clients]
     trusted_certificates(trusted)
     server = _server(_Named(users, trusted))
-    server.iserver.certificate, server.iserver.private_key = identity.certificate, identity.key
+    server.iserver.certificate = identity.certificate
+    server.iserver.private_key = identity.key
     server.set_security_policy(list(_ENCRYPTED), _ReadOnly())
     server.set_identity_tokens([ua.UserNameIdentityToken])
-    return server, identity.uri
+    return GuardedServer(server, identity.uri)
 
 
 def _server(users: UserManager) -> Server:
@@ -78,7 +87,7 @@ def _server(users: UserManager) -> Server:
 
 
 class _ReadOnly(SimpleRoleRuleset):
-    """By service and not by node, since some of the standard nodes are writable."""
+    """Allows only the services that read. A rule by node would miss writable standard nodes."""
 
     def __init__(self) -> None:
         pass
@@ -100,7 +109,8 @@ class _Anyone(UserManager):
 
 class _Named(UserManager):
     def __init__(self, path: Path, trusted: list[Path]) -> None:
-        self._path, self._trusted = path, trusted
+        self._path = path
+        self._trusted = trusted
 
     def get_user(
         self,
@@ -124,10 +134,15 @@ class _Named(UserManager):
         return User(UserRole.User, username) if is_right(users, username, password) else None
 
 
+class _FailedLogin(NamedTuple):
+    at: float
+    host: str
+
+
 class _Core(InternalServer):
     def __init__(self, users: UserManager) -> None:
         super().__init__(users)
-        self.failures: deque[tuple[float, str]] = deque(maxlen=1000)
+        self.failures: deque[_FailedLogin] = deque(maxlen=1000)
 
     def create_session(
         self, name: str, user: User = _NOBODY, external: bool = False
@@ -135,12 +150,15 @@ class _Core(InternalServer):
         return _Session(self, self.aspace, self.subscription_service, name, user, external)
 
     def register_external_session(self, session: InternalSession) -> None:
-        """asyncua numbers its tokens from 1000, and whoever names one takes over that session."""
+        """Give the session a random token.
+
+        asyncua numbers its tokens from 1000, and whoever names one takes over that session.
+        """
         session.auth_token = ua.NodeId(ua.ByteString(secrets.token_bytes(32)))
         super().register_external_session(session)
 
     def register_server(self, *_: Any, **__: Any) -> None:
-        """asyncua would keep a list of other servers, to which anyone can add without a session."""
+        """Refuse the request, since anyone could add to asyncua's list of other servers."""
         raise ServiceError(StatusCodes.BadServiceUnsupported)
 
 
@@ -164,16 +182,17 @@ class _Session(SubscribingSession):
     def activate_session(
         self, params: ua.ActivateSessionParameters, peer_certificate: bytes | None
     ) -> ua.ActivateSessionResult:
-        now, host = time.monotonic(), self.name[0]  # the name is the peer's socket address
+        now = time.monotonic()
+        host = self.name[0]  # the name is the peer's socket address
         failures = self.iserver.failures
-        recent = sum(by == host and now - at < FAILURE_WINDOW for at, by in failures)
-        if recent >= MAX_FAILURES:
+        recent = [each for each in failures if each.host == host and now - each.at < FAILURE_WINDOW]
+        if len(recent) >= MAX_FAILURES:
             raise ServiceError(StatusCodes.BadUserAccessDenied)
         try:
             return super().activate_session(params, peer_certificate)
         except ServiceError as error:
             if error.code == StatusCodes.BadUserAccessDenied:
-                failures.append((now, host))
-                if recent + 1 == MAX_FAILURES:
+                failures.append(_FailedLogin(now, host))
+                if len(recent) + 1 == MAX_FAILURES:
                     logger.warning("maintenance: OPC UA logins from %s keep failing", host)
             raise

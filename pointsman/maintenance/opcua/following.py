@@ -14,7 +14,8 @@ from pointsman.maintenance.opcua.publishing import Publisher
 from pointsman.maintenance.snapshot import Snapshot
 from pointsman.maintenance.turns import Turn
 
-MAX_CHANGES, MAX_TURNS = 10_000, 5_000
+MAX_CHANGES = 10_000
+MAX_TURNS = 5_000
 
 _Publisher = TypeVar("_Publisher", Publisher, EulynxPublisher)
 
@@ -22,7 +23,7 @@ logger = logging.getLogger("pointsman")
 
 
 class _Change(NamedTuple):
-    """It keeps the status of its moment, so that a short state still reaches subscribers."""
+    """A point's status at one moment. It is queued, so that a short state reaches subscribers."""
 
     point: str
     status: Mapping[str, Any]
@@ -31,13 +32,16 @@ class _Change(NamedTuple):
 
 
 class Follower:
+    """Queues the snapshot's changes and turns, and has the publishers show them."""
+
     def __init__(
         self,
         snapshot: Snapshot,
         publishers: Mapping[str, Publisher],
         eulynx: Mapping[str, EulynxPublisher],
     ) -> None:
-        self._snapshot, self._publishers = snapshot, publishers
+        self._snapshot = snapshot
+        self._publishers = publishers
         self._eulynx = eulynx
         self._changes: deque[_Change] = deque()
         self._turns: deque[Turn] = deque()
@@ -50,7 +54,7 @@ class Follower:
 
     @contextlib.asynccontextmanager
     async def following(self) -> AsyncIterator[None]:
-        """Every variable has its value by the time that this is entered."""
+        """Give every variable its value, and then keep them up to date until the block ends."""
         snapshot = self._snapshot
         with contextlib.ExitStack() as stack:
             snapshot.on_change.append(self._changed)
@@ -115,7 +119,7 @@ class Follower:
 
     async def _show(self, change: _Change) -> None:
         point = self._snapshot.station.points[change.point]
-        async with self._contained(point.name, self._publishers, turn=False) as publisher:
+        async with self._updating(point.name, self._publishers, turn=False) as publisher:
             await publisher.show(
                 self._constants[point.name]
                 | readings.of_status(point, change.status, change.turn_count)
@@ -124,24 +128,24 @@ class Follower:
                 change.at,
             )
         if point.name in self._eulynx:
-            async with self._contained(point.name, self._eulynx, turn=False) as eulynx:
+            async with self._updating(point.name, self._eulynx, turn=False) as eulynx:
                 await eulynx.show(change.status, change.turn_count, change.at)
 
     async def _show_turn(self, point: str, turn: Turn | None, *, is_news: bool) -> None:
-        async with self._contained(point, self._publishers, turn=True) as publisher:
+        async with self._updating(point, self._publishers, turn=True) as publisher:
             data = readings.of_turn(self._snapshot.station.points[point], turn)
             await publisher.show_turn(data, turn.started if turn else time.time())
             if turn and is_news:
                 await publisher.raise_event(data, turn)
         if turn and is_news and point in self._eulynx:
-            async with self._contained(point, self._eulynx, turn=True) as eulynx:
+            async with self._updating(point, self._eulynx, turn=True) as eulynx:
                 await eulynx.raise_events(turn)
 
     @contextlib.asynccontextmanager
-    async def _contained(
+    async def _updating(
         self, point: str, publishers: Mapping[str, _Publisher], *, turn: bool
     ) -> AsyncIterator[_Publisher]:
-        """A failed update spoils its own variables until the next one, and nothing else."""
+        """Yield the point's publisher. If the block fails, log that, and mark its variables bad."""
         publisher = publishers[point]
         try:
             yield publisher
@@ -149,6 +153,6 @@ class Follower:
             if (publisher, turn) not in self._failing:
                 self._failing.add((publisher, turn))
                 logger.warning("maintenance: OPC UA cannot show %s: %r", point, error)
-            await publisher.disown(time.time(), turn=turn)
+            await publisher.invalidate(time.time(), turn=turn)
         else:
             self._failing.discard((publisher, turn))

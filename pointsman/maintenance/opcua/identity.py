@@ -21,11 +21,13 @@ class Identity(NamedTuple):
 
 
 def load_identity(certificate_file: Path, key_file: Path) -> Identity:
-    certificate, key = _certificate(certificate_file), _key(key_file)
+    certificate = _certificate(certificate_file)
+    key = _key(key_file)
     subject = f"the OPC UA certificate {certificate_file}"
     if certificate.public_key() != key.public_key():
         raise OperationError(f"{subject} does not belong to the key {key_file}")
-    first, last = certificate.not_valid_before_utc, certificate.not_valid_after_utc
+    first = certificate.not_valid_before_utc
+    last = certificate.not_valid_after_utc
     if not first <= datetime.now(UTC) <= last:
         raise OperationError(
             f"{subject} is valid only from {first:%F} to {last:%F}. Renew it, or set the clock"
@@ -42,7 +44,7 @@ def load_identity(certificate_file: Path, key_file: Path) -> Identity:
 
 
 def trusted_certificates(paths: Iterable[Path]) -> list[bytes]:
-    """Those that are valid now, as DER."""
+    """Read the certificates, and return those that are valid now, as DER."""
     now = datetime.now(UTC)
     return [
         each.public_bytes(serialization.Encoding.DER)

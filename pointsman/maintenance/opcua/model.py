@@ -12,7 +12,7 @@ from asyncua.ua import VariantType
 TURN = "PointTurnEvent"
 
 Path = tuple[str, ...]
-"""Browse names."""
+"""The browse names that lead to a node."""
 
 
 class DetectorStatus(IntEnum):
@@ -85,7 +85,7 @@ ENUMERATIONS = (
 )
 
 
-class Unit(Enum):
+class EngineeringUnit(Enum):
     """The code of UNECE Recommendation 20, and the symbol."""
 
     AMPERE = "AMP", "A"
@@ -96,7 +96,7 @@ class Unit(Enum):
 class DataPoint(NamedTuple):
     kind: VariantType | type[IntEnum]
     meaning: str
-    unit: Unit | None = None
+    unit: EngineeringUnit | None = None
     is_array: bool = False
 
     @property
@@ -104,7 +104,9 @@ class DataPoint(NamedTuple):
         return self.kind if isinstance(self.kind, VariantType) else VariantType.Int32
 
 
-_BOOLEAN, _FLOAT, _TEXT = VariantType.Boolean, VariantType.Float, VariantType.String
+_BOOLEAN = VariantType.Boolean
+_FLOAT = VariantType.Float
+_TEXT = VariantType.String
 
 _POINT = {
     "Identification": DataPoint(_TEXT, "The point's identification (Eu.P.3260)"),
@@ -133,26 +135,38 @@ _MACHINE = {
 }
 _TURN = {
     "Position": DataPoint(TurnDirection, "The direction of the movement (Eu.P.1411)"),
-    "TurnTime": DataPoint(_FLOAT, "First motor on to last motor off (Eu.P.1412)", Unit.SECOND),
-    "SamplingInterval": DataPoint(_FLOAT, "Between two samples (Eu.P.1416)", Unit.SECOND),
+    "TurnTime": DataPoint(
+        _FLOAT, "First motor on to last motor off (Eu.P.1412)", EngineeringUnit.SECOND
+    ),
+    "SamplingInterval": DataPoint(
+        _FLOAT, "Between two samples (Eu.P.1416)", EngineeringUnit.SECOND
+    ),
     "Timeout": DataPoint(TimeoutStatus, "Whether the movement timed out (Eu.P.1423)"),
     "Outcome": DataPoint(TurnOutcome, "How the movement ended"),
     "Redrive": DataPoint(_BOOLEAN, "The movement was a redrive"),
     "TurnNumber": DataPoint(VariantType.Int64, "The TurnCounter, with this movement"),
 }
 _MOTOR = {
-    "CurrentL1Phase": DataPoint(_FLOAT, "Active current (Eu.P.1404)", Unit.AMPERE, is_array=True),
-    "CurrentL2Phase": DataPoint(_FLOAT, "Active current (Eu.P.1405)", Unit.AMPERE, is_array=True),
-    "CurrentL3Phase": DataPoint(_FLOAT, "Active current (Eu.P.1406)", Unit.AMPERE, is_array=True),
-    "DelayStartTime": DataPoint(_FLOAT, "After the first motor (Eu.P.1407)", Unit.SECOND),
+    "CurrentL1Phase": DataPoint(
+        _FLOAT, "Active current (Eu.P.1404)", EngineeringUnit.AMPERE, is_array=True
+    ),
+    "CurrentL2Phase": DataPoint(
+        _FLOAT, "Active current (Eu.P.1405)", EngineeringUnit.AMPERE, is_array=True
+    ),
+    "CurrentL3Phase": DataPoint(
+        _FLOAT, "Active current (Eu.P.1406)", EngineeringUnit.AMPERE, is_array=True
+    ),
+    "DelayStartTime": DataPoint(
+        _FLOAT, "After the first motor (Eu.P.1407)", EngineeringUnit.SECOND
+    ),
     "idSub1": DataPoint(_TEXT, "The functional location (Eu.P.1408)"),
     "MotorType": DataPoint(MotorType, "The type of the motor (Eu.P.1409)"),
-    "Power": DataPoint(_FLOAT, "Active power (Eu.P.1410)", Unit.WATT, is_array=True),
+    "Power": DataPoint(_FLOAT, "Active power (Eu.P.1410)", EngineeringUnit.WATT, is_array=True),
 }
 
 
 def turn_layout(machines: int) -> dict[Path, DataPoint]:
-    """The fields of the event, which are also the variables under `PointTurnEvent`."""
+    """Return the fields of the event, which are also the variables under `PointTurnEvent`."""
     layout: dict[Path, DataPoint] = {(name,): each for name, each in _TURN.items()}
     for i in range(1, machines + 1):
         layout |= {(f"MotorTurnData[{i}]", name): each for name, each in _MOTOR.items()}

@@ -7,7 +7,13 @@ from asyncua import ua
 from asyncua.server.server import Server
 from asyncua.ua.object_ids import ObjectIds
 
-from pointsman.maintenance.opcua.model import ENUMERATIONS, DataPoint, Path, Unit, turn_layout
+from pointsman.maintenance.opcua.model import (
+    ENUMERATIONS,
+    DataPoint,
+    EngineeringUnit,
+    Path,
+    turn_layout,
+)
 
 NAMESPACE = "urn:pointsman:sdi-p"
 INDEX = 2
@@ -20,32 +26,33 @@ _UNITS = {
         DisplayName=ua.LocalizedText(unit.value[1]),
         Description=ua.LocalizedText(unit.name.lower()),
     )
-    for unit in Unit
+    for unit in EngineeringUnit
 }
 
 
 def node_id(*path: str) -> ua.NodeId:
-    """Escaped, or a point named `W1/CSS` would clash with a variable of W1."""
+    """Return the id of one of our nodes. Names are escaped, since a point may be named `W1/CSS`."""
     names = (name.replace("%", "%25").replace("/", "%2F").replace(";", "%3B") for name in path)
     return ua.NodeId(ua.String("/".join(names)), ua.Int16(INDEX))
 
 
 def standard(number: int) -> ua.NodeId:
-    """A node that OPC UA itself defines."""
+    """Return the id of a node that OPC UA itself defines."""
     return ua.NodeId(ua.Int32(number))
 
 
 def _type(name: str) -> Path:
-    """No point has the empty name."""
+    """Return the path of one of our types. It begins with the empty name, which no point has."""
     return "", name
 
 
-_POINT_TYPE, _EVENT_TYPE = _type("PointType"), _type("PointTurnEventType")
+_POINT_TYPE = _type("PointType")
+_EVENT_TYPE = _type("PointTurnEventType")
 EVENT_TYPE = node_id(*_EVENT_TYPE)
 
 
 class Builder:
-    """It uses the node service itself, as asyncua's `Node` reads each parent back."""
+    """Adds our nodes. It calls the node service, since asyncua's `Node` reads each parent back."""
 
     def __init__(self, server: Server) -> None:
         self._service = server.iserver.node_mgt_service
@@ -82,7 +89,7 @@ class Builder:
         self._members((name,), layout)
 
     def _members(self, root: Path, layout: dict[Path, DataPoint]) -> list[Path]:
-        """Adds the variables and the objects that group them, and returns the paths of all."""
+        """Add the variables and the objects that group them, and return the paths of all."""
         groups = dict.fromkeys(path[:end] for path in layout for end in range(1, len(path)))
         for path in groups:
             self._add(

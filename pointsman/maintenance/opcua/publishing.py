@@ -27,11 +27,12 @@ class Variables:
         self._shown: Readings = {}
 
     async def show(self, readings: Readings, at: float) -> None:
-        """A value that stays keeps the time at which it came about."""
+        """Write the readings that have changed, so that the others keep their timestamps."""
         await self.write({p: r for p, r in readings.items() if self._shown.get(p) != r}, at)
 
     async def write(self, readings: Readings, at: float) -> None:
-        source, now = ua.DateTime.fromtimestamp(at, UTC), ua.DateTime.now(UTC)
+        source = ua.DateTime.fromtimestamp(at, UTC)
+        now = ua.DateTime.now(UTC)
         values: dict[Path, ua.DataValue] = {}
         for path, reading in readings.items():
             unknown = isinstance(reading, Unknown)
@@ -50,8 +51,11 @@ class Variables:
 
 
 class Publisher:
+    """Shows one point in our own namespace."""
+
     def __init__(self, server: Server, point: PointConfig) -> None:
-        self._core, self._name = server.iserver, point.name
+        self._core = server.iserver
+        self._name = point.name
         self.layout = point_layout(len(point.machines), has_options=point.baseline.has_options)
         self._variables = Variables(server, (point.name,), self.layout)
 
@@ -59,7 +63,7 @@ class Publisher:
         await self._variables.show(readings, at)
 
     async def show_turn(self, readings: Readings, started: float) -> None:
-        """All of it is written, as all of it carries the time of the start (Eu.P.2126)."""
+        """Write every variable of a turn, with the time of its start (Eu.P.2126)."""
         await self._variables.write(
             {(TURN, *path): each for path, each in readings.items()}, started
         )
@@ -76,8 +80,8 @@ class Publisher:
             event.emitting_node = notifier
             await self._core.subscription_service.trigger_event(event)
 
-    async def disown(self, at: float, *, turn: bool) -> None:
-        """After an update that failed, the old values must not pass for current ones."""
+    async def invalidate(self, at: float, *, turn: bool) -> None:
+        """Give a bad status to the turn's variables, or to the others, after a failed update."""
         paths = [path for path in self.layout if (path[0] == TURN) == turn]
         await self._variables.write(dict.fromkeys(paths, Unknown.OUR_ERROR), at)
 
@@ -94,7 +98,7 @@ def _status(reading: Reading) -> ua.StatusCode:
 
 
 def _variant(data: DataPoint, reading: Reading) -> ua.Variant:
-    """What cannot be encoded fails here, and not in some client's subscription."""
+    """Encode a reading. One that does not fit raises here, and not in a client's subscription."""
     match data.encoding, reading:
         case ua.VariantType.Float, list(samples):
             return ua.Variant(array("f", samples).tolist(), data.encoding)

@@ -11,6 +11,7 @@ _RANGE = re.compile(r"([0-9]{1,10})(?::([0-9]{1,10}))?")
 
 
 def part_of(value: ua.DataValue, index_range: str | None) -> ua.DataValue:
+    """Return the part of a value that the range selects, or a bad status."""
     if not index_range:
         return value
     bounds = [_RANGE.fullmatch(each) for each in index_range.split(",")]
@@ -18,7 +19,8 @@ def part_of(value: ua.DataValue, index_range: str | None) -> ua.DataValue:
         return _bad(value, StatusCodes.BadIndexRangeInvalid)
     if value.StatusCode is not None and not value.StatusCode.is_good():
         return value
-    found, variant = bounds[0], value.Value
+    found = bounds[0]
+    variant = value.Value
     if found and len(bounds) == 1 and variant and isinstance(variant.Value, list | str | bytes):
         part = variant.Value[int(found[1]) : int(found[2] or found[1]) + 1]
         if part:
@@ -27,7 +29,7 @@ def part_of(value: ua.DataValue, index_range: str | None) -> ua.DataValue:
 
 
 def honour_ranges(items: MonitoredItemService) -> None:
-    """Before a subscription has its first item."""
+    """Apply each item's IndexRange to its notifications. Call it before the first item is made."""
     notify = items.datachange_callback
 
     async def notify_part(

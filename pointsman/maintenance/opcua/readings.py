@@ -91,7 +91,8 @@ def of_status(point: PointConfig, status: Mapping[str, Any], count: int | None) 
 
 
 def _of_baseline4(point: PointConfig, status: Mapping[str, Any]) -> Readings:
-    is_able, position = status["able_to_move"], status["position"]
+    is_able = status["able_to_move"]
+    position = status["position"]
     unobserved = Unknown.SILENT if point.observe_ability else Unknown.NOT_RECORDED
     is_unintended = Unknown.SILENT if position == "unknown" else position == Position.UNINTENDED
     return {
@@ -102,7 +103,7 @@ def _of_baseline4(point: PointConfig, status: Mapping[str, Any]) -> Readings:
 
 
 def of_turn(point: PointConfig, turn: Turn | None) -> Readings:
-    """The paths are those below `PointTurnEvent`."""
+    """Return the readings of a turn, by their paths below `PointTurnEvent`."""
     readings: Readings = dict.fromkeys(turn_layout(len(point.machines)), Unknown.NO_TURN_YET)
     readings["SamplingInterval",] = turn.sampling_interval if turn else SAMPLING_INTERVAL
     if turn is not None:
@@ -129,7 +130,11 @@ def of_turn(point: PointConfig, turn: Turn | None) -> Readings:
 
 
 def of_measurement(point: PointConfig, turns: Collection[Turn]) -> Readings:
-    """It is due on connecting (Eu.P.1413), so only a driver that we do not know must turn first."""
+    """Return what the machines measure.
+
+    That is due on connecting (Eu.P.1413), so it comes from the settings. Only for other drivers
+    does it come from past turns.
+    """
     measured: set[str] = set()
     for machine in point.machines:
         if machine.driver == "sim":
@@ -159,7 +164,7 @@ def of_wear(point: PointConfig, wear: Mapping[str, Condition]) -> Readings:
 
 
 def _motor(turn: Turn, machine: MachineConfig) -> MotorTurn:
-    """By name, since a turn from the journal may be older than the order of the machines."""
+    """Find the machine's part in a turn by name, since the machines may have been reordered."""
     absent = MotorTurn(machine.name, None, None, {})
     return next((motor for motor in turn.motors if motor.machine == machine.name), absent)
 
@@ -175,6 +180,7 @@ def _curve(samples: list[float | None]) -> Reading:
 
 
 def _doubt(detection: str) -> Unknown | None:
+    """Return why a detection says nothing about the position, or None if it does."""
     if detection == "unknown":
         return Unknown.SILENT
     is_error = detection != Position.UNINTENDED and Detection(detection) is Detection.ERROR
@@ -192,7 +198,7 @@ def _trailed(machine: MachineConfig, detection: str) -> Reading:
 
 
 def _voltage_fault(machines: list[Mapping[str, Any]]) -> Reading:
-    """One machine without voltage is a fault. To rule it out takes all of them."""
+    """True if any machine lacks drive voltage, and False only if all are known to have it."""
     if any(machine.get("drive_voltage") is False for machine in machines):
         return True
     for machine in machines:

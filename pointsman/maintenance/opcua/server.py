@@ -35,7 +35,7 @@ logging.getLogger("asyncua").addHandler(logging.NullHandler())
 
 @contextlib.asynccontextmanager
 async def serve(snapshot: Snapshot) -> AsyncIterator[None]:
-    """Listens on `maintenance.opcua` while it lasts, or raises `OperationError`."""
+    """Listen on `maintenance.opcua` until the block ends, or raise `OperationError`."""
     address = snapshot.station.maintenance.opcua
     if address is None:
         raise OperationError("maintenance.opcua names no address to listen on")
@@ -73,16 +73,19 @@ async def _introduce(server: Server, address: Address, uri: str) -> None:
     await asyncio.to_thread(importlib.import_module, _STANDARD_NODES)  # or it is done on the loop
     server.set_endpoint(f"opc.tcp://{address}")
     server.set_server_name("Pointsman")
-    server.product_uri, server.application_type = "urn:pointsman", ua.ApplicationType.Server
+    server.product_uri = "urn:pointsman"
+    server.application_type = ua.ApplicationType.Server
     await server.init()
     await server.set_application_uri(uri)
     await server.register_namespace(NAMESPACE)
-    version, no_date = importlib.metadata.version("pointsman"), datetime(1601, 1, 1, tzinfo=UTC)
+    version = importlib.metadata.version("pointsman")
+    no_date = datetime(1601, 1, 1, tzinfo=UTC)
     await server.set_build_info(server.product_uri, "Pointsman", "Pointsman", version, "", no_date)
 
 
 async def _build(server: Server, station: StationConfig) -> dict[str, Publisher]:
-    builder, publishers = Builder(server), {}
+    builder = Builder(server)
+    publishers = {}
     builder.add_types(max((len(point.machines) for point in station.points.values()), default=1))
     for name, point in station.points.items():
         # The nodes last as long as the server, and each full collection of them stalls the loop.

@@ -30,7 +30,10 @@ class SubscribingSession(InternalSession):
     async def create_subscription(
         self, params: ua.CreateSubscriptionParameters, *arguments: Any, **options: Any
     ) -> ua.CreateSubscriptionResult:
-        """With an interval of 0, asyncua publishes inside our writes, and its errors spoil them."""
+        """Create a subscription with a random id, and an interval of at least 10 ms.
+
+        With an interval of 0, asyncua publishes inside our writes, and its errors spoil them.
+        """
         params.RequestedPublishingInterval = max(_FASTEST_MS, params.RequestedPublishingInterval)
         service = self.subscription_service
         service._sub_id_counter = self._unused_id() - 1
@@ -68,7 +71,7 @@ class SubscribingSession(InternalSession):
         )
 
     def republish(self, params: ua.RepublishParameters) -> ua.NotificationMessage:
-        """asyncua would answer with an empty message if it has none, and clients then ask on."""
+        """Send a message again, or refuse. asyncua's empty answer makes clients keep asking."""
         self._require_own(params.SubscriptionId)
         message = super().republish(params)
         if not message.NotificationData:

@@ -14,7 +14,7 @@ _refused: dict[Nodeset, str] = {}
 
 
 def usable_nodeset(path: Path) -> Nodeset:
-    """Return the file, or raise `OperationError` for all that can be found out quickly."""
+    """Read the nodeset without loading it. Raise `OperationError` if it is known to be wrong."""
     nodeset = read_nodeset(path)
     if nodeset in _refused:
         raise OperationError(_refused[nodeset])
@@ -22,7 +22,7 @@ def usable_nodeset(path: Path) -> Nodeset:
 
 
 def load_types(server: Server, nodeset: Nodeset) -> Types:
-    """This takes seconds, so call it on a thread."""
+    """Load the nodeset, and return its types. This takes seconds, so call it on a thread."""
     try:
         return Types(server, nodeset, load_nodeset(server, nodeset))
     except OperationError as error:

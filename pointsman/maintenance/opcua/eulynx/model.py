@@ -12,7 +12,7 @@ from asyncua.ua import VariantType
 from pointsman.maintenance.opcua.model import Path
 
 
-class Position(StrEnum):
+class EulynxPosition(StrEnum):
     UNKNOWN = "Unknown"
     LEFT = "Left"
     RIGHT = "Right"
@@ -20,7 +20,7 @@ class Position(StrEnum):
     UNINTENDED = "UnintendedPosition"
 
 
-class Degraded(StrEnum):
+class EulynxDegraded(StrEnum):
     UNKNOWN = "Unknown"
     LEFT = "DegradedLeft"
     RIGHT = "DegradedRight"
@@ -110,8 +110,8 @@ POINT: dict[Path, Member] = {
     (MESSAGES, "EnumStrings"): Member(VariantType.LocalizedText, is_array=True),
     ("OperationStatus",): Member(Operation),
     ("BasicDataReadable",): Member(BasicData),
-    ("Position",): Member(Position),
-    ("PositionDegraded",): Member(Degraded),
+    ("Position",): Member(EulynxPosition),
+    ("PositionDegraded",): Member(EulynxDegraded),
     ("LastCommandedPosition",): Member(Commanded),
     ("MovementStatus",): Member(Movement),
     ("IsUsingRedrive",): _BOOLEAN,
@@ -125,7 +125,7 @@ MACHINE: dict[Path, Member] = {
     ("Index",): _TEXT,
     ("MachineType",): Member(MachineKind),
     ("IsCrucial",): _BOOLEAN,
-    ("Position",): Member(Position),
+    ("Position",): Member(EulynxPosition),
     ("TurnCounter",): _COUNT,
     ("AbleToMoveStatus",): Member(Ability),
     ("TimeOffsetStartLeft",): _FLOAT,

@@ -14,7 +14,7 @@ from pointsman.maintenance.opcua.nodes import INDEX, node_id, standard
 
 
 def point_path(point: str) -> Path:
-    """No point has the empty name, so these ids clash with none of our own."""
+    """Return the path of a point's PointType. It begins with the empty name, which no point has."""
     return "", "EULYNX", point
 
 
@@ -83,7 +83,7 @@ def announce(server: Server, path: Path) -> None:
 
 
 def _variable(member: Declaration) -> ua.VariableAttributes:
-    """It is read-only and has no history, whatever the type allows."""
+    """Return a member's attributes. It is read-only and has no history, whatever its type says."""
     attributes = ua.VariableAttributes(
         DataType=member.attribute(AttributeIds.DataType),
         ValueRank=member.attribute(AttributeIds.ValueRank),

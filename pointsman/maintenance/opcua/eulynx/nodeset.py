@@ -55,7 +55,7 @@ def read_nodeset(path: Path) -> Nodeset:
 
 
 def load_nodeset(server: Server, nodeset: Nodeset) -> int:
-    """Return the index of its namespace. This takes seconds, so call it on a thread."""
+    """Import the nodeset into the server, and return the index of its namespace."""
     # With definitions, asyncua would make Python source of the file's names, and run it.
     importer = XmlImporter(server, auto_load_definitions=False)
     try:

@@ -93,8 +93,8 @@ class EulynxPublisher:
             if curves:
                 await self._raise(turn, curves, machine)
 
-    async def disown(self, at: float, *, turn: bool) -> None:
-        """After an update that failed, the old values must not pass for current ones."""
+    async def invalidate(self, at: float, *, turn: bool) -> None:
+        """Give the variables a bad status after a failed update. A turn has none in these types."""
         for each in () if turn else (self._own, *self._machines):
             await each.variables.write(dict.fromkeys(each.filled, Unknown.OUR_ERROR), at)
 

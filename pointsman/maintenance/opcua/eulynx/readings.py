@@ -16,12 +16,12 @@ from pointsman.maintenance.opcua.eulynx.model import (
     BasicData,
     Commanded,
     CutOff,
-    Degraded,
+    EulynxDegraded,
+    EulynxPosition,
     Failure,
     MachineKind,
     Movement,
     Operation,
-    Position,
     Technical,
 )
 from pointsman.maintenance.opcua.readings import Reading, Readings, Unknown
@@ -60,10 +60,10 @@ def of_point(
         ),
         ("BasicDataReadable",): BasicData.CORRECT if is_heard else BasicData.UNKNOWN,
         ("Position",): position,
-        ("PositionDegraded",): Degraded[status["degraded_position"].upper()],
+        ("PositionDegraded",): EulynxDegraded[status["degraded_position"].upper()],
         ("LastCommandedPosition",): Commanded[(status["last_commanded"] or "unknown").upper()],
         ("MovementStatus",): Movement.UNKNOWN
-        if position is Position.UNKNOWN
+        if position is EulynxPosition.UNKNOWN
         else Movement[(status["moving"] or "not_moving").upper()],
         ("TurnCounter",): Unknown.NO_JOURNAL if count is None else count,
     }
@@ -123,11 +123,11 @@ def _index(point: PointConfig, machine: MachineConfig) -> str:
     return str(point.machines.index(machine) + 1)
 
 
-def _position(detected: str) -> Position:
-    """Contacts that contradict each other give no position."""
+def _position(detected: str) -> EulynxPosition:
+    """Translate a detection. Contacts that contradict each other give Unknown."""
     if detected == Detection.TRAILED:
-        return Position.UNINTENDED
-    return Position.__members__.get(detected.upper(), Position.UNKNOWN)
+        return EulynxPosition.UNINTENDED
+    return EulynxPosition.__members__.get(detected.upper(), EulynxPosition.UNKNOWN)
 
 
 def _technical(point: PointConfig, status: Mapping[str, Any], worn: Collection[str]) -> Technical:
@@ -171,7 +171,7 @@ def _failure(turn: Turn) -> Failure:
 
 
 def _curves(motor: MotorTurn, interval: float) -> dict[str, Reading]:
-    """EULYNX's curves all begin when the first motor starts, so a later motor's begin with NaN."""
+    """Return the measured curves. They begin with the first motor, so a later one's have NaN."""
     before = [math.nan] * min(round((motor.delay or 0) / interval), 10_000)
     return {
         key: before + [math.nan if sample is None else sample for sample in samples]

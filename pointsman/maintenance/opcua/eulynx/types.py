@@ -81,7 +81,7 @@ class FilledType:
     def __init__(
         self, server: Server, declaration: Declaration, members: Mapping[Path, model.Member]
     ) -> None:
-        """Raises `ValueError` with what the nodeset lacks."""
+        """Check the members against the type, and raise `ValueError` with what it lacks."""
         self._server = server
         self.declaration = declaration
         self.layout: dict[Path, DataPoint] = {}
@@ -128,6 +128,8 @@ class FilledType:
 
 
 class Types:
+    """The three types that we fill, and the folder that holds the points."""
+
     def __init__(self, server: Server, nodeset: Nodeset, index: int) -> None:
         """`index` is that of the nodeset's namespace. Raises `NodesetError`."""
         self._server = server
