@@ -79,16 +79,21 @@ def require_same_origin(request: web.Request) -> None:
         )
 
 
-def require_same_host(request: web.Request, own_port: int) -> None:
+def require_same_host(request: web.Request, settings: Maintenance) -> None:
     """Like `require_same_origin`, but compare no ports if a proxy has taken the port from Host.
 
     A browser leaves the port out only if it is 80, so on any other port that was a proxy.
+    If `web_hosts` gives the host with ports, the page must come from one of them.
     """
     host = _HOST.fullmatch(request.host.lower())
     scheme, _, origin = request.headers.get("Origin", "").partition("://")
+    own_port = settings.web and settings.web.port
     is_proxied = host is not None and host["port"] is None and own_port != 80
     is_same = scheme in ("http", "https") and _host_of(origin) == _host_of(request.host)
-    if not (is_proxied and is_same):
+    listed = [name for name in settings.web_hosts if _host_of(name) == _host_of(origin)]
+    ports = {_port_of(name) for name in listed} - {None}
+    is_listed = not ports or _port_of(origin) in ports
+    if not (is_proxied and is_same and is_listed):
         require_same_origin(request)
 
 
@@ -99,6 +104,11 @@ async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
 def _host_of(authority: str) -> str:
     found = _HOST.fullmatch(authority.lower())
     return (found["literal"] or found["name"].removesuffix(".")) if found else ""
+
+
+def _port_of(authority: str) -> str | None:
+    found = _HOST.fullmatch(authority.lower())
+    return found["port"] if found else None
 
 
 def _is_address(host: str) -> bool:

@@ -37,9 +37,7 @@ class Streams:
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
         if "Origin" in request.headers:  # browsers let any site open a WebSocket, but name it
-            address = self._snapshot.station.maintenance.web
-            assert address is not None
-            require_same_host(request, address.port)
+            require_same_host(request, self._snapshot.station.maintenance)
         if len(self.feeds) >= MAX_PAGES:
             raise web.HTTPServiceUnavailable(text=f"the limit is {MAX_PAGES} open panels\n")
         socket = web.WebSocketResponse(timeout=1, max_msg_size=_MAX_QUESTION, compress=False)

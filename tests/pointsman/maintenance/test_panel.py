@@ -27,11 +27,13 @@ from pointsman.maintenance.turns import MotorTurn, Turn
 from pointsman.maintenance.wear.condition import Condition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import load
+from supervisor.config.maintenance import Maintenance
 from supervisor.node.requests import ActorStatus, MachineStatus, NodeStatus, PointStatus
 from supervisor.supervision.restarts import Life
 from tests import stations
 from tests.live import PATIENCE, free_port, until
 from transport.sci.telegrams import Side
+from transport.settings import Address
 
 
 class Panel:
@@ -41,7 +43,9 @@ class Panel:
         self.port = port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         text = stations.head(im=im, lease=None)
-        text += stations.maintenance(web=f"127.0.0.1:{self.port}", web_hosts=["Panel.test"])
+        text += stations.maintenance(
+            web=f"127.0.0.1:{self.port}", web_hosts=["Panel.test", "strict.test:8443"]
+        )
         text += stations.nodes(main="127.0.0.1:1", io1="127.0.0.1:2")
         for i, name in enumerate(points, 3):  # no node runs, so none of these ports is used
             sci = stations.tcp(listen=f"127.0.0.1:{i}")
@@ -321,10 +325,16 @@ def test_a_proxy_may_take_the_port_from_the_host_and_nothing_else(panel, dial):
         assert panel.fetch("/live", Host=host, Origin=origin).status == 403, (host, origin)
 
 
+def test_a_port_in_web_hosts_is_the_only_one_whose_pages_get_the_stream(panel, dial):
+    assert dial(Host="strict.test", Origin="https://strict.test:8443")()["whole"]
+    assert panel.fetch("/live", Host="strict.test", Origin="https://strict.test:3000").status == 403
+
+
 def test_on_port_80_a_host_without_a_port_is_no_sign_of_a_proxy():
     headers = {"Host": "panel.test", "Origin": "http://panel.test:3000"}
+    settings = Maintenance(web=Address("127.0.0.1", 80))
     with pytest.raises(web.HTTPForbidden):
-        guard.require_same_host(make_mocked_request("GET", "/live", headers), 80)
+        guard.require_same_host(make_mocked_request("GET", "/live", headers), settings)
 
 
 def test_each_kind_of_refusal_is_logged_once_a_minute(panel, caplog, monkeypatch):
