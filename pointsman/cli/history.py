@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pointsman.cli.arguments import Json, emit, recorded_state_of, station_of
-from pointsman.errors import UsageError
+from pointsman.errors import OperationError, UsageError
 
 if TYPE_CHECKING:
     from pointsman.maintenance.fallbacks import Account, Fallback
@@ -35,6 +35,7 @@ Simulate = Annotated[
     bool, typer.Option("--simulate", help="Read the simulation's journal, once it has stopped.")
 ]
 
+_SILENT_NODE = "Node {node} does not answer now. A killed node records its fallback when it starts."
 _FAULTS_SHOWN = 5
 _NEAR = 600
 """Seconds. A fallback that is further from the time asked for may not be what is meant."""
@@ -144,17 +145,45 @@ def why(
         if problem := _unknown(config, place, journal, point):
             raise UsageError(problem)
         every = fallbacks.fallbacks_of(journal, point)
-        data = {"point": point, "fallbacks": len(every), "fallback": None}
+        silent = [] if place == config else _silent_nodes(config, place, journal, point)
+        notes = [_SILENT_NODE.format(node=node) for node in silent]
+        data = {"point": point, "fallbacks": len(every), "fallback": None, "silent_nodes": silent}
         if not every:
-            emit(data, "\n".join(_without_fallback(journal, point, instants)), as_json=as_json)
+            lines = [*_without_fallback(journal, point, instants), *notes]
+            emit(data, "\n".join(lines), as_json=as_json)
             return
         fallback = fallbacks.nearest(every, instants) if instants else every[-1]
         account = fallbacks.account_of(journal, point, fallback)
         remarks = [*_if_far(journal, point, fallback, instants), *_neighbours(every, fallback)]
     command = _log_command(config, point, account, simulate=simulate)
     width = max(shutil.get_terminal_size((100, 24)).columns, 60)
-    lines = explanation.explain(point, account, remarks, command, width)
+    lines = explanation.explain(point, account, [*remarks, *notes], command, width)
     emit(data | {"fallback": explanation.as_json(account)}, "\n".join(lines), as_json=as_json)
+
+
+def _silent_nodes(config: Path, state: Path, journal: "Journal", point: str) -> list[str]:
+    """Return the point's nodes that do not answer now, and did not stop with the journal."""
+    from pointsman.operation.remote import Remote
+    from supervisor.config.errors import ConfigError
+    from supervisor.storage.folder import StateError
+    from supervisor.storage.installed import last_installed
+
+    cursors = journal.resume().cursors
+    try:
+        station = last_installed(config, state, None)
+    except (ConfigError, StateError):  # the journal can be read without it
+        return []
+    if station is None or point not in station.points:
+        return []
+    nodes = sorted(set(station.points[point].placement.values()))
+    unfinished = [node for node in nodes if node in cursors and not cursors[node].clean]
+    if not unfinished:
+        return []
+    try:
+        answers = Remote(station, state).status(point)["nodes"]
+    except (OperationError, StateError):
+        return unfinished
+    return [node for node in unfinished if not answers[node]["running"]]
 
 
 def _without_fallback(journal: "Journal", point: str, instants: Sequence[float]) -> Iterator[str]:
@@ -263,16 +292,17 @@ def _is_recorded(journal: "Journal", point: str) -> bool:
 
 def _unknown(config: Path, place: Path, journal: "Journal", point: str) -> str | None:
     """Say what is wrong with the name, if neither the journal nor the station knows it."""
+    from pointsman.maintenance.exports import printable
     from supervisor.config.reading import suggest
 
     if _is_recorded(journal, point):
         return None
     if place == config:
-        return f"{config} has no event of a point {point}"
+        return f"{config} has no event of a point {printable(point)}"
     points = station_of(config, place).points
     if point in points:
         return None
-    return f"{config} has no point {point} now. {suggest(point, points)}"
+    return f"{config} has no point {printable(point)} now. {suggest(point, points)}"
 
 
 def _warn_of_unknown(config: Path, place: Path, journal: "Journal", points: list[str]) -> None:

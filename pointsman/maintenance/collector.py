@@ -11,6 +11,7 @@ from actors.turns import MotorOn, Turning
 from pointsman.errors import OperationError
 from pointsman.maintenance.journal import Cursor, Row
 from pointsman.maintenance.journal_writer import JournalWriter
+from pointsman.maintenance.selection import STOPPED_ANSWERING
 from pointsman.maintenance.snapshot import Snapshot, Telegram, motor_counter
 from pointsman.maintenance.statuses import Statuses
 from pointsman.maintenance.turns import GRACE, Assembler
@@ -32,6 +33,8 @@ class Collector:
         self._cursors = dict(writer.recorded)
         self._statuses = Statuses(snapshot)
         self._heard: set[str] = set()
+        self._answered_at: dict[str, float] = {}
+        """For each node that answers, the Unix time at which it last did."""
         self._loaded: set[str] = set()
         self._behind: dict[str, bool] = {}
         self.stopping = False
@@ -44,6 +47,7 @@ class Collector:
                 with await asyncio.to_thread(self._remote.call, node) as call:
                     await self._converse(node, call)
             except (OperationError, StateError) as error:
+                self._note_silence(node)
                 self._heard.discard(node)
                 self._statuses.forget(node, error)
                 await asyncio.sleep(_RETRY)
@@ -108,6 +112,7 @@ class Collector:
             done = recorded.next if recorded.run == cursor.run else 0
             request = Follow(cursor.run, cursor.next, done, self._snapshot.journal_trouble)
             page = await asyncio.to_thread(call.expect, request, Events)
+            self._answered_at[node] = time.time()
             self._behind[node] = page.more or page.is_behind
             self._loaded.add(node) if page.is_loaded else self._loaded.discard(node)
             if page.run != cursor.run:
@@ -173,6 +178,13 @@ class Collector:
         if point in self._snapshot.station.points:
             self._snapshot.changed(point)
         return counts[counter]
+
+    def _note_silence(self, node: str) -> None:
+        """Record when the node last answered, since a node that is killed cannot say so itself."""
+        answered_at = self._answered_at.pop(node, None)
+        if answered_at is not None and not self.stopping:
+            source = f"node {node}"
+            self._writer.add(Row(answered_at, node, None, source, Topic.STATE, STOPPED_ANSWERING))
 
     def _gap(self, node: str, at: float, text: str) -> None:
         self._writer.add(Row(at, node, None, "journal", "gap", f"node {node} {text}"))

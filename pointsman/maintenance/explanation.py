@@ -14,7 +14,7 @@ from pointsman.maintenance.exports import printable
 from pointsman.maintenance.fallbacks import COMMANDED, Account, Motor
 from pointsman.maintenance.journal import Row
 from pointsman.maintenance.reading import as_record
-from pointsman.maintenance.selection import GAP
+from pointsman.maintenance.selection import GAP, STOPPED_ANSWERING
 from pointsman.maintenance.times import iso, local
 from supervisor.node.links import LINK_ENDED
 from supervisor.node.log_writer import CLOCK_SET
@@ -30,6 +30,7 @@ _TOGETHER = 0.05
 _ESSENTIAL = (
     RESET_ASKED,
     CLOCK_SET,
+    STOPPED_ANSWERING,
     LINK_ENDED.text,
     "sent Msg_PDI_Not_Available",
     "simulating:",
@@ -161,7 +162,22 @@ def _motors(point: str, account: Account) -> str:
         sentences.append(f"{names(off)} ran. Confirmed off {_later(last, account)}.")
     if unconfirmed := [motor for motor in account.motors if motor not in off]:
         sentences.append(f"{names(unconfirmed)} ran, and NO confirmed off is recorded.")
+    sentences += [
+        f"Node {row.node} had stopped answering {_later(row.time, account)}."
+        for row in _silences(account)
+    ]
     return " ".join(sentences)
+
+
+def _silences(account: Account) -> list[Row]:
+    """Return the rows of nodes that fell silent after their last word of a motor."""
+    last = {
+        row.node: row
+        for row in account.before
+        if row.kind == Topic.MOTOR or row.text == STOPPED_ANSWERING
+    }
+    with_motors = {row.node for row in account.before if row.kind == Topic.MOTOR}
+    return [row for row in last.values() if row.kind != Topic.MOTOR and row.node in with_motors]
 
 
 def _reset_by(account: Account) -> str | None:

@@ -15,6 +15,8 @@ from actors.core import Topic
 TURN = "turn"
 GAP = "gap"
 WEAR = "wear"
+STOPPED_ANSWERING = "stopped answering"
+"""The text of the row that the maintenance process writes for a node that it has lost."""
 KINDS = (*map(str, Topic), TURN, WEAR, GAP)
 
 _NODES_KINDS = frozenset(Topic)
@@ -57,7 +59,7 @@ class Selection(NamedTuple):
         values: list[object] = [self.after, self.before]
         if self.points:
             terms.append(f"(point IN {_places(self.points)} OR kind = '{GAP}')")
-            values += self.points
+            values += (name.encode(errors="replace").decode() for name in self.points)
         if self.kinds:
             terms.append(f"kind IN {_places(self.kinds)}")
             values += map(str, self.kinds)

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import json
+import re
 import signal
 import socket
 import sqlite3
@@ -14,8 +15,9 @@ from pathlib import Path
 import pytest
 
 from actors.core import Topic
+from pointsman import Station
 from pointsman.maintenance.exports import kept_as_text
-from pointsman.maintenance.journal import Batch, Journal, Row, journal_file
+from pointsman.maintenance.journal import Batch, Cursor, Journal, Row, journal_file
 from pointsman.maintenance.journal_writer import JournalWriter
 from pointsman.maintenance.snapshot import RECENT_TELEGRAMS, Snapshot
 from pointsman.maintenance.times import iso
@@ -325,3 +327,40 @@ def test_a_new_maintenance_process_knows_each_points_last_telegrams(state):
         "W1": [(NIGHT, "only")],
         "W2": [(row.time, row.text) for row in busy[-RECENT_TELEGRAMS:]],
     }
+
+
+def test_a_name_that_is_not_text_is_an_unknown_point(config, state, cli):
+    path = config(station())
+    record(state, event(0, "W1/PM1", "fault", "no drive voltage"))
+    assert cli("why", path, "W\udcff").code == 2
+    for command in ("log", "turns"):
+        done = cli(command, path, "--point", "W\udcff")
+        assert (done.code, "has no point" in done.err) == (0, True)
+
+
+def test_why_says_that_a_killed_node_has_yet_to_tell(config, state, cli):
+    path = config(station())
+    with LiveProcess(path, state) as live:
+        live.connect()
+        until(lambda: "OPERATIONAL" in cli("log", path).out)
+        assert "does not answer" not in cli("why", path, "W1").out
+        assert live.end(signal.SIGTERM).code == 0
+    assert "does not answer" not in cli("why", path, "W1").out
+    with contextlib.closing(Journal(state, megabytes=10)) as journal:
+        journal.write(Batch(cursors={"main": Cursor(clean=False)}))  # as a power cut leaves it
+    assert "Node main does not answer now" in cli("why", path, "W1").out
+    assert json.loads(cli("why", path, "W1", "--json").out)["silent_nodes"] == ["main"]
+
+
+def test_why_tells_when_a_node_died_with_a_motor_on(config, state, cli):
+    path = config(station())
+    with Station(path, state=state) as live:
+        interlocking = live.interlocking("W1")
+        live.fault("W1/PM2", "obstruct")
+        interlocking.command("right")
+        until(lambda: "W1/PM2: motor on" in cli("log", path).out)
+        live.kill_node("main")
+        until(lambda: "Confirmed off" in cli("why", path, "W1").out)
+        told = " ".join(cli("why", path, "W1").out.split())
+    assert re.search(r"Node main had stopped answering [\d.]+ m?s earlier\.", told)
+    assert "node main stopped answering" in told
