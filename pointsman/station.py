@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 from pointsman.errors import OperationError, UsageError
 from pointsman.interlocking.connection import Interlocking
 from pointsman.interlocking.core import Observation
+from pointsman.maintenance.wear_warnings import stored_wear, with_wear
 from pointsman.operation.applying import Application
 from pointsman.operation.exclusion import is_in_use, refuse_beside_real
 from pointsman.operation.processes import ChildProcess
@@ -24,7 +25,7 @@ from supervisor.config.loading import load, parse
 from supervisor.config.model import Simulation, StationConfig
 from supervisor.config.module_profiles import with_profile_files
 from supervisor.config.reading import suggest
-from supervisor.storage.folder import state_folder
+from supervisor.storage.folder import StateError, state_folder
 from supervisor.storage.keys import create_missing
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.simulation import simulated_folder
@@ -114,7 +115,7 @@ class Station:
 
     def status(self) -> dict[str, Any]:
         """Return the station's status, as `pointsman status --json` prints it."""
-        return self._remote.status()
+        return self._status_with_wear()
 
     def wait(self, point: str, *, timeout: float = 5.0, **expected: Any) -> dict[str, Any]:
         """Wait until the point's status has these values, and return it.
@@ -125,7 +126,7 @@ class Station:
         found: dict[str, Any] = {}
 
         def matches() -> bool:
-            found.update(self._remote.status(point)["points"][point])
+            found.update(self._status_with_wear(point)["points"][point])
             if unknown := expected.keys() - found.keys():
                 raise UsageError(f"a point has no {min(unknown)}. {suggest(min(unknown), found)}")
             return all(found[key] == value for key, value in expected.items())
@@ -214,6 +215,15 @@ class Station:
             raise UsageError("the station runs only inside its `with` block")
         return self._running
 
+    def _status_with_wear(self, point: str | None = None) -> dict[str, Any]:
+        status = self._remote.status(point)
+        try:
+            wear = stored_wear(self._remote.station, self._state)
+        except StateError:  # the station's log says why
+            return status
+        points = {name: with_wear(name, each, wear) for name, each in status["points"].items()}
+        return status | {"points": points}
+
     def _read(self, source: str | os.PathLike[str]) -> StationConfig:
         folder = _folder_of(source)
         simulation = Simulation() if self._simulate else None
@@ -283,7 +293,7 @@ class Station:
 
     def _is_up(self) -> bool:
         try:
-            status = self.status()
+            status = self._remote.status()
         except OperationError:
             return False
         nodes = status["nodes"].values()

@@ -49,20 +49,40 @@ def wear(
     known = StationWear(station, store.records(), now)
     known.obey(store.orders(), now)
     if relearn or seconds is not None:
-        orders = {
-            name: Orders(
-                relearn_from=now if relearn else known.machines[name].record.orders.relearn_from,
-                muted_until=now + seconds if seconds else 0,
+        orders = {}
+        for name in names:
+            before = known.machines[name].record.orders
+            orders[name] = Orders(
+                relearn_from=now if relearn else before.relearn_from,
+                # A mute that ends now still covers the throws that have yet to be judged.
+                muted_until=now + seconds if seconds else min(before.muted_until, now),
             )
-            for name in names
-        }
         store.order(orders)
         known.obey(orders, now)
     conditions = {name: known.machines[name].condition(now) for name in names}
     width = max(map(len, names), default=0)
     lines = [f"{name:<{width}}  {it.state:<8}  {it.reason}" for name, it in conditions.items()]
-    data = {"machines": msgspec.to_builtins(conditions), "simulated": station.is_simulated}
+    if trouble := _trouble_with_saving(station, state):
+        typer.echo(f"pointsman: warning: this may be out of date: {trouble}", err=True)
+    data = {
+        "machines": msgspec.to_builtins(conditions),
+        "simulated": station.is_simulated,
+        "trouble": trouble,
+    }
     emit(data, "\n".join(lines), as_json=as_json)
+
+
+def _trouble_with_saving(station: "StationConfig", state: Path) -> str | None:
+    """Return why the maintenance process cannot save what it learns, or None if it can."""
+    from pointsman.maintenance.wear.store import Store
+    from supervisor.storage.folder import StateError
+    from supervisor.storage.room import room_for_records
+
+    try:
+        Store(state, room_for_records(station)).require_writable()
+    except StateError as error:
+        return str(error)
+    return None
 
 
 def _recorded_station(config: Path, state: Path) -> "StationConfig":

@@ -36,6 +36,8 @@ class WearMonitor:
         self._wear: StationWear | None = None
         """None until the store has been read. What it holds must not be overwritten before."""
         self._turns: deque[Turn] = deque(maxlen=_MAX_TURNS)
+        self._journal_turns = [turn for turns in snapshot.turns.values() for turn in turns]
+        """The last ones that the journal held at the start, until they have been judged."""
         self._unsaved: set[str] = set()
         self._complaint: str | None = None
         self._has_work = asyncio.Event()
@@ -86,6 +88,9 @@ class WearMonitor:
             self._complaint = None
 
     async def _judge(self, wear: StationWear) -> None:
+        if self._journal_turns:
+            wear.catch_up(self._journal_turns, time.time())
+            self._journal_turns.clear()
         for _ in range(len(self._turns)):
             wear.take(self._turns.popleft(), time.time())
             await asyncio.sleep(0)

@@ -83,6 +83,8 @@ class Direction(Struct):
     recent: list[Changes] = field(default_factory=list)
     drifting: list[Measure] = field(default_factory=list)
     trend: list[TrendPoint] = field(default_factory=list)
+    unmeasured: int = 0
+    """How many of the last throws in a row gave no load."""
 
     @property
     def has_learnt(self) -> bool:
@@ -100,6 +102,7 @@ class Direction(Struct):
         self.first_time = self.first_time or throw.duration
         self._choose_curves(best_curves(throw))
         values = measure(throw, self.curves, self.first_time, limits.lag)
+        self.unmeasured = 0 if values.keys() & PEAK_OF else self.unmeasured + 1
         if self.has_learnt:
             self._compare(values, limits)
         self._learn(values, limits.learn)

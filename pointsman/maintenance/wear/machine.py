@@ -16,6 +16,15 @@ class Orders(Struct, frozen=True):
     muted_until: float = 0.0
 
 
+class TurnId(Struct, frozen=True):
+    number: int
+    started: float
+
+    def follows(self, other: "TurnId") -> bool:
+        """True if either is greater: a clock may be set back, and a new journal counts from 1."""
+        return self.number > other.number or self.started > other.started
+
+
 class Record(Struct):
     """It is stored as it is, so a change of its fields needs a new version of the store."""
 
@@ -25,6 +34,8 @@ class Record(Struct):
     """Those that it has obeyed."""
     left: Direction = field(default_factory=Direction)
     right: Direction = field(default_factory=Direction)
+    last_turn: TurnId | None = None
+    """The last that it has taken. The journal is written apart, and may be ahead or behind."""
 
 
 class Machine:
@@ -51,17 +62,20 @@ class Machine:
         if orders.muted_until != before.muted_until:
             if self.is_muted(now):
                 news.append(f"{self.name} is muted for {_span(orders.muted_until - now)}")
-            elif now < before.muted_until:
+            elif orders.muted_until < before.muted_until:
                 news.append(f"{self.name} is no longer muted")
         return news
 
     def is_muted(self, at: float) -> bool:
         return at < self.record.orders.muted_until
 
-    def take(self, side: Side, throw: Throw, started: float, now: float) -> list[str]:
+    def take(self, side: Side, throw: Throw, turn: TurnId, now: float) -> list[str]:
         """Learn from a throw or judge it. A warning is news once, and again if it becomes drift."""
+        if self.record.last_turn and not turn.follows(self.record.last_turn):
+            return []
+        self.record.last_turn = turn
         # An order that lies in the future was given before the clock was set back.
-        if self.is_muted(started) or started < self.record.orders.relearn_from <= now:
+        if self.is_muted(turn.started) or turn.started < self.record.orders.relearn_from <= now:
             return []
         direction = self._directions()[side]
         before = direction.finding(self._limits)

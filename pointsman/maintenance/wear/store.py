@@ -6,6 +6,7 @@ opened for each use, and may be moved or deleted in between.
 """
 
 import contextlib
+import os
 import sqlite3
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -65,6 +66,21 @@ class Store:
         with self._writing(0) as db:
             db.executemany("REPLACE INTO orders VALUES (?, ?, ?)", rows)
 
+    def require_writable(self) -> None:
+        """Raise `StateError` if a save of all records would fail now. Nothing is written."""
+        with self._errors():
+            if not self.path.exists():
+                self._require_room(self._state, 0)
+                return
+            self._require_room(self.path.parent, self.path.stat().st_size)
+            if not all(os.access(each, os.W_OK) for each in (self.path, self.path.parent)):
+                raise StateError(f"cannot write {self.path}: it or its folder is read-only")
+
+    def _require_room(self, folder: Path, size: int) -> None:
+        # SQLite keeps a copy of each page that it changes, and a page may stay half empty.
+        if free_bytes(folder) < self._reserve + 4 * size + _OVERHEAD:
+            raise StateError(f"cannot write {self.path}: the disk is full")
+
     def _read(self, query: str) -> list[sqlite3.Row]:
         with self._errors():
             if not self.path.exists():
@@ -74,10 +90,7 @@ class Store:
 
     @contextlib.contextmanager
     def _writing(self, size: int) -> Iterator[sqlite3.Connection]:
-        folder = private_folder(self._state, _FOLDER)
-        # SQLite keeps a copy of each page that it changes, and a page may stay half empty.
-        if free_bytes(folder) < self._reserve + 4 * size + _OVERHEAD:
-            raise StateError(f"cannot write {self.path}: the disk is full")
+        self._require_room(private_folder(self._state, _FOLDER), size)
         with self._errors(), self._open("rwc") as db:
             if not self._has_tables(db):
                 db.executescript(_SCHEMA)

@@ -2,7 +2,13 @@
 
 from collections.abc import Mapping
 
-from pointsman.maintenance.wear.direction import DRIFT_THROWS, Direction, Finding, Limits
+from pointsman.maintenance.wear.direction import (
+    DRIFT_THROWS,
+    ODD_THROWS,
+    Direction,
+    Finding,
+    Limits,
+)
 from pointsman.maintenance.wear.measures import PEAK_OF, Measure
 from transport.sci.telegrams import Side
 
@@ -25,6 +31,9 @@ def _describe(direction: Direction, limits: Limits) -> str:
         return _warning(finding, direction.quantity)
     if direction.quantity is None:
         return "time as learnt, and no load is measured"
+    if direction.unmeasured >= ODD_THROWS:
+        when = f"in the last {direction.unmeasured} throws"
+        return f"time as learnt, but no {direction.quantity} was measured {when}"
     return f"{direction.quantity} and time as learnt"
 
 

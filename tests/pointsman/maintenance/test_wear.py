@@ -37,6 +37,7 @@ def curve(time=4.0, unlock=1.0, move=1.0, lock=1.0):
 class Watched:
     def __init__(self, text=STATION, records=None, quantities=("power",)):
         self.now = 1e9
+        self.turns = 0
         self.quantities = quantities
         self.wear = StationWear(parse(text), records or {}, self.now)
         self.machine = self.wear.machines["W1/PM2"]
@@ -46,8 +47,18 @@ class Watched:
             curves = dict.fromkeys(self.quantities, curve(time, **factors))
         for _ in range(count):
             motor = MotorTurn("PM2", 0.0, time, curves, runs)
+            self.turns += 1
             whole = Turn(
-                "W1", 1, self.now, Side(side), False, Outcome.ARRIVED, time, (motor,), 0.04, True
+                "W1",
+                self.turns,
+                self.now,
+                Side(side),
+                False,
+                Outcome.ARRIVED,
+                time,
+                (motor,),
+                0.04,
+                True,
             )
             self.now += 10
             self.wear.take(msgspec.structs.replace(whole, **dict(turn)), self.now)
@@ -64,7 +75,9 @@ class Watched:
 
     def restarted(self, text=STATION):
         stored = msgspec.json.encode(self.machine.record)
-        return Watched(text, {"W1/PM2": msgspec.json.decode(stored, type=Record)})
+        successor = Watched(text, {"W1/PM2": msgspec.json.decode(stored, type=Record)})
+        successor.turns = self.turns
+        return successor
 
     @property
     def condition(self):
@@ -295,3 +308,28 @@ def test_the_keys_set_the_allowances_and_change_no_checksum():
 def test_a_wrong_key_is_named(keys, complaint):
     with pytest.raises(ConfigError, match=complaint):
         parse(STATION.replace("learn = 5", keys))
+
+
+def test_a_meter_that_falls_silent_is_not_said_to_be_as_learnt():
+    watched = Watched().learn()
+    assert "power and time as learnt" in watched.throw(2, curves={}).reason
+    silent = "to the right: time as learnt, but no power was measured in the last 3 throws"
+    assert watched.throw(curves={"power": [None] * 100}).reason.endswith(silent)
+    assert "measured" not in watched.throw().reason
+
+
+def test_a_turn_that_comes_twice_counts_once_whatever_the_clock_and_the_counter_did():
+    def throws(watched, number, started):
+        condition = watched.throw(turn={"number": number, "started": started})
+        return condition.directions[Side.RIGHT].throws
+
+    watched = Watched()
+    assert throws(watched, 7, 5000.0) == 1
+    watched = watched.restarted()
+    assert throws(watched, 6, 4990.0) == 1
+    assert throws(watched, 7, 5000.0) == 1
+    assert throws(watched, 8, 1400.0) == 2, "the clock was set back"
+    motor = MotorTurn("PM2", 0.0, 4.0, {}, 1)
+    earlier = Turn("W1", 7, 5000.0, Side.RIGHT, False, Outcome.ARRIVED, 4.0, (motor,), 0.04, True)
+    watched.wear.catch_up([earlier], watched.now)
+    assert throws(watched, 1, 1500.0) == 3, "the journal was deleted, with its counters"

@@ -69,6 +69,8 @@ def test_a_stiffening_machine_is_reported_everywhere_and_remembered(config, stat
         reason = wear("W1/PM2")["W1/PM2"]["reason"]
         assert reason.startswith("PM2 to the right: ")
         assert "% more power while moving" in reason
+        assert live.status()["points"]["W1"]["warnings"] == [reason]
+        live.wait("W1", warnings=[reason])
         assert until(rows) == [("W1/PM2", reason)]
         assert 'wear_state{point="W1",machine="PM2",state="warning"} 1' in metrics()
         assert 'wear_load_ratio{point="W1",machine="PM2",side="right"} 1.' in metrics()
@@ -103,6 +105,7 @@ def test_a_throw_that_does_not_begin_in_the_other_end_position_is_not_learnt(con
         live.fault("W1/PM1", "trail")
         live.wait("W1", position="trailed")
         throw(interlocking, "right", "left")
+        until(lambda: wear()["W1/PM1"]["directions"]["left"]["throws"])
     directions = wear()["W1/PM1"]["directions"]
     assert [directions[side]["throws"] for side in ("left", "right")] == [1, 0]
 
@@ -156,3 +159,43 @@ def test_the_store_refuses_a_later_version_and_keeps_the_nodes_room(state):
     for use in (store.records, lambda: store.save({})):
         with pytest.raises(StateError, match="has schema version 2"):
             use()
+
+
+def test_a_throw_just_before_the_end_of_a_mute_counts_for_nothing(config, state, wear):
+    with Station(config(station()), state=state) as live:
+        interlocking = live.interlocking("W1")
+        wear("--mute", "1h")
+        throw(interlocking, "right")
+        wear("--mute", "0")  # before the turn has been closed
+        throw(interlocking, "left")
+        until(lambda: wear()["W1/PM1"]["directions"]["left"]["throws"] == 1)
+        assert wear()["W1/PM1"]["directions"]["right"]["throws"] == 0
+
+
+def test_a_throw_that_only_the_journal_got_is_learnt_at_the_next_start(config, state, wear):
+    def throws():
+        return [each["throws"] for each in wear()["W1/PM1"]["directions"].values()]
+
+    path = config(station())
+    store = Store(state)
+    with Station(path, state=state) as live:
+        interlocking = live.interlocking("W1")
+        throw(interlocking, "right")
+        until(lambda: throws() == [0, 1])
+        saved = store.records()
+        throw(interlocking, "left")
+        until(lambda: throws() == [1, 1])
+    store.save(saved)  # as if the process was killed between its two writes
+    with Station(path, state=state):
+        until(lambda: throws() == [1, 1])
+
+
+def test_the_command_says_when_what_is_learnt_cannot_be_saved(config, state, cli, monkeypatch):
+    path = config(station())
+    with Station(path, state=state):
+        until(Store(state).records)
+    assert json.loads(cli("wear", path, "--json").out)["trouble"] is None
+    monkeypatch.setattr("pointsman.maintenance.wear.store.free_bytes", lambda _: 1 << 19)
+    done = cli("wear", path, "--json")
+    assert "this may be out of date" in done.err
+    assert json.loads(done.out)["trouble"].endswith("the disk is full")
