@@ -13,7 +13,7 @@ from rich.markup import escape
 
 from pointsman.errors import OperationError
 from pointsman.interlocking.core import Closed, Observation, Received
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from pointsman.maintenance.wear.station import StationWear
 from pointsman.maintenance.wear.store import Store
 from pointsman.station import Station
@@ -52,7 +52,9 @@ def demo_station() -> str:
 class Demo:
     """Plays the demo's steps on a running station, and raises if anything else happens."""
 
-    def __init__(self, station: Station, console: Console, wear: Callable[[], Condition]) -> None:
+    def __init__(
+        self, station: Station, console: Console, wear: Callable[[], WearCondition]
+    ) -> None:
         """Prepare the demo. `wear` returns what `pointsman wear` would say of W2's machine."""
         self._station = station
         self._console = console
@@ -217,7 +219,7 @@ def run_demo() -> None:
         state = Path(folder, "state")
         loaded = load(config)
 
-        def wear() -> Condition:
+        def wear() -> WearCondition:
             now = time.time()
             machines = StationWear(loaded, Store(state).records(), now).machines
             return machines["W2/PM1"].condition(now)

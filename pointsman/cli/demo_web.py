@@ -10,9 +10,9 @@ from pathlib import Path
 
 from pointsman.errors import OperationError
 from pointsman.maintenance import panel
-from pointsman.maintenance.panel import Action, Order
+from pointsman.maintenance.panel import Action, ButtonPress
 from pointsman.maintenance.process import maintain
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.operation.faults import POINT_FAULTS
 from pointsman.operation.processes import on_stop_request, start_logging
 from pointsman.station import Station
@@ -66,7 +66,7 @@ class Buttons:
         self._wearing: dict[str, threading.Event] = {}
         """For each point that is being worn out, what ends that."""
 
-    def press(self, order: Order) -> None:
+    def press(self, order: ButtonPress) -> None:
         machines = self._points[order.point].machines
         if ending := self._wearing.pop(order.point, None):
             ending.set()
@@ -139,7 +139,7 @@ def _show(
     failures: list[OperationError] = []
 
     @contextlib.asynccontextmanager
-    async def serve(snapshot: Snapshot) -> AsyncIterator[None]:
+    async def serve(snapshot: StationSnapshot) -> AsyncIterator[None]:
         try:
             async with panel.serve(snapshot, buttons.press):
                 say(f"The panel is at http://{config.maintenance.web}/")

@@ -16,7 +16,7 @@ from pointsman.errors import OperationError, UsageError
 
 if TYPE_CHECKING:
     from pointsman.maintenance.fallbacks import Account, Fallback
-    from pointsman.maintenance.journal import Journal, Row
+    from pointsman.maintenance.journal import Journal, JournalRow
     from pointsman.maintenance.selection import Selection
 
 Source = Annotated[
@@ -61,7 +61,7 @@ def log(
 ) -> None:
     """Read the journal."""
     from pointsman.maintenance import exports, reading
-    from pointsman.maintenance.journal import Row
+    from pointsman.maintenance.journal import JournalRow
 
     _refuse_both(as_json=as_json, as_csv=as_csv)
     place = _place_of(config, simulate=simulate)
@@ -86,7 +86,7 @@ def log(
         if as_json:
             exports.write_json(map(reading.as_record, rows), lines=follow)
         elif as_csv:
-            exports.write_csv(Row._fields, map(reading.as_cells, rows), is_marked=is_marked)
+            exports.write_csv(JournalRow._fields, map(reading.as_cells, rows), is_marked=is_marked)
         else:
             exports.write_lines(reading.as_line(row, with_bytes=with_bytes) for row in rows)
 
@@ -199,7 +199,9 @@ def _without_fallback(journal: "Journal", point: str, instants: Sequence[float])
         yield from map(as_line, faults)
 
 
-def _faults(journal: "Journal", point: str, instants: Sequence[float], count: int) -> list["Row"]:
+def _faults(
+    journal: "Journal", point: str, instants: Sequence[float], count: int
+) -> list["JournalRow"]:
     """Return the point's last faults, or those nearest to these times."""
     import heapq
 

@@ -12,7 +12,7 @@ from actors.messages import State
 from actors.turns import CONFIRMED_OFF, MOTOR_OFF
 from pointsman.maintenance.exports import printable
 from pointsman.maintenance.fallbacks import COMMANDED, Account, Motor
-from pointsman.maintenance.journal import Row
+from pointsman.maintenance.journal import JournalRow
 from pointsman.maintenance.reading import as_record
 from pointsman.maintenance.selection import GAP, STOPPED_ANSWERING
 from pointsman.maintenance.times import iso, local
@@ -58,7 +58,7 @@ class _Weight(IntEnum):
 
 @dataclass
 class _Line:
-    row: Row
+    row: JournalRow
     sources: list[str]
     weight: _Weight
     times: int = 1
@@ -97,8 +97,8 @@ def explain(
     head = [line for text in summary for line in _wrapped(text, width, 8)]
     foot = [line for text in remarks for line in _wrapped(text, width, 2)]
     off: set[str] = set()
-    before = _lines(point, _news(account.before, off), fallback.cause)
-    after = _lines(point, _news(account.after, off), fallback.cause)
+    before = _lines(point, _without_repeats(account.before, off), fallback.cause)
+    after = _lines(point, _without_repeats(account.after, off), fallback.cause)
     _weigh_by_last_command(before)
     centre = _Line(
         fallback.start.row._replace(text=State.FALLBACK_MODE), [point], _Weight.ESSENTIAL
@@ -169,7 +169,7 @@ def _motors(point: str, account: Account) -> str:
     return " ".join(sentences)
 
 
-def _silences(account: Account) -> list[Row]:
+def _silences(account: Account) -> list[JournalRow]:
     """Return the rows of nodes that fell silent after their last word of a motor."""
     last = {
         row.node: row
@@ -200,7 +200,7 @@ def _end(account: Account) -> str:
     return f"it booted {when} without a reset, as it does after a restart or a cycle of its supply."
 
 
-def _lines(point: str, rows: Sequence[Row], cause: str) -> list[_Line]:
+def _lines(point: str, rows: Sequence[JournalRow], cause: str) -> list[_Line]:
     """Give one line to what several machines did together, and to a fault that repeats."""
     lines: list[_Line] = []
     latest: dict[str, _Line] = {}
@@ -217,8 +217,11 @@ def _lines(point: str, rows: Sequence[Row], cause: str) -> list[_Line]:
     return lines
 
 
-def _news(rows: Sequence[Row], off: set[str]) -> list[Row]:
-    """Leave out what repeats of a motor's going off. `off` has the machines known to be off."""
+def _without_repeats(rows: Sequence[JournalRow], off: set[str]) -> list[JournalRow]:
+    """Return the rows without those that only repeat that a motor is off.
+
+    `off` holds the machines that are known to be off, and is kept up to date.
+    """
     found = []
     for index, row in enumerate(rows):
         is_repeat = row.text == CONFIRMED_OFF and row.source in off
@@ -231,15 +234,15 @@ def _news(rows: Sequence[Row], off: set[str]) -> list[Row]:
     return found
 
 
-def _is_confirmed_at_once(row: Row, later: Sequence[Row]) -> bool:
-    """Whether it tells of a motor going off, and the confirmation says as much."""
+def _is_confirmed_at_once(row: JournalRow, later: Sequence[JournalRow]) -> bool:
+    """True if the row tells of a motor going off, and its confirmation follows at once."""
     return row.text == MOTOR_OFF and any(
         (each.source, each.text) == (row.source, CONFIRMED_OFF) and each.time - row.time < _TOGETHER
         for each in later
     )
 
 
-def _weight(row: Row, cause: str) -> _Weight:
+def _weight(row: JournalRow, cause: str) -> _Weight:
     if row.kind in (GAP, Topic.CHANGE, Topic.MOTOR) or row.text.startswith(_ESSENTIAL):
         return _Weight.ESSENTIAL
     if row.point is None:  # a node warns of much that does not concern this point
@@ -253,7 +256,7 @@ def _weight(row: Row, cause: str) -> _Weight:
 
 
 def _weigh_by_last_command(before: list[_Line]) -> None:
-    """The last command is always shown, and the movements before it are routine."""
+    """Give the last command the most weight, and the movements before it the least."""
     commands = [i for i, line in enumerate(before) if line.row.text.startswith(COMMANDED)]
     if commands:
         before[commands[-1]].weight = _Weight.FOREMOST

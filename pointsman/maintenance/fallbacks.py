@@ -12,7 +12,7 @@ from typing import NamedTuple
 from actors.core import Topic
 from actors.messages import EST, State, actor_name
 from actors.turns import CONFIRMED_OFF, MOTOR_OFF, MOTOR_ON
-from pointsman.maintenance.journal import Journal, Row
+from pointsman.maintenance.journal import Journal, JournalRow
 from pointsman.maintenance.selection import GAP, Selection, Stamp, in_order
 
 FELL_BACK = f"{State.FALLBACK_MODE}: "
@@ -26,18 +26,18 @@ _LEAD_IN = 60.0
 _LEAD_OUT = 60.0
 """Seconds after its end in which the point is expected to be in service again."""
 _MOST_ROWS = 300
-"""That are read on each side of a fallback's start, and of its end."""
+"""The most rows that are read on each side of a fallback's start, and of its end."""
 
 
-class Entry(NamedTuple):
+class NumberedRow(NamedTuple):
     number: int
-    row: Row
+    row: JournalRow
 
 
 @dataclass
 class Fallback:
-    start: Entry
-    end: Entry | None = None
+    start: NumberedRow
+    end: NumberedRow | None = None
 
     @property
     def time(self) -> float:
@@ -59,8 +59,8 @@ class Account(NamedTuple):
     """One fallback, with the events around it in their order."""
 
     fallback: Fallback
-    before: list[Row]
-    after: list[Row]
+    before: list[JournalRow]
+    after: list[JournalRow]
     motors: list[Motor] | None
     """None if the journal does not say."""
 
@@ -78,7 +78,7 @@ def fallbacks_of(journal: Journal, point: str) -> list[Fallback]:
     return found
 
 
-def faults_of(journal: Journal, point: str) -> Iterator[Row]:
+def faults_of(journal: Journal, point: str) -> Iterator[JournalRow]:
     return (row for _, row in _entries(journal, Selection([point], [Topic.FAULT])))
 
 
@@ -103,17 +103,17 @@ def account_of(journal: Journal, point: str, fallback: Fallback) -> Account:
     )
 
 
-def _entries(journal: Journal, selection: Selection) -> Iterator[Entry]:
+def _entries(journal: Journal, selection: Selection) -> Iterator[NumberedRow]:
     while page := journal.read(selection):
-        yield from map(Entry._make, page.items())
+        yield from map(NumberedRow._make, page.items())
         selection = selection._replace(after=max(page))
 
 
-def _rows_around(journal: Journal, point: str, fallback: Fallback) -> dict[int, Row]:
+def _rows_around(journal: Journal, point: str, fallback: Fallback) -> dict[int, JournalRow]:
     """Return the point's rows and those of its nodes, near the fallback's start and its end."""
 
-    def near(selection: Selection) -> dict[int, Row]:
-        found: dict[int, Row] = {}
+    def near(selection: Selection) -> dict[int, JournalRow]:
+        found: dict[int, JournalRow] = {}
         for number, _ in filter(None, (fallback.start, fallback.end)):
             found |= journal.read(selection._replace(before=number), _MOST_ROWS, newest_first=True)
             found |= journal.read(selection._replace(after=number - 1), _MOST_ROWS)
@@ -126,7 +126,7 @@ def _rows_around(journal: Journal, point: str, fallback: Fallback) -> dict[int, 
     return {number: row for number, row in rows.items() if row.node in nodes or row.kind == GAP}
 
 
-def _lead_in(before: list[Row], fallback: Fallback) -> list[Row]:
+def _lead_in(before: list[JournalRow], fallback: Fallback) -> list[JournalRow]:
     """Keep the last minute, and all since the last command, but nothing of an earlier fallback."""
     kept = []
     has_command = False
@@ -141,7 +141,7 @@ def _lead_in(before: list[Row], fallback: Fallback) -> list[Row]:
     return kept[::-1]
 
 
-def _lead_out(after: list[Row], fallback: Fallback) -> list[Row]:
+def _lead_out(after: list[JournalRow], fallback: Fallback) -> list[JournalRow]:
     """Keep what happened until the point was in service, or fell back anew."""
     if fallback.end is None or fallback.end.row not in after:
         return after
@@ -156,7 +156,7 @@ def _lead_out(after: list[Row], fallback: Fallback) -> list[Row]:
     return kept
 
 
-def _motors(before: list[Row], after: list[Row]) -> list[Motor] | None:
+def _motors(before: list[JournalRow], after: list[JournalRow]) -> list[Motor] | None:
     last = {row.source: row for row in before if row.kind == Topic.MOTOR}
     movement = _unfinished_movement(before)
     if movement and not last:
@@ -170,7 +170,7 @@ def _motors(before: list[Row], after: list[Row]) -> list[Motor] | None:
     return motors
 
 
-def _unfinished_movement(before: list[Row]) -> list[Row]:
+def _unfinished_movement(before: list[JournalRow]) -> list[JournalRow]:
     """Return the rows of the movement that was under way, if one was."""
     for index in reversed(range(len(before))):
         if before[index].text.startswith(_MOVEMENT_BEGINS):
@@ -180,7 +180,7 @@ def _unfinished_movement(before: list[Row]) -> list[Row]:
     return []
 
 
-def _confirmation(last: Row, later: Iterable[Row]) -> float | None:
+def _confirmation(last: JournalRow, later: Iterable[JournalRow]) -> float | None:
     """Return when a motor was confirmed off, unless it is not or was switched on again first."""
     for row in itertools.chain([last], later):
         if row.text == CONFIRMED_OFF:

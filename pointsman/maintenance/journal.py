@@ -23,7 +23,7 @@ PAGE = 500
 _STEP = 128 << 10
 """Bytes of events that one transaction drops."""
 _MAX_STEPS = 64
-"""Before one batch, so that a journal which is far too large goes on recording while it shrinks."""
+"""The most steps before one batch, so that a journal goes on recording while it shrinks."""
 _WORKING_ROOM = 8 << 20
 """What the journal leaves of a small disk for its next batches, if that is less than half."""
 _ROW_OVERHEAD = 64
@@ -46,7 +46,7 @@ COMMIT;
 """
 
 
-class Row(NamedTuple):
+class JournalRow(NamedTuple):
     time: float
     node: str
     point: str | None
@@ -63,18 +63,18 @@ class Cursor(NamedTuple):
     run: int = 0
     next: int = 0
     clean: bool = True
-    """The journal was stopped in good order here."""
+    """True if the node and the journal stopped together here, so that no event is missing."""
 
 
 @dataclass
 class Batch:
-    """Written whole or not at all, so that nothing is counted twice."""
+    """What one transaction writes: all of it or none, so that nothing is counted twice."""
 
-    rows: list[Row] = field(default_factory=list)
+    rows: list[JournalRow] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
     cursors: dict[str, Cursor] = field(default_factory=dict)
     open_turns: str | None = None
-    """As JSON, if they have changed."""
+    """The turns that are under way, as JSON, or None if they have not changed."""
 
 
 def journal_file(state: Path) -> Path:
@@ -110,19 +110,24 @@ def _bytes_for(batch: Batch) -> int:
     return 2 * (len("".join(texts).encode(errors="replace")) + entries * _ROW_OVERHEAD)
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+class _FileId(NamedTuple):
+    device: int
+    inode: int
+
+
+def _identity(path: Path) -> _FileId | None:
     try:
         found = path.stat()
     except OSError:
         return None
-    return found.st_dev, found.st_ino
+    return _FileId(found.st_dev, found.st_ino)
 
 
 class Journal:
     def __init__(self, place: Path, *, megabytes: int | None = None, reserve: int = 0) -> None:
-        """`place` is a state folder, or the file of a backup.
+        """Open the journal of the state folder `place`, or the backup file `place`.
 
-        It is for reading only, unless a size is given. It leaves `reserve` bytes of the disk free.
+        It can be written only if `megabytes` is given. It leaves `reserve` bytes of the disk free.
         """
         self._is_backup = not megabytes and place.is_file()
         self.path = path = place.absolute() if self._is_backup else journal_file(place)
@@ -156,18 +161,18 @@ class Journal:
             db.execute("PRAGMA wal_autocheckpoint = 200")
             db.execute("SELECT 1 FROM counters LIMIT 1").fetchall()  # opens the other two files
             self._granted = self._size()
-            """What it has had of the disk. It drops no history because others fill the rest."""
+            """The size that the journal may keep, even if other files fill the rest of the disk."""
         self.is_too_large = 0 < self._limit < self._granted
-        """The next `write` has events to drop, even if it brings none."""
+        """True if the next `write` has events to drop, even if it brings none."""
         self._files = {each: _identity(each) for each in _files_of(path)}
 
     @property
     def is_displaced(self) -> bool:
-        """One of its files has been moved, deleted or replaced."""
+        """True if one of its files has been moved, deleted or replaced."""
         return any(_identity(file) != known for file, known in self._files.items())
 
     def abandon(self) -> None:
-        """A file that was moved away gets what is still in the write-ahead log."""
+        """Close a displaced journal. A file that was moved gets the rest of the write-ahead log."""
         with contextlib.suppress(sqlite3.Error):
             self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         self._db.close()
@@ -178,7 +183,7 @@ class Journal:
                         file.unlink()
 
     def back_up(self, target: Path) -> None:
-        """One consistent file, while the journal is being written."""
+        """Copy the journal into one new, consistent file, even while it is being written."""
         try:
             target.touch(0o600, exist_ok=False)
         except OSError as error:
@@ -194,6 +199,7 @@ class Journal:
         self._db.close()
 
     def resume(self) -> Batch:
+        """Return the stored counters, cursors and open turns."""
         with self._errors():
             counts = dict(self._db.execute("SELECT * FROM counters"))
             cursors = {
@@ -235,30 +241,32 @@ class Journal:
 
     def read(
         self, selection: Selection, limit: int = 1000, *, newest_first: bool = False
-    ) -> dict[int, Row]:
+    ) -> dict[int, JournalRow]:
         """Return rows by their numbers. A page at a time, so that no reader holds the log open."""
         where = selection.where()
         order = "DESC" if newest_first else "ASC"
         query = f"SELECT * FROM events WHERE {where.sql} ORDER BY id {order} LIMIT ?"
         with self._errors():
             found = self._db.execute(query, (*where.values, limit))
-            return {number: Row(*rest) for number, *rest in found}
+            return {number: JournalRow(*rest) for number, *rest in found}
 
     def stamps(self, selection: Selection, limit: int = 20_000) -> list[Stamp]:
-        """As `read`, with only what is needed to sort the rows."""
+        """Return only what is needed to sort the selected rows."""
         where = selection.where()
         query = f"SELECT id, time, node, kind FROM events WHERE {where.sql} ORDER BY id LIMIT ?"
         with self._errors():
             return list(map(Stamp._make, self._db.execute(query, (*where.values, limit))))
 
-    def numbered(self, numbers: Sequence[int]) -> list[Row]:
+    def numbered(self, numbers: Sequence[int]) -> list[JournalRow]:
         """Return these rows in this order, but for any that have been dropped meanwhile."""
         query = f"SELECT * FROM events WHERE id IN ({', '.join('?' * len(numbers))})"
         with self._errors():
-            found = {number: Row(*rest) for number, *rest in self._db.execute(query, numbers)}
+            found = {
+                number: JournalRow(*rest) for number, *rest in self._db.execute(query, numbers)
+            }
         return [found[number] for number in numbers if number in found]
 
-    def last_telegrams(self, points: Collection[str], count: int) -> list[Row]:
+    def last_telegrams(self, points: Collection[str], count: int) -> list[JournalRow]:
         """Return each point's last telegrams, the oldest first."""
         query = """
             SELECT id, point FROM events WHERE kind = 'telegram'
@@ -293,7 +301,10 @@ class Journal:
         return max(available // 2, available - _WORKING_ROOM)
 
     def _shrink(self, limit: int) -> None:
-        """A step may borrow from the reserve, since it gives more back at once."""
+        """Drop the oldest events, in steps, until the journal is within `limit` bytes.
+
+        A step may borrow from the reserve, since it gives more back at once.
+        """
         why = (
             "keep the journal within its size" if limit == self._limit else "keep room on the disk"
         )
@@ -361,5 +372,5 @@ class Journal:
             yield
         except sqlite3.Error as error:
             damaged = type(error) is sqlite3.DatabaseError and not self._is_backup
-            remedy = ". Move it away, and a new one is started" * damaged
+            remedy = ". Move it away, and a new one is started" if damaged else ""
             raise StateError(f"cannot use the journal {self.path}: {error}{remedy}") from error

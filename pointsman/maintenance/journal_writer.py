@@ -4,11 +4,17 @@ import asyncio
 import logging
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
-from pointsman.maintenance.journal import Batch, Cursor, Journal, Row
-from pointsman.maintenance.snapshot import RECENT_TELEGRAMS, RECENT_TURNS, Snapshot, Telegram
+from pointsman.maintenance.journal import Batch, Cursor, Journal, JournalRow
+from pointsman.maintenance.snapshot import (
+    RECENT_TELEGRAMS,
+    RECENT_TURNS,
+    RecentTelegram,
+    StationSnapshot,
+)
 from pointsman.maintenance.turns import Pending, Turn
 from supervisor.storage.folder import StateError
 from supervisor.storage.room import room_for_records
@@ -18,22 +24,32 @@ _MAX_ROWS = 50_000
 logger = logging.getLogger("pointsman")
 
 
+class _Loss(NamedTuple):
+    """Rows that could not be written."""
+
+    rows: int
+    since: float
+
+
 class JournalWriter:
-    def __init__(self, snapshot: Snapshot, state: Path) -> None:
-        self._snapshot, self._state = snapshot, state
+    def __init__(self, snapshot: StationSnapshot, state: Path) -> None:
+        self._snapshot = snapshot
+        self._state = state
         self._settings = snapshot.station.maintenance
         self._journal: Journal | None = None
         self.batch = Batch()
         self.open_turns: Pending = []
-        """As the previous process left them."""
+        """The turns that were under way when the previous process ended."""
         self.recorded: dict[str, Cursor] = {}
         self._must_replace = False
         self._open_turns: str | None = None
-        self._lost: tuple[int, float] | None = None
-        """How many rows could not be written, and from when."""
+        self._lost: _Loss | None = None
 
     def open(self) -> None:
-        """Without the journal the counts are not known, and are not made up."""
+        """Open the journal, and fill the snapshot with its counts, last turns and telegrams.
+
+        If that fails, the counts stay unknown.
+        """
         snapshot = self._snapshot
         snapshot.turn_counts = None
         if not self._settings.journal:
@@ -47,19 +63,17 @@ class JournalWriter:
                 turns = journal.last_turns(point, RECENT_TURNS)
                 snapshot.turns[point].extend(msgspec.json.decode(each, type=Turn) for each in turns)
             for row in journal.last_telegrams(snapshot.station.points, RECENT_TELEGRAMS):
-                snapshot.telegrams[str(row.point)].append(Telegram(row.time, row.text))
+                snapshot.telegrams[str(row.point)].append(RecentTelegram(row.time, row.text))
         except (StateError, msgspec.DecodeError) as error:
             self._complain(str(error))
         else:
-            self._journal, snapshot.turn_counts, self.recorded = (
-                journal,
-                stored.counts,
-                stored.cursors,
-            )
+            self._journal = journal
+            snapshot.turn_counts = stored.counts
+            self.recorded = stored.cursors
 
     @property
     def can_open_now(self) -> bool:
-        """Whether a journal that could not be opened at the start has been mended."""
+        """True if a journal that could not be opened at the start has been mended."""
         if self._journal is not None or not self._settings.journal:
             return False
         try:
@@ -68,14 +82,16 @@ class JournalWriter:
             return False
         return True
 
-    def add(self, row: Row) -> None:
+    def add(self, row: JournalRow) -> None:
         if len(self.batch.rows) < _MAX_ROWS:
             self.batch.rows.append(row)
         else:
             self._lose([row])
 
     async def flush(self) -> None:
-        batch, self.batch = self.batch, Batch()
+        """Write the batch. If that fails, its rows become a gap, and the rest is tried again."""
+        batch = self.batch
+        self.batch = Batch()
         if self._journal is None:
             if not self._settings.journal:  # or else the nodes keep theirs, for when it is mended
                 self.recorded |= batch.cursors
@@ -86,11 +102,16 @@ class JournalWriter:
         ):
             return
         self._open_turns = batch.open_turns or self._open_turns
-        lost, self._lost, rows = self._lost, None, batch.rows
+        lost = self._lost
+        self._lost = None
+        rows = batch.rows
         if lost is not None:
-            lasted = max(0, time.time() - lost[1])  # the clock may have been set back
-            text = f"{lost[0]} events could not be recorded, over {lasted:.0f} s"
-            batch.rows = [Row(lost[1], self._settings.node, None, "journal", "gap", text), *rows]
+            lasted = max(0, time.time() - lost.since)  # the clock may have been set back
+            text = f"{lost.rows} events could not be recorded, over {lasted:.0f} s"
+            batch.rows = [
+                JournalRow(lost.since, self._settings.node, None, "journal", "gap", text),
+                *rows,
+            ]
         try:
             if self._must_replace or self._journal.is_displaced:
                 self._journal = await self._replace(self._journal)
@@ -107,12 +128,12 @@ class JournalWriter:
             self._snapshot.journal_trouble = None
 
     async def _replace(self, old: Journal) -> Journal:
-        """The counters, and how far each node is recorded, carry over."""
+        """Start a new journal with the counters and cursors of one that was moved or deleted."""
         text = "the journal was moved or deleted, so a new one is started with the same counters"
         if not self._must_replace:
             logger.warning("maintenance: %s", text)
         self._must_replace = True
-        gap = Row(time.time(), self._settings.node, None, "journal", "gap", text)
+        gap = JournalRow(time.time(), self._settings.node, None, "journal", "gap", text)
         counts = dict(self._snapshot.turn_counts or {})
 
         def start() -> Journal:
@@ -125,7 +146,8 @@ class JournalWriter:
                 raise
             return new
 
-        new, self._must_replace = await asyncio.to_thread(start), False
+        new = await asyncio.to_thread(start)
+        self._must_replace = False
         return new
 
     def close(self) -> None:
@@ -136,10 +158,10 @@ class JournalWriter:
         reserve = room_for_records(self._snapshot.station)
         return Journal(self._state, megabytes=self._settings.journal_megabytes, reserve=reserve)
 
-    def _lose(self, rows: list[Row]) -> None:
+    def _lose(self, rows: list[JournalRow]) -> None:
         if rows:
-            count, since = self._lost or (0, rows[0].time)
-            self._lost = (count + len(rows), since)
+            earlier = self._lost or _Loss(0, rows[0].time)
+            self._lost = _Loss(earlier.rows + len(rows), earlier.since)
 
     def _complain(self, text: str) -> None:
         if self._snapshot.journal_trouble is None:

@@ -45,7 +45,7 @@ def read_users(path: Path) -> dict[str, Secret]:
 
 
 def is_right(users: dict[str, Secret], name: str, password: str) -> bool:
-    """It takes as long for a name that does not exist."""
+    """True if this is the user's password. The check takes as long for an unknown name."""
     secret = users.get(name, _NOBODY)
     return hmac.compare_digest(_digest(password, secret.salt), secret.digest)
 
@@ -85,7 +85,7 @@ def _write(path: Path, users: dict[str, Secret]) -> None:
 
 
 def _replace(path: Path, text: str) -> None:
-    """A running server never sees half a file, and can still read one that root has changed."""
+    """Replace the file in one step, and keep its owner and mode, so that a server can read it."""
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder, path.name)
         draft.touch(0o600)

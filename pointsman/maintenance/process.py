@@ -12,15 +12,16 @@ from pathlib import Path
 from pointsman.errors import OperationError
 from pointsman.maintenance.collector import Collector
 from pointsman.maintenance.journal_writer import JournalWriter
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.wear_monitor import WearMonitor
 from pointsman.operation.remote import Remote
 from supervisor.config.model import StationConfig
 
-Server = Callable[[Snapshot], contextlib.AbstractAsyncContextManager[object]]
-"""It listens for as long as its context lasts, and raises `OperationError` if it cannot."""
+Server = Callable[[StationSnapshot], contextlib.AbstractAsyncContextManager[object]]
+"""A server listens while its context lasts, and raises `OperationError` if it cannot."""
 
-_FLUSH, _RETRY = 0.1, 2.0
+_FLUSH = 0.1
+_RETRY = 2.0
 
 logger = logging.getLogger("pointsman")
 
@@ -33,9 +34,13 @@ async def maintain(
     *,
     alone: bool = False,
 ) -> None:
-    """Returns when asked to, or when a new start would do better."""
+    """Keep the journal, watch the wear and run the servers, until `stop` is set.
+
+    It also returns if it needs a restart: when the configuration has changed, or when a journal
+    that could not be opened has been mended. `alone` means that only its own node stops with it.
+    """
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(len(station.nodes) + 4))
-    snapshot = Snapshot(station)
+    snapshot = StationSnapshot(station)
     writer = JournalWriter(snapshot, state)
     writer.open()
     collector = Collector(snapshot, writer, Remote(station, state))
@@ -43,7 +48,7 @@ async def maintain(
     async with asyncio.TaskGroup() as group, wear.watching():
         followers = [group.create_task(collector.follow(node)) for node in station.nodes]
         serving = [group.create_task(_serve(server, snapshot)) for server in servers]
-        async for is_mended in _beats(writer):
+        async for is_mended in _flush_times(writer):
             collector.close_turns(time.monotonic())
             await writer.flush()
             if stop.is_set() or collector.is_outdated or is_mended:
@@ -53,12 +58,13 @@ async def maintain(
         for task in (*followers, *serving):
             task.cancel()
         ending = [station.maintenance.node] if alone else list(station.nodes)
-        collector.sign_off(ending if stop.is_set() else [])
+        collector.finish(ending if stop.is_set() else [])
     await writer.flush()
     writer.close()
 
 
-async def _beats(writer: JournalWriter) -> AsyncIterator[bool]:
+async def _flush_times(writer: JournalWriter) -> AsyncIterator[bool]:
+    """Yield whenever the journal is due to be written. True means that it has been mended."""
     while True:
         for _ in range(round(_RETRY / _FLUSH)):
             await asyncio.sleep(_FLUSH)
@@ -66,8 +72,8 @@ async def _beats(writer: JournalWriter) -> AsyncIterator[bool]:
         yield writer.can_open_now
 
 
-async def _serve(server: Server, snapshot: Snapshot) -> None:
-    """A server that cannot listen takes neither the other one nor the journal with it."""
+async def _serve(server: Server, snapshot: StationSnapshot) -> None:
+    """Run the server. While it cannot listen, warn once and keep trying."""
     await snapshot.ready.wait()
     complaint = None
     while True:
@@ -75,6 +81,7 @@ async def _serve(server: Server, snapshot: Snapshot) -> None:
             async with server(snapshot):
                 await asyncio.Event().wait()
         except OperationError as error:
-            if complaint != (complaint := str(error)):
+            if str(error) != complaint:
+                complaint = str(error)
                 logger.warning("maintenance: %s", complaint)
             await asyncio.sleep(_RETRY)

@@ -13,7 +13,7 @@ from typing import Any
 from actors.core import Topic
 from pointsman.errors import OperationError
 from pointsman.maintenance.exports import Cell, printable
-from pointsman.maintenance.journal import PAGE, Journal, Row, journal_file
+from pointsman.maintenance.journal import PAGE, Journal, JournalRow, journal_file
 from pointsman.maintenance.selection import Selection, Stamp, in_order
 from pointsman.maintenance.times import iso, local
 from supervisor.storage.folder import StateError
@@ -24,19 +24,19 @@ _POLLS_HELD = 2
 
 
 def open_journal(place: Path) -> Journal:
-    """`place` is a state folder, or the file of a backup."""
+    """Open for reading the journal of a state folder, or the file of a backup."""
     if not place.is_file() and not journal_file(place).exists():
         where = "`pointsman run` keeps one, on the host of `maintenance.node`"
         raise OperationError(f"there is no journal in {place}. {where}")
     return Journal(place)
 
 
-def rows(journal: Journal, selection: Selection) -> Iterator[Row]:
+def rows(journal: Journal, selection: Selection) -> Iterator[JournalRow]:
     return _numbered(journal, in_order(_stamps(journal, selection)))
 
 
-def follow(state: Path, selection: Selection) -> Iterator[Row]:
-    """As `rows`, and then whatever is added, also to a journal that replaces this one."""
+def follow(state: Path, selection: Selection) -> Iterator[JournalRow]:
+    """Yield the selected rows, and then each new one, even if the journal is replaced."""
     while True:
         with contextlib.closing(open_journal(state)) as journal:
             yield from _follow(journal, selection)
@@ -45,7 +45,7 @@ def follow(state: Path, selection: Selection) -> Iterator[Row]:
             time.sleep(_POLL)
 
 
-def _follow(journal: Journal, selection: Selection) -> Iterator[Row]:
+def _follow(journal: Journal, selection: Selection) -> Iterator[JournalRow]:
     """Yield rows until the journal is moved or deleted."""
     newest = max(journal.read(Selection(), 1, newest_first=True), default=0)
     yield from rows(journal, selection._replace(before=newest + 1))
@@ -82,22 +82,22 @@ def _stamps(journal: Journal, selection: Selection) -> Iterator[Stamp]:
         selection = selection._replace(after=page[-1].number)
 
 
-def _numbered(journal: Journal, numbers: Iterable[int]) -> Iterator[Row]:
+def _numbered(journal: Journal, numbers: Iterable[int]) -> Iterator[JournalRow]:
     remaining = iter(numbers)
     while page := list(itertools.islice(remaining, PAGE)):
         yield from journal.numbered(page)
 
 
-def as_line(row: Row, *, with_bytes: bool = False) -> str:
+def as_line(row: JournalRow, *, with_bytes: bool = False) -> str:
     line = printable(f"{local(row.time)} {row.kind:<8} {row.source}: {row.text}")
     if with_bytes and row.kind == Topic.TELEGRAM and row.data:
         line += f" [{bytes.fromhex(json.loads(row.data)['bytes']).hex(' ')}]"
     return line
 
 
-def as_record(row: Row) -> dict[str, Any]:
+def as_record(row: JournalRow) -> dict[str, Any]:
     return row._asdict() | {"time": iso(row.time), "data": row.data and json.loads(row.data)}
 
 
-def as_cells(row: Row) -> list[Cell]:
+def as_cells(row: JournalRow) -> list[Cell]:
     return [iso(row.time), *row[1:]]

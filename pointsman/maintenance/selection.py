@@ -20,7 +20,7 @@ STOPPED_ANSWERING = "stopped answering"
 KINDS = (*map(str, Topic), TURN, WEAR, GAP)
 
 _NODES_KINDS = frozenset(Topic)
-"""The others are dated back by the maintenance process."""
+"""The kinds whose times rise with their numbers. Rows of other kinds are dated back."""
 _JITTER = 0.05
 """Seconds by which two threads of a node may record their events out of turn."""
 
@@ -43,10 +43,10 @@ class Where(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """An empty collection selects everything."""
+    """The rows that a reader wants. An empty collection selects everything."""
 
     points: Collection[str] = ()
-    """A gap concerns every point."""
+    """Gaps are selected too, since they concern every point."""
     kinds: Collection[str] = ()
     spans: Collection[Span] = ()
     sources: Collection[str] = ()

@@ -8,7 +8,7 @@ import asyncio
 import time
 from collections.abc import Iterable, Sequence
 
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.operation.overview import describe_node, describe_point
 from pointsman.operation.remote import Unreachable
 from supervisor.node.requests import NodeStatus, PointStatus
@@ -18,13 +18,13 @@ STALE_AFTER = 1.5
 
 
 class Statuses:
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: StationSnapshot) -> None:
         self._snapshot = snapshot
-        self._shares: dict[str, dict[str, PointStatus]] = {
+        self._parts: dict[str, dict[str, PointStatus]] = {
             name: {} for name in snapshot.station.points
         }
         self._expiries: dict[str, asyncio.TimerHandle] = {}
-        """One for each node that is believed."""
+        """For each node whose status is current, the timer that will forget it."""
         self._forgotten_at: dict[str, float] = {}
 
     def knows(self, node: str) -> bool:
@@ -32,7 +32,10 @@ class Statuses:
         return node in self._expiries
 
     def take(self, node: str, pages: Sequence[NodeStatus], asked_at: float) -> None:
-        """Take the node's word that nothing but `pages` had changed by `asked_at`."""
+        """Store the node's answer to a question asked at `asked_at`, unless it is too old.
+
+        The points that `pages` do not name have not changed.
+        """
         time_left = asked_at + STALE_AFTER - time.monotonic()
         if time_left <= 0 or asked_at < self._forgotten_at.get(node, asked_at):
             self._expire(node)
@@ -40,17 +43,17 @@ class Statuses:
         self._cancel_expiry(node)
         self._expiries[node] = asyncio.get_running_loop().call_later(time_left, self._expire, node)
         self._snapshot.heard_at[node] = asked_at
-        shares = {name: share for page in pages for name, share in page.points.items()}
-        for name, share in shares.items():
-            self._shares[name][node] = share
+        parts = {name: part for page in pages for name, part in page.points.items()}
+        for name, part in parts.items():
+            self._parts[name][node] = part
         if pages:
             is_back = not self._snapshot.nodes.get(node, {}).get("running")
-            self._show(node, pages[-1], self._shares if is_back else shares)
+            self._show(node, pages[-1], self._parts if is_back else parts)
 
     def forget(self, node: str, why: Exception) -> None:
         self._cancel_expiry(node)
         self._forgotten_at[node] = time.monotonic()
-        self._show(node, why, [name for name, by in self._shares.items() if by.pop(node, None)])
+        self._show(node, why, [name for name, by in self._parts.items() if by.pop(node, None)])
 
     def _expire(self, node: str) -> None:
         self.forget(node, Unreachable(f"node {node} does not answer"))
@@ -67,7 +70,7 @@ class Statuses:
                 return
             points = snapshot.station.points
         for name in points:
-            status = describe_point(snapshot.station, name, self._shares[name], self._expiries)
+            status = describe_point(snapshot.station, name, self._parts[name], self._expiries)
             if status != snapshot.points.get(name):
                 snapshot.points[name] = status
                 snapshot.changed(name)

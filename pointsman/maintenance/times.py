@@ -46,7 +46,7 @@ def instants(text: str, now: datetime, *, is_end: bool = False) -> list[float]:
             return _passes(datetime.fromisoformat(plain.upper()))
         if clock:
             return _passes(datetime.fromisoformat(f"{day}T{clock[1]:0>2}{clock[2].upper()}"))
-        midnight = datetime.fromisoformat(str(day + timedelta(days=is_end)))
+        midnight = datetime.fromisoformat(str(day + timedelta(days=1 if is_end else 0)))
         return [midnight.timestamp() - (1e-6 if is_end else 0)]
     except (ValueError, OverflowError, OSError):
         raise UsageError(
@@ -75,6 +75,7 @@ def local(at: float) -> str:
 
 
 def _passes(moment: datetime) -> list[float]:
+    """Return the moment's Unix time, or both if it lies in the autumn's repeated hour."""
     first = moment.replace(fold=0).timestamp()
     second = moment.replace(fold=1).timestamp()
     return [first, second] if second > first else [first]
@@ -87,7 +88,9 @@ def _day(text: str, today: date) -> date | None:
         return date.fromisoformat(text)
     if (found := _DATE.fullmatch(text)) is None:
         return None
-    first, second, third = int(found[1]), int(found[3]), int(found[4])
+    first = int(found[1])
+    second = int(found[3])
+    third = int(found[4])
     if len(found[1]) == 4:
         return date(first, second, third)
     if len(found[4]) != 4:
@@ -96,5 +99,6 @@ def _day(text: str, today: date) -> date | None:
         return date(third, second, first)
     if second > 12:
         return date(third, first, second)
-    one, other = date(third, second, first), date(third, first, second)
+    one = date(third, second, first)
+    other = date(third, first, second)
     raise UsageError(f"{text!r} can be read in two ways. Write {one} or {other}")

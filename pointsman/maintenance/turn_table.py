@@ -9,7 +9,7 @@ import msgspec
 
 from actors.samples import Load
 from pointsman.maintenance.exports import Cell, Verbatim
-from pointsman.maintenance.journal import Row
+from pointsman.maintenance.journal import JournalRow
 from pointsman.maintenance.times import iso, local
 from pointsman.maintenance.turns import MotorTurn, Turn
 
@@ -40,7 +40,7 @@ SHORT_HEADINGS = (
     "mean A",
     "mean W",
 )
-"""For a terminal."""
+"""The headings of the table for a terminal."""
 
 
 class MachineTurn(NamedTuple):
@@ -116,7 +116,7 @@ class MachineTurn(NamedTuple):
         return [value for curve in curves for value in curve if value is not None]
 
 
-def machine_turns(rows: Iterable[Row]) -> Iterator[MachineTurn]:
+def machine_turns(rows: Iterable[JournalRow]) -> Iterator[MachineTurn]:
     decode = msgspec.json.Decoder(Turn).decode
     for row in rows:
         turn = decode(row.data or "")

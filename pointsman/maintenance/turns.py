@@ -24,7 +24,15 @@ _MAX_OPEN = 100
 _CLOCKS_DIFFER = 1.0
 """A motor that seems to start this many seconds outside its movement has a clock that is wrong."""
 
-Pending = list[tuple[Event, int | None]]
+
+class PendingEvent(NamedTuple):
+    """An event of a turn that has not been closed. It is stored in the journal, as an array."""
+
+    event: Event
+    number: int | None
+
+
+Pending = list[PendingEvent]
 
 
 class MotorTurn(Struct, frozen=True):
@@ -53,7 +61,7 @@ class Turn(Struct, frozen=True):
     """One for each machine, in the order of the configuration."""
     sampling_interval: float = SAMPLING_INTERVAL
     from_end_position: bool | None = None
-    """The point stood still in the other end position. Earlier releases stored none."""
+    """True if it began at rest in the other end position. Earlier releases stored none."""
     lost_drive_voltage: bool = False
     """True if it was stopped because the point became unable to move."""
 
@@ -79,7 +87,10 @@ class _Run(NamedTuple):
 
 
 class Assembler:
-    """Strokes are matched by boot and order, as clocks differ and news comes in any order."""
+    """Collects the events of each movement, and makes a `Turn` of them once it has ended.
+
+    Strokes are matched by boot and order, since clocks differ and events come in any order.
+    """
 
     def __init__(self, station: StationConfig) -> None:
         self._station = station
@@ -87,7 +98,7 @@ class Assembler:
         self._strokes: dict[str, deque[Event]] = defaultdict(lambda: deque(maxlen=32 * _MAX_OPEN))
 
     def take(self, event: Event, number: int | None, now: float) -> None:
-        """`number` is the count of a movement that begins."""
+        """Add an event. If it begins a movement, `number` is that movement's count."""
         point = self._station.points.get(point_of(event.source))
         if point is None:
             return
@@ -96,24 +107,28 @@ class Assembler:
             return
         turns = self._open[point.name]
         if turns and turns[-1].outcome is None:
-            turns[-1].outcome, turns[-1].closes_at = Outcome.STOPPED, now + GRACE
+            turns[-1].outcome = Outcome.STOPPED
+            turns[-1].closes_at = now + GRACE
             if isinstance(event.mark, Turned):
-                turns[-1].outcome, turns[-1].ending = event.mark.outcome, event
+                turns[-1].outcome = event.mark.outcome
+                turns[-1].ending = event
             elif event.boot == turns[-1].event.boot:
                 turns[-1].outcome = Outcome.REVERSED
         if isinstance(event.mark, Turning):  # a supervisor that dies tells of no end
             turns.append(_Open(event, event.mark, number, now + point.tmax + 1))
 
     def pending(self) -> Pending:
-        """What a successor must `take` to go on from here."""
+        """Return the events that the next process must `take` to go on from here."""
         found: Pending = []
         for point, turns in self._open.items():
             for turn in turns:
-                found += [(event, turn.number) for event in (turn.event, turn.ending) if event]
-            found += [(stroke, None) for stroke in self._strokes[point]]
+                events = filter(None, (turn.event, turn.ending))
+                found += [PendingEvent(event, turn.number) for event in events]
+            found += [PendingEvent(stroke, None) for stroke in self._strokes[point]]
         return found
 
     def finished(self, now: float) -> list[Turn]:
+        """Remove and return the turns whose last strokes have had time to come in."""
         done = []
         for point, turns in list(self._open.items()):
             while turns and (now >= turns[0].closes_at or len(turns) > _MAX_OPEN):
@@ -182,7 +197,7 @@ def _runs(
 def _clock_offsets(
     point: PointConfig, began: float, events: dict[str, list[Event]]
 ) -> dict[str, float]:
-    """Return what makes Unix time of each node's own clock, going by its first motor's start."""
+    """Return each node's offset from its own clock to Unix time, at its first motor's start."""
     starts = [
         (event.mark.at / SECOND, event.time, machine)
         for machine in point.machines
@@ -198,7 +213,7 @@ def _clock_offsets(
 
 
 def _motor(name: str, run: list[_Run], started: float) -> MotorTurn:
-    """A machine that was driven again has several strokes. Nothing is measured between them."""
+    """Join a machine's strokes into one record, with no samples for the time between them."""
     if not run:
         return MotorTurn(name, None, None, {})
     curves: dict[str, list[float | None]] = defaultdict(list)

@@ -12,11 +12,11 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
 from actors.messages import point_of
-from pointsman.maintenance.journal import Row
+from pointsman.maintenance.journal import JournalRow
 from pointsman.maintenance.selection import WEAR
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.turns import Turn
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from pointsman.maintenance.wear.station import StationWear
 from pointsman.maintenance.wear.store import Store
 from supervisor.storage.folder import StateError
@@ -29,12 +29,14 @@ logger = logging.getLogger("pointsman")
 
 
 class WearMonitor:
-    def __init__(self, snapshot: Snapshot, state: Path, add_row: Callable[[Row], None]) -> None:
+    def __init__(
+        self, snapshot: StationSnapshot, state: Path, add_row: Callable[[JournalRow], None]
+    ) -> None:
         self._snapshot = snapshot
         self._store = Store(state, room_for_records(snapshot.station))
         self._add_row = add_row
         self._wear: StationWear | None = None
-        """None until the store has been read. What it holds must not be overwritten before."""
+        """None until the store has been read, so that nothing in it is overwritten unread."""
         self._turns: deque[Turn] = deque(maxlen=_MAX_TURNS)
         self._journal_turns = [turn for turns in snapshot.turns.values() for turn in turns]
         """The last ones that the journal held at the start, until they have been judged."""
@@ -45,7 +47,7 @@ class WearMonitor:
 
     @contextlib.asynccontextmanager
     async def watching(self) -> AsyncIterator[None]:
-        """The snapshot has the conditions once this is entered. All is saved once it is left."""
+        """Watch the wear while the context lasts. Entering fills the snapshot; leaving saves."""
         if not self._snapshot.station.maintenance.journal:
             yield
             return
@@ -96,7 +98,7 @@ class WearMonitor:
             await asyncio.sleep(0)
         node = self._snapshot.station.maintenance.node
         for name, at, text in wear.news:
-            self._add_row(Row(at, node, point_of(name), name, WEAR, text))
+            self._add_row(JournalRow(at, node, point_of(name), name, WEAR, text))
         wear.news.clear()
         for name, machine in wear.machines.items():
             shown = self._snapshot.wear.get(name)
@@ -115,7 +117,7 @@ class WearMonitor:
             await asyncio.to_thread(self._store.save, records, removed)
             self._unsaved.clear()
 
-    def _show(self, machine: str, condition: Condition) -> None:
+    def _show(self, machine: str, condition: WearCondition) -> None:
         if condition != self._snapshot.wear.get(machine):
             self._snapshot.wear[machine] = condition
             self._snapshot.changed(point_of(machine))
@@ -126,6 +128,6 @@ class WearMonitor:
         self._complaint = text
 
 
-def _is_muted(condition: Condition) -> bool:
-    """Such a condition changes with the time alone."""
+def _is_muted(condition: WearCondition) -> bool:
+    """True for a muted machine, whose condition changes as time passes."""
     return condition.state is WearState.MUTED

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from pointsman.maintenance.opcua import readings
 from pointsman.maintenance.opcua.eulynx.publishing import EulynxPublisher
 from pointsman.maintenance.opcua.publishing import Publisher
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.turns import Turn
 
 MAX_CHANGES = 10_000
@@ -36,7 +36,7 @@ class Follower:
 
     def __init__(
         self,
-        snapshot: Snapshot,
+        snapshot: StationSnapshot,
         publishers: Mapping[str, Publisher],
         eulynx: Mapping[str, EulynxPublisher],
     ) -> None:

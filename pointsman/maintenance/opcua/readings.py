@@ -24,7 +24,7 @@ from pointsman.maintenance.opcua.model import (
     turn_layout,
 )
 from pointsman.maintenance.turns import MotorTurn, Turn
-from pointsman.maintenance.wear.condition import Condition
+from pointsman.maintenance.wear.condition import WearCondition
 from supervisor.config.checksums import csns, css
 from supervisor.config.model import MachineConfig, PointConfig, StationConfig
 from transport.sci.telegrams import Degraded, Position, Side
@@ -152,7 +152,7 @@ def of_measurement(point: PointConfig, turns: Collection[Turn]) -> Readings:
     return {("PrincipleOfMeasurement",): principle or Unknown.NOT_RECORDED}
 
 
-def of_wear(point: PointConfig, wear: Mapping[str, Condition]) -> Readings:
+def of_wear(point: PointConfig, wear: Mapping[str, WearCondition]) -> Readings:
     readings: Readings = {}
     for i, machine in enumerate(point.machines, 1):
         condition = wear.get(machine.actor)

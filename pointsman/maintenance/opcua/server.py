@@ -23,7 +23,7 @@ from pointsman.maintenance.opcua.eulynx.publishing import EulynxPublisher
 from pointsman.maintenance.opcua.following import Follower
 from pointsman.maintenance.opcua.nodes import NAMESPACE, Builder
 from pointsman.maintenance.opcua.publishing import Publisher
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from supervisor.config.model import StationConfig
 from transport.settings import Address
 
@@ -34,7 +34,7 @@ logging.getLogger("asyncua").addHandler(logging.NullHandler())
 
 
 @contextlib.asynccontextmanager
-async def serve(snapshot: Snapshot) -> AsyncIterator[None]:
+async def serve(snapshot: StationSnapshot) -> AsyncIterator[None]:
     """Listen on `maintenance.opcua` until the block ends, or raise `OperationError`."""
     address = snapshot.station.maintenance.opcua
     if address is None:
@@ -97,7 +97,7 @@ async def _build(server: Server, station: StationConfig) -> dict[str, Publisher]
 
 
 async def _build_eulynx(
-    server: Server, snapshot: Snapshot, nodeset: Nodeset
+    server: Server, snapshot: StationSnapshot, nodeset: Nodeset
 ) -> dict[str, EulynxPublisher]:
     types = await asyncio.to_thread(load_types, server, nodeset)
     publishers = {}

@@ -14,7 +14,7 @@ from pointsman.operation.remote import find_point
 from supervisor.config.model import StationConfig
 
 HEADER = "X-Pointsman-Action"
-"""A form cannot send it, and another site's script would need a permission that is never given."""
+"""The header that an action needs. Neither a form nor another site's script can send it."""
 
 
 class Action(StrEnum):
@@ -29,20 +29,20 @@ class Action(StrEnum):
     RESET = "reset"
 
 
-class Order(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class ButtonPress(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     point: str
     action: Action
     actor: str = ""
-    """The one to kill."""
+    """The actor to kill."""
     kind: str = ""
-    """This and the rest are a fault's. One for a machine goes to the point's last."""
+    """This and the fields below describe a fault. A machine's fault goes to the last machine."""
     value: str | None = None
     telegram: str | None = None
     times: int | None = None
 
 
-Actions = Callable[[Order], None]
-"""Called on a thread, one order at a time. It raises `OperationError` if it cannot obey."""
+Actions = Callable[[ButtonPress], None]
+"""Carries out one press at a time, on a thread. It raises `OperationError` if it cannot."""
 
 
 def action_handler(station: StationConfig, actions: Actions) -> Handler:
@@ -53,7 +53,7 @@ def action_handler(station: StationConfig, actions: Actions) -> Handler:
         if HEADER not in request.headers:
             raise web.HTTPForbidden(text=f"an action needs the header {HEADER}\n")
         try:
-            order = msgspec.json.decode(await request.read(), type=Order)
+            order = msgspec.json.decode(await request.read(), type=ButtonPress)
             point = find_point(station, order.point)
             if order.action is Action.KILL and order.actor not in point.placement:
                 raise UsageError(f"name an actor of {point.name}: {', '.join(point.placement)}")

@@ -5,15 +5,15 @@ from typing import Any
 
 from pointsman.maintenance.panel.lamps import lamps
 from pointsman.maintenance.panel.status import point_status
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.turns import Turn
 from pointsman.operation.overview import needs_attention
 
 
 class Feed:
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: StationSnapshot) -> None:
         self._snapshot = snapshot
-        self._untold = set(snapshot.station.points)
+        self._changed = set(snapshot.station.points)
         self._is_first = True
         self._watched: str | None = None
         self._last_turn: Turn | None = None
@@ -22,11 +22,14 @@ class Feed:
         self.has_news.set()
 
     def note(self, point: str) -> None:
-        self._untold.add(point)
+        self._changed.add(point)
         self.has_news.set()
 
     def update(self, watched: str | None) -> dict[str, Any]:
-        """The first names every point. Turns and telegrams are given for the watched one only."""
+        """Return what has changed since the last update. The first update has every point.
+
+        Turns and telegrams are given only for the watched point.
+        """
         snapshot = self._snapshot
         points = snapshot.station.points
         news: dict[str, Any] = {
@@ -35,12 +38,12 @@ class Feed:
             "journal_trouble": snapshot.journal_trouble,
             "simulated": snapshot.station.is_simulated,
         }
-        news["points"] = [self._point(name) for name in points if name in self._untold]
-        if watched in points and (watched != self._watched or watched in self._untold):
+        news["points"] = [self._point(name) for name in points if name in self._changed]
+        if watched in points and (watched != self._watched or watched in self._changed):
             news["history"] = self._history(watched)
         self._is_first = False
         self._watched = watched
-        self._untold.clear()
+        self._changed.clear()
         self.has_news.clear()
         return news
 
@@ -68,7 +71,8 @@ class Feed:
         wear = self._wear(point)
         if point != self._watched or last is not self._last_turn or wear != self._last_wear:
             history["wear"] = self._last_wear = wear  # the turns are drawn over their normal
-            history["turns"], self._last_turn = turns, last
+            history["turns"] = turns
+            self._last_turn = last
         return history
 
     def _wear(self, point: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler, Middleware
 from supervisor.config.maintenance import Maintenance
 
 LOG_EVERY = 60.0
-"""Seconds. A page that is refused tries again twice a second."""
+"""Seconds between two log lines for one kind of refusal. A refused page keeps trying."""
 
 _HOST = re.compile(
     r"(?:\[(?P<literal>[0-9a-f:.]+)\]|(?P<name>[\w.-]+))(?P<port>:\d{1,5})?", re.ASCII
@@ -54,7 +54,10 @@ def log_refusals() -> Middleware:
 
 
 def known_hosts_only(settings: Maintenance) -> Middleware:
-    """Another site can point a name of its own at this host, but not an address."""
+    """Refuse a request whose Host is neither an address nor a configured name.
+
+    Another site can point a name of its own at this host, but not an address.
+    """
     configured = [settings.web.host] if settings.web else []
     names = {_host_of(name) for name in ("localhost", *configured, *settings.web_hosts)} - {""}
 

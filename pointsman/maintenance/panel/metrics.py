@@ -7,9 +7,9 @@ from typing import Any
 
 from actors.messages import Detection, State
 from pointsman.maintenance.panel.status import station_status
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.turns import Turn
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from pointsman.operation.overview import needs_attention
 from transport.sci.telegrams import Degraded, Position
 
@@ -49,7 +49,7 @@ Labels = dict[str, str]
 Sample = tuple[str, Labels, float | None]
 
 
-def exposition(snapshot: Snapshot) -> str:
+def exposition(snapshot: StationSnapshot) -> str:
     lines = {
         family: [
             f"# HELP pointsman_{family} {meaning}",
@@ -64,7 +64,7 @@ def exposition(snapshot: Snapshot) -> str:
     return "".join(f"{line}\n" for family in lines.values() for line in family)
 
 
-def _samples(snapshot: Snapshot) -> Iterator[Sample]:
+def _samples(snapshot: StationSnapshot) -> Iterator[Sample]:
     status = station_status(snapshot)
     for name, point in status["points"].items():
         yield from _point({"point": name}, point)
@@ -117,7 +117,7 @@ def _turn(labels: Labels, turn: Turn) -> Iterator[Sample]:
         yield "machine_last_turn_peak_amperes", labels | {"machine": motor.machine}, peak
 
 
-def _wear(machine: str, condition: Condition) -> Iterator[Sample]:
+def _wear(machine: str, condition: WearCondition) -> Iterator[Sample]:
     point, _, name = machine.rpartition("/")
     labels = {"point": point, "machine": name}
     yield from _one_of("machine_wear_state", labels, WearState, condition.state)

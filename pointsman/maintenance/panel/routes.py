@@ -11,13 +11,15 @@ from pointsman.maintenance.panel.actions import Actions, action_handler
 from pointsman.maintenance.panel.feed import Feed
 from pointsman.maintenance.panel.status import station_status
 from pointsman.maintenance.panel.stream import Streams
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 
 _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _MAX_BODY = 1024
 
 
-def application(snapshot: Snapshot, streams: Streams, actions: Actions | None) -> web.Application:
+def application(
+    snapshot: StationSnapshot, streams: Streams, actions: Actions | None
+) -> web.Application:
     folder = files("pointsman.maintenance.panel") / "assets"
     template = (folder / "index.html").read_bytes()
     assets = {

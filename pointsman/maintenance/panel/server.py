@@ -15,17 +15,17 @@ from pointsman.errors import OperationError
 from pointsman.maintenance.panel.actions import Actions
 from pointsman.maintenance.panel.routes import application
 from pointsman.maintenance.panel.stream import Streams
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from transport.names import NAMES
 from transport.settings import Address
 from transport.sockets import socket_address
 
 MAX_CONNECTIONS = 128
-"""Besides the live streams."""
+"""The most connections that are kept open, besides the live streams."""
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
-    """A client that talks nonsense, or hangs up, is not worth a traceback in the station's log."""
+    """False for the log record of a client that sent nonsense or hung up, which is dropped."""
     error = record.exc_info[1] if record.exc_info else None
     return not isinstance(error, HttpProcessingError | ConnectionError)
 
@@ -35,8 +35,8 @@ logger.addFilter(_is_our_fault)
 
 
 @contextlib.asynccontextmanager
-async def serve(snapshot: Snapshot, actions: Actions | None = None) -> AsyncIterator[None]:
-    """Serves on `maintenance.web` while it lasts. Without `actions` the panel is read-only."""
+async def serve(snapshot: StationSnapshot, actions: Actions | None = None) -> AsyncIterator[None]:
+    """Serve on `maintenance.web` while the context lasts. Without `actions` it is read-only."""
     address = snapshot.station.maintenance.web
     if address is None:
         raise OperationError("the panel has no address. Set maintenance.web")
@@ -72,7 +72,7 @@ def _listen(address: Address) -> socket.socket:
 
 
 def _admit(server: web.Server, streams: Streams) -> web.RequestHandler:
-    """The oldest makes room, so that idle connections cannot lock anybody out."""
+    """Accept a connection, and close the oldest if need be, so that idle ones lock nobody out."""
     others = [each for each in server.connections if each not in streams.feeds]
     for each in others[: max(0, len(others) + 1 - MAX_CONNECTIONS)]:
         if each.transport is not None:

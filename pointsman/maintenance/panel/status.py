@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.wear_warnings import with_wear
 from pointsman.operation.overview import describe_point
 
 
-def point_status(snapshot: Snapshot, name: str) -> dict[str, Any]:
+def point_status(snapshot: StationSnapshot, name: str) -> dict[str, Any]:
     status = with_wear(name, snapshot.points[name], snapshot.wear)
     if status["state"] == "UNKNOWN":  # one machine's end position could be taken for the point's
         status = status | {"machines": describe_point(snapshot.station, name, {}, ())["machines"]}
@@ -15,8 +15,8 @@ def point_status(snapshot: Snapshot, name: str) -> dict[str, Any]:
     return status | {"turn_count": None if counts is None else counts.get(name, 0)}
 
 
-def station_status(snapshot: Snapshot) -> dict[str, Any]:
-    """The shape of `status --json`, with a `turn_count` for each point."""
+def station_status(snapshot: StationSnapshot) -> dict[str, Any]:
+    """Return the status as in `status --json`, with a `turn_count` for each point."""
     return {
         "points": {name: point_status(snapshot, name) for name in snapshot.station.points},
         "nodes": {node: snapshot.nodes[node] for node in snapshot.station.nodes},

@@ -12,13 +12,14 @@ from aiohttp import WSCloseCode, WSMsgType, web
 
 from pointsman.maintenance.panel.feed import Feed
 from pointsman.maintenance.panel.guard import require_same_host
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 
 MAX_PAGES = 32
 PATIENCE = 10.0
 """Seconds after which a page that neither asks nor reads loses its place."""
 
-_BEAT, _PACE = 0.2, 0.04
+_LONGEST_WAIT = 0.2
+_PAUSE = 0.04
 _MAX_QUESTION = 1024
 
 
@@ -27,7 +28,7 @@ class Question(msgspec.Struct, frozen=True):
 
 
 class Streams:
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: StationSnapshot) -> None:
         self._snapshot = snapshot
         self.feeds: dict[web.RequestHandler, Feed] = {}
 
@@ -44,7 +45,7 @@ class Streams:
         feed = self.feeds[request.protocol] = Feed(self._snapshot)
         try:
             await socket.prepare(request)
-            await _converse(socket, feed)
+            await _answer_questions(socket, feed)
         except (TimeoutError, ConnectionError):
             if request.transport is not None:
                 request.transport.abort()
@@ -53,7 +54,7 @@ class Streams:
         return socket
 
 
-async def _converse(socket: web.WebSocketResponse, feed: Feed) -> None:
+async def _answer_questions(socket: web.WebSocketResponse, feed: Feed) -> None:
     while True:
         async with asyncio.timeout(PATIENCE):
             message = await socket.receive()
@@ -65,7 +66,7 @@ async def _converse(socket: web.WebSocketResponse, feed: Feed) -> None:
                 await socket.close(code=WSCloseCode.UNSUPPORTED_DATA)
                 return
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_BEAT):
+                async with asyncio.timeout(_LONGEST_WAIT):
                     await feed.has_news.wait()
             await socket.send_str(msgspec.json.encode(feed.update(question.watch)).decode())
-        await asyncio.sleep(_PACE)
+        await asyncio.sleep(_PAUSE)

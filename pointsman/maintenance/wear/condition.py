@@ -21,7 +21,7 @@ class TrendPoint(Struct, frozen=True, gc=False):
     throws: int
     time: float
     load: float | None
-    """Of the phase that differed most. None if it was not measured."""
+    """The change of load in the phase that differed most, or None if it was not measured."""
 
 
 class Summary(Struct, frozen=True):
@@ -29,7 +29,7 @@ class Summary(Struct, frozen=True):
 
     state: WearState
     throws: int
-    """The whole throws since it began to learn."""
+    """How many whole throws it has made since it began to learn."""
     quantity: str | None
     """`power` or `current`. None if only the time is watched."""
     normal_time: float | None
@@ -43,7 +43,7 @@ class Summary(Struct, frozen=True):
 
 
 @dataclass(frozen=True)
-class Condition:
+class WearCondition:
     state: WearState
     reason: str
     """Such as `PM2 to the right: 24% more power while moving, over the last 9 throws`."""

@@ -28,9 +28,9 @@ from pointsman.maintenance.wear.measures import (
 
 DRIFT_THROWS = 9
 ODD_THROWS = 3
-"""An odd throw is warned of for as long as it is among so many last ones."""
+"""A warning of an odd throw stands until this many sound throws have followed."""
 TREND_POINTS = 80
-"""The newer half are single throws, and the older half share all earlier ones."""
+"""The points of a trend. The newer half are single throws, and the older half are averages."""
 
 _PEAK_FACTOR = 5 / 3
 _TIME_DRIFT_FACTOR = 3 / 4
@@ -68,17 +68,17 @@ class Finding(NamedTuple):
 
 
 class Direction(Struct):
-    """It is stored as it is, so a change of its fields needs a new version of the store."""
+    """What is known of one direction. To rename or drop a field needs a new store version."""
 
     throws: int = 0
     first_time: float = 0.0
     curves: tuple[str, ...] = ()
-    """Those from which the load is taken."""
+    """The names of the curves from which the load is taken."""
     learning: dict[Measure, list[float]] = field(default_factory=dict)
     """The values so far of the measures that have no normal yet."""
     normals: dict[Measure, Normal] = field(default_factory=dict)
     outlines: dict[str, list[list[float]]] = field(default_factory=dict)
-    """Of the last throws, for each quantity that has no normal curve yet."""
+    """The outlines of the last throws, for each quantity that has no normal curve yet."""
     normal_curves: dict[str, list[float]] = field(default_factory=dict)
     recent: list[Changes] = field(default_factory=list)
     drifting: list[Measure] = field(default_factory=list)
@@ -144,7 +144,7 @@ class Direction(Struct):
                 changes.pop(name, None)
 
     def _learn(self, values: dict[Measure, float], count: int) -> None:
-        """Each measure learns by itself, so one with missed samples only takes longer."""
+        """Collect the values, and set each measure's normal once it has `count` of them."""
         for name, value in values.items():
             if name in self.normals:
                 continue
@@ -154,7 +154,9 @@ class Direction(Struct):
                 self.normals[name] = _normal_of(self.learning.pop(name))
 
     def _learn_curves(self, throw: Throw) -> None:
-        if len(self.normal_curves) == len({name == POWER for name in throw.curves}):
+        """Collect outlines, and make the normal curves of them once the time has been learnt."""
+        quantities = {POWER if name == POWER else CURRENT for name in throw.curves}
+        if quantities <= self.normal_curves.keys():
             return
         for quantity, outline in outlines(throw).items():
             if quantity not in self.normal_curves:

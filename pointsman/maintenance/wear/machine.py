@@ -3,14 +3,14 @@
 from msgspec import Struct, field
 
 from pointsman.maintenance.wear import wording
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from pointsman.maintenance.wear.direction import Direction, Finding, Limits
 from pointsman.maintenance.wear.measures import Throw
 from transport.sci.telegrams import Side
 
 
 class Orders(Struct, frozen=True):
-    """Both are Unix times, or 0 for no order."""
+    """What `pointsman wear` has ordered for a machine. Each is a Unix time, or 0 for no order."""
 
     relearn_from: float = 0.0
     muted_until: float = 0.0
@@ -26,20 +26,20 @@ class TurnId(Struct, frozen=True):
 
 
 class Record(Struct):
-    """It is stored as it is, so a change of its fields needs a new version of the store."""
+    """What is stored of a machine. To rename or drop a field needs a new version of the store."""
 
     wiring: str
     """A checksum of the wiring with which it was learnt."""
     orders: Orders = Orders()
-    """Those that it has obeyed."""
+    """The orders that have been carried out."""
     left: Direction = field(default_factory=Direction)
     right: Direction = field(default_factory=Direction)
     last_turn: TurnId | None = None
-    """The last that it has taken. The journal is written apart, and may be ahead or behind."""
+    """The last turn that was taken. After a crash, the journal may be ahead of it or behind."""
 
 
 class Machine:
-    """Its methods return the news for the journal, as sentences."""
+    """Keeps one machine's record. The methods that change it return sentences for the journal."""
 
     def __init__(self, name: str, limits: Limits, record: Record) -> None:
         self.name = name
@@ -86,8 +86,8 @@ class Machine:
             return [wording.reason(self.name, {side: direction}, self._limits)]
         return []
 
-    def condition(self, now: float) -> Condition:
-        """A warning of either direction comes first, and then one that still learns."""
+    def condition(self, now: float) -> WearCondition:
+        """Return the machine's condition: that of a direction that warns, or else that learns."""
         directions = self._directions()
         summaries = {side: each.summary(self._limits) for side, each in directions.items()}
         states = {summary.state for summary in summaries.values()}
@@ -96,14 +96,15 @@ class Machine:
         reason = wording.reason(self.name, named, self._limits)
         if self.is_muted(now):
             left = _span(self.record.orders.muted_until - now)
-            return Condition(WearState.MUTED, f"muted for another {left}. {reason}", summaries)
-        return Condition(state, reason, summaries)
+            return WearCondition(WearState.MUTED, f"muted for another {left}. {reason}", summaries)
+        return WearCondition(state, reason, summaries)
 
     def _directions(self) -> dict[Side, Direction]:
         return {Side.LEFT: self.record.left, Side.RIGHT: self.record.right}
 
 
 def _gravity(finding: Finding | None) -> int:
+    """Rank a finding: drift above an odd throw, and that above none."""
     if finding is None:
         return 0
     return 2 if finding.throws_ago is None else 1

@@ -22,7 +22,7 @@ class News(NamedTuple):
 class StationWear:
     def __init__(self, station: StationConfig, records: Mapping[str, Record], now: float) -> None:
         self.machines: dict[str, Machine] = {}
-        """Those that drive, under names such as `W1/PM1`."""
+        """The machines that drive, under names such as `W1/PM1`."""
         self.changed: set[str] = set()
         """The machines whose records have changed. Whoever reads this or the news clears it."""
         self.news: list[News] = []

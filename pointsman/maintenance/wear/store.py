@@ -34,10 +34,12 @@ COMMIT;
 
 
 class Store:
-    """Each method raises `StateError` if it fails. A file that it cannot read is left as it is."""
+    """Reads and writes the file, and leaves `reserve` bytes of the disk free.
+
+    Each method raises `StateError` if it fails. A file that cannot be read is left as it is.
+    """
 
     def __init__(self, state: Path, reserve: int = 0) -> None:
-        """It leaves `reserve` bytes of the disk free."""
         self._state = state
         self._reserve = reserve
         self.path = state / _FOLDER / "wear.sqlite"

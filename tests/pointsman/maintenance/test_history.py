@@ -17,9 +17,9 @@ import pytest
 from actors.core import Topic
 from pointsman import Station
 from pointsman.maintenance.exports import kept_as_text
-from pointsman.maintenance.journal import Batch, Cursor, Journal, Row, journal_file
+from pointsman.maintenance.journal import Batch, Cursor, Journal, JournalRow, journal_file
 from pointsman.maintenance.journal_writer import JournalWriter
-from pointsman.maintenance.snapshot import RECENT_TELEGRAMS, Snapshot
+from pointsman.maintenance.snapshot import RECENT_TELEGRAMS, StationSnapshot
 from pointsman.maintenance.times import iso
 from supervisor.config.loading import parse
 from supervisor.node.change_notes import changes_noted_by
@@ -44,7 +44,7 @@ OLD_JOURNAL = Path(__file__).parents[2] / "data/state-0.1.0/journal.sql"
 
 def event(at, source, kind, text, node="main"):
     point = None if source.startswith("node ") else source.partition("/")[0]
-    return Row(NIGHT + at, node, point, source, kind, text)
+    return JournalRow(NIGHT + at, node, point, source, kind, text)
 
 
 def record(state, *rows):
@@ -320,7 +320,7 @@ def test_a_file_that_is_no_whole_journal_is_named(state, tmp_path, cli):
 def test_a_new_maintenance_process_knows_each_points_last_telegrams(state):
     busy = [event(i, "W2/sci", "telegram", str(i)) for i in range(1, 1000)]
     record(state, event(0, "W1/sci", "telegram", "only"), event(0, "W1", "state", "no"), *busy)
-    snapshot = Snapshot(parse(station(["W1", "W2", "W3"])))
+    snapshot = StationSnapshot(parse(station(["W1", "W2", "W3"])))
     with contextlib.closing(JournalWriter(snapshot, state)) as writer:
         writer.open()
     assert {point: list(found) for point, found in snapshot.telegrams.items()} == {

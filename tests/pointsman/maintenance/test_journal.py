@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from pointsman.maintenance.journal import Batch, Journal, Row, journal_file
+from pointsman.maintenance.journal import Batch, Journal, JournalRow, journal_file
 from pointsman.maintenance.selection import Selection
 from supervisor.storage.folder import StateError
 from tests.live import (
@@ -106,7 +106,10 @@ def test_no_point_notices_the_maintenance_process_and_no_turn_is_miscounted(conf
 
 def rows(count, point="W1", text="x" * 200, start=0):
     return Batch(
-        [Row(start + i, "main", point, f"{point}/sci", "telegram", text) for i in range(count)]
+        [
+            JournalRow(start + i, "main", point, f"{point}/sci", "telegram", text)
+            for i in range(count)
+        ]
     )
 
 

@@ -10,7 +10,7 @@ import subprocess
 import pytest
 
 from actors.core import Note, Topic
-from pointsman.maintenance.journal import Batch, Journal, Row, journal_file
+from pointsman.maintenance.journal import Batch, Journal, JournalRow, journal_file
 from pointsman.maintenance.selection import Selection, Span
 from supervisor.config.loading import load
 from supervisor.node import backlog
@@ -23,7 +23,7 @@ MB = 1 << 20
 
 
 def rows(count, length=200):
-    return Batch([Row(1, "main", "W1", "W1/sci", "telegram", "x" * length)] * count)
+    return Batch([JournalRow(1, "main", "W1", "W1/sci", "telegram", "x" * length)] * count)
 
 
 def on_disk(state):

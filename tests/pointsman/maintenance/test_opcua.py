@@ -17,9 +17,9 @@ from msgspec.structs import replace
 from actors.turns import Outcome
 from pointsman.errors import OperationError
 from pointsman.maintenance.opcua import following, serve
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.turns import MotorTurn, Turn
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.checksums import csns, css
 from supervisor.config.loading import parse
@@ -42,7 +42,7 @@ STARTS = itertools.count(1_700_000_000.25, 60)
 
 
 def snapshot_of(text):
-    snapshot = Snapshot(parse(f'{text}\n[maintenance]\nopcua = "127.0.0.1:{free_port()}"\n'))
+    snapshot = StationSnapshot(parse(f'{text}\n[maintenance]\nopcua = "127.0.0.1:{free_port()}"\n'))
     for name in snapshot.station.points:
         snapshot.points[name] = describe_point(snapshot.station, name, {}, ())
     return snapshot
@@ -265,7 +265,7 @@ def test_the_counter_is_a_long_and_unknown_without_the_journal(viewer):
 
 def test_each_machine_shows_its_wear_or_that_it_is_not_known(viewer):
     reason = "PM2 to the right: 24% more power while moving, over the last 9 throws"
-    viewer.snapshot.wear["W1/PM2"] = Condition(WearState.WARNING, reason)
+    viewer.snapshot.wear["W1/PM2"] = WearCondition(WearState.WARNING, reason)
     viewer.snapshot.changed("W1")
     viewer.expect({"WearStatus_PM[2]": 3, "WearReason_PM[2]": reason})
     assert viewer.read("WearStatus_PM[1]") == "BadResourceUnavailable"

@@ -17,9 +17,9 @@ from actors.turns import Outcome
 from pointsman.errors import OperationError
 from pointsman.maintenance.opcua import serve
 from pointsman.maintenance.opcua.eulynx.nodeset import LARGEST
-from pointsman.maintenance.snapshot import Snapshot, motor_counter
+from pointsman.maintenance.snapshot import StationSnapshot, motor_counter
 from pointsman.maintenance.turns import MotorTurn
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.checksums import csns, css
 from supervisor.config.errors import ConfigError
@@ -72,7 +72,7 @@ def station_with(nodeset):
 
 
 def unheard(text):
-    snapshot = Snapshot(parse(text))
+    snapshot = StationSnapshot(parse(text))
     for name in snapshot.station.points:
         snapshot.points[name] = describe_point(snapshot.station, name, {}, ())
     return snapshot
@@ -363,7 +363,7 @@ def test_a_failed_update_leaves_no_position_standing(viewer):
 
 @pytest.mark.parametrize("state", WearState)
 def test_a_warning_of_wear_shows_with_its_machine(viewer, state):
-    viewer.snapshot.wear["W1/PM2"] = Condition(state, "PM2 to the right: 24% more power")
+    viewer.snapshot.wear["W1/PM2"] = WearCondition(state, "PM2 to the right: 24% more power")
     viewer.say(last_commanded="left")
     is_worn = state is WearState.WARNING
     viewer.expect(

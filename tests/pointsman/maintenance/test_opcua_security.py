@@ -19,7 +19,7 @@ from pointsman.errors import OperationError
 from pointsman.maintenance.opcua import access, connections, serve
 from pointsman.maintenance.opcua.__main__ import main
 from pointsman.maintenance.opcua_users import is_right, read_users, set_password
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import parse
 from tests.live import PATIENCE, free_port, station
@@ -55,7 +55,7 @@ def keys(folder):
 
 def snapshot_of(folder, more=""):
     text = f'{station()}[maintenance]\nopcua = "127.0.0.1:{free_port()}"\n{keys(folder)}{more}'
-    snapshot = Snapshot(parse(text))
+    snapshot = StationSnapshot(parse(text))
     snapshot.points["W1"] = describe_point(snapshot.station, "W1", {}, ())
     return snapshot
 

@@ -19,12 +19,12 @@ from actors.sci import Pdi
 from actors.turns import Outcome
 from pointsman.errors import OperationError
 from pointsman.maintenance import statuses
-from pointsman.maintenance.panel import Action, Order, guard, serve, server, stream
+from pointsman.maintenance.panel import Action, ButtonPress, guard, serve, server, stream
 from pointsman.maintenance.panel.actions import HEADER
-from pointsman.maintenance.snapshot import Snapshot, Telegram
+from pointsman.maintenance.snapshot import RecentTelegram, StationSnapshot
 from pointsman.maintenance.statuses import Statuses
 from pointsman.maintenance.turns import MotorTurn, Turn
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import load
 from supervisor.config.maintenance import Maintenance
@@ -51,7 +51,7 @@ class Panel:
             sci = stations.tcp(listen=f"127.0.0.1:{i}")
             text += stations.point(name, stations.sim(), stations.sim(node="io1"), sci=sci, tmax=9)
         (folder / "station.toml").write_text(text)
-        self.snapshot = Snapshot(load(folder / "station.toml"))
+        self.snapshot = StationSnapshot(load(folder / "station.toml"))
         self._statuses = Statuses(self.snapshot)
         self._actions, self._stack = actions, contextlib.AsyncExitStack()
 
@@ -98,7 +98,7 @@ class Panel:
         self.call(self.snapshot.changed, name)
 
     def telegram(self, name, text):
-        self.call(self.snapshot.telegrams[name].append, Telegram(time.time(), text))
+        self.call(self.snapshot.telegrams[name].append, RecentTelegram(time.time(), text))
         self.call(self.snapshot.changed, name)
 
     def turn(self, name, curves=None):
@@ -146,7 +146,7 @@ class Panel:
 
 @pytest.fixture
 def panel(tmp_path, monkeypatch):
-    monkeypatch.setattr(stream, "_BEAT", 0.01)
+    monkeypatch.setattr(stream, "_LONGEST_WAIT", 0.01)
     with Panel(tmp_path) as served:
         yield served
 
@@ -352,9 +352,9 @@ def test_each_kind_of_refusal_is_logged_once_a_minute(panel, caplog, monkeypatch
 
 def test_only_wear_that_is_warned_of_needs_attention(panel):
     panel.snapshot.wear = {
-        "W1/PM1": Condition(WearState.LEARNING, "PM1 is being learnt"),
-        "W1/PM2": Condition(WearState.WARNING, "PM2 to the right: 24% more power"),
-        "W2/PM1": Condition(WearState.MUTED, "PM1 to the left: 20% slower"),
+        "W1/PM1": WearCondition(WearState.LEARNING, "PM1 is being learnt"),
+        "W1/PM2": WearCondition(WearState.WARNING, "PM2 to the right: 24% more power"),
+        "W2/PM1": WearCondition(WearState.MUTED, "PM1 to the left: 20% slower"),
     }
     warnings = [point["warnings"] for point in panel.status()["points"].values()]
     assert warnings == [["PM2 to the right: 24% more power"], []]
@@ -414,7 +414,7 @@ def test_an_action_needs_the_origin_the_header_and_a_sound_order(tmp_path):
         assert (refused.status, refused.text) == (409, "no connection to W1\n")
         assert done == []
         assert panel.fetch("/action", order, **own).status == 204
-        assert done == [Order("W1", Action.RESET)]
+        assert done == [ButtonPress("W1", Action.RESET)]
 
 
 def test_a_port_in_use_is_told_in_one_line_and_leaving_frees_everything(tmp_path):

@@ -14,8 +14,8 @@ import urllib.request
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from pointsman.maintenance.panel import Action, Order
-from pointsman.maintenance.wear.condition import Condition, WearState
+from pointsman.maintenance.panel import Action, ButtonPress
+from pointsman.maintenance.wear.condition import WearCondition, WearState
 from supervisor.config.model import Simulation
 from supervisor.config.simulation import simulated
 from tests.live import PATIENCE, POINTSMAN, free_port, until
@@ -255,7 +255,9 @@ def test_the_colours_and_the_filter_follow_what_needs_attention(page, tmp_path):
         panel.show("W4", warnings=["PM1 has no drive voltage"])
         panel.show("W5", link_trouble="channel 1 is silent")
         panel.show("W6", position="trailed")
-        panel.snapshot.wear["W7/PM2"] = Condition(WearState.WARNING, "PM2 to the left: 9% slower")
+        panel.snapshot.wear["W7/PM2"] = WearCondition(
+            WearState.WARNING, "PM2 to the left: 9% slower"
+        )
         page.goto(panel.url)
         waiting = card(page, "W2").get_by_text("Waiting for an interlocking")
         assert colour(waiting, "backgroundColor") == "rgba(0, 0, 0, 0)"
@@ -385,13 +387,15 @@ def test_the_fault_form_sends_only_what_the_kind_takes(page, tmp_path):
     orders = []
     with Panel(tmp_path, actions=orders.append) as panel:
         page.goto(panel.url)
-        assert order_for("drop") == Order("W1", Action.FAULT, kind="drop")
+        assert order_for("drop") == ButtonPress("W1", Action.FAULT, kind="drop")
         page.select_option("#fault-telegram", "Msg_Timeout")
         page.fill("#fault-times", "2")
-        assert order_for("delay") == Order("W1", Action.FAULT, "", "delay", "2s", "Msg_Timeout", 2)
+        assert order_for("delay") == ButtonPress(
+            "W1", Action.FAULT, "", "delay", "2s", "Msg_Timeout", 2
+        )
         stall = "stall-initialisation"
-        assert order_for(stall) == Order("W1", Action.FAULT, kind=stall, times=2)
-        assert order_for("slow") == Order("W1", Action.FAULT, kind="slow", value="4s")
+        assert order_for(stall) == ButtonPress("W1", Action.FAULT, kind=stall, times=2)
+        assert order_for("slow") == ButtonPress("W1", Action.FAULT, kind="slow", value="4s")
 
 
 def test_the_demo_wears_a_machine_out_and_draws_it_over_its_normal(page):

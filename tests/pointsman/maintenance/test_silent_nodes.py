@@ -13,7 +13,7 @@ import pytest
 
 from actors.messages import State
 from pointsman.maintenance import process, statuses
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.statuses import Statuses
 from pointsman.operation.overview import describe_point
 from supervisor.config.loading import parse
@@ -79,7 +79,7 @@ def test_no_old_position_returns_after_a_pause(monkeypatch, state, pause_at):
 
 def test_an_answer_that_took_too_long_is_not_believed():
     async def position_after(delay):
-        snapshot = Snapshot(parse(station()))
+        snapshot = StationSnapshot(parse(station()))
         page = NodeStatus(7, {"W1": PointStatus({}, {}, State.OPERATIONAL, Position.LEFT)}, False)
         Statuses(snapshot).take("main", [page], time.monotonic() - delay)
         return snapshot.points["W1"]["position"]

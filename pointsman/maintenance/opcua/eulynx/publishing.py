@@ -15,7 +15,7 @@ from pointsman.maintenance.opcua.model import Path
 from pointsman.maintenance.opcua.nodes import node_id, standard
 from pointsman.maintenance.opcua.publishing import Variables, field_of
 from pointsman.maintenance.opcua.readings import Readings, Unknown
-from pointsman.maintenance.snapshot import Snapshot
+from pointsman.maintenance.snapshot import StationSnapshot
 from pointsman.maintenance.turns import Turn
 from pointsman.maintenance.wear.condition import WearState
 from pointsman.operation.overview import describe_point
@@ -36,7 +36,7 @@ class _Instance:
 
 class EulynxPublisher:
     def __init__(
-        self, server: Server, types: Types, snapshot: Snapshot, point: PointConfig
+        self, server: Server, types: Types, snapshot: StationSnapshot, point: PointConfig
     ) -> None:
         self._server = server
         self._types = types

@@ -4,7 +4,11 @@ import { clock, html, svg } from "./dom.js";
 import { key, trace } from "./lines.js";
 import { normalOf } from "./wear.js";
 
-const [WIDTH, HEIGHT, RIGHT, TOP, BOTTOM] = [220, 104, 216, 10, 86];
+const WIDTH = 220;
+const HEIGHT = 104;
+const RIGHT = 216;
+const TOP = 10;
+const BOTTOM = 86;
 const LETTER = 8; // wide enough for the letters of a label, on average
 const LABELS = { current_l1: "L1", current_l2: "L2", current_l3: "L3", power: "Power" };
 
@@ -48,7 +52,8 @@ function chart(motor, normal, interval, scales) {
   const left = (`${scales[unit]} ${unit}`.length + 1) * LETTER;
   const x = (i) => left + ((motor.delay + i * interval) / scales.s) * (RIGHT - left);
   const y = (value) => BOTTOM - (value / scales[unit]) * (BOTTOM - TOP);
-  const [top, facts] = [scales[unit], `${took}, peak ${peak(curves).toFixed(1)} ${unit}`];
+  const top = scales[unit];
+  const facts = `${took}, peak ${peak(curves).toFixed(1)} ${unit}`;
   const side = (value, text) => svg("text", { x: left - 4, y: y(value) + 3, class: "side" }, text);
   const foot = (at, text) => svg("text", { x: at, y: HEIGHT - 4 }, text);
   const levels = [0, top / 2, top].map((value) => `M${left} ${y(value)}H${RIGHT}`);

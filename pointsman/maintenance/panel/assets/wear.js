@@ -3,7 +3,12 @@
 import { html, svg } from "./dom.js";
 import { key, trace } from "./lines.js";
 
-const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [220, 104, 46, 216, 10, 86];
+const WIDTH = 220;
+const HEIGHT = 104;
+const LEFT = 46;
+const RIGHT = 216;
+const TOP = 10;
+const BOTTOM = 86;
 
 const percent = (share) => `${share >= 0.005 ? "+" : ""}${Math.round(share * 100)}%`;
 
