@@ -35,7 +35,7 @@ Simulate = Annotated[
     bool, typer.Option("--simulate", help="Read the simulation's journal, once it has stopped.")
 ]
 
-_SILENT_NODE = "Node {node} does not answer now. A killed node records its fallback when it starts."
+_SILENT_NODE = "Node {node} does not answer now, so the journal may lack a fallback or events."
 _FAULTS_SHOWN = 5
 _NEAR = 600
 """Seconds. A fallback that is further from the time asked for may not be what is meant."""
