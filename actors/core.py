@@ -33,7 +33,7 @@ class Drive(Struct, frozen=True):
 
 
 class Read(Struct, frozen=True):
-    """Sample the inputs once the other effects are done."""
+    """Ask for a new sample of the inputs, once the other effects are done."""
 
 
 class Transmit(Struct, frozen=True):

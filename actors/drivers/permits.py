@@ -170,6 +170,7 @@ class MachineIo:
         self.awaited_since: int | None = None
         """The node waits for a sample from this time or later, with the outputs off."""
         self.wake_owners: Callable[[], None] = lambda: None
+        """Calls `Owner.wake` of each of its devices."""
         # The owners write these.
         self.sampled_at = [LONG_AGO] * slots
         self.troubles: list[Trouble | None] = [None] * (slots + 1)
@@ -306,7 +307,7 @@ class MachineIo:
         self.fail(f"the motor could not be started in time{cause}")
 
     def _settled_at(self, access: Access) -> int:
-        """Return from when a sample counts: what the newest order ended is off (R6)."""
+        """Return from when a sample counts: once the earlier order's outputs are off (R6)."""
         since = access.sample_after
         for output in self.outputs.values():
             state = output.state

@@ -34,6 +34,7 @@ class NodeServices(NamedTuple):
     lease: Callable[[str], Lease]
     """Of the point with this name."""
     send: Callable[[Envelope], None]
+    """It is `RunningActors.send`, which knows where each receiver is."""
     note: Callable[[str, Note, int], None]
     workload: Workload
     snapshots: dict[Incarnation, Snapshot]

@@ -36,7 +36,7 @@ class MachineActor(PointActor):
         self._must_read = False
         self._last: Inputs | None = None
         self._causes: dict[int, int] = {}
-        """When the news arose that the awaited sample is for, under the boot of that news."""
+        """By boot, the time of the event that asked for the awaited sample."""
 
     def on_start(self) -> None:
         """Ask for a first sample. The node hears of the start only once that has come."""
