@@ -93,6 +93,9 @@ def log(
 
 def turns(
     config: Source,
+    named: Annotated[
+        list[str] | None, typer.Argument(metavar="[POINT...]", help="The same as --point.")
+    ] = None,
     point: Only = None,
     since: Time = None,
     until: Time = None,
@@ -107,6 +110,7 @@ def turns(
 
     _refuse_both(as_json=as_json, as_csv=as_csv)
     place = _place_of(config, simulate=simulate)
+    point = [*(named or ()), *(point or ())]
     selection = _selection(point, since, until)._replace(kinds=[TURN])
     with contextlib.closing(reading.open_journal(place)) as journal:
         _warn_of_unknown(config, place, journal, point or [])

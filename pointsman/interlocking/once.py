@@ -66,5 +66,6 @@ def _explanation(found: Mapping[str, Any] | None) -> str:
     if found["connection"] == "ESTABLISHED":
         return ". Another interlocking is connected to it"
     if found["reason"]:
-        return f". It is in {found['state']}: {found['reason']}"
+        way_out = ". `pointsman reset` brings it back" if found["state"] == "FALLBACK_MODE" else ""
+        return f". It is in {found['state']}: {found['reason']}{way_out}"
     return ""

@@ -59,6 +59,7 @@ async def serve(snapshot: StationSnapshot, actions: Actions | None = None) -> As
         admit = partial(_admit, runner.server, streams)
         listener = await asyncio.get_running_loop().create_server(admit, sock=listening)
         stack.callback(listener.close)
+        logger.info("maintenance: the panel is at http://%s/", address)
         yield
 
 

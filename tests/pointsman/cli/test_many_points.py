@@ -170,6 +170,7 @@ def test_a_route_with_a_mistake_or_an_absent_point_moves_nothing(cli, start, mon
     assert code == 1
     assert "W1 was not commanded" in out
     assert "It is in FALLBACK_MODE" in out
+    assert "`pointsman reset` brings it back" in out
     assert (live.status()["position"], live.motors()) == ("left", [None, None])
     assert cli("move", live.path, "W=3", "right") == (0, "W=3 is right\n", "")
 

@@ -116,6 +116,8 @@ def test_a_night_of_a_real_station_is_told_in_the_morning(config, state, cli, tm
     assert float(rows[0]["duration"]) >= 0.02
     assert float(rows[0]["peak_current"]) >= 5
     assert time.strptime(rows[0]["time"], "%Y-%m-%d %H:%M:%S")
+    assert cli("turns", path, "W1").out == cli("turns", path, "--point", "W1").out
+    assert "W1/" not in cli("turns", path, "W2").out
     samples = list(csv.DictReader(io.StringIO(cli("turns", path, "--csv", "--curves").out)))
     curves = json.loads(cli("turns", path, "--json", "--curves").out)
     assert [float(row["current_l1"]) for row in samples] == [
