@@ -2,6 +2,7 @@
 
 import shlex
 import threading
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -103,7 +104,9 @@ class Remote:
         errors = [answer for answer in answers.values() if isinstance(answer, Exception)]
         if len(errors) == len(nodes):
             raise errors[0]
-        return merge(self.station, answers, point)
+        # The point may run with a machine on a node where this file gives it none.
+        unasked = sorted((_nodes_named(answers) & self.station.nodes.keys()) - answers.keys())
+        return merge(self.station, answers | self._survey_all(unasked, point), point)
 
     def _survey_all(
         self, nodes: list[str], point: str | None
@@ -220,3 +223,14 @@ class Call:
         if self._ended and self._in_use.acquire(blocking=False):
             self._socket.close()
             self._in_use.release()
+
+
+def _nodes_named(answers: Mapping[str, requests.NodeStatus | Exception]) -> set[str]:
+    """Return the nodes on which these answers place machines."""
+    return {
+        machine.node
+        for answer in answers.values()
+        if isinstance(answer, requests.NodeStatus)
+        for point in answer.points.values()
+        for machine in point.machines.values()
+    }

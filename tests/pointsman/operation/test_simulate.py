@@ -31,7 +31,7 @@ FOREIGN = ROOT / "tests/data/foreign.toml"
 
 def wired(listen, module):
     sci = stations.tcp(listen=listen, checksum=True)
-    return stations.head() + stations.point("W1", stations.modbus(address=module), sci=sci)
+    return stations.head() + stations.point("W1", stations.modbus(address=str(module)), sci=sci)
 
 
 def fit(path, state, *, exposed=False):
