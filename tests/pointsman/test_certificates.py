@@ -121,7 +121,8 @@ def test_apply_takes_a_whole_new_authority_at_once(start, config, cli, ca, tmp_p
     for name in ("point", "interlocking"):
         issue(name, root).save(tmp_path, name)
     code, out, err = cli("apply", live.path)
-    assert (code, "certificates that are on disk now" in out, err) == (0, True, "")
+    assert (code, err) == (0, "")
+    assert "certificates that are on disk now" in out
     connected(live).move("right")
     assert live.status()["actors"]["W1/sci"]["restarts"] == 0
 

@@ -180,6 +180,7 @@ class Network:
 
     def reply(self, route: bytes, data: bytes) -> None:
         """Answer a command's request. A lost reply needs no notice, since the command times out."""
+        self.router.get(zmq.EVENTS)  # or replies that have left may still count towards `sndhwm`
         with contextlib.suppress(zmq.Again):
             self.router.send_multipart([route, data], zmq.NOBLOCK)
 

@@ -204,3 +204,23 @@ def test_a_node_that_joins_just_as_it_is_redialled_can_be_answered():
         b.revoke("a")
         assert b.router.poll(PATIENCE * 1000)
         assert b.receive() is None, "a removed node's open connection is still heard"
+
+
+def test_no_reply_is_lost_when_requests_follow_each_other_closely():
+    own, caller = stranger(), stranger()
+    known = {"main": own.public, "io1": caller.public}
+    requests = [b"%d" % number for number in range(50)]
+    with (
+        zmq.Context() as context,
+        contextlib.closing(Network(context, own, known, Address("127.0.0.1", 0), {})) as network,
+        dial(context, caller, own.public, endpoint(network.address)) as dealer,
+    ):
+        dealer.sndtimeo = dealer.rcvtimeo = int(PATIENCE * 1000)
+        assert network.authenticator.poll(PATIENCE * 1000)
+        network.authenticate()
+        for request in requests * 10:  # ahead of time, so that the node never has to wait for one
+            dealer.send(request)
+        for request in requests * 10:
+            arrival = until(network.receive)
+            network.reply(arrival.route, arrival.data)
+            assert dealer.recv() == request
