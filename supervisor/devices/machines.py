@@ -12,7 +12,7 @@ from actors.core import Lease
 from actors.drivers.driver_owner import DriverOwner
 from actors.drivers.modbus.signals import Line
 from actors.drivers.owner import NodeView, Owner
-from actors.drivers.permits import LONG_AGO, NEVER, Access, MachineIo, Output, Trouble
+from actors.drivers.permits import LONG_AGO, NEVER, Access, MachineIo, Output, OutputState, Trouble
 from actors.messages import Poison
 from actors.runtime.machine_actor import Grant
 from supervisor.config.clashes import wiring_clashes
@@ -158,8 +158,8 @@ class Machines:
         rows = list(self.table.unused)
         for held in self._held.values():
             if held.rows and not held.is_off_since(since):
-                states = ((row, row.output.state) for row in dict.fromkeys(held.rows.values()))
-                rows += [row for row, it in states if it.may_be_on or it.off_since is not None]
+                own = dict.fromkeys(held.rows.values())
+                rows += [row for row in own if _needs_showing(row.output.state, since)]
         return [row.entry for row in rows]
 
     def close(self) -> list[Owner]:
@@ -424,6 +424,11 @@ class Machines:
                 retirement = self._retiring.get(held.config.actor)
                 if io.access is not None or (retirement and retirement.is_final):
                     yield held.lost(failure.trouble.text, failure.since)
+
+
+def _needs_showing(state: OutputState, since: int) -> bool:
+    """Whether the output may be on, or was confirmed off only before that time."""
+    return state.may_be_on or (state.off_since is not None and state.off_since < since)
 
 
 def _is_wired_alike(one: MachineConfig, other: MachineConfig) -> bool:

@@ -3,6 +3,8 @@
 import errno
 import os
 
+import pytest
+
 from actors.drivers.interface import DriverError
 from pointsman.lab.simulation.disk import MemoryDisk
 from pointsman.lab.simulation.field import FieldDriver
@@ -10,6 +12,7 @@ from pointsman.lab.simulation.process import Process
 from pointsman.lab.simulation.relay_driver import DRIVER, RelayDriver
 from pointsman.lab.testbed.versions import rewritten
 from supervisor.node import requests
+from supervisor.node.stop import shut_down
 from tests.bed import Bed, on_modbus, station
 from tests.pointsman.lab.testbed.test_operations import in_mid_throw, with_a_driver
 from transport.durations import SECOND, micros
@@ -158,3 +161,23 @@ def test_a_node_that_takes_over_a_record_does_not_wait_for_itself():
     box.node.stop()
     run(bed, 5)
     assert (waiting, box.exit_code) == (set(), 0), box.node.failure
+
+
+@pytest.mark.parametrize("delay", range(0, 5000, 500))
+def test_a_stop_is_clean_if_the_module_first_answers_after_the_last_turn(monkeypatch, delay):
+    def shut_down_late(node):
+        node.last_turn_over.wait()
+        node.parts.platform.threads.sleep(delay)
+        shut_down(node)
+
+    monkeypatch.setattr("supervisor.node.start.shut_down", shut_down_late)
+    config = station(1)
+    world = Bed(config, wired=on_modbus(config), nodes=[]).world
+    assert world.modules.slow_down("W1/PM1", 1000)
+    world._start("main")
+    while world.processes["main"].node is None:
+        world.timeline.run(100)
+    world.timeline.run(500)  # the first request is now under way
+    world.ask_to_stop("main")
+    world.timeline.run(4 * SECOND)
+    assert world.exit_code("main") == 0
