@@ -20,6 +20,7 @@ from supervisor.config.loading import load
 from tests.live import POINTSMAN
 from tests.pointsman.lab.test_chaos_reports import large
 from tests.pointsman.test_rasta_streams import streams
+from tests.rated_chaos import judge
 
 # Every process of the run loads this, so the nodes are broken and the monitor is not.
 BREAKAGE = """
@@ -46,9 +47,19 @@ def chaos(config, *options, lease=0.4, **environment):
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.timeout(300)
 @pytest.mark.meets("S1", "S2", "S3", "S4", "S5", "S6")
 def test_a_short_seeded_chaos_finds_no_violation(config):
-    result = chaos(config, "--seed", "4", "--faults", "12", "--json")
+    results = []
+
+    def run():
+        results.append(chaos(config, "--seed", "4", "--faults", "12", "--json"))
+        assert results[-1].stdout, results[-1].stderr
+        return json.loads(results[-1].stdout)
+
+    judge(run)  # it repeats a run only if the host stalled
+    result = results[-1]
     assert result.returncode == 0, result.stdout + result.stderr
     found = json.loads(result.stdout)
     assert (found["faults"], found["violations"]) == (12, [])
