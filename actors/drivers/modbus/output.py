@@ -126,6 +126,8 @@ class ModuleOutput:
         if asked_at < self.changed_at:
             return False
         self.reads_on = on
+        if on and self.level is Level.OFF_DUE and not self.row.state.may_be_on:
+            self.level = Level.UNKNOWN  # its "off" was only a precaution, so this is news
         before = self.level
         if now < self._lags_until and before is Level.ON and not on:
             self.level = Level.ON_WRITTEN

@@ -203,3 +203,34 @@ def test_a_gateways_no_answer_starts_no_motor_anew(phase):
     assert done
     switchings = bed.world.field["W1/PM1"].switchings
     assert [side for _, side in switchings] == ["right", None], (bed.state, switchings)
+
+
+def with_a_stray_under_a_new_owner(keys):
+    """The module takes no write, so the new owner's first "off" is still due."""
+    bed = bed_of(keys)
+    bed.module().faults.refuses_writes = ExceptionCode.BUSY
+    assert bed.world.kill_owner("W1/PM1")
+    run(bed, 0.3)
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    bed.module().write_coil(1, True, bed.world.timeline.now)
+    assert not bed.still
+    return bed
+
+
+@pytest.mark.meets("S3")
+def test_a_new_owner_leaves_a_stray_output_that_it_cannot_end_to_the_watchdog():
+    bed = with_a_stray_under_a_new_owner({"watchdog": {"arm": [{"register": 5, "value": 1}]}})
+    run(bed, 1.5)
+    assert bed.still
+
+
+@pytest.mark.meets("S3", "S4")
+def test_an_output_that_a_new_owner_reads_as_on_allows_no_boot_and_no_clean_stop():
+    bed = with_a_stray_under_a_new_owner({})
+    run(bed, 3)
+    bed.world.reset("W1")
+    run(bed, 1)
+    assert bed.state == "BOOTING"
+    bed.world.ask_to_stop("main")
+    run(bed, 4)
+    assert (bed.still, bed.world.exit_code("main")) == (False, 1)
