@@ -123,7 +123,7 @@ class Succession:
 
     def _open_group(self, name: str, now: int, old: ActorGroup | None = None) -> None:
         point = self._node.station.points.get(name)
-        if point is None or self._node.name not in point.placement.values():
+        if self._is_stopping or point is None or self._node.name not in point.placement.values():
             return
         is_own = point.node == self._node.name
         group = (

@@ -16,6 +16,7 @@ from supervisor.node.stop import shut_down
 from tests.bed import Bed, on_modbus, station
 from tests.pointsman.lab.testbed.test_operations import in_mid_throw, with_a_driver
 from transport.durations import SECOND, micros
+from transport.sci.telegrams import Side
 
 
 def run(bed, seconds):
@@ -181,3 +182,23 @@ def test_a_stop_is_clean_if_the_module_first_answers_after_the_last_turn(monkeyp
     world.ask_to_stop("main")
     world.timeline.run(4 * SECOND)
     assert world.exit_code("main") == 0
+
+
+@pytest.mark.meets("S3")
+def test_a_point_that_apply_adds_during_a_stop_does_not_boot(monkeypatch):
+    bed = with_a_driver()
+    whole = bed.world.versions.newest
+    install(bed, rewritten(whole, lambda t: t["points"].pop("W2")))
+    run(bed, 1)
+    for call in ("read", "drive"):  # so that the stop takes all of its time
+        monkeypatch.setattr(RelayDriver, call, lambda self, *_: self._threads.sleep(60 * SECOND))
+    run(bed, 0.05)
+    bed.world.ask_to_stop("main")
+    install(bed, whole)
+    run(bed, 1.2)
+    assert "W2" in bed.world.node("main").core.station.points
+    assert bed.world._ask("main", requests.Survey()) is not None
+    bed.world.signallers["W2"].move(Side.RIGHT)
+    run(bed, 4)
+    assert not bed.world.field["W2/PM1"].switchings
+    assert "could not confirm" in bed.world.node("main").failure
