@@ -183,6 +183,7 @@ class Call:
         self._socket = socket
         self._in_use = threading.Lock()
         self._ended = False
+        self._unanswered = 0
         socket.sndtimeo = int(_PATIENCE * 1000)
         socket.rcvtimeo = int(_PATIENCE * 1000)
 
@@ -203,7 +204,7 @@ class Call:
         try:
             with self._in_use:
                 self._socket.send(pack(request))
-                reply = _unpack(self._socket.recv())
+                reply = _unpack(self._own_reply())
         except zmq.Again:
             causes = "it is frozen, cut off, or has other keys than this state folder"
             raise Unreachable(f"node {self.node} does not answer: {causes}") from None
@@ -214,6 +215,18 @@ class Call:
         if isinstance(reply, requests.Refusal):
             raise OperationError(reply.reason)
         return reply
+
+    def _own_reply(self) -> bytes:
+        """Wait for the reply to the request just sent, past those to any that timed out.
+
+        Replies carry no number, but a node answers each request once, and in order.
+        """
+        self._unanswered += 1
+        while True:
+            data = self._socket.recv()
+            self._unanswered -= 1
+            if not self._unanswered:
+                return data
 
     def _close_if_ended(self) -> None:
         """Close the socket once the call has ended and no thread waits on it.
