@@ -37,6 +37,7 @@ def _shut_down(node: Node) -> None:
     now = parts.platform.threads.now()
     since = now if node.stopping_since is None else node.stopping_since
     parts.machines.revoke_all(since)
+    _wait_for_owners(node, since)
     unconfirmed = parts.machines.not_shown_off(since)
     try:
         _stop_tasks(node)
@@ -49,6 +50,20 @@ def _shut_down(node: Node) -> None:
     _release_state(node, unconfirmed)
     node.note(Topic.FAULT if node.failure else Topic.STATE, node.failure or "stopped")
     parts.platform.log_writer.stop()
+
+
+def _wait_for_owners(node: Node, since: int) -> None:
+    """Give the owners a lease to switch off, which a node that has failed has not done yet.
+
+    They are the quickest way, since `switch_off` must wait until every one of them has ended.
+    """
+    dispatcher = node.parts.dispatcher
+    threads = dispatcher.threads
+    give_up = since + node.core.timing.lease
+    while node.parts.machines.not_shown_off(since) and threads.now() < give_up:
+        if dispatcher.failure:
+            return
+        threads.sleep(_LOOK_EVERY)
 
 
 def _stop_tasks(node: Node) -> None:

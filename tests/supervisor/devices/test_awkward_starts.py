@@ -6,6 +6,7 @@ import os
 import pytest
 
 from actors.drivers.interface import DriverError
+from actors.drivers.sim.blades import FieldFault
 from pointsman.lab.simulation.disk import MemoryDisk
 from pointsman.lab.simulation.field import FieldDriver
 from pointsman.lab.simulation.process import Process
@@ -202,3 +203,20 @@ def test_a_point_that_apply_adds_during_a_stop_does_not_boot(monkeypatch):
     run(bed, 4)
     assert not bed.world.field["W2/PM1"].switchings
     assert "could not confirm" in bed.world.node("main").failure
+
+
+@pytest.mark.meets("S3")
+def test_a_failed_node_cuts_a_motor_without_waiting_for_another_points_driver(monkeypatch):
+    bed = with_a_driver()
+    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=0.1, point="W2")
+    monkeypatch.setattr(RelayDriver, "read", lambda self: self._threads.sleep(60 * SECOND))
+    run(bed, 0.06)
+    motor = bed.world.field["W2/PM1"]
+    assert [side for _, side in motor.switchings] == ["right"]
+    monkeypatch.setattr(bed.world.node("main").core, "tick", lambda *_: 1 / 0)
+    bed.world.node("main").wake()
+    run(bed, 0.02)
+    assert [side for _, side in motor.switchings] == ["right", None]
+    run(bed, 4)
+    assert bed.world.exit_code("main") == 1
