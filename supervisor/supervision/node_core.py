@@ -114,6 +114,12 @@ class NodeCore:
             for point, group in groups.items()
             if group.withdraw_by is not None and now >= group.withdraw_by
         ]
+        unsettled = self._node.touched | self._settled  # in the order in which a group moves
+        found += [
+            point
+            for point, group in unsettled.items()
+            if isinstance(group, OwnPoint) and group.needs_link_ended
+        ]
         if now >= self._freshness.due:
             leases = {point: self.lease(point) for point in groups}
             found += [point for point, lease in leases.items() if lease.boot and now >= lease.until]

@@ -81,6 +81,13 @@ class OwnPoint(ActorGroup):
         """Whether it has gone from every node. Others may know of a failure, or a moving motor."""
         return super().has_left and self._staying_remote() is None
 
+    @property
+    def needs_link_ended(self) -> bool:
+        """Whether only the end of the link would tell of a halt, should the node do no more."""
+        if self.granted:
+            return False
+        return not self._can_withdraw or (self._graces > 0 and self.withdraw_by is None)
+
     def reason(self) -> str | None:
         """Say why the point is out of service."""
         if self.phase in _UNSUPPLIED:
@@ -179,6 +186,11 @@ class OwnPoint(ActorGroup):
     @property
     def _est(self) -> str:
         return actor_name(self.point.name, EST)
+
+    @property
+    def _can_withdraw(self) -> bool:
+        """Whether the SCI actor can say that a boot is over, so that the link may stay."""
+        return self.point.baseline.keeps_link and self.children[self._sci].life is Life.RUNNING
 
     def _conclude(self, now: int) -> None:
         if self.phase is not Phase.STOPPING:
@@ -296,7 +308,7 @@ class OwnPoint(ActorGroup):
     def _end_connection(self) -> None:
         if not self.granted:
             return
-        if self.point.baseline.keeps_link and self.children[self._sci].life is Life.RUNNING:
+        if self._can_withdraw:
             self._graces = _GRACES
             self._tell(self._sci, Withdraw())
         else:

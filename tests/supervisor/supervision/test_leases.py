@@ -5,7 +5,7 @@ import pytest
 from actors.messages import NODE, Condition, Crashed, Envelope
 from supervisor.supervision.peer import FrameVerdict, Peer
 from supervisor.supervision.peer_messages import Heartbeat
-from tests.bed import TMAX, Bed, on_modbus, station
+from tests.bed import TMAX, Bed, baseline4, on_modbus, station
 from transport.durations import MS, SECOND
 
 meets = pytest.mark.meets
@@ -199,3 +199,24 @@ def test_what_an_earlier_incarnation_says_counts_for_nothing(body):
     bed.world.node("main").parts.actors.send(Envelope("W1/PM1", NODE, 1, 0, 0, 0, body))
     bed.run(0.3)
     assert (bed.heard(), bed.state) == ([], "OPERATIONAL")
+
+
+@meets("S1", "S4")
+@pytest.mark.parametrize("config", [station, baseline4])
+@pytest.mark.parametrize("is_stuck", [False, True], ids=["fails", "sticks"])
+def test_a_link_ends_though_the_turn_that_halted_its_point_does_not(monkeypatch, config, is_stuck):
+    bed = Bed(config(), wired=on_modbus(config()))
+    node = bed.world.node("main")
+    update = node.parts.machines.update
+
+    def update_until_halted(*args):
+        if not node.core.groups["W1"].granted:
+            if not is_stuck:
+                raise MemoryError
+            node.parts.platform.threads.sleep(5 * SECOND)
+        return update(*args)
+
+    monkeypatch.setattr(node.parts.machines, "update", update_until_halted)
+    bed.world.silence("W1/PM1", silent=True)
+    bed.world.timeline.run(250 * MS)  # without the monitor, which knows no such fault
+    assert bed.heard()[:1] == ["closed"]
