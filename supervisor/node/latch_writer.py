@@ -37,6 +37,11 @@ class LatchWriter:
         self._station: StationConfig | None = None
         self._entered: dict[str, PointConfig] = {}
         """Points whose entries are there only in case this run crashes."""
+        self._former: dict[str, PointConfig] = {}
+        """Points as they were before they got other ports or claims.
+
+        `apply` hands the old wiring to another point in a later step, and the latch with it.
+        """
         self._removed: set[str] = set()
         self._inherited: dict[str, list[Latch]] = {}
         """Entries of other files and names that hold a point by ports or claims, until a reset."""
@@ -71,6 +76,12 @@ class LatchWriter:
                     record.damage.latched.append(own)
                 entries = [self._scope.latch(p, self._whole_node.reason) for p in points.values()]
                 record.latches = merged(record.latches, [self._whole_node, *entries])
+            self._former = {name: old for name, old in self._former.items() if name in faults}
+            self._former |= {
+                name: old
+                for name, old in self._entered.items()
+                if name in points and _is_rewired(old, points[name])
+            }
             self._entered |= points
             self._station = station
             self._removed = self._entered.keys() - points.keys()
@@ -139,11 +150,14 @@ class LatchWriter:
         changed = [
             point
             for name, point in self._own_points(station).items()
-            if name not in self._entered
-            or ports_of(point) != ports_of(self._entered[name])
-            or claims_of(point) != claims_of(self._entered[name])
+            if name not in self._entered or _is_rewired(self._entered[name], point)
         ]
         latches = settled(record.latches, self._scope.file, self._node, running)
+        latches += [
+            self._scope.latch(old, faults[name])
+            for name, old in self._former.items()
+            if name in faults
+        ]
         return self._match(latches, changed, station)
 
     def _match(
@@ -179,3 +193,7 @@ class LatchWriter:
                 record.latches = settled(latches, self._scope.file, self._node, gone)
         finally:
             self._lock.release()
+
+
+def _is_rewired(old: PointConfig, new: PointConfig) -> bool:
+    return ports_of(old) != ports_of(new) or claims_of(old) != claims_of(new)

@@ -1,8 +1,11 @@
 """New data for a running station, in virtual time."""
 
+import zlib
+
 import pytest
 
 from pointsman.lab.testbed.versions import rewritten
+from supervisor.node.requests import Commit, Stage, Working
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 
@@ -137,3 +140,35 @@ def test_the_interlocking_hears_of_the_arrival_before_the_point_takes_new_data()
         bed.run(0.05)
     bed.run(0.5)
     assert bed.heard()[:2] == ["right", "closed"]
+
+
+def ask(bed, request):
+    """Return main's last reply, or None for a refusal. The monitor knows nothing of this."""
+    while (answer := bed.world._ask("main", request)) and isinstance(answer.reply, Working):
+        bed.world.timeline.run(10 * MS)
+    return answer and answer.reply
+
+
+def stage(bed, version):
+    assert ask(bed, Stage(0, zlib.compress(version.text.encode()), last=True))
+
+
+@meets("S5")
+@pytest.mark.parametrize("failure", [None, "before", "meanwhile"])
+def test_a_latch_goes_with_the_wiring_that_a_rewired_point_hands_on(failure):
+    bed = wired(n=1, points=("W1", "W2"))
+
+    def hand_on(tables):
+        w1, w2 = tables["points"].values()
+        w2["machines"], w1["machines"] = w1["machines"], {"PM1": {"driver": "sim"}}
+
+    version = rewritten(bed.world.versions.newest, hand_on)
+    stage(bed, version)
+    if failure:
+        assert bed.world.kill("W1/PM1", hang=failure == "meanwhile")
+        bed.run()
+    assert ask(bed, Commit(version.digest, withheld=("W2",)))
+    assert ask(bed, Commit(version.digest))
+    bed.world.timeline.run(SECOND)
+    expected = "FALLBACK_MODE" if failure else "OPERATIONAL"
+    assert (bed.state, bed.status("W2").state) == (expected, expected)
