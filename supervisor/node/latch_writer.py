@@ -164,8 +164,12 @@ class LatchWriter:
         self, latches: list[Latch], points: Iterable[PointConfig], station: StationConfig
     ) -> dict[str, str]:
         reasons = {}
-        for name, found in holding(latches, self._scope.file, points, station).items():
-            reasons[name] = found[0].reason
+        for name, held in holding(latches, self._scope.file, points, station).items():
+            # The core has an entered point's own latch. A copy of it would outlast a reset.
+            own = (self._scope.file, self._node, name) if name in self._entered else None
+            found = [each for each in held if (each.file, each.node, each.point) != own]
+            if found:
+                reasons[name] = found[0].reason
             if others := [
                 each
                 for each in found

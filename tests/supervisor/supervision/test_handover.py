@@ -172,3 +172,37 @@ def test_a_latch_goes_with_the_wiring_that_a_rewired_point_hands_on(failure):
     bed.world.timeline.run(SECOND)
     expected = "FALLBACK_MODE" if failure else "OPERATIONAL"
     assert (bed.state, bed.status("W2").state) == (expected, expected)
+
+
+def failed_and_rewired(bed):
+    """Put W1 in fallback, and return a version in which it has other wiring."""
+    assert bed.world.kill("W1/PM2")
+    bed.run(0.5)
+    return rewritten(bed.world.versions.newest, lambda t: t["points"]["W1"]["machines"].pop("PM1"))
+
+
+@meets("S5", "S6")
+@pytest.mark.parametrize("is_reset", [False, True])
+def test_a_reset_counts_while_a_rewired_point_waits_for_its_new_data(is_reset):
+    bed = wired(spread=True)
+    apply(bed, failed_and_rewired(bed), ["main", "io2"])
+    bed.run(0.5)
+    if is_reset:
+        bed.reset()
+    bed.world.finish_apply(SECOND)
+    bed.world.timeline.run(SECOND)
+    assert bed.state == ("OPERATIONAL" if is_reset else "FALLBACK_MODE")
+
+
+@meets("S6")
+def test_an_apply_that_met_a_full_disk_brings_no_latch_back_after_a_reset():
+    bed = wired()
+    version = failed_and_rewired(bed)
+    stage(bed, version)
+    bed.world.disks["main"].is_full = True
+    assert ask(bed, Commit(version.digest)) is None
+    bed.world.disks["main"].is_full = False
+    bed.reset()
+    assert ask(bed, Commit(version.digest))
+    bed.world.timeline.run(SECOND)
+    assert bed.state == "OPERATIONAL"
