@@ -279,6 +279,9 @@ class Installer:
                     Refusal(f"node {self._core.name}: {error if plain else describe(error)}")
                 )
 
-        self._platform.threads.start("installer", run)
+        try:
+            self._platform.threads.start("installer", run)
+        except RuntimeError as error:  # out of threads
+            return Refusal(f"node {self._core.name}: {error}")
         self._job = _Job(key, replies)
         return Working()

@@ -110,9 +110,10 @@ class LatchWriter:
                 del self._entered[name]
             outdated = self._take_reset(core)
         if gone or outdated:
-            self._threads.start("latch writer", functools.partial(self._write, gone, outdated))
-        else:
-            self._lock.release()
+            with contextlib.suppress(RuntimeError):  # out of threads, which is as a failed write
+                self._threads.start("latch writer", functools.partial(self._write, gone, outdated))
+                return
+        self._lock.release()
 
     def leave(self, cause: StopCause, core: NodeCore, keep: Collection[str] = ()) -> None:
         """Take entries out after a stop that has confirmed its outputs. Those in `keep` stay."""

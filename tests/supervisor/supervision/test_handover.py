@@ -206,3 +206,23 @@ def test_an_apply_that_met_a_full_disk_brings_no_latch_back_after_a_reset():
     assert ask(bed, Commit(version.digest))
     bed.world.timeline.run(SECOND)
     assert bed.state == "OPERATIONAL"
+
+
+@meets("S4")
+@pytest.mark.parametrize("thread", ["installer", "latch writer"])
+def test_an_apply_that_gets_no_thread_leaves_the_points_running(monkeypatch, thread):
+    bed = wired(points=("W1", "W2"))
+    version = rewritten(bed.world.versions.newest, lambda tables: tables["points"].pop("W2"))
+    stage(bed, version)
+    threads = bed.world.node("main").parts.platform.threads
+    start = threads.start
+
+    def start_others(name, *args):
+        if name == thread:
+            raise RuntimeError("can't start new thread")
+        return start(name, *args)
+
+    monkeypatch.setattr(threads, "start", start_others)
+    ask(bed, Commit(version.digest))
+    bed.world.timeline.run(SECOND)
+    assert (bed.world.node("main").failure, bed.state, bed.heard()) == (None, "OPERATIONAL", [])
