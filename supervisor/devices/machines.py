@@ -121,7 +121,7 @@ class Machines:
             if (held := self._held.get(actor)) and held.simulated and held.may_be_on:
                 held.io.wake_owners()
         events += self._follow_retirements(now, resumed_at)
-        self._rewire()
+        self._rewire(now)
         ages = SampleAges(self._view.timing, now, resumed_at)
         for device in self._wiring.devices.values():
             if (failure := device.supervisor.update(now, resumed_at)) is not None:
@@ -134,7 +134,7 @@ class Machines:
 
     def may_be_on(self) -> Iterator[str]:
         """Yield the machines, present or former, that have an output which may be on."""
-        yield from (row.entry.machine for row in self.table.unused)
+        yield from (row.entry.machine for row in self.table.unused if row.output.state.may_be_on)
         yield from (actor for actor, held in self._held.items() if held.may_be_on)
 
     def unconfirmed(self) -> dict[str, str]:
@@ -142,6 +142,7 @@ class Machines:
         found = {
             row.entry.machine: self._wiring.trouble_of(row) or "its device has not answered yet"
             for row in self.table.unused
+            if row.output.state.may_be_on
         }
         for actor, retirement in self._retiring.items():
             if self._held[actor].may_be_on and isinstance(retirement.reported, StillWaiting):
@@ -271,12 +272,13 @@ class Machines:
     def _lines_of(self, held: HeldMachine) -> list[Line | None]:
         return [self.resolver.line(part.unit.line) for part in held.config.modbus_parts]
 
-    def _rewire(self) -> None:
+    def _rewire(self, now: int) -> None:
         for actor in list(self._unattached):
             self._unattached[actor] = self._attach(self._held[actor])
             if self._unattached[actor] is None:
                 del self._unattached[actor]
-        if (self.table.unused and self.table.drop_confirmed()) or self._is_rewired:
+        settled_at = now - self._view.timing.lease
+        if (self.table.unused and self.table.drop_confirmed(settled_at)) or self._is_rewired:
             self._is_rewired = False
             attached = (each for each in self._held.values() if each.lines is not None)
             self._wiring.rewire(attached, self.table.unused)

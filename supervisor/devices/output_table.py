@@ -8,8 +8,8 @@ its name leads to, so a removed machine, a rewired one and a name that moves are
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
-from actors.drivers.permits import Output
-from supervisor.devices.places import Entry, Place, Resolver
+from actors.drivers.permits import NEVER, Output
+from supervisor.devices.places import Entry, ModbusPlace, Place, Resolver
 from transport.sci.telegrams import Side
 
 
@@ -18,6 +18,14 @@ class Row:
     entry: Entry
     output: Output
     is_used: bool = False
+
+    def can_be_dropped(self, settled_at: int) -> bool:
+        place = self.entry.place
+        state = self.output.state
+        is_in_register = isinstance(place, ModbusPlace) and place.bit is not None
+        if is_in_register and state.off_since is not None:
+            return state.off_since <= settled_at
+        return not state.may_be_on
 
 
 class OutputTable:
@@ -29,7 +37,7 @@ class OutputTable:
             output = Output(may_be_on=True, is_recorded=True)
             self._rows[entry.place.key(resolver)] = Row(entry, output)
         self.unused = dict.fromkeys(self._rows.values())
-        """The outputs that no machine uses, and that may be on."""
+        """The outputs that no machine uses, and that may be on, or may yet read as on."""
         self.revision = 0
         """Changes with what `to_record` gives."""
 
@@ -60,9 +68,13 @@ class OutputTable:
                 row.is_used = False
                 self.unused[row] = None
 
-    def drop_confirmed(self) -> bool:
-        """Drop the unused outputs that are off. Return True if there were any."""
-        gone = {row for row in self.unused if not row.output.state.may_be_on}
+    def drop_confirmed(self, settled_at: int = NEVER) -> bool:
+        """Drop the unused outputs that are off. Return True if there were any.
+
+        A register's bit must have been off since `settled_at`. Once it is dropped, a write to its
+        register takes it from a reading, and one that lags would switch it on again (S2).
+        """
+        gone = {row for row in self.unused if row.can_be_dropped(settled_at)}
         if gone:
             self.unused = {row: None for row in self.unused if row not in gone}
             self._rows = {key: row for key, row in self._rows.items() if row not in gone}

@@ -6,11 +6,13 @@ from msgspec.structs import astuple
 
 from actors.drivers.modbus.pdu import ExceptionCode, Frame
 from actors.drivers.sim.blades import FieldFault
+from pointsman.lab.testbed.versions import rewritten
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from tests.actors.drivers.test_modules import SERIAL, bed_of, in_registers
 from tests.actors.drivers.test_unanswered import on_one_module
 from tests.bed import Bed, station
+from tests.supervisor.devices.test_awkward_starts import install
 from tests.supervisor.supervision.test_devices import may_fail
 from transport.durations import MS, micros
 from transport.sci.telegrams import Side
@@ -234,3 +236,22 @@ def test_an_output_that_a_new_owner_reads_as_on_allows_no_boot_and_no_clean_stop
     bed.world.ask_to_stop("main")
     run(bed, 4)
     assert (bed.still, bed.world.exit_code("main")) == (False, 1)
+
+
+@pytest.mark.meets("S2", "S3")
+@pytest.mark.parametrize("wait", [0.06, 0.09])
+def test_a_lagging_register_does_not_start_a_removed_machines_motor(wait):
+    """W2's motor is cut before it reads as on. W1 writes the register while it does."""
+    bed = bed_of(in_registers(2), in_registers(0))
+    bed.module().begin_to_lag(100 * MS)
+    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=0.04, point="W2")
+    motor = bed.world.field["W2/PM1"]
+    bed.world.kill("W2/PM1")
+    install(bed, rewritten(bed.world.versions.newest, lambda t: t["points"].pop("W2")))
+    run(bed, wait)
+    assert bed.signaller.move(Side.RIGHT)
+    run(bed, 2)
+    assert [side for _, side in motor.switchings] == ["right", None]
+    assert bed.runs(1) == ["right"]
+    assert not bed.world.node("main").parts.machines.table.unused
