@@ -125,6 +125,10 @@ class ModuleOutput:
         """Take a reading. Return True if it shows a change that nobody has asked for."""
         if asked_at < self.changed_at:
             return False
+        if on and self.had_silence and not self.reads_on:  # it is on anew, so all is tried anew
+            self.had_silence = False
+            self.first_write_at = NEVER
+            self.retry_at = LONG_AGO
         self.reads_on = on
         if on and self.level is Level.OFF_DUE and not self.row.state.may_be_on:
             self.level = Level.UNKNOWN  # its "off" was only a precaution, so this is news

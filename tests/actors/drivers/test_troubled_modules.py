@@ -255,3 +255,18 @@ def test_a_lagging_register_does_not_start_a_removed_machines_motor(wait):
     assert [side for _, side in motor.switchings] == ["right", None]
     assert bed.runs(1) == ["right"]
     assert not bed.world.node("main").parts.machines.table.unused
+
+
+@pytest.mark.meets("S3")
+def test_an_output_that_strays_again_is_left_to_the_watchdog_again():
+    """Any request feeds this module's watchdog, and starts it anew after an expiry."""
+    bed = bed_of({"profile": "adam-6000"})
+    module = bed.module()
+    output = bed.world.versions.newest.machines[0].modbus_parts[0].outputs[Side.RIGHT]
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    module.faults.refuses_writes = ExceptionCode.BUSY
+    for _ in range(2):
+        module.switch_on(output, bed.world.timeline.now)
+        assert not bed.still
+        run(bed, 2)
+        assert bed.still
