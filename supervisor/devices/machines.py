@@ -163,6 +163,11 @@ class Machines:
                 rows += [row for row in own if _needs_showing(row.output.state, since)]
         return [row.entry for row in rows]
 
+    def replace_failed_owners(self, now: int, resumed_at: int) -> None:
+        """Do that much of `update`, for a node that takes no more turns."""
+        for device in self._wiring.devices.values():
+            device.supervisor.update(now, resumed_at)
+
     def close(self) -> list[Owner]:
         return self._wiring.close()
 

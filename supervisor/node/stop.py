@@ -1,5 +1,6 @@
 """Ends a node after its last turn: switches off what is left, and settles its records."""
 
+import contextlib
 from collections.abc import Callable
 
 from actors.core import Topic
@@ -63,6 +64,8 @@ def _wait_for_owners(node: Node, since: int) -> None:
     while node.parts.machines.not_shown_off(since) and threads.now() < give_up:
         if dispatcher.failure:
             return
+        with contextlib.suppress(Exception):  # the node may have failed in just this
+            node.parts.machines.replace_failed_owners(threads.now(), node.core.resumed_at)
         threads.sleep(_LOOK_EVERY)
 
 

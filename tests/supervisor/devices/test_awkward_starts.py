@@ -30,6 +30,11 @@ def install(bed, version):
     assert bed.world.apply(version, bed.world.nodes, 0)
 
 
+def fail_node(bed, monkeypatch):
+    monkeypatch.setattr(bed.world.node("main").core, "tick", lambda *_: 1 / 0)
+    bed.world.node("main").wake()
+
+
 def test_a_late_on_of_a_removed_machine_is_switched_off(monkeypatch):
     bed = with_a_driver()
 
@@ -214,9 +219,25 @@ def test_a_failed_node_cuts_a_motor_without_waiting_for_another_points_driver(mo
     run(bed, 0.06)
     motor = bed.world.field["W2/PM1"]
     assert [side for _, side in motor.switchings] == ["right"]
-    monkeypatch.setattr(bed.world.node("main").core, "tick", lambda *_: 1 / 0)
-    bed.world.node("main").wake()
+    fail_node(bed, monkeypatch)
     run(bed, 0.02)
     assert [side for _, side in motor.switchings] == ["right", None]
     run(bed, 4)
     assert bed.world.exit_code("main") == 1
+
+
+@pytest.mark.meets("S3", "S4")
+def test_a_failed_node_replaces_an_owner_that_hangs_with_its_motor_on(monkeypatch):
+    bed = in_mid_throw(with_a_driver())
+    read = RelayDriver.read
+
+    def hang_once(self):
+        monkeypatch.setattr(RelayDriver, "read", read)
+        self._threads.sleep(60 * SECOND)
+
+    monkeypatch.setattr(RelayDriver, "read", hang_once)
+    run(bed, 0.05)
+    assert not bed.still
+    fail_node(bed, monkeypatch)
+    run(bed, 0.1)
+    assert bed.still
