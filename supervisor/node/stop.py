@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 
 from actors.core import Topic
+from actors.drivers.modbus.owner import ModbusOwner
 from actors.runtime.dispatcher import Dispatcher
 from supervisor.devices.places import Entry
 from supervisor.devices.switch_off import Reach, switch_off
@@ -41,7 +42,7 @@ def _shut_down(node: Node) -> None:
     _wait_for_owners(node, since)
     unconfirmed = parts.machines.not_shown_off(since)
     try:
-        _stop_tasks(node)
+        _stop_tasks(node, awaits_drivers=not unconfirmed)
     finally:
         names = parts.machines.resolver.names.answers
         switch_off(unconfirmed, names, reach_of(parts.platform), _LAST_TRY)
@@ -56,7 +57,7 @@ def _shut_down(node: Node) -> None:
 def _wait_for_owners(node: Node, since: int) -> None:
     """Give the owners a lease to switch off, which a node that has failed has not done yet.
 
-    They are the quickest way, since `switch_off` must wait until every one of them has ended.
+    They are the quickest way, since `switch_off` must wait for the dispatcher, and begin anew.
     """
     dispatcher = node.parts.dispatcher
     threads = dispatcher.threads
@@ -69,15 +70,17 @@ def _wait_for_owners(node: Node, since: int) -> None:
         threads.sleep(_LOOK_EVERY)
 
 
-def _stop_tasks(node: Node) -> None:
+def _stop_tasks(node: Node, *, awaits_drivers: bool) -> None:
+    """A driver may be stuck, so none is waited for while an output is left to switch off (S3)."""
     parts = node.parts
     actors = list(parts.actors.running.values())
     for actor in list(parts.actors.running):
         parts.actors.stop(actor)
     owners = parts.machines.close()
+    awaited = [each for each in owners if awaits_drivers or isinstance(each, ModbusOwner)]
 
     def have_ended() -> bool:
-        return all(each.has_ended for each in owners) and not any(a.is_alive() for a in actors)
+        return all(each.has_ended for each in awaited) and not any(a.is_alive() for a in actors)
 
     try:
         _leave_peers(node)

@@ -241,3 +241,21 @@ def test_a_failed_node_replaces_an_owner_that_hangs_with_its_motor_on(monkeypatc
     fail_node(bed, monkeypatch)
     run(bed, 0.1)
     assert bed.still
+
+
+@pytest.mark.meets("S3")
+def test_a_stuck_driver_does_not_put_off_the_last_switch_off(monkeypatch):
+    """W2's module has no watchdog, and is back just after its owner was closed."""
+    whole = with_a_driver().world.versions.newest
+    version = rewritten(whole, lambda t: t["points"]["W2"]["machines"]["PM1"].pop("watchdog"))
+    bed = Bed(station(1, points=("W1", "W2")), wired=version)
+    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=0.1, point="W2")
+    monkeypatch.setattr(RelayDriver, "read", lambda self: self._threads.sleep(60 * SECOND))
+    run(bed, 0.06)
+    bed.module("W2/PM1").faults.silent = True
+    fail_node(bed, monkeypatch)
+    run(bed, 0.22)
+    bed.module("W2/PM1").faults.silent = False
+    run(bed, 0.25)
+    assert [side for _, side in bed.world.field["W2/PM1"].switchings] == ["right", None]
