@@ -61,6 +61,8 @@ class Wiring:
         self._resolver = resolver
         self.devices: dict[Hashable, Device] = {}
         self._unused: dict[Row, MachineIo] = {}
+        self._last_owners: dict[Hashable, ModbusOwner] = {}
+        """Of each line, even if `apply` has left it without a machine."""
 
     def rewire(self, machines: Iterable[HeldMachine], unused: Iterable[Row]) -> None:
         """Have one owner for each device that these are on, and none for any other."""
@@ -152,6 +154,9 @@ class Wiring:
         def make(device: Device) -> Owner:
             owner = ModbusOwner(named, self._view, self._host.connection(line))
             owner.attach(device.attachments)
+            if (former := self._last_owners.get(line.place)) is not None:
+                owner.take_over(former)
+            self._last_owners[line.place] = owner
             return owner
 
         each = wanted.setdefault(line.place, _Wanted(line, make))

@@ -56,6 +56,15 @@ class RtuLine(LineCore):
         self._quiet_at = LONG_AGO
         self._missed_at = LONG_AGO
 
+    def take_over(self, former: "RtuLine") -> None:
+        """Expect the replies that the line's former owner did not get."""
+        for unit, late in former._unanswered.copy().items():
+            self._unanswered[unit] += late.copy()
+        for pending in former._pending.copy().values():
+            self._unanswered[pending.unit].append(pending)
+        for unit, reads in former._answered.copy().items():
+            self._answered[unit] |= reads
+
     def received(self, frame: Frame, now: int) -> None:
         """Take a frame. One with no PDU was damaged."""
         self._quiet_at = now + silence(self._line)

@@ -6,6 +6,7 @@ from msgspec.structs import astuple
 
 from actors.drivers.modbus.pdu import ExceptionCode, Frame
 from actors.drivers.sim.blades import FieldFault
+from actors.messages import Poison
 from pointsman.lab.testbed.versions import rewritten
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
@@ -270,3 +271,35 @@ def test_an_output_that_strays_again_is_left_to_the_watchdog_again():
         assert not bed.still
         run(bed, 2)
         assert bed.still
+
+
+@pytest.mark.meets("S1")
+@pytest.mark.parametrize("phase", range(0, 40, 10))
+def test_a_new_owner_does_not_take_a_reply_to_its_predecessor(phase):
+    """W1 lies left and W2 right. Their contacts are on one RTU unit, which has no outputs."""
+
+    def keys(coil, contact):
+        coils = {side: {"coil": n, "address": "127.0.0.2"} for side, n in pair(coil).items()}
+        return SERIAL | {"coils": coils, "inputs": pair(contact)}
+
+    bed = bed_of(keys(0, 0), keys(2, 3000))
+    bed.command("right", then=1, point="W2")
+    world = bed.world
+    (port,) = next(s for line, s in world._servers.items() if line.baud).connections
+
+    def close():  # the unit goes on with its reply, whoever has the port by then
+        port._is_dialled = False
+        port._replies = []
+
+    port.close = close
+    world.connection = lambda line: port
+    run(bed, phase / 1000)
+    devices = world.node("main").parts.machines._wiring.devices
+    owner = devices["/dev/ttyUSB0"].supervisor.owner
+    owner.poison = Poison(hang=False)
+    owner.wake()
+    run(bed, 1)
+    bed.heard()
+    world.reset("W1")
+    run(bed, 2)
+    assert (bed.state, bed.heard()) == ("OPERATIONAL", ["left"])
