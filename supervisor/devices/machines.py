@@ -134,15 +134,14 @@ class Machines:
 
     def may_be_on(self) -> Iterator[str]:
         """Yield the machines, present or former, that have an output which may be on."""
-        yield from (row.entry.machine for row in self.table.unused if row.output.state.may_be_on)
+        yield from (row.entry.machine for row in self.table.unconfirmed())
         yield from (actor for actor, held in self._held.items() if held.may_be_on)
 
     def unconfirmed(self) -> dict[str, str]:
         """Return the machines whose outputs should be off and may not be, each with the cause."""
         found = {
             row.entry.machine: self._wiring.trouble_of(row) or "its device has not answered yet"
-            for row in self.table.unused
-            if row.output.state.may_be_on
+            for row in self.table.unconfirmed()
         }
         for actor, retirement in self._retiring.items():
             if self._held[actor].may_be_on and isinstance(retirement.reported, StillWaiting):
@@ -156,7 +155,7 @@ class Machines:
 
     def not_shown_off(self, since: int) -> list[Entry]:
         """Return the outputs that we have reached or inherited, and not seen off since then."""
-        rows = list(self.table.unused)
+        rows = self.table.unconfirmed()
         for held in self._held.values():
             if held.rows and not held.is_off_since(since):
                 own = dict.fromkeys(held.rows.values())

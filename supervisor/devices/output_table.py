@@ -41,6 +41,10 @@ class OutputTable:
         self.revision = 0
         """Changes with what `to_record` gives."""
 
+    def unconfirmed(self) -> list[Row]:
+        """Return the unused outputs that may be on."""
+        return [row for row in self.unused if row.output.state.may_be_on]
+
     def holder(self, places: Iterable[Place]) -> str | None:
         """Return a machine that uses one of these places."""
         rows = (self._rows.get(place.key(self._resolver)) for place in places)

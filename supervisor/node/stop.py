@@ -151,7 +151,7 @@ def _points_to_keep(node: Node) -> list[str]:
 def _unconfirmed_text(node: Node, unconfirmed: list[Entry]) -> str:
     machines = sorted({entry.machine for entry in unconfirmed})
     text = f"could not confirm that the outputs of {', '.join(machines[:20])} are off"
-    if not node.parts.machines.table.unused:
+    if not node.parts.machines.table.unconfirmed():
         return text
     path = node.parts.outputs.record.path
     return f"{text}. If a former machine's device is gone for good, delete {path}"

@@ -12,7 +12,7 @@ from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from tests.actors.drivers.test_modules import SERIAL, bed_of, in_registers
 from tests.actors.drivers.test_unanswered import on_one_module
-from tests.bed import Bed, station
+from tests.bed import Bed, on_modbus, station
 from tests.supervisor.devices.test_awkward_starts import install
 from tests.supervisor.supervision.test_devices import may_fail
 from transport.durations import MS, micros
@@ -303,3 +303,14 @@ def test_a_new_owner_does_not_take_a_reply_to_its_predecessor(phase):
     world.reset("W1")
     run(bed, 2)
     assert (bed.state, bed.heard()) == ("OPERATIONAL", ["left"])
+
+
+def test_a_stop_does_not_wait_for_a_former_register_bit_that_is_confirmed_off():
+    config = station(1, points=("W1", "W2"), supervision="lease = 10")
+    bed = Bed(config, wired=on_modbus(config, wiring="register bits"))
+    install(bed, rewritten(bed.world.versions.newest, lambda t: t["points"].pop("W2")))
+    run(bed, 0.5)
+    assert bed.world.node("main").parts.machines.table.unused
+    bed.world.ask_to_stop("main")
+    run(bed, 1)
+    assert bed.world.exit_code("main") == 0
