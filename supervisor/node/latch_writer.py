@@ -76,7 +76,6 @@ class LatchWriter:
                     record.damage.latched.append(own)
                 entries = [self._scope.latch(p, self._whole_node.reason) for p in points.values()]
                 record.latches = merged(record.latches, [self._whole_node, *entries])
-            self._former = {name: old for name, old in self._former.items() if name in faults}
             self._former |= {
                 name: old
                 for name, old in self._entered.items()
@@ -99,7 +98,8 @@ class LatchWriter:
 
     def update(self, core: NodeCore) -> None:
         """Record that a point has been removed or reset. It is called in the node's turns."""
-        if not (self._removed or self._inherited) or not self._lock.acquire(blocking=False):
+        has_work = self._removed or self._inherited or self._former
+        if not has_work or not self._lock.acquire(blocking=False):
             return
         gone: dict[str | None, str | None] = {}
         outdated: list[Latch] = []
@@ -109,6 +109,11 @@ class LatchWriter:
                 self._removed.remove(name)
                 del self._entered[name]
             outdated = self._take_reset(core)
+            self._former = {  # a later fault says nothing of wiring that was left in good order
+                name: old
+                for name, old in self._former.items()
+                if name in core.successions or core.fault(name)
+            }
         if gone or outdated:
             with contextlib.suppress(RuntimeError):  # out of threads, which is as a failed write
                 self._threads.start("latch writer", functools.partial(self._write, gone, outdated))

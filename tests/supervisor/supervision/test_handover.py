@@ -226,3 +226,32 @@ def test_an_apply_that_gets_no_thread_leaves_the_points_running(monkeypatch, thr
     ask(bed, Commit(version.digest))
     bed.world.timeline.run(SECOND)
     assert (bed.world.node("main").failure, bed.state, bed.heard()) == (None, "OPERATIONAL", [])
+
+
+@meets("S4")
+@pytest.mark.parametrize("was_reset", [False, True])
+def test_a_later_fault_does_not_latch_the_wiring_that_a_point_has_left(was_reset):
+    bed = wired(n=1, points=("W1", "W2"))
+    spare = {}
+
+    def rewire(tables):
+        spare.update(tables["points"]["W1"]["machines"])
+        tables["points"]["W1"]["machines"] = {"PM1": {"driver": "sim"}}
+
+    def commit(version):
+        stage(bed, version)
+        assert ask(bed, Commit(version.digest))
+        bed.world.timeline.run(SECOND)
+
+    if was_reset:
+        assert bed.world.kill("W1/PM1")
+        bed.run(0.5)
+    commit(rewired := rewritten(bed.world.versions.newest, rewire))
+    if was_reset:
+        bed.world.reset("W1")
+        bed.world.timeline.run(SECOND)
+    assert bed.state == "OPERATIONAL"
+    assert bed.world.kill("W1/PM1")
+    bed.world.timeline.run(SECOND)
+    commit(rewritten(rewired, lambda tables: tables["points"]["W2"].update(machines=spare)))
+    assert (bed.state, bed.status("W2").state) == ("FALLBACK_MODE", "OPERATIONAL")
