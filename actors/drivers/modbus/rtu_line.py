@@ -122,13 +122,17 @@ class RtuLine(LineCore):
             late.popleft()
         if not late or module.cuts.is_silent:
             return module.next_in_cycle()
+        return Exchange(self._marker(unit), _ignore)
+
+    def _marker(self, unit: int) -> AnyRequest:
+        module = self._modules[unit]
+        late = self._unanswered[unit]
         markers = [*self._answered[unit].values(), *(Request(each, 0, 1) for each in READS)]
         # A silent unit gets the same marker each time, which leaves another for when it is back.
         doubtful = {
             e.exchange.request.function for e in late if not (module.pace.misses and _is_marker(e))
         }
-        marker = next((each for each in markers if each.function not in doubtful), markers[-1])
-        return Exchange(marker, _ignore)
+        return next((each for each in markers if each.function not in doubtful), markers[-1])
 
     def _free_for_off(self, module: Module) -> int:
         for pending in self._pending.values():
@@ -165,7 +169,18 @@ class RtuLine(LineCore):
     def _send(self, unit: int, exchange: Exchange, now: int) -> None:
         for number in list(self._pending):
             self._give_up(number, "had not answered when a motor had to be switched off", now)
+        if exchange.is_urgent and self._would_pass_for_late(unit, exchange.request):
+            # So would each repeat, and the "off" that needs this reading would never go out (S3).
+            exchange = Exchange(self._marker(unit), _ignore, is_urgent=True)
         super()._send(unit, exchange, now)
+
+    def _would_pass_for_late(self, unit: int, request: AnyRequest) -> bool:
+        """Whether it is a read whose reply would be taken for that to an unanswered one."""
+        late = (each.exchange.request for each in self._unanswered[unit])
+        return not request.is_write and any(
+            each.function is request.function and reply_size(each) == reply_size(request)
+            for each in late
+        )
 
     def _timeout(self, module: Module, exchange: Exchange) -> int:
         timeout = super()._timeout(module, exchange)

@@ -314,3 +314,19 @@ def test_a_stop_does_not_wait_for_a_former_register_bit_that_is_confirmed_off():
     bed.world.ask_to_stop("main")
     run(bed, 1)
     assert bed.world.exit_code("main") == 0
+
+
+@pytest.mark.meets("S3", "S4")
+@pytest.mark.parametrize("trouble", ["crash", "hang", "lost read"])
+def test_a_new_owner_of_an_rtu_line_cuts_a_register_bit_after_an_unanswered_read(trouble):
+    """The register must be read first, and that reply looks like the one that is missing."""
+    bed = bed_of(SERIAL | in_registers())
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=0.2)
+    assert not bed.still
+    assert bed.world.kill_owner("W1/PM1", hang=trouble == "hang")
+    bed.module().faults.silent = trouble == "lost read"
+    run(bed, 0.03)
+    bed.module().faults.silent = False
+    run(bed, 0.22)
+    assert bed.still
