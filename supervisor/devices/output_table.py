@@ -8,6 +8,8 @@ its name leads to, so a removed machine, a rewired one and a name that moves are
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from actors.drivers.permits import NEVER, Output
 from supervisor.devices.places import Entry, ModbusPlace, Place, Resolver
 from transport.sci.telegrams import Side
@@ -18,14 +20,6 @@ class Row:
     entry: Entry
     output: Output
     is_used: bool = False
-
-    def can_be_dropped(self, settled_at: int) -> bool:
-        place = self.entry.place
-        state = self.output.state
-        is_in_register = isinstance(place, ModbusPlace) and place.bit is not None
-        if is_in_register and state.off_since is not None:
-            return state.off_since <= settled_at
-        return not state.may_be_on
 
 
 class OutputTable:
@@ -75,15 +69,22 @@ class OutputTable:
     def drop_confirmed(self, settled_at: int = NEVER) -> bool:
         """Drop the unused outputs that are off. Return True if there were any.
 
-        A register's bit must have been off since `settled_at`. Once it is dropped, a write to its
-        register takes it from a reading, and one that lags would switch it on again (S2).
+        A bit of a register that a machine here uses must have been off since `settled_at`. Once it
+        is dropped, a write takes it from a reading, and one that lags would switch it on again
+        (S2). Any other goes at once, since another node may be about to use it.
         """
-        gone = {row for row in self.unused if row.can_be_dropped(settled_at)}
+        gone = {row for row in self.unused if self._can_drop(row, settled_at)}
         if gone:
             self.unused = {row: None for row in self.unused if row not in gone}
             self._rows = {key: row for key, row in self._rows.items() if row not in gone}
             self.revision += 1
         return bool(gone)
+
+    def _can_drop(self, row: Row, settled_at: int) -> bool:
+        state = row.output.state
+        if state.off_since is not None and state.off_since > settled_at:
+            return self.holder(_bits_beside(row.entry.place)) is None
+        return not state.may_be_on
 
     def follow_names(self) -> None:
         """Key the unused outputs anew. Two that have come to be one place stay as one."""
@@ -102,3 +103,10 @@ class OutputTable:
             for row in self._rows.values()
             if row.output.state.may_be_on or row.output.state.off_since is not None
         ]
+
+
+def _bits_beside(place: Place) -> list[Place]:
+    """Return the bits of its register, if it is in one."""
+    if not isinstance(place, ModbusPlace) or place.bit is None:
+        return []
+    return [replace(place, bit=bit) for bit in range(16)]

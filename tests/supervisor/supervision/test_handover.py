@@ -255,3 +255,13 @@ def test_a_later_fault_does_not_latch_the_wiring_that_a_point_has_left(was_reset
     bed.world.timeline.run(SECOND)
     commit(rewritten(rewired, lambda tables: tables["points"]["W2"].update(machines=spare)))
     assert (bed.state, bed.status("W2").state) == ("FALLBACK_MODE", "OPERATIONAL")
+
+
+@meets("S4")
+def test_a_node_does_not_cut_a_register_bit_that_has_moved_to_another():
+    config = station(spread=True, supervision="lease = 2")
+    bed = Bed(config, wired=on_modbus(config, wiring="register bits"))
+    apply(bed, with_machine(bed, 1, node="main"))
+    bed.run(0.3)
+    bed.command("right", then=0.8)
+    assert (bed.state, bed.heard()[-1]) == ("OPERATIONAL", "right")
