@@ -112,6 +112,9 @@ def running(text: str, *options: str) -> Iterator[Running]:
         station = Running(Path(folder), text, *options)
         try:
             yield station
+        except Exception as error:
+            error.add_note(f"The last fallback was: {station.fallbacks()[-1:]}")
+            raise
         finally:
             station.child.stop()
 
