@@ -26,7 +26,8 @@ _VERIFY = (Step(register=_STATE, value=1),)
 WIRINGS = ("coils", "register bits", "two modules", "rtu", "rtu units")
 FED_BY_ANY_REQUEST = " + fed by any request"
 OPERATING_VOLTAGE = " + operating voltage"
-"""Either or both may be appended to a wiring."""
+IN_REGISTERS = " + in registers"
+"""Any of these three may be appended to a wiring."""
 
 
 def wired_tables(
@@ -119,10 +120,10 @@ def _signals(wiring: str, address: Callable[[], Address], *, is_second: bool) ->
     inputs: dict[str, Any] = coils | {"trailed": at + 2, "drive_voltage": at + 3}
     if OPERATING_VOLTAGE in wiring:
         inputs["operating_voltage"] = 2 * _SIGNALS + at
-    if kind == "register bits":
+    if kind == "register bits" or IN_REGISTERS in wiring:
         coils = {name: {"register": _OUTPUTS, "bit": bit} for name, bit in coils.items()}
         inputs = {name: {"register": _INPUTS, "bit": bit} for name, bit in inputs.items()}
-    elif kind == "two modules":
+    if kind == "two modules":
         inputs["right"] = {"coil": 0, "address": str(address())}
     keys: dict[str, Any] = {"coils": coils, "inputs": inputs}
     if kind in ("rtu", "rtu units"):

@@ -16,6 +16,7 @@ from pointsman.lab.testbed.campaign import Campaign
 from pointsman.lab.testbed.tally import Tally
 from pointsman.lab.testbed.wiring import (
     FED_BY_ANY_REQUEST,
+    IN_REGISTERS,
     OPERATING_VOLTAGE,
     WIRINGS,
     wired_tables,
@@ -89,8 +90,10 @@ def with_baseline4(text: str, chance: random.Random) -> str:
     return tomli_w.dumps(tables)
 
 
-def _wiring(chance: random.Random) -> str:
+def _wiring(chance: random.Random, registers: random.Random) -> str:
     (wiring,) = chance.choices(WIRINGS, weights=(3, 1, 1, 1, 1))
+    if registers.random() < 0.3:
+        wiring += IN_REGISTERS
     options = (FED_BY_ANY_REQUEST, OPERATING_VOLTAGE)
     return wiring + "".join(each for each in options if chance.random() < 0.3)
 
@@ -107,7 +110,8 @@ def simulate(
     text = with_baseline4(station_for(chance), random.Random(f"baselines {seed}"))
     station = parse(text)
     ports = itertools.count(502)
-    wirings = [_wiring(chance) for _ in station.machines]
+    registers = random.Random(f"registers {seed}")
+    wirings = [_wiring(chance, registers) for _ in station.machines]
     tables = wired_tables(
         parse_tables(text), station, lambda: Address("127.0.0.2", next(ports)), _POLL, wirings
     )
