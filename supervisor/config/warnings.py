@@ -59,7 +59,7 @@ def _of_supervision(station: StationConfig) -> Iterator[str]:
         if count > (limit := round(RATED_ACTORS * lease / RATED_LEASE)):
             yield (
                 f"node {node} has {count} actors: with over {limit}, points may be late or fall "
-                "back when all are thrown at once. 5,000 actors were 5 s late on one core. "
+                "back when all are thrown at once. 5,000 actors were 2 to 11 s late on one core. "
                 "Spread them over more nodes"
             )
     polled = Counter(machine.node for machine in station.machines if machine.modbus_parts)
@@ -67,8 +67,8 @@ def _of_supervision(station: StationConfig) -> Iterator[str]:
         if count > (limit := round(RATED_MODBUS_MACHINES * lease / RATED_LEASE)):
             yield (
                 f"node {node} has {count} Modbus machines: with over {limit}, points may fall back "
-                "when all are thrown at once. On one core, 200 machines were 0.3 s late, and 400 "
-                "were 0.9 s late and lost points. Spread their modules over more nodes"
+                "when all are thrown at once. On one core, 400 machines were 0.3 to 0.8 s late and "
+                "lost points. Spread their modules over more nodes"
             )
 
 
