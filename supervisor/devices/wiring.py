@@ -12,6 +12,7 @@ from actors.drivers.gpio.driver import OffLineDriver
 from actors.drivers.interface import Driver
 from actors.drivers.modbus.owner import Connection, ModbusOwner
 from actors.drivers.modbus.reads import Attachment
+from actors.drivers.modbus.rtu_line import LATEST_REPLY
 from actors.drivers.modbus.signals import Line
 from actors.drivers.owner import NodeView, Owner
 from actors.drivers.permits import MachineIo
@@ -62,10 +63,11 @@ class Wiring:
         self.devices: dict[Hashable, Device] = {}
         self._unused: dict[Row, MachineIo] = {}
         self._last_owners: dict[Hashable, ModbusOwner] = {}
-        """Of each line, even if `apply` has left it without a machine."""
+        """Of each line, for a while even if `apply` has left it without a machine."""
 
     def rewire(self, machines: Iterable[HeldMachine], unused: Iterable[Row]) -> None:
         """Have one owner for each device that these are on, and none for any other."""
+        self._forget_idle_lines()
         wanted: dict[Hashable, _Wanted] = {}
         self._unused = {row: self._unused.get(row) or self._io_for(row) for row in unused}
         for row, io in self._unused.items():
@@ -90,6 +92,15 @@ class Wiring:
     def close(self) -> list[Owner]:
         """Stop every owner, and return those that may still be running."""
         return [owner for each in self.devices.values() for owner in each.supervisor.stop()]
+
+    def _forget_idle_lines(self) -> None:
+        """Drop the last owner of each line that has been out of use for too long to owe a reply."""
+        long_ago = self._view.now() - LATEST_REPLY - 2 * self._view.timing.lease
+        self._last_owners = {
+            place: owner
+            for place, owner in self._last_owners.items()
+            if place in self.devices or owner.due > long_ago
+        }
 
     def _provide(self, key: Hashable, wanted: _Wanted) -> Device:
         if (device := self.devices.get(key)) is None:

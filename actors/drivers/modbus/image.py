@@ -230,6 +230,9 @@ class Image:
             return
         read.answered_for = asked_at
         first = read.request.address
+        for _, output in read.members:
+            if output.reads_tried and output.bit.number not in self.writes.words:
+                output.try_anew()  # so far, its "off" could not even be written
         for machine, output in read.members:
             if machine.is_unread:
                 reads = (self.read_back_of[each] for each in machine.outputs.values())

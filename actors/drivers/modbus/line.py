@@ -69,13 +69,20 @@ class LineCore(ABC):
         units = defaultdict(list)
         for attachment in attachments:
             units[attachment.unit].append(attachment)
-        self._modules = {
-            unit: self._modules.get(unit) or Module(f"unit {unit} at {self._line}", self._timing)
-            for unit in units
-        }
+        self._modules = {unit: self._module(unit) for unit in units}
         for unit, module in self._modules.items():
             module.wire(units[unit], now)
         self._images = [module.image for module in self._modules.values()]
+
+    def take_over(self, former: "LineCore") -> None:
+        """Keep the registers as the former owner last read them, so that an "off" can go blind."""
+        for unit, old in former._modules.copy().items():
+            module = self._modules[unit] = self._module(unit)
+            module.image.writes.words = old.image.writes.words.copy()
+            module.image.writes.doubt_words()
+
+    def _module(self, unit: int) -> Module:
+        return self._modules.get(unit) or Module(f"unit {unit} at {self._line}", self._timing)
 
     def opened(self) -> None:
         self._is_open = True

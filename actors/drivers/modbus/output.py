@@ -121,14 +121,18 @@ class ModuleOutput:
         self.last_write_at = now
         self.reads_tried = 0
 
+    def try_anew(self) -> None:
+        """Forget the tries so far, so that the next is made at once and has a lease to succeed."""
+        self.first_write_at = NEVER
+        self.retry_at = LONG_AGO
+        self.had_silence = False
+
     def read_back(self, on: bool, asked_at: int, now: int) -> bool:
         """Take a reading. Return True if it shows a change that nobody has asked for."""
         if asked_at < self.changed_at:
             return False
-        if on and self.had_silence and not self.reads_on:  # it is on anew, so all is tried anew
-            self.had_silence = False
-            self.first_write_at = NEVER
-            self.retry_at = LONG_AGO
+        if on and self.had_silence and not self.reads_on:  # it has come on again
+            self.try_anew()
         self.reads_on = on
         if on and self.level is Level.OFF_DUE and not self.row.state.may_be_on:
             self.level = Level.UNKNOWN  # its "off" was only a precaution, so this is news
@@ -151,8 +155,7 @@ class ModuleOutput:
                 if before not in _AT_REST:  # a module that lags may yet show the overtaken write
                     self._lags_until = now + self._lease
                 self.permit = None
-                self.first_write_at = NEVER
-                self.retry_at = LONG_AGO
+                self.try_anew()
                 self.reads_tried = 0
                 self.row.state = OutputState(True, self.row.state.running)
             case Level.OFF_DUE:
@@ -160,9 +163,7 @@ class ModuleOutput:
             case Level.OFF_WRITTEN:
                 self.io.written_off(self.row, now)
             case Level.OFF | Level.ON:
-                self.first_write_at = NEVER
-                self.retry_at = LONG_AGO
-                self.had_silence = False
+                self.try_anew()
                 if self.level is Level.OFF and self.row.state.off_since is None:
                     self.io.confirmed_off(self.row, now)
                     self.io.wake_owners()  # the machine's other module may be waiting for this

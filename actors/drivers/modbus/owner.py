@@ -66,9 +66,8 @@ class ModbusOwner(Owner):
         self._machines = [each.io for each in attachments]
 
     def take_over(self, former: "ModbusOwner") -> None:
-        """Follow an abandoned owner, before the first step. RTU's replies may outlive it (S1)."""
-        if isinstance(self._line, RtuLine) and isinstance(former._line, RtuLine):
-            self._line.take_over(former._line)
+        """Follow an abandoned owner, before the first step."""
+        self._line.take_over(former._line)
 
     def oldest_sample(self) -> int:
         return self._line.oldest_sample() if self._wired is self._attachments else LONG_AGO

@@ -31,7 +31,7 @@ _REPLY_WAIT = 30 * MS
 """Until then a reply may be on its way, and an "off" would collide with it."""
 _BLIND_WAIT = 5 * MS
 """For a unit that does not answer."""
-_LATEST_REPLY = 2 * SECOND
+LATEST_REPLY = 2 * SECOND
 _FRAME_BYTES = 3
 """The unit's number and the checksum."""
 
@@ -56,8 +56,11 @@ class RtuLine(LineCore):
         self._quiet_at = LONG_AGO
         self._missed_at = LONG_AGO
 
-    def take_over(self, former: "RtuLine") -> None:
-        """Expect the replies that the line's former owner did not get."""
+    def take_over(self, former: LineCore) -> None:
+        """Also expect the replies that the former owner did not get (S1)."""
+        super().take_over(former)
+        if not isinstance(former, RtuLine):
+            return
         for unit, late in former._unanswered.copy().items():
             self._unanswered[unit] += late.copy()
         for pending in former._pending.copy().values():
@@ -112,13 +115,13 @@ class RtuLine(LineCore):
                 self._accept(pending, decode_answer(request, frame.pdu), now)
         elif not any(_fits(each, frame) for each in late):
             self._time_reply(oldest, now)
-            if oldest.exchange.is_urgent and request.is_write:
+            if oldest.exchange.is_urgent:
                 self._accept(oldest, decode_answer(request, frame.pdu), now)
 
     def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
         module = self._modules[unit]
         late = self._unanswered[unit]
-        while late and now >= late[0].asked_at + _LATEST_REPLY + self._timing.lease:
+        while late and now >= late[0].asked_at + LATEST_REPLY + self._timing.lease:
             late.popleft()
         if not late or module.cuts.is_silent:
             return module.next_in_cycle()

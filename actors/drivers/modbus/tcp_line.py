@@ -51,10 +51,10 @@ class TcpLine(LineCore):
         self._accept(pending, answer, now)
 
     def _take_late_reply(self, late: Pending, frame: Frame, now: int) -> None:
-        """Learn from a late reply how slow the module is. Only that of an "off" still counts."""
+        """Learn from a late reply how slow the module is. Only an urgent one still counts."""
         answer = self._decode(late, frame)
         self._time_reply(late, now)
-        if late.exchange.is_urgent and late.exchange.request.is_write:
+        if late.exchange.is_urgent:
             self._accept(late, answer, now)
 
     def _free_for_off(self, module: Module) -> int:

@@ -8,6 +8,7 @@ from actors.drivers.modbus.pdu import ExceptionCode, Frame
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Poison
 from pointsman.lab.testbed.versions import rewritten
+from pointsman.lab.testbed.wiring import FED_BY_ANY_REQUEST, IN_REGISTERS
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
 from tests.actors.drivers.test_modules import SERIAL, bed_of, in_registers
@@ -330,3 +331,40 @@ def test_a_new_owner_of_an_rtu_line_cuts_a_register_bit_after_an_unanswered_read
     bed.module().faults.silent = False
     run(bed, 0.22)
     assert bed.still
+
+
+def running_on_a_register(framing):
+    config = station(1)
+    bed = Bed(config, wired=on_modbus(config, wiring=framing + IN_REGISTERS + FED_BY_ANY_REQUEST))
+    bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=0.05)
+    assert not bed.still
+    return bed
+
+
+@pytest.mark.meets("S3", "S4")
+@pytest.mark.parametrize("framing", ["coils", "rtu"])
+@pytest.mark.parametrize("reply_ms", [70, 111, 210, 400])
+def test_a_new_owner_cuts_a_register_bit_after_one_reply_however_slow(framing, reply_ms):
+    bed = running_on_a_register(framing)
+    assert bed.world.kill_owner("W1/PM1")
+    assert bed.world.modules.slow_down("W1/PM1", reply_ms * MS)
+    bed.run(reply_ms / 1000 + 0.01)
+    assert bed.still
+    bed.run(1)
+
+
+@pytest.mark.meets("S3", "S4")
+@pytest.mark.parametrize("framing", ["coils", "rtu"])
+@pytest.mark.parametrize("reply_ms", [70, 111, 150, 190])
+def test_a_restarted_node_writes_a_register_that_it_could_only_read_late(framing, reply_ms):
+    bed = running_on_a_register(framing)
+    assert bed.world.kill_node("main")
+    assert bed.world.modules.slow_down("W1/PM1", reply_ms * MS)
+    bed.run(0.01)
+    requests = bed.record()
+    bed.world.start("main")
+    bed.run(4 * reply_ms / 1000 + 0.01)
+    assert any(request.is_write for request in requests)
+    assert bed.still
+    bed.run(1)
