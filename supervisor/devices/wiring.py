@@ -95,7 +95,7 @@ class Wiring:
 
     def _forget_idle_lines(self) -> None:
         """Drop the last owner of each line that has been out of use for too long to owe a reply."""
-        long_ago = self._view.now() - LATEST_REPLY - 2 * self._view.timing.lease
+        long_ago = self._view.now() - LATEST_REPLY - self._view.timing.lease
         self._last_owners = {
             place: owner
             for place, owner in self._last_owners.items()

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 from actors.drivers.modbus.image import Exchange, Image
+from actors.drivers.modbus.keys import Watchdog
 from actors.drivers.modbus.output import Level
 from actors.drivers.modbus.pdu import PASSING, Answer, Request
 from actors.drivers.modbus.reads import AttachedMachine, LifeSign, Measurement
@@ -12,16 +13,26 @@ from actors.drivers.permits import NEVER, Trouble
 
 
 class Chores:
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: Image, is_node_sound: Callable[[int], bool]) -> None:
         self._image = image
-        self.is_node_sound = True
+        self._is_node_sound = is_node_sound
+        self._watchdog_keys: Watchdog | None = None
+        self._measured: list[AttachedMachine] = []
+        self._life_signs: list[tuple[AttachedMachine, LifeSign]] = []
         self.ask: Callable[[], Exchange] = self._ask_watchdog
         """Returns the request of the chore that `due` has found."""
+
+    def wire(self, watchdog_keys: Watchdog | None) -> None:
+        """Take on the chores of the image's machines."""
+        machines = self._image.machines
+        self._watchdog_keys = watchdog_keys
+        self._measured = [each for each in machines if each.measures]
+        self._life_signs = [(each, each.life_sign) for each in machines if each.life_sign]
 
     def follow(self) -> None:
         """Take on new keys of the watchdog. It must be armed, so that waits until no motor runs."""
         image = self._image
-        wanted = image.watchdog_keys
+        wanted = self._watchdog_keys
         present = image.watchdog.settings if image.watchdog else None
         if wanted is present or any(each.permit for each in image.unsettled):
             return
@@ -48,11 +59,11 @@ class Chores:
             if read.due < due:
                 due = read.due
                 self.ask = functools.partial(image.ask_outputs, read)
-        for machine, sign in image.life_signs:
+        for machine, sign in self._life_signs:
             if sign.due < due:
                 due = sign.due
                 self.ask = functools.partial(self._ask_life_sign, machine, sign)
-        for machine in image.measured:
+        for machine in self._measured:
             for measure in machine.measures if machine.io.is_active() else ():
                 if measure.due < due:
                     due = measure.due
@@ -65,7 +76,7 @@ class Chores:
         for each in image.unsettled:
             if each.reads_on and each.permit is None and each.is_overdue(image.now):
                 return False
-        return self.is_node_sound
+        return self._is_node_sound(image.now)
 
     def _may_arm(self) -> bool:
         """Return True once an "off" has been sent to every output, and none reads on.

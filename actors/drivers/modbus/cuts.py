@@ -6,12 +6,14 @@ the watchdog that can. The module then gets one silence that is longer than its 
 """
 
 import functools
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
 from actors.drivers.modbus.image import Exchange, Image
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import Answer
+from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.settings import USUAL_WATCHDOG_TIME
 from actors.drivers.modbus.writes import Write
 from actors.drivers.permits import LONG_AGO, NEVER, Permit
@@ -25,6 +27,11 @@ class Cuts:
         self._image = image
         self.silent_until = LONG_AGO
         self._disconnected_at = LONG_AGO
+        self._watchdog_time: int | None = None
+
+    def wire(self, attachments: Sequence[Attachment]) -> None:
+        times = (micros(each.watchdog_time) for each in attachments if each.watchdog_time)
+        self._watchdog_time = max(times, default=None)
 
     @property
     def is_silent(self) -> bool:
@@ -154,7 +161,7 @@ class Cuts:
         stuck = [each for each in due if each.is_overdue(image.now)]
         waiting = [each for each in stuck if not each.had_silence]
         # A silence would only put off the "off" of a module with no watchdog that is to come back.
-        if not waiting or (image.pace.misses and image.watchdog_time is None):
+        if not waiting or (image.pace.misses and self._watchdog_time is None):
             self.silent_until = LONG_AGO
         elif not self.is_silent:
             problem = f"{waiting[0].bit} of {image.name} does not go off"
@@ -179,5 +186,5 @@ class Cuts:
         The last request may be heard a timeout from now, and the module's clock may be slow.
         """
         image = self._image
-        time = image.watchdog_time or micros(USUAL_WATCHDOG_TIME)
+        time = self._watchdog_time or micros(USUAL_WATCHDOG_TIME)
         self.silent_until = image.now + image.pace.timeout + time + time // 10

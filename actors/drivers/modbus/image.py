@@ -6,13 +6,11 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
-from actors.drivers.modbus.keys import Watchdog
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import Answer, AnyRequest, ExceptionCode
 from actors.drivers.modbus.reads import (
     AttachedMachine,
     Attachment,
-    LifeSign,
     ReadBack,
     SampledBlock,
     Sampling,
@@ -23,7 +21,7 @@ from actors.drivers.modbus.watchdog import WatchdogControl, refusal_text
 from actors.drivers.modbus.writes import Word, Write, Writes
 from actors.drivers.permits import LONG_AGO, Output, Reading, Trouble
 from actors.timing import Timing
-from transport.durations import MS, micros
+from transport.durations import MS
 
 SETTLE = 2 * MS
 """For an output to read back as written, or for an actor to act on a sample."""
@@ -37,7 +35,6 @@ class Exchange(Struct, frozen=True):
     is_urgent: bool = False
     """It is an "off", or the read that must come before one."""
     may_switch_on: bool = False
-    is_sample: bool = False
     missed: Callable[[], None] = lambda: None
 
 
@@ -52,6 +49,8 @@ class ReplyTimes:
     heard_at: int = LONG_AGO
     misses: int = 0
     """How many requests in a row have gone unanswered."""
+    has_just_sampled: bool = False
+    """The last answer was a sample."""
 
     @property
     def is_answering(self) -> bool:
@@ -72,7 +71,6 @@ class Image:
         self.machines: list[AttachedMachine] = []
         self.waiting: list[AttachedMachine] = []
         """Those that are to be started, and those for whose sample somebody may be waiting."""
-        self.measured: list[AttachedMachine] = []
         self.unsettled: list[ModuleOutput] = []
         """Every output that is not simply off."""
         self.is_steady = False
@@ -82,34 +80,19 @@ class Image:
         """It is replaced as a whole, so any thread may read it."""
         self.read_backs: list[ReadBack] = []
         self.read_back_of: dict[ModuleOutput, ReadBack] = {}
-        self.life_signs: list[tuple[AttachedMachine, LifeSign]] = []
         self.watchdog: WatchdogControl | None = None
-        self.watchdog_keys: Watchdog | None = None
-        self.watchdog_time: int | None = None
-        self.has_just_sampled = False
-        """The last request was for a sample. The line clears this before each answer."""
         self.served_at = LONG_AGO
         """When an actor last got a sample that it was waiting for."""
         self._has_holes = False
 
     def wire(self, attachments: Sequence[Attachment], now: int) -> None:
-        """Take on these machines, and keep what is known of their outputs.
-
-        The newest machine's timeout and watchdog count, as `apply` changes machines one by one.
-        """
+        """Take on these machines, and keep what is known of their outputs."""
         self.now = now
         outputs = {each.row: each for each in self.read_back_of}
         machines = {machine.io: machine for machine in self.machines}
         self.machines = [
             self._machine(each, outputs, machines.get(each.io)) for each in attachments
         ]
-        self.measured = [each for each in self.machines if each.measures]
-        self.life_signs = [(each, each.life_sign) for each in self.machines if each.life_sign]
-        newest = max(reversed(attachments), key=lambda each: (bool(each.part), bool(each.outputs)))
-        self.pace.timeout = min(micros(newest.timeout), self.timing.lease)
-        self.watchdog_keys = newest.part.watchdog if newest.part else None
-        times = (micros(each.watchdog_time) for each in attachments if each.watchdog_time)
-        self.watchdog_time = max(times, default=None)
         self._group_reads()
         self.unsettled = list(self.read_back_of)
         self.writes.wire(self.read_back_of)
@@ -117,7 +100,8 @@ class Image:
     def note_news(self) -> None:
         """Have every machine looked at again, and offered its next sample.
 
-        News is a call from a machine, an error, and any answer but a sample.
+        News is a call from a machine, an error, and the answer to a write of outputs. A read-back
+        is news unless it shows the outputs as they are known to be.
         """
         self.is_steady = False
         for read in self.samplings:
@@ -147,7 +131,7 @@ class Image:
 
     def ask_contacts(self, read: Sampling) -> Exchange:
         read.asking(self.now)
-        return Exchange(read.request, functools.partial(self._took_contacts, read), is_sample=True)
+        return Exchange(read.request, functools.partial(self._took_contacts, read))
 
     def is_wanted(self, read: Sampling) -> bool:
         """Whether somebody waits for this sample, and it would count."""
@@ -168,7 +152,7 @@ class Image:
         )
 
     def _took_contacts(self, read: Sampling, answer: Answer, asked_at: int) -> None:
-        self.has_just_sampled = True
+        self.pace.has_just_sampled = True
         if answer is read.repeats:
             read.reading.asked_at = asked_at
         elif isinstance(answer, int):
@@ -188,7 +172,7 @@ class Image:
         read.repeats = None
         if is_known_to_all:
             read.reading = reading
-            if not self.life_signs:  # one runs out with no news
+            if not any(each.life_sign for each in self.machines):  # one runs out with no news
                 read.repeats = values
 
     def _counts(self, machine: AttachedMachine) -> bool:
@@ -213,6 +197,7 @@ class Image:
         return not read.is_owed and read.answered_for >= since
 
     def written(self, write: Write, event: OutputEvent, asked_at: int) -> None:
+        self.note_news()
         self.writes.answered(write)
         for output in write.outputs:
             if asked_at >= output.changed_at and output in self.read_back_of:
@@ -230,8 +215,9 @@ class Image:
             return
         read.answered_for = asked_at
         first = read.request.address
-        for _, output in read.members:
-            if output.reads_tried and output.bit.number not in self.writes.words:
+        for output in self.unsettled:
+            is_unknown = output.reads_tried and output.bit.number not in self.writes.words
+            if is_unknown and self.read_back_of[output] is read:
                 output.try_anew()  # so far, its "off" could not even be written
         for machine, output in read.members:
             if machine.is_unread:
@@ -245,6 +231,8 @@ class Image:
 
     def _took_output(self, read: ReadBack, output: ModuleOutput, on: bool, asked_at: int) -> None:
         before = output.level
+        if not (on and before is Level.ON):
+            self.note_news()
         self.unsettle(output)
         if output.read_back(on, asked_at, self.now):
             self.fail(output, f"is {'on' if on else 'off'} unbidden")

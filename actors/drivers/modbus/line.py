@@ -7,6 +7,7 @@ An "off" that is sent again goes first too, unless the last request was such a r
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
 
 from msgspec import Struct
@@ -17,8 +18,8 @@ from actors.drivers.modbus.pdu import Answer, Frame, decode_answer, encode_reque
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.scan import Module
 from actors.drivers.modbus.signals import Line
+from actors.drivers.owner import NodeView
 from actors.drivers.permits import LONG_AGO, NEVER
-from actors.timing import Timing
 from transport.durations import MS, SECOND
 
 _DIAL_TIMEOUT = 100 * MS
@@ -40,10 +41,26 @@ class Pending(Struct, frozen=True):
     asked_at: int
 
 
+@dataclass
+class Dials:
+    """When the line was dialled, and when it may be dialled again."""
+
+    began_at: int | None = None
+    """None while it is hung up."""
+    next_at: int = LONG_AGO
+    pause: int = 0
+    """It grows with each connection that brings no reply."""
+
+    def hang_up(self, now: int) -> None:
+        self.began_at = None
+        self.next_at = now + self.pause
+        self.pause = min(max(2 * self.pause, _FIRST_REDIAL), _LONGEST_REDIAL)
+
+
 class LineCore(ABC):
-    def __init__(self, line: Line, timing: Timing) -> None:
+    def __init__(self, line: Line, node: NodeView) -> None:
         self._line = line
-        self._timing = timing
+        self._node = node
         self._modules: dict[int, Module] = {}
         """In the order of their next turns."""
         self._images: Sequence[Image] = ()
@@ -51,10 +68,8 @@ class LineCore(ABC):
         self._pending: dict[int, Pending] = {}
         self._number = 0
         self._misses = 0
-        self._dialled_at: int | None = None
+        self._dials = Dials()
         self._is_open = False
-        self._dial_at = LONG_AGO
-        self._redial = 0
         self._heard_at = LONG_AGO
         self._hang_up_at = NEVER
         """A connection may die without a word, so one that is silent for a lease is replaced."""
@@ -82,7 +97,7 @@ class LineCore(ABC):
             module.image.writes.doubt_words()
 
     def _module(self, unit: int) -> Module:
-        return self._modules.get(unit) or Module(f"unit {unit} at {self._line}", self._timing)
+        return self._modules.get(unit) or Module(f"unit {unit} at {self._line}", self._node)
 
     def opened(self) -> None:
         self._is_open = True
@@ -93,13 +108,11 @@ class LineCore(ABC):
         for pending in self._pending.values():
             pending.exchange.missed()
         self._pending.clear()
-        self._dialled_at = None
+        self._dials.hang_up(now)
         self._is_open = False
         self._misses = 0
         self._hang_up_at = NEVER
         self.steady_until = LONG_AGO
-        self._dial_at = now + self._redial
-        self._redial = min(max(2 * self._redial, _FIRST_REDIAL), _LONGEST_REDIAL)
         for module in self._modules.values():
             module.unanswered(problem, now, is_disconnected=True)
 
@@ -122,14 +135,14 @@ class LineCore(ABC):
     @abstractmethod
     def received(self, frame: Frame, now: int) -> None: ...
 
-    def effects(self, now: int, *, may_feed: bool) -> list[Frame | LineAction]:
+    def effects(self, now: int) -> list[Frame | LineAction]:
         """Return what is to be done now. `due` then says when to ask again."""
         if self._pending or not self._is_open or now >= self._hang_up_at:
             self._time_out(now)
         follow_at = NEVER
         is_steady = True
         for module in self._modules.values():
-            if (at := module.follow(now, may_feed=may_feed)) < follow_at:
+            if (at := module.follow(now)) < follow_at:
                 follow_at = at
             is_steady &= module.image.is_steady
         self.steady_until = follow_at if is_steady else LONG_AGO
@@ -142,7 +155,7 @@ class LineCore(ABC):
                 self._send_offs(now, with_repeats=False)
                 self._send_in_turn(now)
             next_request = min(self._send_offs(now), self._send_in_turn(now))
-        due = min(follow_at, next_request, self._hang_up_at, now + self._timing.longest_poll)
+        due = min(follow_at, next_request, self._hang_up_at, now + self._node.timing.longest_poll)
         for pending in self._pending.values():
             if (expiry := self._expiry(pending)) < due:
                 due = expiry
@@ -196,7 +209,7 @@ class LineCore(ABC):
     def _send(self, unit: int, exchange: Exchange, now: int) -> None:
         module = self._modules[unit]
         if self._hang_up_at == NEVER:
-            self._hang_up_at = max(now + self._timing.lease, self._warm_at())
+            self._hang_up_at = max(now + self._node.timing.lease, self._warm_at())
         self._has_repeated = False
         self._number = self._number % 0xFFFF + 1
         self._pending[self._number] = Pending(unit, module, exchange, now)
@@ -207,8 +220,10 @@ class LineCore(ABC):
 
         A module whose last reply was late gets as long again, or requests would pile up.
         """
-        timeout = min(max(module.pace.timeout, module.pace.reply_time * 5 // 4), self._timing.lease)
-        return min(timeout, self._timing.start_timeout) if exchange.may_switch_on else timeout
+        timeout = min(
+            max(module.pace.timeout, module.pace.reply_time * 5 // 4), self._node.timing.lease
+        )
+        return min(timeout, self._node.timing.start_timeout) if exchange.may_switch_on else timeout
 
     def _expiry(self, pending: Pending) -> int:
         """Return when to give the request up.
@@ -227,8 +242,7 @@ class LineCore(ABC):
         return decode_answer(pending.exchange.request, frame.pdu)
 
     def _accept(self, pending: Pending, answer: Answer, now: int) -> None:
-        self._heard(pending.module, now)
-        pending.module.image.has_just_sampled = False
+        pending.module.pace.has_just_sampled = False
         if self._modules.get(pending.unit) is pending.module:
             pending.module.answered(pending.exchange, answer, pending.asked_at, now)
 
@@ -245,7 +259,7 @@ class LineCore(ABC):
         self._heard_at = module.pace.heard_at = now
         self._misses = 0
         self._hang_up_at = NEVER
-        self._redial = 0
+        self._dials.pause = 0
 
     def _round_time(self) -> int:
         """Return how long one request to each unit that answers takes."""
@@ -256,7 +270,7 @@ class LineCore(ABC):
         return pending.exchange.may_switch_on and not isinstance(self._line.place, str)
 
     def _time_out(self, now: int) -> None:
-        if self._dialled_at is None:
+        if self._dials.began_at is None:
             return
         if not self._is_open and now >= self._dial_by():
             self.broken("cannot be reached: timed out", now)
@@ -274,12 +288,15 @@ class LineCore(ABC):
                 return
             self._give_up(number, problem, now)
         if now >= self._hang_up_at:
-            self.broken(f"gave no valid answer within {self._timing.lease / SECOND:.3g} s", now)
+            self.broken(
+                f"gave no valid answer within {self._node.timing.lease / SECOND:.3g} s", now
+            )
 
     def _warm_at(self) -> int:
         """Return from when the connection's silence shows that it is of no use."""
-        assert self._dialled_at is not None
-        return LONG_AGO if self._heard_at >= self._dialled_at else self._dialled_at + _WARMING_UP
+        dialled_at = self._dials.began_at
+        assert dialled_at is not None
+        return LONG_AGO if self._heard_at >= dialled_at else dialled_at + _WARMING_UP
 
     def _give_up(self, number: int, problem: str, now: int) -> None:
         pending = self._pending.pop(number)
@@ -287,7 +304,7 @@ class LineCore(ABC):
         pending.module.unanswered(problem, now)
         for module in self._modules.values():  # they have waited, and may have to wait again
             if module is not pending.module:
-                module.image.has_just_sampled = False
+                module.pace.has_just_sampled = False
                 module.pace.turn_time = max(module.pace.turn_time, now - pending.asked_at)
         if pending.unit in self._modules:  # it has had its turn, even if that was for an "off"
             self._modules[pending.unit] = self._modules.pop(pending.unit)
@@ -297,17 +314,17 @@ class LineCore(ABC):
 
         Even a call can feed a watchdog, so there is none during a silence.
         """
-        if self._dialled_at is not None:
+        if self._dials.began_at is not None:
             return self._dial_by()
         cuts = (each.cuts for each in self._modules.values())
-        dial_at = max(self._dial_at, min(min(each.silent_until, each.due()) for each in cuts))
+        dial_at = max(self._dials.next_at, min(min(each.silent_until, each.due()) for each in cuts))
         if now < dial_at:
             return dial_at
-        self._dialled_at = now
+        self._dials.began_at = now
         self._effects.append(LineAction.DIAL)
         return self._dial_by()
 
     def _dial_by(self) -> int:
-        assert self._dialled_at is not None
+        assert self._dials.began_at is not None
         timeouts = (module.pace.timeout for module in self._modules.values())
-        return self._dialled_at + min(max(_DIAL_TIMEOUT, *timeouts), _WARMING_UP)
+        return self._dials.began_at + min(max(_DIAL_TIMEOUT, *timeouts), _WARMING_UP)

@@ -44,7 +44,7 @@ class ModbusOwner(Owner):
         super().__init__(str(line), node)
         self._connection = connection
         self._is_tcp = line.framing is Framing.TCP
-        self._line: LineCore = (TcpLine if self._is_tcp else RtuLine)(line, node.timing)
+        self._line: LineCore = (TcpLine if self._is_tcp else RtuLine)(line, node)
         self.is_called = False
         """One of its machines has something new for it. Any thread may set this."""
         self._attachments: Sequence[Attachment] = ()
@@ -103,7 +103,7 @@ class ModbusOwner(Owner):
                 for frame in connection.receive():
                     line.received(frame, now)
                 now = self.node.now()
-            for effect in line.effects(now, may_feed=self.node.is_sound(now)):
+            for effect in line.effects(now):
                 if effect is LineAction.HANG_UP or self.is_abandoned:
                     connection.close()
                 elif effect is LineAction.DIAL:

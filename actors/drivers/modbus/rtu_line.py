@@ -23,8 +23,8 @@ from actors.drivers.modbus.pdu import (
 )
 from actors.drivers.modbus.scan import Module
 from actors.drivers.modbus.signals import Line
+from actors.drivers.owner import NodeView
 from actors.drivers.permits import LONG_AGO, NEVER
-from actors.timing import Timing
 from transport.durations import MS, SECOND
 
 _REPLY_WAIT = 30 * MS
@@ -48,8 +48,8 @@ def transfer_time(line: Line, request: AnyRequest) -> int:
 
 
 class RtuLine(LineCore):
-    def __init__(self, line: Line, timing: Timing) -> None:
-        super().__init__(line, timing)
+    def __init__(self, line: Line, node: NodeView) -> None:
+        super().__init__(line, node)
         self._unanswered: dict[int, deque[Pending]] = defaultdict(lambda: deque(maxlen=256))
         self._answered: dict[int, dict[Function, AnyRequest]] = defaultdict(dict)
         """For each unit, a read of each function that it is known to answer."""
@@ -112,6 +112,7 @@ class RtuLine(LineCore):
             # One marker is as good as another, and so is one "off", since a reading follows.
             if pending.exchange.request == request and (request.is_write or _is_marker(pending)):
                 late.append(self._pending.pop(number))
+                self._heard(pending.module, now)
                 self._accept(pending, decode_answer(request, frame.pdu), now)
         elif not any(_fits(each, frame) for each in late):
             self._time_reply(oldest, now)
@@ -121,7 +122,7 @@ class RtuLine(LineCore):
     def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
         module = self._modules[unit]
         late = self._unanswered[unit]
-        while late and now >= late[0].asked_at + LATEST_REPLY + self._timing.lease:
+        while late and now >= late[0].asked_at + LATEST_REPLY + self._node.timing.lease:
             late.popleft()
         if not late or module.cuts.is_silent:
             return module.next_in_cycle()

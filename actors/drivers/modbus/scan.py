@@ -28,23 +28,23 @@ from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import PASSING, Answer
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.writes import Write
+from actors.drivers.owner import NodeView
 from actors.drivers.permits import LONG_AGO
-from actors.timing import Timing
-from transport.durations import MS
+from transport.durations import MS, micros
 
 Steps = Generator[Exchange | int, None, None]
 """Yields its requests, or the time until which it has none. It goes on when the line is free."""
 
 
 class Module:
-    def __init__(self, name: str, timing: Timing) -> None:
-        self.image = Image(name, timing)
+    def __init__(self, name: str, node: NodeView) -> None:
+        self.image = Image(name, node.timing)
         self.pace = self.image.pace
         self.cuts = Cuts(self.image)
         self.due = LONG_AGO
         """When the cycle has its next request."""
         self._follow_at = LONG_AGO
-        self._chores = Chores(self.image)
+        self._chores = Chores(self.image, node.is_sound)
         self._steps = self._cycle()
 
     # The cycle
@@ -121,7 +121,7 @@ class Module:
 
     def _keep_samples_fresh(self) -> Steps:
         """Sample first if one more request would let the last sample grow too old."""
-        if not self.image.has_just_sampled and self.image.is_sample_ageing(after_requests=1):
+        if not self.pace.has_just_sampled and self.image.is_sample_ageing(after_requests=1):
             for read in self.image.samplings:
                 yield self.image.ask_contacts(read)
 
@@ -220,14 +220,21 @@ class Module:
     # What its line calls
 
     def wire(self, attachments: Sequence[Attachment], now: int) -> None:
+        """Take on these machines.
+
+        The newest machine's timeout and watchdog count, as `apply` changes machines one by one.
+        """
+        newest = max(reversed(attachments), key=lambda each: (bool(each.part), bool(each.outputs)))
+        self.pace.timeout = min(micros(newest.timeout), self.image.timing.lease)
         self.image.wire(attachments, now)
+        self.cuts.wire(attachments)
+        self._chores.wire(newest.part.watchdog if newest.part else None)
         self._steps = self._cycle()
 
-    def follow(self, now: int, *, may_feed: bool) -> int:
+    def follow(self, now: int) -> int:
         """Follow the permits. Return when the next one ends by itself, or an "off" is overdue."""
         image = self.image
         image.now = now
-        self._chores.is_node_sound = may_feed
         if not image.is_steady or now >= self._follow_at:
             image.find_work()
             self._follow_at = self.cuts.follow()
@@ -256,8 +263,6 @@ class Module:
             for output in self.image.unsettled:
                 output.retry_at = min(output.retry_at, now)
         self.pace.misses = 0
-        if not exchange.is_sample:
-            self.image.note_news()
         exchange.take(answer, asked_at)
 
     def unanswered(self, problem: str, now: int, *, is_disconnected: bool = False) -> None:

@@ -55,7 +55,8 @@ class TcpConnection:
         self._framer = framer
         self._target: tuple[Any, ...] = address
         self._socket: socket.socket | None = None
-        self._is_open = False
+        self._awaited: Awaited | None = None
+        """It waits to write until the connection is open, and then to read."""
 
     def dial(self) -> None:
         self.close()
@@ -64,12 +65,17 @@ class TcpConnection:
         fresh.setblocking(False)
         fresh.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         fresh.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self._awaited = Awaited(fresh.fileno(), is_writing=True)
         self._connect(fresh)
 
     def is_open(self) -> bool:
-        if not self._is_open and (attempt := self._socket) is not None:
-            self._is_open = self._connect(attempt)
-        return self._is_open
+        if (awaited := self._awaited) is None:
+            return False
+        if awaited.is_writing:
+            if not self._connect(self._held()):
+                return False
+            self._awaited = Awaited(awaited.descriptor, is_writing=False)
+        return True
 
     def send(self, frame: Frame) -> None:
         data = self._framer.encode(frame)
@@ -86,14 +92,12 @@ class TcpConnection:
         return self._framer.decode(data)
 
     def descriptor(self) -> Awaited | None:
-        held = self._socket
-        number = -1 if held is None else held.fileno()
-        return None if number < 0 else Awaited(number, not self._is_open)
+        return self._awaited
 
     def close(self) -> None:
         held = self._socket
         self._socket = None
-        self._is_open = False
+        self._awaited = None
         self._framer.reset()
         if held is not None:
             held.close()

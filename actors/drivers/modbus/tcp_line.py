@@ -5,8 +5,8 @@ from actors.drivers.modbus.line import LineCore, Pending
 from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.scan import Module
 from actors.drivers.modbus.signals import Line
+from actors.drivers.owner import NodeView
 from actors.drivers.permits import LONG_AGO, NEVER
-from actors.timing import Timing
 from transport.durations import MS
 
 _OVERTAKE_AFTER = 15 * MS
@@ -16,8 +16,8 @@ _REMEMBERED = 64
 
 
 class TcpLine(LineCore):
-    def __init__(self, line: Line, timing: Timing) -> None:
-        super().__init__(line, timing)
+    def __init__(self, line: Line, node: NodeView) -> None:
+        super().__init__(line, node)
         self._given_up: dict[int, Pending] = {}
 
     def must_read(self, now: int) -> bool:

@@ -2,12 +2,16 @@
 
 import contextlib
 import sys
+from collections import Counter
 
 import pytest
 
+from actors.drivers.modbus.output import Level
 from actors.drivers.modbus.pdu import ExceptionCode, Function
+from actors.drivers.modbus.scan import Module
 from actors.drivers.permits import LONG_AGO
 from actors.drivers.sim.blades import FieldFault
+from pointsman.lab.verify.simulating import simulate
 from tests.actors.drivers.test_modules import PLAIN, bed_of, faults
 from tests.bed import TMAX
 from tests.supervisor.supervision.test_devices import CUT, assert_obeys, may_fail, run_time
@@ -32,7 +36,7 @@ def node_time(bed):
 
 
 def run_past_a_read_back(bed):
-    """Stop 25 ms after a routine read-back, which is news in itself."""
+    """Stop 25 ms after a routine read-back."""
     bed.run((125 * MS - node_time(bed) % (100 * MS)) / SECOND)
 
 
@@ -224,7 +228,7 @@ def test_the_node_hears_at_once_that_a_machine_without_an_actor_is_off():
 def test_a_life_sign_that_runs_out_between_two_readings_ends_the_renewals():
     bed = bed_of({"life_sign": {"register": 40, "within": 0.83}})
     (module,) = owner_of(bed)._line._modules.values()
-    ((machine, sign),) = module.image.life_signs
+    ((machine, sign),) = module._chores._life_signs
     may_fail(bed)
     bed.module().faults.is_frozen = True
     bed.run(0.83 + 0.1)
@@ -339,3 +343,26 @@ def test_an_overtaken_on_that_a_steady_module_shows_late_is_ended_as_soon_as_it_
     asked = bed.record()
     bed.run(0.08)
     assert (asked.count(CUT), bed.state) == (1, "OPERATIONAL")
+
+
+@meets("S1", "S3")
+@pytest.mark.parametrize("seed", range(2))
+def test_no_fault_leaves_work_undone_on_a_module_that_counts_as_steady(monkeypatch, seed):
+    follow = Module.follow
+    looks = Counter()
+
+    def look_and_follow(module, now):
+        image = module.image
+        if image.is_steady:
+            levels = {output.level for output in image.read_back_of}
+            is_owed = any(read.is_owed for read in image.read_backs)
+            looks[levels <= {Level.ON, Level.OFF} and not is_owed] += 1
+        for read in image.samplings:
+            if read.repeats is not None:
+                looks[all(image._counts(machine) for machine, _ in read.members)] += 1
+        return follow(module, now)
+
+    monkeypatch.setattr(Module, "follow", look_and_follow)
+    kinds = ("module lags", "module glitch", "module restarts", "replies lost", "writes refused")
+    assert simulate(seed, 30, kinds).violation is None
+    assert looks.keys() == {True}
