@@ -8,21 +8,19 @@ poll share about half of a busy node's time, in turn, so they keep no motor wait
 A turn that does not end is left to its thread, and the rounds go on with a new one.
 """
 
-import contextlib
 import threading
 from collections import deque
 
 from actors.drivers.permits import NEVER
-from actors.runtime.task import Role, Task, Watched
-from actors.runtime.timers import Timers
+from actors.runtime.stuck_turns import StuckTurns
+from actors.runtime.task import Role, Task
+from actors.runtime.waits import Waits
 from transport.bus.mailbox import Mailbox
 from transport.durations import MS
 from transport.threads import Threads
 
 IDLE = b""
 """The mail that a task gets from `tell_when_idle`."""
-_STUCK_AFTER = 4 * MS
-_LAST_CHANCE = 2 * MS
 _SLICE = 2 * MS
 _LONGEST_SLICE = 15 * MS
 """Actors get as long as the devices took, within these limits, before the devices come again."""
@@ -45,6 +43,22 @@ class _Abandoned(BaseException):
     """Ends a thread that has come back from a turn, and found another in its place."""
 
 
+class _Queues:
+    """The tasks that wait for a turn."""
+
+    def __init__(self) -> None:
+        self.woken: tuple[deque[Task], ...] = tuple(deque() for _ in Role)
+        self.routine: dict[Task, None] = {}
+        """The devices whose poll or its reply is waiting, in order."""
+        self.links: deque[Task] = deque()
+        self.awaiting_idle: deque[Task] = deque()
+        self.hub: Task | None = None
+        """It gets further turns at the end of a round, if it is behind."""
+
+    def has_work(self) -> bool:
+        return bool(self.routine or self.links or self.awaiting_idle or any(self.woken))
+
+
 class Dispatcher:
     """Gives tasks their turns. Any thread may call its public methods."""
 
@@ -52,22 +66,11 @@ class Dispatcher:
         self.threads = threads
         self._now = threads.now
         self._mailbox = mailbox
-        self._poller = threads.poller()
         self._lock = threading.Lock()
         self._receivers: dict[bytes, Task] = {}
-        self._woken: tuple[deque[Task], ...] = tuple(deque() for _ in Role)
-        self._routine: dict[Task, None] = {}
-        """The devices whose poll or its reply is waiting, in order."""
-        self._links: deque[Task] = deque()
-        self._awaiting_idle: deque[Task] = deque()
-        self._returned: deque[Task] = deque()
-        self._timers = Timers()
-        self._watchers: dict[int, Task] = {}
-        self._current: dict[tuple[Task, int], bool] = {}
-        """The turn that is under way, and when it began. Who takes it out decides who goes on."""
-        self._stuck: deque[Task] = deque()
-        self._hub: Task | None = None
-        self._lacks_thread = False
+        self._queues = _Queues()
+        self._waits = Waits(threads.poller())
+        self._turns = StuckTurns(threads, self.start)
         self._idle_at = 0
         self._paused_at = 0
         self._polled_at = 0
@@ -85,7 +88,7 @@ class Dispatcher:
 
     def stop(self) -> None:
         self._is_stopping = True
-        self._poller.wake()
+        self._waits.poller.wake()
 
     def add(self, task: Task) -> None:
         """Route the mail for the task's address to it until it ends, and give it a first turn."""
@@ -94,7 +97,7 @@ class Dispatcher:
 
     def add_hub(self, task: Task) -> None:
         """Give the task a first turn, and further ones in each long round while its `due` is 0."""
-        self._hub = task
+        self._queues.hub = task
         self.wake(task)
 
     def post(self, address: bytes, data: bytes) -> None:
@@ -107,42 +110,32 @@ class Dispatcher:
             task.posted += 1
         self._mailbox.post(address, data)
         if self.is_asleep:
-            self._poller.wake()
+            self._waits.poller.wake()
 
     def wake(self, task: Task) -> None:
         if not task.is_woken:
             task.is_woken = True
-            self._woken[task.role].append(task)
+            self._queues.woken[task.role].append(task)
             if self.is_asleep:
-                self._poller.wake()
+                self._waits.poller.wake()
 
     def tell_when_idle(self, task: Task) -> None:
         """Give the task the mail `IDLE` as soon as no other mail and no actor waits."""
         with self._lock:
-            if task not in self._awaiting_idle:
+            if task not in self._queues.awaiting_idle:
                 task.posted += 1
-                self._awaiting_idle.append(task)
+                self._queues.awaiting_idle.append(task)
         if self.is_asleep:
-            self._poller.wake()
+            self._waits.poller.wake()
 
     def supervise(self) -> None:
         """Leave a turn that is stuck to its thread. Whether it has hung is for the node to say."""
-        for turn in self._current.copy():
-            task, since = turn
-            if self._now() - since > _STUCK_AFTER:
-                self.threads.sleep(_LAST_CHANCE)  # it may only have been paused, along with us
-                if self._current.pop(turn, False):
-                    self._stuck.append(task)
-                    self._lacks_thread = True
-        with self._lock, contextlib.suppress(RuntimeError):  # out of threads: try again next time
-            if self._lacks_thread:
-                self.start()
-                self._lacks_thread = False
+        self._turns.supervise()
 
     def _run(self) -> None:
         try:
-            while self._stuck:
-                self._set_aside(self._stuck.popleft())
+            while self._turns.stuck:
+                self._set_aside(self._turns.stuck.popleft())
             while not self._is_stopping:
                 self._round()
         except _Abandoned:
@@ -150,17 +143,18 @@ class Dispatcher:
         except BaseException as error:  # noqa: BLE001  # the node stops for it
             self.failure = error
         self._mailbox.close()
-        self._poller.close()
+        self._waits.poller.close()
         self.stopped.set()
 
     def _round(self) -> None:
-        devices, nodes, actors = self._woken
+        queues = self._queues
+        devices, nodes, actors = queues.woken
         mailbox = self._mailbox
         began = self._look()
-        while self._returned:
-            self._take_back(self._returned.popleft())
+        while self._turns.returned:
+            self._take_back(self._turns.returned.popleft())
         for _ in range(len(devices)):
-            self._routine.pop(devices[0], None)
+            queues.routine.pop(devices[0], None)
             self._serve(devices)
         self._serve_routine()
         if nodes:
@@ -168,19 +162,19 @@ class Dispatcher:
         now = self._now()
         until = now + min(max(_SLICE, now - began), _LONGEST_SLICE)
         self._serve_actors(until)
-        if self._links and not (mailbox.waiting or actors or devices):
-            for _ in range(min(len(self._links), _LINKS_PER_ROUND)):
-                self._turn(self._links.popleft(), None)
-        while self._awaiting_idle and self._serve_actors(until):
-            self._turn(self._awaiting_idle.popleft(), IDLE)
+        if queues.links and not (mailbox.waiting or actors or devices):
+            for _ in range(min(len(queues.links), _LINKS_PER_ROUND)):
+                self._turn(queues.links.popleft(), None)
+        while queues.awaiting_idle and self._serve_actors(until):
+            self._turn(queues.awaiting_idle.popleft(), IDLE)
             if devices:  # their samples are accepted work too, and come in the next round
                 until = min(until, self._now() + _SLICE)
-        if self._hub is not None and self._hub.due == 0:
-            self._catch_up(self._hub, began)
+        if queues.hub is not None and queues.hub.due == 0:
+            self._catch_up(queues.hub, began)
 
     def _serve_routine(self) -> None:
         """Give routine polls as long as all else has taken since their last turns."""
-        routine = self._routine
+        routine = self._queues.routine
         now = self._now()
         until = now + max(_SLICE, now - self._polled_at)
         while routine and now < until:
@@ -192,7 +186,7 @@ class Dispatcher:
     def _serve_actors(self, until: int) -> bool:
         """Deliver mail and serve the actors that are woken. Return True if time is left over."""
         mailbox = self._mailbox
-        actors = self._woken[Role.ACTOR]
+        actors = self._queues.woken[Role.ACTOR]
         now = self._now()
         while now < until and (mailbox.waiting or actors):
             now = self._deliver() if mailbox.waiting else self._serve(actors)
@@ -211,25 +205,20 @@ class Dispatcher:
     def _look(self) -> int:
         """Wait until there is work, and queue the tasks that are due or have input by now."""
         self.is_asleep = True  # before the queues are looked at, or a wake-up could be lost
-        queues = (*self._woken, self._routine, self._links, self._awaiting_idle, self._returned)
-        if self._mailbox.waiting or any(queues):
-            until: int | None = 0
-        else:
-            until = self._timers.next_due
+        queues = self._queues
+        has_work = self._mailbox.waiting or self._turns.returned or queues.has_work()
         asleep_at = self._now()
-        ready = self._poller.wait(until, with_links=not self._links)
+        ready = self._waits.take_ready(may_sleep=not has_work, with_links=not queues.links)
         self.is_asleep = False
         now = self._now()
         if now - asleep_at >= MS:
             self._idle_at = self._paused_at = self._polled_at = now
-        for descriptor in ready:
-            if (task := self._watchers.get(descriptor)) is None:
-                continue
+        for task in ready:
             if task.role is Role.ACTOR:
-                self._links.append(task)
+                queues.links.append(task)
             else:
                 self._queue(task, now)
-        for task in self._timers.take_due(now):
+        for task in self._waits.take_due(now):
             self._queue(task, now)
         return now
 
@@ -238,9 +227,9 @@ class Dispatcher:
         if now >= task.routine_until:
             self.wake(task)
             return
-        self._routine[task] = None
+        self._queues.routine[task] = None
         if task.armed is None and task.routine_until < NEVER:
-            self._timers.arm(task, task.routine_until)
+            self._waits.arm(task, task.routine_until)
 
     def _deliver(self) -> int:
         address, data = self._mailbox.receive()
@@ -267,11 +256,11 @@ class Dispatcher:
         if task.has_ended:
             return now
         turn = (task, now)
-        self._current[turn] = True
+        self._turns.current[turn] = True
         task.turn(mail)
-        if not self._current.pop(turn, False):
-            self._returned.append(task)
-            self._poller.wake()
+        if not self._turns.current.pop(turn, False):
+            self._turns.returned.append(task)
+            self._waits.poller.wake()
             raise _Abandoned
         self._settle(task)
         return now
@@ -279,32 +268,18 @@ class Dispatcher:
     def _settle(self, task: Task) -> None:
         """Wait for the descriptors and the time that the task's turn has set."""
         if task.watched != task.registered:
-            self._register(task, task.watched)
+            self._waits.watch(task, task.watched)
         if task.due is not None and (task.armed is None or task.due < task.armed):
-            self._timers.arm(task, task.due)
+            self._waits.arm(task, task.due)
         if task.has_ended:
             self._receivers.pop(task.address, None)
 
     def _set_aside(self, task: Task) -> None:
         task.is_away = True
-        self._register(task, ())
+        self._waits.watch(task, ())
 
     def _take_back(self, task: Task) -> None:
         task.is_away = False
         self._settle(task)
         while task.parked:
             self._turn(task, task.parked.popleft())
-
-    def _register(self, task: Task, watched: Watched) -> None:
-        """Wait for these descriptors in place of the task's former ones.
-
-        Another thread may have closed a descriptor, and its number may be in use again.
-        """
-        for descriptor, *_ in task.registered:
-            if self._watchers.get(descriptor) is task:
-                del self._watchers[descriptor]
-                self._poller.forget(descriptor)
-        task.registered = watched
-        for descriptor, events, *_ in watched:
-            self._watchers[descriptor] = task
-            self._poller.watch(descriptor, events, is_link=task.role is Role.ACTOR)

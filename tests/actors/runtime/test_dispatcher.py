@@ -11,6 +11,7 @@ import zmq
 
 from actors.drivers.permits import NEVER
 from actors.runtime.dispatcher import IDLE, Dispatcher, MailboxFull
+from actors.runtime.stuck_turns import StuckTurns
 from actors.runtime.task import MAX_MAIL, Role, Task
 from tests.live import PATIENCE, until
 from transport import clock
@@ -264,7 +265,7 @@ def test_a_task_may_begin_its_next_turn_at_any_instruction_of_supervise(dispatch
             if event == "opcode" and next(counter) == instruction:
                 go_on.release()
                 entered.acquire(timeout=0.02)  # it does not come if the first turn was taken away
-            return trace if frame.f_code is Dispatcher.supervise.__code__ else None
+            return trace if frame.f_code is StuckTurns.supervise.__code__ else None
 
         sys.settrace(trace)
         try:
