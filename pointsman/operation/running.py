@@ -68,7 +68,7 @@ def _run(
         _begin_realtime(realtime, node)
         stack.callback(realtime.end)
     if not is_realtime():
-        node.core.pause_remedy = _PAUSE_REMEDY
+        node.core.pauses.remedy = _PAUSE_REMEDY
     start_node(node, alive=lambda: notify("WATCHDOG=1"))
     cause = StopCause.INTERNAL
     try:
@@ -115,7 +115,7 @@ def _serve(
     most_actors = 0
     wait = ProcessorWait(node.core.timing, clock.now())
     while not node.stopped.is_set() and not stop_requested.wait(0.1):
-        node.core.is_kept_waiting = wait.is_long(watch_thread_wait(), clock.now())
+        node.core.pauses.are_frequent = wait.is_long(watch_thread_wait(), clock.now())
         if len(node.parts.actors.running) > most_actors:
             most_actors = len(node.parts.actors.running)
             freeze_present_objects()

@@ -15,10 +15,10 @@ from actors.drivers.owner import NodeView, Owner
 from actors.drivers.permits import LONG_AGO, NEVER, Access, MachineIo, Output, OutputState, Trouble
 from actors.messages import Poison
 from actors.runtime.machine_actor import Grant
-from supervisor.config.clashes import wiring_clashes
 from supervisor.config.model import MachineConfig, StationConfig
 from supervisor.devices.lines import LineResolver
 from supervisor.devices.machine import HeldMachine
+from supervisor.devices.module_names import ModuleNames
 from supervisor.devices.output_table import OutputTable
 from supervisor.devices.owners import OwnerFailure
 from supervisor.devices.places import Entry, ModbusPlace, places_of
@@ -33,10 +33,7 @@ from supervisor.supervision.effects import (
     StillWaiting,
 )
 from supervisor.supervision.supply import NEVER_SAMPLED, Sampled
-from transport.durations import SECOND
 from transport.sci.telegrams import Side
-
-_LOOK_UP_EVERY = 1 * SECOND
 
 
 class MachineHost(DeviceHost, Protocol):
@@ -64,9 +61,7 @@ class Machines:
         recorded: Iterable[Entry],
     ) -> None:
         self.table = OutputTable(recorded, resolver)
-        self.resolver = resolver
-        self.record_problem: str | None = None
-        """Why the outputs cannot be put on disk just now."""
+        self.names = ModuleNames(resolver)
         self.due = NEVER
         self._station = station
         self._node = node
@@ -79,10 +74,8 @@ class Machines:
         self._unattached: dict[str, str | None] = {}
         """Each with what stands in the way, once that is known."""
         self._unrecorded: set[HeldMachine] = set()
-        self._clashes: dict[str, str] = {}
         self._events: list[Retired | DeviceFailed] = []
         self._is_rewired = True
-        self._look_up_at = LONG_AGO
 
     def retire(self, config: MachineConfig, now: int, *, is_final: bool) -> None:
         """Revoke the permit of the machine's actor. `update` tells how switching off goes."""
@@ -102,7 +95,7 @@ class Machines:
         held = self._held[actor]
         io = held.io
         access = Access(lease, now, len(io.sampled_at))
-        access.failure = self._clashes.get(actor)  # it may have shown while the actor was down
+        access.failure = self.names.clashes.get(actor)  # it may have shown while the actor was down
         io.access = access
         return Grant(lambda: io.wake_owners(), access, held.simulated)
 
@@ -237,14 +230,14 @@ class Machines:
     def _attach(self, held: HeldMachine) -> str | None:
         """Give the machine its outputs, or say what stands in the way."""
         config = held.config
-        lines = self._lines_of(held)
+        lines = self.names.lines_of(held.config)
         for part, line in zip(config.modbus_parts, lines, strict=True):
             if line is None and part.blocks:
                 return f"cannot look up {part.unit.line}"
-        if config.actor in self._clashes:
-            return self._clashes[config.actor]
+        if config.actor in self.names.clashes:
+            return self.names.clashes[config.actor]
         for twin in self._twins(config):
-            places = places_of(config, self.resolver, twin)
+            places = places_of(config, self.names.resolver, twin)
             if (holder := self.table.holder(places.values())) is None:
                 break
         else:
@@ -272,9 +265,6 @@ class Machines:
         if config.driver not in ("modbus", "gpio"):
             own = (each for each in self._station.machines if each.node == self._node)
             yield from range(1, sum(_is_wired_alike(each, config) for each in own))
-
-    def _lines_of(self, held: HeldMachine) -> list[Line | None]:
-        return [self.resolver.line(part.unit.line) for part in held.config.modbus_parts]
 
     def _rewire(self, now: int) -> None:
         for actor in list(self._unattached):
@@ -344,7 +334,7 @@ class Machines:
         if not held.is_shown_off:
             return False
         is_recorded = all(output.is_recorded for output in held.io.outputs.values())
-        return is_final or (is_recorded and actor not in self._clashes)
+        return is_final or (is_recorded and actor not in self.names.clashes)
 
     def _obstacle(self, held: HeldMachine) -> Trouble | None:
         """Return why the machine is not ready, if that is known."""
@@ -354,7 +344,7 @@ class Machines:
         elif not held.is_shown_off:
             return held.io.trouble
         else:
-            text = self._clashes.get(actor, self.record_problem)
+            text = self.names.clashes.get(actor, self.table.record_problem)
         return Trouble(text) if text else None
 
     def _is_still_wanted(self, held: HeldMachine) -> bool:
@@ -366,40 +356,30 @@ class Machines:
 
     def _follow(self, station: StationConfig, now: int) -> Iterator[DeviceFailed]:
         """Take in a new configuration, and new answers from the name server."""
-        is_new = station is not self._station or self._look_up_at == LONG_AGO
+        is_new = station is not self.names.station
         self._station = station
         if is_new:
             for held in list(self._held.values()):
                 if held.has_left and not self._is_still_wanted(held):
                     self._let_go(held)
-        if is_new or now >= self._look_up_at:
-            self._look_up_at = now + _LOOK_UP_EVERY
-            self._look_up(is_new=is_new)
-        if self.resolver.take_news():
+        self.names.look_up(station, self._troubled_lines(), now)
+        if self.names.resolver.take_news():
             yield from self._follow_moves(now)
         elif not is_new:
             return
-        names = self.resolver.names
-        self._clashes = {}
-        for clash in wiring_clashes(station, names.resolve) if names.answers else ():
-            problem = f"{clash.actor}: {clash.problem}"
-            self._clashes |= dict.fromkeys((clash.actor, clash.other), problem)
-        for actor, problem in self._clashes.items():
+        self.names.find_clashes(station)
+        for actor, problem in self.names.clashes.items():
             if (clashing := self._held.get(actor)) and clashing.io.access is not None:
                 yield clashing.lost(problem, now)
 
-    def _look_up(self, *, is_new: bool) -> None:
-        """Ask for every host that is unknown, and again for each device that is in trouble."""
-        lines = {part.unit.line for each in self._station.machines for part in each.modbus_parts}
-        for line in lines:
-            if not isinstance(line.place, str) and (is_new or self.resolver.line(line) is None):
-                self.resolver.ask(line)
+    def _troubled_lines(self) -> Iterator[Line]:
+        """Yield the lines that have an error or an unused output, as their names may have moved."""
         for held in self._held.values():
-            for part in held.config.modbus_parts if held.io.trouble else ():
-                self.resolver.ask(part.unit.line)
+            if held.io.trouble:
+                yield from (part.unit.line for part in held.config.modbus_parts)
         for row in self.table.unused:
             if isinstance(place := row.entry.place, ModbusPlace):
-                self.resolver.ask(place.line)
+                yield place.line
 
     def _follow_moves(self, now: int) -> Iterator[DeviceFailed]:
         """Fail each machine whose module's name now leads elsewhere, and detach it.
@@ -407,7 +387,7 @@ class Machines:
         The module at the old address may be another, so its outputs stay in the table.
         """
         for held in self._held.values():
-            if held.lines is None or held.lines == (lines := self._lines_of(held)):
+            if held.lines is None or held.lines == (lines := self.names.lines_of(held.config)):
                 continue
             for part, old, new in zip(held.config.modbus_parts, held.lines, lines, strict=True):
                 if part.blocks and old != new:

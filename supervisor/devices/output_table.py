@@ -34,6 +34,8 @@ class OutputTable:
         """The outputs that no machine uses, and that may be on, or may yet read as on."""
         self.revision = 0
         """Changes with what `to_record` gives."""
+        self.record_problem: str | None = None
+        """Why the outputs cannot be put on disk just now."""
 
     def unconfirmed(self) -> list[Row]:
         """Return the unused outputs that may be on."""

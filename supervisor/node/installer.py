@@ -239,7 +239,7 @@ class Installer:
         withheld = self._withheld
         if withheld is not None and not request.withheld:
             return self._add_withheld(withheld.station)
-        if self._installed is not None or self._core.is_installing:
+        if self._installed is not None or self._core.successions:
             return Working()
         # Another node on this folder would take a removed point's entry for a latch.
         return Done() if withheld is None or self._latches.has_settled() else Working()

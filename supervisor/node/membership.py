@@ -69,7 +69,7 @@ class Membership:
         core = self._core
         self._listen(now)
         for node, at in list(self._leaving.items()):
-            if core.is_installing if node == core.name else core.shares_with(node):
+            if core.successions if node == core.name else core.shares_with(node):
                 self._leaving[node] = None
             elif at is None:
                 self._leaving[node] = now + _GRACE

@@ -97,7 +97,7 @@ class Node(Task):
     def turn(self, mail: bytes | None) -> None:
         try:
             if mail == IDLE:
-                self._start_next_actor()
+                self._do_deferred_work()
             elif mail is not None:
                 self._hear(_unpack_local(mail))
             else:
@@ -111,12 +111,21 @@ class Node(Task):
             self.watched = ()
             self.has_ended = True
 
-    def _start_next_actor(self) -> None:
-        """Start one waiting actor. A thousand at once would hold running points up for a lease."""
-        actors = self.parts.actors
-        if actors.waiting:
-            actors.start(next(iter(actors.waiting)))
-            self.parts.dispatcher.tell_when_idle(self)
+    def _do_deferred_work(self) -> None:
+        """Start one waiting actor, or let one changed point leave for its new data.
+
+        Hundreds at once would hold the running points up for a lease.
+        """
+        parts = self.parts
+        now = self._now()
+        if parts.actors.waiting:
+            parts.actors.start(next(iter(parts.actors.waiting)))
+        elif self.core.hand_over(parts.requests.is_still, now):
+            self._perform(now)
+            self.wake()
+        else:
+            return
+        parts.dispatcher.tell_when_idle(self)
 
     def _hear(self, envelope: Envelope) -> None:
         now = self._now()
@@ -133,11 +142,13 @@ class Node(Task):
         core.notice_time(now)
         workload = parts.actors.workload
         in_handlers = (actor for actor, _ in workload.busy.copy())
-        news = parts.machines.update(core.station, in_handlers, now, core.resumed_at)
+        news = parts.machines.update(core.station, in_handlers, now, core.pauses.ended_at)
         # In the order in which news travels, so that none is missed between two looks.
         busy = workload.busy.copy()
         core.tick(now, busy, workload.mail.copy(), news)
         parts.requests.update(now)
+        if core.successions:
+            parts.dispatcher.tell_when_idle(self)
         if (problem := parts.outputs.update(core, now)) is not None:
             self.note(Topic.FAULT, problem)
         if parts.membership.has_left and self.stop_cause is None:

@@ -33,11 +33,11 @@ class OutputWriter:
 
     def update(self, core: NodeCore, now: int) -> str | None:
         """Start a write if one is due. Return a problem that is new."""
-        machines = self._machines
-        known = machines.record_problem
+        table = self._machines.table
+        known = table.record_problem
         while self._finished:
-            wanted, entries, machines.record_problem = self._finished.pop()
-            if machines.record_problem is None:
+            wanted, entries, table.record_problem = self._finished.pop()
+            if table.record_problem is None:
                 self._written = wanted
                 for row, entry in entries.items():
                     row.output.is_recorded |= row.entry.place == entry.place
@@ -48,10 +48,10 @@ class OutputWriter:
             self._station = core.station
             self._serving = frozenset(core.station.nodes_serving(core.name))
         nodes = self._serving | core.unconfirmed_nodes
-        wanted = (machines.table.revision, nodes, self._names())
+        wanted = (table.revision, nodes, self._names())
         if wanted != self._written and now >= self._try_at and self._lock.acquire(blocking=False):
             self._start(wanted, nodes)
-        return machines.record_problem if machines.record_problem != known else None
+        return table.record_problem if table.record_problem != known else None
 
     def add_nodes(self, nodes: Collection[str]) -> None:
         """Record the nodes that a new configuration needs. It waits for the disk."""
@@ -84,4 +84,4 @@ class OutputWriter:
             self._lock.release()
 
     def _names(self) -> dict[str, str]:
-        return self._machines.resolver.names.answers
+        return self._machines.names.resolver.names.answers

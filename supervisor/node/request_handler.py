@@ -97,9 +97,8 @@ class RequestHandler:
 
     def update(self, now: int) -> None:
         self._installer.update(now)
-        self._core.hand_over(self._is_still, now)
 
-    def _is_still(self, group: ActorGroup) -> bool:
+    def is_still(self, group: ActorGroup) -> bool:
         """Whether the point stands still, and its SCI actor has passed every report on."""
         sci = group.children[actor_name(group.point.name, SCI)]
         is_moving = self.status_of(group).moving is not None

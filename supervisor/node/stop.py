@@ -44,7 +44,7 @@ def _shut_down(node: Node) -> None:
     try:
         _stop_tasks(node, awaits_drivers=not unconfirmed)
     finally:
-        names = parts.machines.resolver.names.answers
+        names = parts.machines.names.resolver.names.answers
         switch_off(unconfirmed, names, reach_of(parts.platform), _LAST_TRY)
     if unconfirmed:
         node.failure = node.failure or _unconfirmed_text(node, unconfirmed)
@@ -66,7 +66,7 @@ def _wait_for_owners(node: Node, since: int) -> None:
         if dispatcher.failure:
             return
         with contextlib.suppress(Exception):  # the node may have failed in just this
-            node.parts.machines.replace_failed_owners(threads.now(), node.core.resumed_at)
+            node.parts.machines.replace_failed_owners(threads.now(), node.core.pauses.ended_at)
         threads.sleep(_LOOK_EVERY)
 
 

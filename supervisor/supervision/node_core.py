@@ -30,6 +30,7 @@ from supervisor.supervision.effects import (
 from supervisor.supervision.freshness import Freshness
 from supervisor.supervision.node_state import NodeState
 from supervisor.supervision.own_point import OwnPoint
+from supervisor.supervision.pauses import Pauses
 from supervisor.supervision.peer import FrameVerdict
 from supervisor.supervision.peer_messages import Heartbeat, PeerFrame, Plan, RemoteStatus
 from supervisor.supervision.succession import Succession
@@ -55,12 +56,7 @@ class NodeCore:
         self.groups = self._node.groups
         self.peers = self._node.peers
         self.is_local = self._node.is_local
-        self.resumed_at = now
-        """When the last pause of this node ended."""
-        self.pause_remedy: str | None = None
-        """What to advise in the reason of a failure that a pause of this node has caused."""
-        self.is_kept_waiting = False
-        """The host has lately paused this node many times, if only briefly."""
+        self.pauses = Pauses(self.timing, now)
         self.unconfirmed_nodes: set[str] = set()
         """Other nodes on which a motor of one of this node's points may be on."""
         self.may_be_on: Callable[[], Iterable[str]] = tuple
@@ -68,23 +64,26 @@ class NodeCore:
         self.failed_at = dict.fromkeys(latches, now)
         """When each point's present fault was found. It decides nothing."""
         self._is_stopping = False
-        self._stopping_peers: set[str] = set()
         self._beat_at = now
         self._freshness = Freshness(name, self.timing, now)
         self._succession = Succession(self._node, latches, now)
         self._settled: dict[str, ActorGroup] = {}
         """The groups whose effects were handed over last. Only now may a successor follow."""
-        self.successions = self._succession.pending
-        self.fault = self._succession.fault
-        self.faults = self._succession.faults
 
     @property
     def station(self) -> StationConfig:
         return self._node.station
 
     @property
-    def is_installing(self) -> bool:
-        return bool(self.successions)
+    def successions(self) -> set[str]:
+        """The points whose groups still have the previous configuration."""
+        return self._succession.pending
+
+    def fault(self, point: str) -> str | None:
+        return self._succession.fault(point)
+
+    def faults(self) -> dict[str, str]:
+        return self._succession.faults()
 
     # For any thread
 
@@ -129,23 +128,21 @@ class NodeCore:
 
     def notice_time(self, now: int) -> None:
         """End the leases that have run out. This comes before any input is looked at."""
-        pause = now - max(self._freshness.turned_at, self.resumed_at)
-        if pause > self.timing.pause:
-            self.resumed_at = now
+        pause = self.pauses.notice(self._freshness.turned_at, now)
         if pause >= self.timing.lease:  # also between two boots, as during `apply`
             for name, group in self.groups.items():
                 if group.is_serving:
                     reason = f"node {self.name} was paused for {pause // MS} ms"
-                    self._node.touch(name).fail(self._with_remedy(reason, pause))
+                    self._node.touch(name).fail(self.pauses.with_remedy(reason, pause))
         for node, peer in self.peers.items():
             if peer.up and now >= peer.until:
                 why = f"no fresh answer for {self.timing.lease // MS} ms"
-                self._lose(node, self._with_remedy(why, pause))
+                self._lose(node, self.pauses.with_remedy(why, pause))
         if now >= self._freshness.due:
             for name, group in self.groups.items():
                 if group.granted and now >= self.lease(name).until:
                     reason = self._freshness.reason(group, now)
-                    self._node.touch(name).fail(self._with_remedy(reason, pause))
+                    self._node.touch(name).fail(self.pauses.with_remedy(reason, pause))
 
     def tick(
         self,
@@ -215,10 +212,10 @@ class NodeCore:
         self.notice_time(now)
         self._succession.install(station, now, latches or {})
 
-    def hand_over(self, is_still: Callable[[ActorGroup], bool], now: int) -> None:
-        if self.successions:
-            self.notice_time(now)
-            self._succession.hand_over(is_still)
+    def hand_over(self, is_still: Callable[[ActorGroup], bool], now: int) -> bool:
+        """Let one changed point leave. Return False if none stands still."""
+        self.notice_time(now)
+        return self._succession.hand_over(is_still)
 
     def stop(self, now: int) -> None:
         """Halt every point, never to boot again."""
@@ -241,8 +238,12 @@ class NodeCore:
             self._node.touch(group.point.name)
             is_from_est = envelope.sender == actor_name(group.point.name, EST)
             if isinstance(envelope.body, Fault) and not is_from_est:  # EST tells of contacts
-                envelope = replace(envelope, body=Fault(self._with_remedy(envelope.body.reason)))
-            group.heard(envelope, now, sampled._replace(since=max(sampled.since, self.resumed_at)))
+                envelope = replace(
+                    envelope, body=Fault(self.pauses.with_remedy(envelope.body.reason))
+                )
+            group.heard(
+                envelope, now, sampled._replace(since=max(sampled.since, self.pauses.ended_at))
+            )
         elif envelope.boot == group.granted:
             aged = replace(envelope, born=now - envelope.born)
             self._node.send(group.point.placement[envelope.receiver], aged, now)
@@ -291,12 +292,6 @@ class NodeCore:
             peer.lose()
             self._node.send(node, Heartbeat(), now)
 
-    def _with_remedy(self, reason: str, pause: int = 0) -> str:
-        is_paused = pause > self.timing.pause or self.is_kept_waiting
-        if self.pause_remedy is None or not is_paused:
-            return reason
-        return f"{reason} ({self.pause_remedy})"
-
     def _is_current(self, key: Incarnation) -> bool:
         actor, incarnation = key
         return self.is_local(actor) and self._node.child(actor).is_current(incarnation)
@@ -307,7 +302,9 @@ class NodeCore:
             if not isinstance(event, DeviceFailed):
                 group.retired(event, now)
             elif (child := group.children[event.actor]).is_current(child.incarnation):
-                group.actor_failed(event.actor, self._with_remedy(event.reason), event.since, now)
+                group.actor_failed(
+                    event.actor, self.pauses.with_remedy(event.reason), event.since, now
+                )
             elif group.is_leaving and event.since >= group.reset_at:
                 group.fail(event.reason)
 
@@ -343,8 +340,7 @@ class NodeCore:
         return any(point is None or point.node == node for point in points)
 
     def _lose(self, node: str, why: str) -> None:
-        if node in self._stopping_peers:
-            self._stopping_peers.remove(node)
+        if self.peers[node].is_stopping:
             reason = f"node {node} was stopped"
             self._node.log(Topic.STATE, reason)
         else:
@@ -359,8 +355,8 @@ class NodeCore:
         match frame.payload:
             case Heartbeat() as heartbeat:
                 self._freshness.hear(node, heartbeat, sent, frame.echo)
-                if heartbeat.is_stopping and node not in self._stopping_peers:
-                    self._stopping_peers.add(node)
+                if heartbeat.is_stopping and not self.peers[node].is_stopping:
+                    self.peers[node].is_stopping = True
                     self._beat_at = now  # it waits for the echo
                 if not heartbeat.may_be_on:
                     self.unconfirmed_nodes.discard(node)

@@ -18,6 +18,8 @@ class Peer:
         self._lease = lease
         self.session = session
         self.up = False
+        self.is_stopping = False
+        """It has said in this session that it is being stopped."""
         self.until = 0
         """The lease: when the newest token that the peer has echoed runs out."""
         self._peer_session = 0
@@ -72,6 +74,7 @@ class Peer:
     def lose(self) -> None:
         """Begin a new session, so that nothing sent in the old one can ever be accepted."""
         self.up = False
+        self.is_stopping = False
         self.session += 1
         self._sent = self._received = 0
 

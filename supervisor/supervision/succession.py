@@ -60,13 +60,15 @@ class Succession:
                 self.pending.add(name)
                 self._node.touch(name)
 
-    def hand_over(self, is_still: Callable[[ActorGroup], bool]) -> None:
-        """Let each changed point that stands still leave, so that it can take its new data."""
+    def hand_over(self, is_still: Callable[[ActorGroup], bool]) -> bool:
+        """Let one changed point leave for its new data. Return False if none stands still."""
         for name in [] if self._is_stopping else sorted(self.pending):
             group = self._node.groups[name]
             if isinstance(group, OwnPoint) and not group.is_leaving and is_still(group):
                 self._node.touch(name)
                 group.leave_for(machine_data(self._node.station.points.get(name)))
+                return True
+        return False
 
     def stop(self) -> None:
         """Halt every group. None takes new data or a plan from now on."""

@@ -418,7 +418,7 @@ def moving_name(start, name_server, monkeypatch):
 
         def move():
             name_server.answer = "127.0.0.2"
-            live.node.parts.machines.resolver.names.look_up(
+            live.node.parts.machines.names.resolver.names.look_up(
                 live.config.machines[0].settings.address
             )
 

@@ -6,6 +6,7 @@ import pytest
 
 from pointsman.lab.testbed.versions import rewritten
 from supervisor.node.requests import Commit, Stage, Working
+from supervisor.supervision.own_point import OwnPoint
 from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
 
@@ -265,3 +266,27 @@ def test_a_node_does_not_cut_a_register_bit_that_has_moved_to_another():
     bed.run(0.3)
     bed.command("right", then=0.8)
     assert (bed.state, bed.heard()[-1]) == ("OPERATIONAL", "right")
+
+
+@meets("S4")
+def test_many_changed_points_do_not_hold_their_node_up_for_a_lease(monkeypatch):
+    names = [f"W{number}" for number in range(1, 26)]
+    bed = Bed(station(1, points=names))
+    node = bed.world.node("main")
+    leave_for = OwnPoint.leave_for
+    left = []
+
+    def leave_slowly(group, data):
+        node.parts.platform.threads.sleep(10 * MS)
+        left.append(group.point.name)
+        leave_for(group, data)
+
+    def change_all(tables):
+        for point in tables["points"].values():
+            point["machines"]["PM1"]["id_sub1"] = "new"
+
+    monkeypatch.setattr(OwnPoint, "leave_for", leave_slowly)
+    apply(bed, rewritten(bed.world.versions.newest, change_all))
+    bed.run(2)
+    assert sorted(left) == sorted(names)
+    assert {bed.status(name).state for name in names} == {"OPERATIONAL"}

@@ -180,8 +180,8 @@ def test_an_order_keeps_its_age_between_nodes():
 def test_a_lease_that_ends_names_the_remedy_only_if_the_host_kept_the_node_waiting(is_kept_waiting):
     bed = Bed(station(), wired=on_modbus(station()))
     core = bed.world.node("main").core
-    core.pause_remedy = "the remedy"
-    core.is_kept_waiting = is_kept_waiting
+    core.pauses.remedy = "the remedy"
+    core.pauses.are_frequent = is_kept_waiting
     bed.world.silence("W1/PM2", silent=True)
     bed.run(0.3)
     assert bed.state == "FALLBACK_MODE"
