@@ -20,13 +20,11 @@ class WatchdogControl:
         self.settings = settings
         self._module = module
         self._lease = lease
-        self._interval = micros(settings.interval)
-        self._verify = [each.read for each in settings.verify]
-        self._steps = list(self._verify)
+        self._steps = self._reads()
         """What is left of a round of verifying, or of arming and verifying."""
         self.is_armed = not (settings.arm or settings.verify)
         self._is_fed = True
-        self._must_arm = not self.is_armed and not self._verify
+        self._must_arm = not self.is_armed and not settings.verify
         self._is_arming = self._lacks_function_6 = False
         self._refusal: str | None = None
         self._feeds = 0
@@ -48,7 +46,7 @@ class WatchdogControl:
         """
         if self._is_arming:
             self._begin_arming()
-        elif self._verify:
+        elif self.settings.verify:
             self._verify_at = LONG_AGO
         else:
             self.suspect()
@@ -63,7 +61,7 @@ class WatchdogControl:
             return self._retry_at
         due = earliest(
             self._arm_at if self._must_arm and is_off() else None,
-            self._verify_at if self._verify else None,
+            self._verify_at if self.settings.verify else None,
             self._feed_at if self.settings.feed and self.is_armed and may_feed else None,
         )
         return NEVER if due is None else max(due, self._retry_at)
@@ -72,8 +70,8 @@ class WatchdogControl:
         if not self._steps:
             if self._must_arm and now >= self._arm_at and is_off():
                 self._begin_arming()
-            elif self._verify and now >= self._verify_at:
-                self._steps = list(self._verify)
+            elif self.settings.verify and now >= self._verify_at:
+                self._steps = self._reads()
             else:
                 if now > self._feed_at + self._lease:
                     self.doubt()
@@ -102,30 +100,33 @@ class WatchdogControl:
             self._is_fed = refusal is None
             if refusal is None:
                 self._feeds = self._feeds + 1
-                self._feed_at = asked_at + self._interval
+                self._feed_at = asked_at + micros(self.settings.interval)
             else:
                 self.suspect()
             return refusal
         self._steps.pop(0)
         if request.is_write:  # one that is running may refuse, so `verify` has the last word
-            step = self.settings.arm[len(self._verify) - len(self._steps) - 1]
+            step = self.settings.arm[len(self.settings.verify) - len(self._steps) - 1]
             self._refusal = self._refusal or (None if step.may_be_refused else refusal)
         elif problem := refusal or self._mismatch(answer):
             return self._end_round(now, problem)
         if self._steps:
             return None
-        never_armed = not self._verify and not self.is_armed
+        never_armed = not self.settings.verify and not self.is_armed
         return self._end_round(now, self._refusal if never_armed else None)
 
     def _begin_arming(self) -> None:
         self._must_arm = False
         self._is_arming = True
         self._refusal = None
-        self._steps = [*(step.write for step in self.settings.arm), *self._verify]
+        self._steps = [*(step.write for step in self.settings.arm), *self._reads()]
+
+    def _reads(self) -> list[Request]:
+        return [step.read for step in self.settings.verify]
 
     def _mismatch(self, answer: Answer) -> str | None:
         assert not isinstance(answer, int)
-        wanted = self.settings.verify[len(self._verify) - len(self._steps) - 1]
+        wanted = self.settings.verify[len(self.settings.verify) - len(self._steps) - 1]
         if answer[0] == wanted.value:
             return None
         return f"{wanted.place} reads {answer[0]}, not {wanted.value}"
