@@ -43,6 +43,43 @@ def detection_of(inputs: Inputs) -> Detection:
     return Detection.RIGHT if inputs.right else Detection.NO_END_POSITION
 
 
+class Contacts(NamedTuple):
+    """What the contacts showed at the last sample, and the timers that wait for it to settle."""
+
+    shown: Detection | None = None
+    believe_at: int = _PASSED
+    cut_at: int = _PASSED
+    """When a motor that has arrived is switched off."""
+
+    @classmethod
+    def changed_to(cls, shown: Detection, behaviour: Behaviour, now: int) -> "Contacts":
+        """Return contacts that have just changed. An end position must hold before it counts."""
+        hold = behaviour.debounce if shown in _ENDS else 0
+        if behaviour.is_split and shown in (*_ENDS, Detection.ERROR):
+            hold = max(hold, 1)
+        believe_at = now + hold if hold else _PASSED
+        return cls(shown, believe_at, min(believe_at, now + LONGEST_OVERRUN))
+
+    def expired(self, now: int) -> "Contacts":
+        """Return the same contacts, without the timers that have run out by `now`."""
+        believe_at = _PASSED if now >= self.believe_at else self.believe_at
+        cut_at = _PASSED if now >= self.cut_at else self.cut_at
+        return Contacts(self.shown, believe_at, cut_at)
+
+
+class _LastRun(NamedTuple):
+    side: Side | None = None
+    """None if an earlier incarnation may have run either way."""
+    off_at: int | None = None
+    """When the outputs were first known to be off after it."""
+
+    def earliest_start(self, target: Side, behaviour: Behaviour, now: int) -> int:
+        at = now + behaviour.start_delay  # Eu.P.1407
+        if target is not self.side:
+            at = max(at, (now if self.off_at is None else self.off_at) + behaviour.dead_time)
+        return at if at > now else _PASSED
+
+
 class MachineCore(Core):
     def __init__(self, name: str, supervisor: str, behaviour: Behaviour | None = None) -> None:
         self._name = name
@@ -51,19 +88,14 @@ class MachineCore(Core):
         self.motor: Side | None = None
         self.until: int | None = None
         """When the order's time is over."""
-        self.contacts: Detection | None = None
-        """As last sampled."""
+        self.contacts = Contacts()
         self.detection: Detection | None = None
         """As believed: an end position only once it has held."""
         self.drive_voltage: bool | None = None
         self._order: Order | None = None
         self._starting = False
         self._start_at: int | None = None
-        self._cut_at = self._believe_at = _PASSED
-        self._last_ran: Side | None = None
-        """None if an earlier incarnation may have run either way."""
-        self._off_at: int | None = None
-        """When the outputs were first known to be off after that."""
+        self._last_run = _LastRun()
         self._reported: Report | None = None
         self._condition: Condition | None = None
 
@@ -75,8 +107,10 @@ class MachineCore(Core):
             case Order():
                 effects = [*(self._stop() if self.motor or event.target is None else []), Read()]
                 self._forget_start()
-                if self._order is None and self.behaviour.debounce and self.contacts in _ENDS:
-                    self.contacts = self.detection = None  # a pause may have hidden a loss
+                if self._order is None and self.behaviour.debounce and self.contacts.shown in _ENDS:
+                    # A pause may have hidden a loss.
+                    self.contacts = self.contacts._replace(shown=None)
+                    self.detection = None
                 self._order = event
                 self._starting = event.target is not None and self.behaviour.drives
             case Expired():
@@ -96,53 +130,45 @@ class MachineCore(Core):
     def _expired(self, now: int) -> list[Effect]:
         if self._start_at is not None and now >= self._start_at:
             self._start_at = _PASSED
-        if now >= self._cut_at:
-            self._cut_at = _PASSED
-        if now >= self._believe_at:
-            self._believe_at = _PASSED
+        self.contacts = self.contacts.expired(now)
         is_over = self.until is not None and now >= self.until  # S3, Eu.P.3258
         return self._stop() if is_over else []
 
     def _sampled(self, inputs: Inputs, now: int) -> list[Effect]:
-        if self.motor is None and self._off_at is None:
-            self._off_at = now
+        if self.motor is None and self._last_run.off_at is None:
+            self._last_run = _LastRun(self._last_run.side, off_at=now)
         effects: list[Effect] = []
         detection = self._debounced(detection_of(inputs), now)
         if (order := self._order) is not None:
             effects += self._follow(order, now, is_supplied=inputs.operating_voltage)
             is_able = inputs.drive_voltage is not False
-            is_settling = self.contacts in _ENDS and self.contacts is not detection
-            settling = self.contacts if is_settling else None
+            shown = self.contacts.shown
+            settling = shown if shown in _ENDS and shown is not detection else None
             report = detection and Report(self._name, order.number, detection, is_able, settling)
             if report and report != self._reported:
                 self._reported = report
                 effects.append(Send(self._supervisor, report))
         return effects + self._observe(inputs, detection)
 
-    def _debounced(self, contacts: Detection, now: int) -> Detection | None:
+    def _debounced(self, shown: Detection, now: int) -> Detection | None:
         """Return what to believe. An end position must hold first, and all else counts at once."""
-        if contacts is not self.contacts:
-            hold = self.behaviour.debounce if contacts in _ENDS else 0
-            if self.behaviour.is_split and contacts in (*_ENDS, Detection.ERROR):
-                hold = max(hold, 1)
-            self.contacts = contacts
-            self._believe_at = now + hold if hold else _PASSED
-            self._cut_at = min(self._believe_at, now + LONGEST_OVERRUN)
-        if self._believe_at == _PASSED:
-            return contacts
+        if shown is not self.contacts.shown:
+            self.contacts = Contacts.changed_to(shown, self.behaviour, now)
+        if self.contacts.believe_at == _PASSED:
+            return shown
         is_kept = self.detection in (None, Detection.TRAILED)
         return self.detection if is_kept else Detection.NO_END_POSITION
 
     def _follow(self, order: Order, now: int, *, is_supplied: bool) -> list[Effect]:
-        contacts = self.contacts
+        shown, believe_at, cut_at = self.contacts
         target = order.target
-        if target is None or contacts is None or not (self._starting or self.motor):
+        if target is None or shown is None or not (self._starting or self.motor):
             return []
-        is_barred = (contacts is Detection.ERROR and self._believe_at == _PASSED) or (
-            contacts is Detection.TRAILED and not order.commanded  # R12, R14
+        is_barred = (shown is Detection.ERROR and believe_at == _PASSED) or (
+            shown is Detection.TRAILED and not order.commanded  # R12, R14
         )
-        settled_at = self._cut_at if self.motor else self._believe_at
-        is_there = contacts.at(target) and self.behaviour.stops_on_arrival
+        settled_at = cut_at if self.motor else believe_at
+        is_there = shown.at(target) and self.behaviour.stops_on_arrival
         if is_barred or not is_supplied or (is_there and settled_at == _PASSED):
             if self.motor:
                 # The dead time runs from the first sample after the stop.
@@ -152,20 +178,14 @@ class MachineCore(Core):
             return []
         if self._start_at is None:
             self.until = now + order.budget
-            self._start_at = self._earliest_start(target, now)
-        if self._start_at != _PASSED or is_there or contacts is Detection.ERROR:
+            self._start_at = self._last_run.earliest_start(target, self.behaviour, now)
+        if self._start_at != _PASSED or is_there or shown is Detection.ERROR:
             return []
         self._starting = False
         self._start_at = None
-        self.motor = self._last_ran = target
-        self._off_at = None
+        self.motor = target
+        self._last_run = _LastRun(target)
         return [Drive(target, order.number)]
-
-    def _earliest_start(self, target: Side, now: int) -> int:
-        at = now + self.behaviour.start_delay  # Eu.P.1407
-        if target is not self._last_ran:
-            at = max(at, (now if self._off_at is None else self._off_at) + self.behaviour.dead_time)
-        return at if at > now else _PASSED
 
     def _observe(self, inputs: Inputs, detection: Detection | None) -> list[Effect]:
         effects: list[Effect] = []
@@ -193,5 +213,5 @@ class MachineCore(Core):
         self.until = None
 
     def _set_deadline(self) -> None:
-        timers = (self.until, self._start_at, self._cut_at, self._believe_at)
+        timers = (self.until, self._start_at, self.contacts.cut_at, self.contacts.believe_at)
         self.deadline = min((t for t in timers if t is not None and t != _PASSED), default=None)

@@ -129,7 +129,8 @@ class Model:
             if (actor := state.actors[index]) != _GONE:
                 core = self.parts.guards.items[actor].core
                 seen = (contacts, _voltage(index, Outside(*state.outside)))
-                if isinstance(core, MachineCore) and (core.contacts, core.drive_voltage) != seen:
+                assert isinstance(core, MachineCore)
+                if (core.contacts.shown, core.drive_voltage) != seen:
                     steps.append(ModelStep("sample", index))
                 if self.is_waiting(actor):
                     steps.append(ModelStep("wait", index))
