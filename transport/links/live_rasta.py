@@ -181,7 +181,7 @@ class LiveRastaLink(RastaLink):
             super().close()
             self._wakeup.clear()
             self._is_wakeup_set = False
-            return LiveRastaLink(self._carrier, self._pace, self._wakeup)
+            return LiveRastaLink(self._carrier, self._attempts.pace, self._wakeup)
 
     _now = staticmethod(clock.now)
 

@@ -6,8 +6,9 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from transport.durations import SECOND, earliest, micros
+from transport.durations import earliest, micros
 from transport.link import Link, LinkData, LinkDown, LinkEvent, LinkUp
+from transport.links.attempts import Attempts
 from transport.links.complaints import Complaints
 from transport.rasta.codes import MASK
 from transport.rasta.pdu import Discard, Kind, Pdu, decode, encode
@@ -16,7 +17,6 @@ from transport.rasta.safety import Safety, SafetyState
 from transport.rasta.settings import Pace, RastaSettings
 
 _NO_CONNECTION = "RaSTA cannot connect"
-_QUICK_FOR = 5 * SECOND
 _RECEIVED = ("received_on_channel_1", "received_on_channel_2")
 _RETRANSMISSIONS = {Kind.RETR_REQ: "gaps", Kind.RETR_RESP: "resends"}
 
@@ -33,19 +33,14 @@ class RastaLink(Link):
 
     def __init__(self, settings: RastaSettings, pace: Pace = Pace.STANDARD) -> None:
         self.settings = settings
-        self._pace = pace
         self.lock = threading.RLock()
         self._t_max = micros(settings.t_max)
-        self._began_at = 0
-        self._dial_at: int | None = None
-        """After a loss, a client begins no sooner."""
-        self._quick_until: int | None = None
+        self._attempts = Attempts(settings, pace)
         self._safety: Safety | None = None
         self._redundancy = self._fresh_redundancy()
         self._number = 0
         self._announced = False
         self._closed = False
-        self._reopen_at: int | None = None
         self._early: _EarlyRequest | None = None
         self._recent: deque[bytes] = deque(maxlen=2 * settings.n_sendmax)
         self._heard_at = [0] * len(settings.channels)
@@ -90,23 +85,19 @@ class RastaLink(Link):
             if self._closed:
                 return
             now = self._now()
-            if self._quick_until is None:
-                self._quick_until = now + _QUICK_FOR if self._pace is Pace.QUICK_AT_FIRST else now
-            if self._dial_at is not None and now < self._dial_at:
-                self._reopen_at = self._dial_at
-            else:
+            if self._attempts.request(now):
                 self._begin(now)
             self._flush(now)
 
     def end(self) -> None:
         with self.lock:
             if self._safety is not None:
-                if self.is_up:  # our own wish is no loss
-                    self._dial_at = 0
+                if self.is_up:
+                    self._attempts.hung_up()
                 self._safety.close(now := self._now())
                 self._flush(now)
             self._safety = None
-            self._reopen_at = None
+            self._attempts.due = None
 
     def refuse(self) -> None:
         self.end()
@@ -173,7 +164,7 @@ class RastaLink(Link):
         """Do what is due by now: a new attempt, a heartbeat, a timeout or a complaint."""
         with self.lock:
             now = self._now()
-            if self._reopen_at is not None and now >= self._reopen_at:
+            if self._attempts.due is not None and now >= self._attempts.due:
                 self._begin(now)
             if (safety := self._safety) is not None:
                 if self._redundancy.deadline is not None:
@@ -215,9 +206,7 @@ class RastaLink(Link):
         self._redundancy = self._fresh_redundancy()
         self._number = 0
         self._announced = False
-        self._reopen_at = None
-        self._dial_at = None
-        self._began_at = now
+        self._attempts.began(now)
         self._heard_at = [now] * len(self._heard_at)
         early = self._early
         self._early = None
@@ -262,7 +251,7 @@ class RastaLink(Link):
         """Transmit what the safety layer has queued, handle a close, and schedule a tick."""
         safety = self._safety
         if safety is None:
-            self._schedule(self._reopen_at)
+            self._schedule(self._attempts.due)
             return
         outbox = safety.outbox
         safety.outbox = []
@@ -282,18 +271,10 @@ class RastaLink(Link):
             if not is_explained and "reason 0" not in safety.ending:
                 self._complaints.add(f"{_NO_CONNECTION}: {safety.ending}", now)
             self._safety = None
-            self._reopen_at = self._next_attempt(self._began_at, now)
-        elif self._dial_at is None:
-            self._quick_until = 0
-            self._dial_at = 0 if self._pace is Pace.QUICK else self._next_attempt(now, now)
-        self._schedule(self._reopen_at)
-
-    def _next_attempt(self, since: int, now: int) -> int:
-        if self.settings.is_server:
-            return now
-        if self._pace is Pace.QUICK or now < (self._quick_until or 0):
-            return now + micros(self.settings.t_seq)
-        return max(now, since + self._t_max * 11 // 10)  # Eu.SCI.44
+            self._attempts.failed(now)
+        else:
+            self._attempts.closed(now)
+        self._schedule(self._attempts.due)
 
     def _discard(self, discard: Discard, now: int) -> None:
         self._counters[f"discarded_{discard.counter}"] += 1

@@ -188,7 +188,7 @@ def test_after_a_loss_a_client_calls_again_in_1_to_1_2_t_max(pace, loss, gaps):
     """Eu.SCI.44."""
     pair, calls = Pair(), []
     client = pair.client.link
-    client._pace, begin = pace, client._begin
+    client._attempts.pace, begin = pace, client._begin
     client._begin = lambda now: (calls.append(now), begin(now))
     lost_at = pair.timeline.now
     if loss == "own":
