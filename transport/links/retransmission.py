@@ -43,12 +43,15 @@ class Retransmission:
         self._looked_at = 0
         self._began_at: int | None = None
         self._acknowledged_at = 0
+        self.needs_another_look = False
+        """True if the last look found unacknowledged data."""
 
     def look(self, now: int) -> bool:
         """Adjust the socket's user timeout, and return True if data are unacknowledged.
 
-        Call it before each write, and again after `LOOK_EVERY` for as long as it returns True.
+        Call it again after `LOOK_EVERY` if it returns True, and otherwise before the next write.
         """
+        self.needs_another_look = False  # also if the socket fails
         info = _TcpInfo(
             *_TCP_INFO.unpack(
                 self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
@@ -67,7 +70,8 @@ class Retransmission:
             self._began_at = None
             self._set_user_timeout(0)
         self._looked_at = now
-        return info.unacknowledged > 0
+        self.needs_another_look = info.unacknowledged > 0
+        return self.needs_another_look
 
     def _set_user_timeout(self, duration: int) -> None:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, duration // MS)

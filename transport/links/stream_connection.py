@@ -55,13 +55,12 @@ class StreamConnection:
         self._lock = threading.Lock()
         self._queued: list[bytes] | None = []
         """What waits for the handshake. None once that is over."""
-        self._is_connecting = False
         self.is_closed = False
         self.has_spoken = False
         self._failure: str | None = None
         self._retransmission = Retransmission(stream, patience)
-        self._is_look_due = False
-        self._dialled_at = 0
+        self._calling_since: int | None = None
+        """When we dialled, until the peer answers."""
         self.round_trip: int | None = None
         """How long the peer took to answer our call, once it has."""
         stream.setblocking(False)
@@ -88,8 +87,7 @@ class StreamConnection:
 
         Return False, and close, if an earlier connection holds the same ports.
         """
-        self._is_connecting = True
-        self._dialled_at = clock.now()
+        self._calling_since = clock.now()
         is_bound = self._socket.getsockname()[1] != 0
         result = self._socket.connect_ex(self.peer)
         if result == errno.EADDRNOTAVAIL and is_bound:
@@ -166,13 +164,13 @@ class StreamConnection:
                 return None
             if self._failure is not None:
                 raise OSError(0, self._failure)
-            if self._is_connecting:
+            if self._calling_since is not None:
                 if result := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                     raise OSError(result, os.strerror(result))
                 if self._own == self.peer:  # on loopback a socket can connect to itself
                     raise OSError(0, "connection refused")
-                self._is_connecting = False
-                self.round_trip = clock.now() - self._dialled_at
+                self.round_trip = clock.now() - self._calling_since
+                self._calling_since = None
                 self._hub.forget(self._socket)
                 self._hub.watch(self._socket, self._ready)
                 return b""
@@ -213,7 +211,8 @@ class StreamConnection:
         if self.is_closed or self._failure is not None:
             return False
         try:
-            self._watch_retransmission()
+            if not self._retransmission.needs_another_look:
+                self._watch_retransmission()
             if data and self._socket.send(data) < len(data):
                 raise BlockingIOError
             self._acknowledge_at_once()
@@ -229,12 +228,10 @@ class StreamConnection:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
     def _watch_retransmission(self) -> None:
-        if not self._is_look_due and self._retransmission.look(now := clock.now()):
-            self._is_look_due = True
+        if self._retransmission.look(now := clock.now()):
             self._hub.call_at(now + LOOK_EVERY, self._look_again)
 
     def _look_again(self) -> None:
         with self._lock, contextlib.suppress(OSError):
-            self._is_look_due = False
             if not self.is_closed:
                 self._watch_retransmission()
