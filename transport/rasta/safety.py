@@ -18,6 +18,7 @@ _MAX_QUEUED = 1000
 _TIMED = (Kind.HB, Kind.DATA, Kind.RETR_DATA)
 _CONNECTING = (Kind.CONN_REQ, Kind.CONN_RESP)
 _UNNUMBERED = (*_CONNECTING, Kind.RETR_RESP)
+_NOTHING_YET = Pdu(Kind.CONN_REQ, receiver=0, sender=0, sn=0, cs=0, ts=0, cts=0)
 
 
 class SafetyState(Enum):
@@ -74,11 +75,9 @@ class Safety:
         self._buffer = SendBuffer(first_sn)
         self._inbox: deque[_Received] = deque()
         self._sn_r = 0  # the sequence number that is expected next
-        self._cs_t = 0  # the last sequence number received
+        self._last = _NOTHING_YET  # the last PDU received: its `sn` is CS_T, and its `ts` is TS_R
         self._cs_sent = 0  # the last sequence number confirmed to the peer
-        self._ts_r = 0  # the peer's last timestamp
         self._cts_r = 0  # the last of our timestamps that the peer has confirmed
-        self._last_was_heartbeat = False
         self._timeout_at: int | None = None
         self._heartbeat_at: int | None = None
         if not settings.is_server:
@@ -145,7 +144,7 @@ class Safety:
         if numbered and (pdu.sn - self._sn_r) & MASK > 10 * self._settings.n_sendmax:
             raise Discard("stale")
         if not confirms or (
-            numbered and kind in _TIMED and not self._is_timely(pdu.ts, self._ts_r)
+            numbered and kind in _TIMED and not self._is_timely(pdu.ts, self._last.ts)
         ):
             raise Discard("stale")
 
@@ -168,8 +167,7 @@ class Safety:
         if objection is None:
             self._flush(now)
         else:
-            self._cs_t = pdu.sn
-            self._ts_r = pdu.ts
+            self._last = pdu
             self.close(now, objection)
 
     # The state table. Each part returns the reason to disconnect with, if there is one.
@@ -252,9 +250,7 @@ class Safety:
 
     def _accept(self, pdu: Pdu) -> None:
         self._sn_r = (pdu.sn + 1) & MASK
-        self._cs_t = pdu.sn
-        self._ts_r = pdu.ts
-        self._last_was_heartbeat = pdu.kind is Kind.HB
+        self._last = pdu
         if pdu.kind is not Kind.CONN_REQ:
             self._buffer.confirm(pdu.cs)
 
@@ -268,7 +264,7 @@ class Safety:
         source.
         """
         if len(self._inbox) <= self._settings.mwa:
-            return self._cs_t
+            return self._last.sn
         read = (self._inbox[0].sn - 1) & MASK
         return read if (read - self._cs_sent) & MASK < 1 << 31 else self._cs_sent
 
@@ -279,17 +275,18 @@ class Safety:
         while (draft := self._buffer.take()) is not None:
             self._emit(draft.kind, draft.body, now)
         # With an MWA of 1, two ends would otherwise answer each other's heartbeats without pause.
-        mwa = max(self._settings.mwa, 2) if self._last_was_heartbeat else self._settings.mwa
+        mwa = max(self._settings.mwa, 2) if self._last.kind is Kind.HB else self._settings.mwa
         owed = (self._confirmable() - self._cs_sent) & MASK >= mwa
         if owed and self._buffer.room > 0:
             self._emit(Kind.HB, b"", now)
 
     def _emit(self, kind: Kind, body: bytes, now: int) -> None:
         """Number a PDU and put it into the outbox."""
-        self._cs_sent = self._confirmable() if kind in _TIMED else self._cs_t
+        self._cs_sent = self._confirmable() if kind in _TIMED else self._last.sn
         sn = self._buffer.number(kind, body)
         ids = (self._settings.peer_id, self._settings.id)
-        self.outbox.append(Pdu(kind, *ids, sn, self._cs_sent, now // MS & MASK, self._ts_r, body))
+        ts = now // MS & MASK
+        self.outbox.append(Pdu(kind, *ids, sn, self._cs_sent, ts, self._last.ts, body))
         self._heartbeat_at = now + self._t_h
 
     def _mark_closed(self, why: str) -> None:
