@@ -25,6 +25,28 @@ MAX_EVENTS = 500
 """The most events in one scenario. A point that sends more loses its link."""
 
 
+class _Record:
+    """The events of one scenario, with times that count from its beginning."""
+
+    def __init__(self) -> None:
+        self._began = clock.now()
+        self.events: list[TraceEvent] = []
+        self.unjudged: list[TraceEvent] = []
+
+    @property
+    def now(self) -> float:
+        return (clock.now() - self._began) / SECOND
+
+    def add(
+        self, kind: TraceKind, text: str, telegram: Telegram | None = None, data: bytes = b""
+    ) -> TraceEvent:
+        event = TraceEvent(self.now, kind, text, telegram, data)
+        self.events.append(event)
+        if kind in (TraceKind.RECEIVED, TraceKind.LOST):
+            self.unjudged.append(event)
+        return event
+
+
 class RecordingLink:
     """Sends and records telegrams.
 
@@ -36,9 +58,7 @@ class RecordingLink:
         self.codec = codec
         self._allows_repeats = allows_repeats
         self._changed = threading.Condition()
-        self._began = clock.now()
-        self._events: list[TraceEvent] = []
-        self._unjudged: list[TraceEvent] = []
+        self._record = _Record()
         self._stopping = False
         self._refusal: str | None = None
         self.up = False
@@ -54,18 +74,18 @@ class RecordingLink:
 
     @property
     def now(self) -> float:
-        return (clock.now() - self._began) / SECOND
+        return self._record.now
 
     @property
     def events(self) -> tuple[TraceEvent, ...]:
         with self._changed:
-            return tuple(self._events)
+            return tuple(self._record.events)
 
     @property
     def heard(self) -> list[TraceEvent]:
         """What came from the point and has not been taken."""
         with self._changed:
-            return list(self._unjudged)
+            return list(self._record.unjudged)
 
     @property
     def trouble(self) -> str:
@@ -74,14 +94,12 @@ class RecordingLink:
     def begin(self) -> None:
         """Start a new record."""
         with self._changed:
-            self._began = clock.now()
-            self._events = []
-            self._unjudged = []
+            self._record = _Record()
             self.is_detailed = False
 
     def take(self, count: int) -> None:
         with self._changed:
-            del self._unjudged[:count]
+            del self._record.unjudged[:count]
 
     def wait(self, condition: Callable[[], object], until: float) -> bool:
         with self._changed:
@@ -89,19 +107,19 @@ class RecordingLink:
 
     def wait_for_event(self, known: int, until: float) -> bool:
         """Wait until the record has more than `known` events, and return True if it has."""
-        return self.wait(lambda: len(self._events) > known, until)
+        return self.wait(lambda: len(self._record.events) > known, until)
 
     def open(self, until: float) -> bool:
         """Try once to open the link. Return True if it came up, though it may have ended again."""
         with self._changed:
-            self._unjudged = []
+            self._record.unjudged = []
             self._refusal = None
             self._link.open()
             self._wakeup.set()
             self.wait(lambda: self.up or self._refusal, until)
             if not self.up:
                 self._link.end()
-            return self.up or bool(self._unjudged)
+            return self.up or bool(self._record.unjudged)
 
     def end(self) -> None:
         with self._changed:
@@ -117,14 +135,14 @@ class RecordingLink:
 
     def send_bytes(self, data: bytes, text: str, telegram: Telegram | None = None) -> TraceEvent:
         with self._changed:
-            event = self._record(TraceEvent(self.now, TraceKind.SENT, text, telegram, data))
+            event = self._record.add(TraceKind.SENT, text, telegram, data)
             self._link.send(data)
             self._wakeup.set()
             return event
 
     def note(self, kind: TraceKind, text: str) -> None:
         with self._changed:
-            self._record(TraceEvent(self.now, kind, text))
+            self._record.add(kind, text)
 
     def close(self) -> None:
         self._stopping = True
@@ -152,14 +170,14 @@ class RecordingLink:
                 self.note(TraceKind.LINK, "link up")
             case LinkDown(reason):
                 self._lose(reason)
-            case LinkData() if len(self._events) >= MAX_EVENTS:
+            case LinkData() if len(self._record.events) >= MAX_EVENTS:
                 self._link.end()
                 self._lose(f"more than {MAX_EVENTS} telegrams in one scenario")
             case LinkData(data):
                 try:
                     self._take(self.codec.decode(data), data)
                 except TelegramError as error:
-                    self._record(TraceEvent(self.now, TraceKind.RECEIVED, f"a {error}", None, data))
+                    self._record.add(TraceKind.RECEIVED, f"a {error}", None, data)
 
     def _take(self, telegram: Telegram, data: bytes) -> None:
         text = str(telegram)
@@ -183,11 +201,12 @@ class RecordingLink:
                 is_detail = last is not None and last.position is position and not is_repeat
                 telegram = telegram if self.is_detailed else MsgPointPosition(position)
         if is_repeat and not self._allows_repeats:  # Eu.SCI-XX.PDI.130
-            self._record(TraceEvent(self.now, TraceKind.RECEIVED, f"{text} again", None, data))
+            self._record.add(TraceKind.RECEIVED, f"{text} again", None, data)
         elif is_detail and not self.is_detailed:
-            self._events.append(TraceEvent(self.now, TraceKind.RECEIVED, text, telegram, data))
+            detail = TraceEvent(self.now, TraceKind.RECEIVED, text, telegram, data)
+            self._record.events.append(detail)
         else:
-            self._record(TraceEvent(self.now, TraceKind.RECEIVED, text, telegram, data))
+            self._record.add(TraceKind.RECEIVED, text, telegram, data)
 
     def _lose(self, reason: str) -> None:
         if self.up:
@@ -195,9 +214,3 @@ class RecordingLink:
         self.up = False
         self.position = None
         self._refusal = reason
-
-    def _record(self, event: TraceEvent) -> TraceEvent:
-        self._events.append(event)
-        if event.kind in (TraceKind.RECEIVED, TraceKind.LOST):
-            self._unjudged.append(event)
-        return event
