@@ -220,7 +220,7 @@ class Campaign:
         reset_at: dict[str, int] = {}
         for point in rig.versions.newest.points:
             monitor = rig.monitors[point]
-            if monitor.disturbed and self.tally.violation is None:
+            if monitor.recovery.is_needed and self.tally.violation is None:
                 reset_at[point] = timeline.now
                 self._reset(point)
             monitor.expect(timeline.now, patience + 2 * self._travel)
@@ -232,13 +232,16 @@ class Campaign:
             ready = monitor.connected and rig.signallers[point].core.position is not None
             return ready and monitor.connections != waiting[point]
 
+        def is_over(point: str) -> bool:
+            return not rig.monitors[point].recovery.is_expected
+
         def has_news() -> bool:
-            return any(may_command(each) or not rig.monitors[each].expecting for each in waiting)
+            return any(may_command(each) or is_over(each) for each in waiting)
 
         while waiting and self.tally.violation is None:
             for point in list(waiting):
                 monitor = rig.monitors[point]
-                if not monitor.expecting:
+                if is_over(point):
                     del waiting[point]
                 elif may_command(point):
                     waiting[point] = monitor.connections

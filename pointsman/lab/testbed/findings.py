@@ -1,6 +1,6 @@
-"""The first violation at one point, and the events that led to it."""
+"""What is found at one point: how often each rule was tested, and the first violation."""
 
-from collections import deque
+from collections import Counter, deque
 from typing import NamedTuple
 
 from transport.durations import SECOND
@@ -32,6 +32,8 @@ class Findings:
         self._timeline: deque[TimedText] = deque(maxlen=_TIMELINE)
         self.violation: Violation | None = None
         """The first violation. Later ones usually follow from it, and are dropped."""
+        self.trials: Counter[str] = Counter()
+        """How often each rule has been put to the test."""
 
     def note(self, now: int, text: str) -> None:
         self._timeline.append(TimedText(now, text))

@@ -3,8 +3,9 @@
 It sees motor outputs, the blades' true contacts and telegrams, and is told what the tester does.
 Calls come in the order of time. A missed deadline is found by the first call after it.
 
-`Motors` judges the outputs, and `Claims` the telegrams. This module follows failures and resets:
-when the point must be out of service, when it may be, and when it must be back (S4 to S6).
+`Motors` judges the outputs, `Claims` the telegrams, and `Recovery` the return to service. This
+module follows failures and resets: when the point must be out of service, and when it may be
+(S4, S5).
 """
 
 from collections import Counter
@@ -20,6 +21,7 @@ from pointsman.lab.testbed.machine_state import MachineState
 from pointsman.lab.testbed.motors import Motors
 from pointsman.lab.testbed.operating_voltage import OperatingVoltage
 from pointsman.lab.testbed.recording import EventTopic
+from pointsman.lab.testbed.recovery import Recovery
 from supervisor.config.model import PointConfig
 from supervisor.supervision.own_point import HEALTHY_FOR
 from transport.durations import MS, micros
@@ -62,19 +64,14 @@ class Monitor:
         self.record: Callable[[int, EventTopic, str, str], None] = lambda *_: None
         self.connected = False
         self.connections = 0
-        self.disturbed = False
-        """Whether anything since the last recovery may have put the point out of service."""
         self.touches = 0
         """How often the tester has disturbed or delayed the point."""
-        self.trials: Counter[str] = Counter()
-        """How often each rule has been put to the test."""
         self.outage = Outage()
         self._findings = Findings(point.name)
         states = list(self.machines.values())
         self._motors = Motors(point, states, self.limit, self.delays, self.usage, self._findings)
         self._claims = Claims(states, self.limit, self.usage, self._findings)
-        self._expected_by: int | None = None
-        self._expected: Position | None = None
+        self.recovery = Recovery(self._findings, confirms_position=point.baseline.confirms_position)
 
     # What is seen
 
@@ -130,8 +127,7 @@ class Monitor:
         self._motors.commanded(side, now, transit)
         if (due := self._out_of_service_by()) is not None:
             self._motors.end_commands(due, "S4")
-        if self.expecting:
-            self._expected = Position(side)
+        self.recovery.commanded(side)
 
     def released(self, now: int, transit: int = 0) -> None:
         """Note a release (Baseline 4), which ends the connection and the movement."""
@@ -146,8 +142,7 @@ class Monitor:
         self._claims.reported(position, degraded.side, now)
         if position in ENDS:
             self.trials["S1"] += 1
-        if position is self._expected:
-            self._recovered()
+        self.recovery.reported(position)
 
     def reported_ability(self, is_able: bool, now: int) -> None:
         self._note(now, str(MsgAbilityToMove(is_able)))
@@ -173,7 +168,7 @@ class Monitor:
             return
         self._note(now, how)
         self.record(now, EventTopic.POSITION, self._point.name, "unknown")
-        if not self.disturbed:
+        if not self.recovery.is_needed:
             self._explain_fallback(now)
         self.connected = False
         self._claims.withdraw()
@@ -302,8 +297,7 @@ class Monitor:
         The faults are over, and any reset has been given.
         """
         self._note(now, "the faults are over")
-        self._expected = None
-        self._expected_by = now + patience
+        self.recovery.expect(now + patience)
 
     @property
     def counted(self) -> set[str]:
@@ -335,8 +329,8 @@ class Monitor:
         return self._claims.position
 
     @property
-    def expecting(self) -> bool:
-        return self._expected_by is not None
+    def trials(self) -> Counter[str]:
+        return self._findings.trials
 
     def unreachable_since(self, machine: str) -> int | None:
         return self.machines[machine].access.unreachable_since
@@ -362,13 +356,7 @@ class Monitor:
             if self.connected and (due := self._out_of_service_by()) is not None:
                 self._claims.require(due, "S4", "the link has not been ended", now)
             self._claims.check(now)
-        if self._expected_by is None or now <= self._expected_by:
-            return
-        if self._expected is self.claim is not None and not self._point.baseline.confirms_position:
-            self._recovered()
-        else:
-            what = f"obey the command to go {self._expected}" if self._expected else "come back"
-            self._findings.violate("S6", self._expected_by, f"the point did not {what}")
+        self.recovery.check(self.claim, now)
 
     def _out_of_service_by(self) -> int | None:
         causes = [at for at in (self.outage.failed_at, self.outage.unsupplied_at) if at is not None]
@@ -389,22 +377,13 @@ class Monitor:
             self._findings.violate("S4", now, "the link ended, and no fault touches this point")
 
     def _may_be_out_of_service(self) -> None:
-        self.disturbed = True
-        self._expected = None
-        self._expected_by = None
+        self.recovery.disturbed()
         self._motors.movement_may_end()
 
     def _end_failure(self, now: int) -> None:
         if self.outage.failed_at is not None and now > self.outage.failed_at + self.limit:
             self.trials["S5"] += 1
         self.outage.failed_at = None
-
-    def _recovered(self) -> None:
-        if self.disturbed:
-            self.trials["S6"] += 1
-        self.disturbed = False
-        self._expected = None
-        self._expected_by = None
 
     def _note_safety(self, now: int) -> None:
         """Record when a failed point became safe, with its motors off and its link ended."""
