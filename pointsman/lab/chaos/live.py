@@ -214,7 +214,7 @@ class LiveRig(Rig):
             monitor.missed(duration)
         what = f"the host held the field up for {duration // MS} ms"
         self.stalls.field.note(duration)
-        self.record(self.timeline.now, EventTopic.STALL, "", what)
+        self._record(EventTopic.STALL, what)
         if duration > self.lease // 4:
             self.stalls.excusing += 1
             self._excuse(what)
@@ -236,13 +236,13 @@ class LiveRig(Rig):
             self._processor_stopped_for = 0
             self.stalls.processor.note(ended)
             self.stalls.excusing += 1
-            self.record(self.timeline.now, EventTopic.STALL, "", what.format(ended // MS))
+            self._record(EventTopic.STALL, what.format(ended // MS))
         self.timeline.at(self.timeline.now + 10 * MS, lambda: self._watch_processors(stopped_for))
 
     def _transit(self, point: PointConfig) -> int:
         now = self.timeline.now
         medium = self.media.get(point.name)
-        transit = max(0, self.frozen.get(point.node, 0) - now)
+        transit = max(0, self._node_states.frozen.get(point.node, 0) - now)
         if medium is not None and isinstance(point.sci, RastaSettings):
             t_max = micros(point.sci.t_max)
             if any(map(medium.may_break, medium.impairments)) or now < medium.lossy_until + t_max:

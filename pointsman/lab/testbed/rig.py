@@ -14,6 +14,7 @@ from pointsman.lab.testbed.machine import FieldMachine
 from pointsman.lab.testbed.medium import AnyImpairment, Medium
 from pointsman.lab.testbed.module_faults import ModuleFaults
 from pointsman.lab.testbed.monitor import NEVER, Monitor, Violation
+from pointsman.lab.testbed.node_states import NodeStates
 from pointsman.lab.testbed.pipe import Pipe
 from pointsman.lab.testbed.recording import EventTopic, RecordedEvent, Recording
 from pointsman.lab.testbed.signaller import Ending, Signaller
@@ -54,10 +55,7 @@ class Rig(ABC):
         self.lease = micros(station.supervision.lease)
         self.field: dict[str, FieldMachine] = {}
         self.monitors: dict[str, Monitor] = {}
-        self.running: set[str] = set()
-        self.frozen: dict[str, int] = {}
-        """The frozen nodes, each with the time at which it goes on."""
-        self._stalled: dict[str, int] = {}
+        self._node_states = NodeStates()
         self._cut_off_machines: dict[str, list[str]] = {}
         self._failed_owners: dict[str, tuple[int, list[str]]] = {}
         """For each node, when a device's owner last failed, and the machines that it served."""
@@ -68,10 +66,7 @@ class Rig(ABC):
             for name, point in station.points.items()
             if isinstance(point.sci, RastaSettings)
         }
-        self.record: Callable[[int, EventTopic, str, str], None] = lambda *_: None
         self.record_event: Callable[[RecordedEvent], None] = lambda _: None
-        self._dead: set[str] = set()
-        self._departed: set[str] = set()
         self._bug: Violation | None = None
         for name, point in station.points.items():
             settings: dict[str, SimSettings] = {m.actor: m.settings for m in point.machines}
@@ -92,7 +87,6 @@ class Rig(ABC):
         self.modules = ModuleFaults(self.field, self.versions, timeline)
 
     def record_into(self, recording: Recording) -> None:
-        self.record = recording.add
         self.record_event = recording.append
         for name, machine in self.field.items():
             machine.monitor.record = recording.add
@@ -100,7 +94,10 @@ class Rig(ABC):
             recording.add(self.timeline.now, EventTopic.DETECTION, name, machine.detection)
 
     def begin_episode(self, number: int) -> None:
-        self.record(self.timeline.now, EventTopic.EPISODE, "", str(number))
+        self._record(EventTopic.EPISODE, str(number))
+
+    def _record(self, topic: EventTopic, value: str) -> None:
+        self.record_event(RecordedEvent(self.timeline.now, topic, "", value))
 
     def verdict(self) -> Violation | None:
         for monitor in self.monitors.values():
@@ -112,15 +109,18 @@ class Rig(ABC):
     def nodes(self) -> list[str]:
         """The nodes that should be running: all but those that `apply` has removed."""
         self._follow_exits()
-        return [node for node in self.station.nodes if node not in self._departed]
+        return [node for node in self.station.nodes if node not in self._node_states.departed]
+
+    @property
+    def running(self) -> set[str]:
+        return self._node_states.running
 
     def start(self, node: str) -> None:
         """Start the node, and wait until it runs or has given up."""
         if self._start(node):
-            self.running.add(node)
-            if node in self._dead:
-                self._dead.remove(node)
+            if self._node_states.is_dead(node):
                 self._restore(node)
+            self._node_states.mark_running(node)
         elif node not in self.versions.newest.nodes:
             self._depart(node)
 
@@ -134,11 +134,9 @@ class Rig(ABC):
 
     def mark_dead(self, node: str) -> None:
         """Kill the node if it still runs, and take it for dead until its next start."""
-        self._stalled.pop(node, None)
-        if self.frozen.pop(node, None) is None:
+        if node not in self._node_states.frozen:
             self._cut_off(node)
-        self.running.remove(node)
-        self._dead.add(node)
+        self._node_states.mark_dead(node)
         self._kill_node(node)
 
     def freeze(self, node: str, duration: int) -> bool:
@@ -148,11 +146,11 @@ class Rig(ABC):
         what = f"node {node} is frozen for {duration // MS} ms"
         self._hold_up((node,), what, duration)
         self._cut_off(node)
-        until = self.frozen[node] = self.timeline.now + duration
+        until = self._node_states.frozen[node] = self.timeline.now + duration
 
         def thaw() -> None:
-            if self.frozen.get(node) == until:
-                del self.frozen[node]
+            if self._node_states.frozen.get(node) == until:
+                del self._node_states.frozen[node]
                 self._restore(node)
                 self._set_frozen(node, frozen=False)
 
@@ -175,11 +173,11 @@ class Rig(ABC):
         failed_at, machines = self._failed_owners.get(node, (-NEVER, []))
         if since < failed_at + 2 * self.lease:  # nobody may be left to start its successor
             self._cut_off_outputs(node, machines)
-        until = self._stalled[node] = self.timeline.now + duration
+        until = self._node_states.stalled[node] = self.timeline.now + duration
 
         def go_on() -> None:
-            if self._stalled.get(node) == until:
-                del self._stalled[node]
+            if self._node_states.stalled.get(node) == until:
+                del self._node_states.stalled[node]
                 self._restore_outputs(node)
 
         self.timeline.at(until, go_on)
@@ -191,8 +189,8 @@ class Rig(ABC):
             return False
         self.versions.begin(version)
         self._follow_versions()
-        for node in [node for node in version.nodes if node in self._departed]:
-            self._departed.remove(node)
+        for node in [node for node in version.nodes if node in self._node_states.departed]:
+            self._node_states.departed.remove(node)
             self._edit_to_start(node, version)
             self.start(node)
         for node in nodes:
@@ -421,8 +419,7 @@ class Rig(ABC):
         return False
 
     def _depart(self, node: str) -> None:
-        self._departed.add(node)
-        self._dead.discard(node)
+        self._node_states.mark_departed(node)
         self._restore(node)
 
     def _reboot(self, point: str, what: str, request: requests.Request) -> bool:
@@ -438,7 +435,7 @@ class Rig(ABC):
     def answers(self, node: str) -> bool:
         """True if the node runs, and is neither frozen nor stalled."""
         self._follow_exits()
-        return node in self.running and node not in self.frozen and node not in self._stalled
+        return self._node_states.answers(node)
 
     def _follow_versions(self) -> None:
         versions = self.versions
