@@ -76,7 +76,6 @@ class Model:
         self.machine_count = len(point.machines)
         roles = (actor_name(point.name, role) for role in (SCI, EST, SUPERVISOR))
         self.names = [*(machine.actor for machine in point.machines), *roles]
-        self.redrives = point.profile.redrives
         self.motions = [machine.motion for machine in point.machines]
         self._tmax = micros(point.tmax)
         self.longest_queue = 0
@@ -328,7 +327,7 @@ class _Turn:
         if self._paused:
             outside.forget_commands()
         if sides:
-            outside.drive(index, sides, model.motions[index], redrives=model.redrives)
+            outside.drive(index, sides, model.motions[index], redrives=model.point.profile.redrives)
         if (
             index < model.machine_count
             and outside.motors[index]
