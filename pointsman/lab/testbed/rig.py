@@ -400,7 +400,7 @@ class Rig(ABC):
 
         Only a node that `apply` has removed may end by itself.
         """
-        for node in [node for node in self.running if self.exit_code(node) is not None]:
+        for node in sorted(each for each in self.running if self.exit_code(each) is not None):
             has_failed = self.exit_code(node) and not self._has_met_a_full_disk(node)
             if has_failed or all(node in each.nodes for each in self.versions.in_use):
                 self.bug(f"node {node} has ended by itself, with {self.exit_code(node)}")
