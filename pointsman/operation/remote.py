@@ -2,7 +2,7 @@
 
 import shlex
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -169,7 +169,7 @@ class Remote:
         except NetworkError as error:
             raise Unreachable(f"node {node}: {error}") from error
         server_key = keys.public_keys(self.state, [node])[node]
-        return Call(node, dial(zmq.Context.instance(), own, server_key, target))
+        return Call(node, lambda: dial(zmq.Context.instance(), own, server_key, target))
 
 
 class Call:
@@ -178,14 +178,12 @@ class Call:
     One thread may end it while another waits for an answer, as when a task is cancelled.
     """
 
-    def __init__(self, node: str, socket: "zmq.Socket[bytes]") -> None:
+    def __init__(self, node: str, connect: Callable[[], "zmq.Socket[bytes]"]) -> None:
         self.node = node
-        self._socket = socket
+        self._connect = connect
+        self._socket = self._new_socket()
         self._in_use = threading.Lock()
         self._ended = False
-        self._unanswered = 0
-        socket.sndtimeo = int(_PATIENCE * 1000)
-        socket.rcvtimeo = int(_PATIENCE * 1000)
 
     def __enter__(self) -> "Call":
         return self
@@ -203,8 +201,7 @@ class Call:
         """Send a request, and return the reply. A refusal is raised as an OperationError."""
         try:
             with self._in_use:
-                self._socket.send(pack(request))
-                reply = _unpack(self._own_reply())
+                reply = _unpack(self._exchange(pack(request)))
         except zmq.Again:
             causes = "it is frozen, cut off, or has other keys than this state folder"
             raise Unreachable(f"node {self.node} does not answer: {causes}") from None
@@ -216,17 +213,21 @@ class Call:
             raise OperationError(reply.reason)
         return reply
 
-    def _own_reply(self) -> bytes:
-        """Wait for the reply to the request just sent, past those to any that timed out.
+    def _exchange(self, request: bytes) -> bytes:
+        """Return the reply. Replies carry no number, so a socket that is owed one is given up."""
+        self._socket.send(request)
+        try:
+            return self._socket.recv()
+        except BaseException:  # also Ctrl-C, after which `apply` still releases its nodes
+            self._socket.close()
+            self._socket = self._new_socket()
+            raise
 
-        Replies carry no number, but a node answers each request once, and in order.
-        """
-        self._unanswered += 1
-        while True:
-            data = self._socket.recv()
-            self._unanswered -= 1
-            if not self._unanswered:
-                return data
+    def _new_socket(self) -> "zmq.Socket[bytes]":
+        socket = self._connect()
+        socket.sndtimeo = int(_PATIENCE * 1000)
+        socket.rcvtimeo = int(_PATIENCE * 1000)
+        return socket
 
     def _close_if_ended(self) -> None:
         """Close the socket once the call has ended and no thread waits on it.
