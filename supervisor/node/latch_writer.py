@@ -15,6 +15,7 @@ from supervisor.supervision.latch import (
     StopCause,
     claims_of,
     cleared,
+    entered,
     holding,
     merged,
     ports_of,
@@ -23,6 +24,9 @@ from supervisor.supervision.latch import (
 )
 from supervisor.supervision.node_core import NodeCore
 from transport.threads import Threads
+
+_Faults = dict[str | None, str | None]
+"""Why each point is in fallback, or None if it is sound."""
 
 
 class LatchWriter:
@@ -37,11 +41,8 @@ class LatchWriter:
         self._station: StationConfig | None = None
         self._entered: dict[str, PointConfig] = {}
         """Points whose entries are there only in case this run crashes."""
-        self._former: dict[str, PointConfig] = {}
-        """Points as they were before they got other ports or claims.
-
-        `apply` hands the old wiring to another point in a later step, and the latch with it.
-        """
+        self._former: dict[str, str | None] = {}
+        """Entered points that have a former entry, each with its fault once that is on disk."""
         self._removed: set[str] = set()
         self._inherited: dict[str, list[Latch]] = {}
         """Entries of other files and names that hold a point by ports or claims, until a reset."""
@@ -75,13 +76,11 @@ class LatchWriter:
                 elif record.damage and own not in record.damage.latched:
                     record.damage.latched.append(own)
                 entries = [self._scope.latch(p, self._whole_node.reason) for p in points.values()]
-                record.latches = merged(record.latches, [self._whole_node, *entries])
-            self._former |= {
-                name: old
-                for name, old in self._entered.items()
-                if name in points and _is_rewired(old, points[name])
-            }
+                latches = merged(record.latches, [self._whole_node])
+                record.latches = entered(latches, self._scope.file, entries)
             self._entered |= points
+            former = {e.point for e in record.latches if e.is_former and (e.file, e.node) == own}
+            self._former = {name: None for name in points if name in former}
             self._station = station
             self._removed = self._entered.keys() - points.keys()
 
@@ -90,18 +89,19 @@ class LatchWriter:
         return {name: self._found.pop(name) for name in station.points if name in self._found}
 
     def has_settled(self) -> bool:
-        """True once the entries of the points that were removed have been dealt with on disk."""
-        if self._removed or not self._lock.acquire(blocking=False):
+        """True once the entries of the points that were removed or rewired are settled on disk."""
+        if self._removed or None in self._former.values() or not self._lock.acquire(blocking=False):
             return False
         self._lock.release()
         return True
 
     def update(self, core: NodeCore) -> None:
-        """Record that a point has been removed or reset. It is called in the node's turns."""
+        """Record that a point has been removed, rewired or reset. The node's turns call it."""
         has_work = self._removed or self._inherited or self._former
         if not has_work or not self._lock.acquire(blocking=False):
             return
-        gone: dict[str | None, str | None] = {}
+        gone: _Faults = {}
+        rewired: _Faults = {}
         outdated: list[Latch] = []
         if core.station is self._station:
             for name in self._removed - core.successions:
@@ -109,14 +109,11 @@ class LatchWriter:
                 self._removed.remove(name)
                 del self._entered[name]
             outdated = self._take_reset(core)
-            self._former = {  # a later fault says nothing of wiring that was left in good order
-                name: old
-                for name, old in self._former.items()
-                if name in core.successions or core.fault(name)
-            }
-        if gone or outdated:
+            rewired = self._take_rewired(core)
+        if gone or rewired or outdated:
+            write = functools.partial(self._write, gone, rewired, outdated)
             with contextlib.suppress(RuntimeError):  # out of threads, which is as a failed write
-                self._threads.start("latch writer", functools.partial(self._write, gone, outdated))
+                self._threads.start("latch writer", write)
                 return
         self._lock.release()
 
@@ -152,18 +149,13 @@ class LatchWriter:
     def _find_again(
         self, record: LatchRecord, station: StationConfig, faults: Mapping[str, str]
     ) -> dict[str, str]:
-        running: dict[str | None, str | None] = {name: faults.get(name) for name in self._entered}
+        running: _Faults = {name: faults.get(name) for name in self._entered}
         changed = [
             point
             for name, point in self._own_points(station).items()
             if name not in self._entered or _is_rewired(self._entered[name], point)
         ]
         latches = settled(record.latches, self._scope.file, self._node, running)
-        latches += [
-            self._scope.latch(old, faults[name])
-            for name, old in self._former.items()
-            if name in faults
-        ]
         return self._match(latches, changed, station)
 
     def _match(
@@ -192,15 +184,32 @@ class LatchWriter:
         ]
         return [each for name in reset for each in self._inherited.pop(name)]
 
-    def _write(self, gone: Mapping[str | None, str | None], outdated: list[Latch]) -> None:
+    def _take_rewired(self, core: NodeCore) -> _Faults:
+        """Return the news for the former entries of the points that have their new data.
+
+        A sound point's entry goes: a later fault says nothing of wiring that it left in good order.
+        """
+        news: _Faults = {}
+        for name in self._former.keys() - core.successions:
+            if (fault := core.fault(name)) is None:
+                news[name] = None
+                del self._former[name]
+            elif fault != self._former[name]:
+                news[name] = self._former[name] = fault
+        return news
+
+    def _write(self, gone: _Faults, rewired: _Faults, outdated: list[Latch]) -> None:
         """Write the record. Should that fail, too many entries stay, which is the safe side."""
+        own = (self._scope.file, self._node)
         try:
             with (
                 contextlib.suppress(StateError),
                 changing_latches(self._state, self._disk) as record,
             ):
                 latches = [each for each in record.latches if each not in outdated]
-                record.latches = settled(latches, self._scope.file, self._node, gone)
+                latches = settled(latches, *own, gone)
+                former = settled((each for each in latches if each.is_former), *own, rewired)
+                record.latches = [each for each in latches if not each.is_former] + former
         finally:
             self._lock.release()
 

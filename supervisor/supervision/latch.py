@@ -57,11 +57,13 @@ class Latch(Struct, frozen=True):
     """The point's own node has confirmed a stop, and the nodes of its machines have yet to."""
     claims: tuple[str, ...] = ()
     """The point's wiring, and the address that it calls. Earlier releases stored none."""
+    is_former: bool = False
+    """It has the ports and claims that the point has left, and that no other has taken since."""
 
     @property
     def key(self) -> Hashable:
         """Tells entries apart. A newer one with the same key replaces the older."""
-        return (self.file, self.point, self.node if self.point is None else None)
+        return (self.file, self.point, self.node if self.point is None else None, self.is_former)
 
 
 class Since(Struct, frozen=True):
@@ -99,7 +101,7 @@ def holding(
     for each in latches:
         for claim in each.claims:
             by_claim[claim].append(each)
-        if each.file == file:
+        if each.file == file and not each.is_former:
             by_name[each.point] = each
         for port in each.ports:
             by_port[port.port].append((port, each))
@@ -154,6 +156,36 @@ def is_other_boot(before: object, now: str | None) -> bool:
 
 def merged(latches: Iterable[Latch], newer: Iterable[Latch]) -> list[Latch]:
     return list({each.key: each for each in (*latches, *newer)}.values())
+
+
+def entered(latches: Iterable[Latch], file: str, entries: Collection[Latch]) -> list[Latch]:
+    """Return the entries after a node has entered its points.
+
+    What a point has left goes to its former entry, since `apply` may hand it on in a later step.
+    It stays there until another point's entry takes it over.
+    """
+    newer = {each.point: each for each in entries}
+    result = []
+    former: dict[str | None, Latch] = {}
+    for each in latches:
+        if each.file == file and (each.point in newer or each.is_former):
+            so_far = former.get(each.point) or replace(each, ports=(), claims=())
+            former[each.point] = replace(
+                newer.get(each.point, each),
+                ports=so_far.ports + each.ports,
+                claims=so_far.claims + each.claims,
+                is_former=True,
+            )
+        else:
+            result.append(each)
+    taken_ports = {port for each in entries for port in each.ports}
+    taken_claims = {claim for each in entries for claim in each.claims}
+    for each in former.values():
+        ports = tuple(port for port in each.ports if port not in taken_ports)
+        claims = tuple(claim for claim in each.claims if claim not in taken_claims)
+        if ports or claims:
+            result.append(replace(each, ports=ports, claims=claims))
+    return merged(result, entries)
 
 
 def settled(
