@@ -68,6 +68,8 @@ class Output:
         """The owner writes this."""
         self.is_switching_on = False
         """A driver is in a call that may yet switch it on, however late. Its owner writes this."""
+        self.lags_until = LONG_AGO
+        """Until then a module may yet show a write that was overtaken. Its owner writes this."""
         self.is_recorded = is_recorded
         """The node writes this. Only an output that is on disk may be switched on."""
 

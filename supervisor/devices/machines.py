@@ -271,8 +271,7 @@ class Machines:
             self._unattached[actor] = self._attach(self._held[actor])
             if self._unattached[actor] is None:
                 del self._unattached[actor]
-        settled_at = now - self._view.timing.lease
-        if (self.table.unused and self.table.drop_confirmed(settled_at)) or self._is_rewired:
+        if (self.table.unused and self.table.drop_confirmed(now)) or self._is_rewired:
             self._is_rewired = False
             attached = (each for each in self._held.values() if each.lines is not None)
             self._wiring.rewire(attached, self.table.unused)

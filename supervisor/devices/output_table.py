@@ -8,8 +8,6 @@ its name leads to, so a removed machine, a rewired one and a name that moves are
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
-from msgspec.structs import replace
-
 from actors.drivers.permits import NEVER, Output
 from supervisor.devices.places import Entry, ModbusPlace, Place, Resolver
 from transport.sci.telegrams import Side
@@ -68,25 +66,14 @@ class OutputTable:
                 row.is_used = False
                 self.unused[row] = None
 
-    def drop_confirmed(self, settled_at: int = NEVER) -> bool:
-        """Drop the unused outputs that are off. Return True if there were any.
-
-        A bit of a register that a machine here uses must have been off since `settled_at`. Once it
-        is dropped, a write takes it from a reading, and one that lags would switch it on again
-        (S2). Any other goes at once, since another node may be about to use it.
-        """
-        gone = {row for row in self.unused if self._can_drop(row, settled_at)}
+    def drop_confirmed(self, now: int = NEVER) -> bool:
+        """Drop the unused outputs that are off. Return True if there were any."""
+        gone = {row for row in self.unused if _can_drop(row, now)}
         if gone:
             self.unused = {row: None for row in self.unused if row not in gone}
             self._rows = {key: row for key, row in self._rows.items() if row not in gone}
             self.revision += 1
         return bool(gone)
-
-    def _can_drop(self, row: Row, settled_at: int) -> bool:
-        state = row.output.state
-        if state.off_since is not None and state.off_since > settled_at:
-            return self.holder(_bits_beside(row.entry.place)) is None
-        return not state.may_be_on
 
     def follow_names(self) -> None:
         """Key the unused outputs anew. Two that have come to be one place stay as one."""
@@ -107,8 +94,13 @@ class OutputTable:
         ]
 
 
-def _bits_beside(place: Place) -> list[Place]:
-    """Return the bits of its register, if it is in one."""
-    if not isinstance(place, ModbusPlace) or place.bit is None:
-        return []
-    return [replace(place, bit=bit) for bit in range(16)]
+def _can_drop(row: Row, now: int) -> bool:
+    """Whether the output is off, and can be left to itself.
+
+    A write of a register takes the bits that are not in the table from a reading. So a bit stays
+    for as long as it may yet read as on, or that write would switch it on again (S2).
+    """
+    place = row.entry.place
+    if isinstance(place, ModbusPlace) and place.bit is not None and now < row.output.lags_until:
+        return False
+    return not row.output.state.may_be_on

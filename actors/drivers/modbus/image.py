@@ -318,7 +318,7 @@ class Image:
         outputs = {}
         for side, (row, bit) in attachment.outputs.items():
             outputs[side] = known.get(row) or ModuleOutput(
-                row, bit, attachment.io, self.timing.lease
+                row, bit, attachment.io, self.timing.lease, self.now
             )
             outputs[side].io = attachment.io
         return (

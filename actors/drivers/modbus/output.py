@@ -76,12 +76,14 @@ _AT_REST = (Level.OFF, Level.ON, Level.UNKNOWN)
 
 
 class ModuleOutput:
-    def __init__(self, row: Output, bit: Bit, io: MachineIo, lease: int) -> None:
+    def __init__(self, row: Output, bit: Bit, io: MachineIo, lease: int, now: int) -> None:
         self.row = row
         self.bit = bit
         self.io = io
         # Nobody has watched it since an earlier owner failed, if one has reached it.
         self.level = Level.UNKNOWN if row.state == OutputState() else Level.OFF_DUE
+        if row.state.running is not None:
+            row.lags_until = now + lease
         self.permit: Permit | None = None
         """What it is on under."""
         self.reads_on = False
@@ -95,7 +97,6 @@ class ModuleOutput:
         """For a register's bit, how often the register has been asked for since the last write."""
         self.had_silence = False
         self._lease = lease
-        self._lags_until = LONG_AGO
 
     @property
     def urgency(self) -> Urgency:
@@ -137,12 +138,12 @@ class ModuleOutput:
         if on and self.level is Level.OFF_DUE and not self.row.state.may_be_on:
             self.level = Level.UNKNOWN  # its "off" was only a precaution, so this is news
         before = self.level
-        if now < self._lags_until and before is Level.ON and not on:
+        if now < self.row.lags_until and before is Level.ON and not on:
             self.level = Level.ON_WRITTEN
             self.first_write_at = now
             return False
         self.take(OutputEvent.READS_ON if on else OutputEvent.READS_OFF, now)
-        return before in _AT_REST and self.level is not before and now >= self._lags_until
+        return before in _AT_REST and self.level is not before and now >= self.row.lags_until
 
     def take(self, event: OutputEvent, now: int) -> None:
         before = self.level
@@ -153,7 +154,7 @@ class ModuleOutput:
         match self.level:
             case Level.OFF_DUE if before is not Level.OFF_WRITTEN:
                 if before not in _AT_REST:  # a module that lags may yet show the overtaken write
-                    self._lags_until = now + self._lease
+                    self.row.lags_until = now + self._lease
                 self.permit = None
                 self.try_anew()
                 self.reads_tried = 0

@@ -334,7 +334,7 @@ def test_an_overtaken_on_that_a_steady_module_shows_late_is_ended_as_soon_as_it_
     run_past_a_read_back(bed)
     (module,) = owner_of(bed)._line._modules.values()
     for output in module.image.read_back_of:
-        output._lags_until = node_time(bed) + 200 * MS
+        output.row.lags_until = node_time(bed) + 200 * MS
     answer = bed.module().answer
     readings = iter([(0, 1)])
     bed.module().answer = lambda request, now: (

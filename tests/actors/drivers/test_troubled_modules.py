@@ -11,7 +11,7 @@ from pointsman.lab.testbed.versions import rewritten
 from pointsman.lab.testbed.wiring import FED_BY_ANY_REQUEST, IN_REGISTERS
 from supervisor.config.loading import parse
 from supervisor.config.text import parse_tables
-from tests.actors.drivers.test_modules import SERIAL, bed_of, in_registers
+from tests.actors.drivers.test_modules import SERIAL, bed_of, bits, in_registers
 from tests.actors.drivers.test_unanswered import on_one_module
 from tests.bed import Bed, on_modbus, station
 from tests.supervisor.devices.test_awkward_starts import install
@@ -309,6 +309,9 @@ def test_a_new_owner_does_not_take_a_reply_to_its_predecessor(phase):
 def test_a_stop_does_not_wait_for_a_former_register_bit_that_is_confirmed_off():
     config = station(1, points=("W1", "W2"), supervision="lease = 10")
     bed = Bed(config, wired=on_modbus(config, wiring="register bits"))
+    bed.module().begin_to_lag(100 * MS)
+    bed.command("right", point="W2")
+    bed.world.kill("W2/PM1")  # before its "on" is read back
     install(bed, rewritten(bed.world.versions.newest, lambda t: t["points"].pop("W2")))
     run(bed, 0.5)
     assert bed.world.node("main").parts.machines.table.unused
@@ -368,3 +371,25 @@ def test_a_restarted_node_writes_a_register_that_it_could_only_read_late(framing
     assert any(request.is_write for request in requests)
     assert bed.still
     bed.run(1)
+
+
+@pytest.mark.meets("S2", "S3")
+@pytest.mark.parametrize("change", [{"poll": 0.011}, {"coils": bits(9000, 8)}])
+def test_a_lagging_register_starts_no_removed_motor_while_its_neighbour_takes_new_data(change):
+    """For a moment no machine uses the register. Then W1's successor writes it."""
+    bed = bed_of(in_registers(2), in_registers(0))
+    bed.module().begin_to_lag(100 * MS)
+    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=0.09, point="W2")
+    motor = bed.world.field["W2/PM1"]
+    bed.world.kill("W2/PM1")
+    run(bed, 0.005)
+
+    def edit(tables):
+        del tables["points"]["W2"]
+        tables["points"]["W1"]["machines"]["PM1"] |= change
+
+    install(bed, rewritten(bed.world.versions.newest, edit))
+    run(bed, 2)
+    assert [side for _, side in motor.switchings] == ["right", None]
+    assert not bed.world.node("main").parts.machines.table.unused
