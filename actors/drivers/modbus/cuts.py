@@ -158,10 +158,14 @@ class Cuts:
         if not due:
             self.silent_until = LONG_AGO
             return NEVER
+        # A silence would only put off the "off" of a module with no watchdog that is to come back.
+        is_awaited = image.pace.misses > 0 and self._watchdog_time is None
+        for output in due if is_awaited else ():
+            if output.is_tried and image.pace.heard_at < output.first_write_at:
+                output.first_write_at = image.now  # its lease begins when the module is back
         stuck = [each for each in due if each.is_overdue(image.now)]
         waiting = [each for each in stuck if not each.had_silence]
-        # A silence would only put off the "off" of a module with no watchdog that is to come back.
-        if not waiting or (image.pace.misses and self._watchdog_time is None):
+        if not waiting or is_awaited:
             self.silent_until = LONG_AGO
         elif not self.is_silent:
             problem = f"{waiting[0].bit} of {image.name} does not go off"

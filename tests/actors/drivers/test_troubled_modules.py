@@ -393,3 +393,23 @@ def test_a_lagging_register_starts_no_removed_motor_while_its_neighbour_takes_ne
     run(bed, 2)
     assert [side for _, side in motor.switchings] == ["right", None]
     assert not bed.world.node("main").parts.machines.table.unused
+
+
+@pytest.mark.meets("S3", "S4")
+@pytest.mark.parametrize("wiring", ["coils", "register bits", "rtu", "rtu" + IN_REGISTERS])
+def test_a_module_with_no_watchdog_gets_its_off_whenever_it_answers_again(wiring):
+    config = station(1)
+    wired = rewritten(
+        on_modbus(config, wiring=wiring),
+        lambda tables: tables["points"]["W1"]["machines"]["PM1"].pop("watchdog"),
+    )
+    for away_ms in range(400, 760, 40):
+        bed = Bed(config, wired=wired)
+        bed.world.inject("W1/PM1", FieldFault.OBSTRUCT)
+        bed.command("right", then=0.05)
+        assert bed.world.silence("W1/PM1", silent=True)
+        bed.run(away_ms / 1000)
+        assert not bed.still
+        assert bed.world.silence("W1/PM1", silent=False)
+        bed.run(0.25)
+        assert bed.still
