@@ -90,11 +90,10 @@ class LineCore(ABC):
         self._images = [module.image for module in self._modules.values()]
 
     def take_over(self, former: "LineCore") -> None:
-        """Keep the registers as the former owner last read them, so that an "off" can go blind."""
+        """Keep what the former owner knew of the registers, so that an "off" can go blind."""
         for unit, old in former._modules.copy().items():
             module = self._modules[unit] = self._module(unit)
-            module.image.writes.words = old.image.writes.words.copy()
-            module.image.writes.doubt_words()
+            module.image.writes.take_over(old.image.writes)
 
     def _module(self, unit: int) -> Module:
         return self._modules.get(unit) or Module(f"unit {unit} at {self._line}", self._node)

@@ -49,6 +49,17 @@ class Writes:
             else:
                 self._registers.setdefault(output.bit.number, []).append(output)
 
+    def take_over(self, former: "Writes") -> None:
+        """Keep the last reading of each register in which an output may be on.
+
+        A blind write sets the other bits as they once were, which no mere precaution is worth (S2).
+        """
+        self.words = {
+            number: Word(word.value)
+            for number, word in former.words.copy().items()
+            if any(each.row.state.may_be_on for each in former._registers.get(number, ()))
+        }
+
     def doubt_words(self) -> None:
         """Count the registers as unread, since the module may have restarted."""
         self.words = {number: Word(word.value) for number, word in self.words.items()}

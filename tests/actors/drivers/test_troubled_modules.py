@@ -413,3 +413,17 @@ def test_a_module_with_no_watchdog_gets_its_off_whenever_it_answers_again(wiring
         assert bed.world.silence("W1/PM1", silent=False)
         bed.run(0.25)
         assert bed.still
+
+
+@pytest.mark.meets("S2")
+@pytest.mark.parametrize("framing", ["coils", "rtu"])
+def test_a_new_owner_with_nothing_to_end_sets_no_foreign_bit_from_an_old_reading(framing):
+    config = station(1)
+    bed = Bed(config, wired=on_modbus(config, wiring=framing + IN_REGISTERS))
+    ours = bed.world.versions.newest.machines[0].modbus_parts[0].outputs[Side.LEFT]
+    bed.module().switch_on(ours._replace(bit=9), bed.world.timeline.now)
+    bed.run(0.2)
+    assert bed.world.modules.restart("W1/PM1", 500 * MS)
+    assert bed.world.kill_owner("W1/PM1")
+    bed.run(1)
+    assert bed.module().registers == {ours.number: 0}
