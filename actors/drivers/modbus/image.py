@@ -35,6 +35,7 @@ class Exchange(Struct, frozen=True):
     is_urgent: bool = False
     """It is an "off", or the read that must come before one."""
     may_switch_on: bool = False
+    is_read_back: bool = False
     missed: Callable[[], None] = lambda: None
 
 
@@ -186,7 +187,8 @@ class Image:
     def ask_outputs(self, read: ReadBack) -> Exchange:
         read.asking(self.now)
         read.is_owed = False
-        return Exchange(read.request, functools.partial(self._took_outputs, read))
+        take = functools.partial(self._took_outputs, read)
+        return Exchange(read.request, take, is_read_back=True)
 
     def can_write(self, output: ModuleOutput) -> bool:
         """Whether the output can be written now. A register must just have been read."""

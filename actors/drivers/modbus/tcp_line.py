@@ -51,10 +51,13 @@ class TcpLine(LineCore):
         self._accept(pending, answer, now)
 
     def _take_late_reply(self, late: Pending, frame: Frame, now: int) -> None:
-        """Learn from a late reply how slow the module is. Only an urgent one still counts."""
+        """Learn from a late reply how slow the module is.
+
+        An urgent one still counts. So does a read-back, which may show an output that is on (S3).
+        """
         answer = self._decode(late, frame)
         self._time_reply(late, now)
-        if late.exchange.is_urgent:
+        if late.exchange.is_urgent or late.exchange.is_read_back:
             self._accept(late, answer, now)
 
     def _free_for_off(self, module: Module) -> int:

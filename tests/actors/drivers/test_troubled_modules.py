@@ -427,3 +427,16 @@ def test_a_new_owner_with_nothing_to_end_sets_no_foreign_bit_from_an_old_reading
     assert bed.world.kill_owner("W1/PM1")
     bed.run(1)
     assert bed.module().registers == {ours.number: 0}
+
+
+@pytest.mark.meets("S3")
+@pytest.mark.parametrize("reply_ms", [190, 210, 400])
+def test_a_stray_register_bit_is_cut_although_every_read_back_is_answered_late(reply_ms):
+    config = station(1)
+    bed = Bed(config, wired=on_modbus(config, wiring="register bits"))
+    assert bed.world.modules.slow_down("W1/PM1", reply_ms * MS)
+    assert bed.world.modules.restart("W1/PM1", 300 * MS, comes_back_on=Side.RIGHT)
+    bed.run(0.31)
+    assert not bed.still
+    bed.run(4 * reply_ms / 1000)
+    assert bed.still
