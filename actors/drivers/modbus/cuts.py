@@ -55,6 +55,8 @@ class Cuts:
 
     def disconnected(self) -> None:
         """Send every "off" again on the next connection, since the last may have been dead."""
+        if self._watchdog_time is None:  # it does not answer now, so it gets no silence
+            self.silent_until = LONG_AGO
         if not self.is_silent:
             self._disconnected_at = self._image.now
             for output in self._to_cut():

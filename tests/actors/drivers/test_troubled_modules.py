@@ -440,3 +440,16 @@ def test_a_stray_register_bit_is_cut_although_every_read_back_is_answered_late(r
     assert not bed.still
     bed.run(4 * reply_ms / 1000)
     assert bed.still
+
+
+@pytest.mark.meets("S3")
+def test_a_lost_connection_that_ends_a_silence_has_each_off_sent_again():
+    config = station(2)
+    bed = Bed(config, wired=on_one_module(config, poll=0.02, timeout=0.1))
+    bed.fault(None, "obstruct")
+    bed.command("right", then=0.05)
+    assert bed.world.modules.slow_down("W1/PM1", 260 * MS)
+    bed.run(0.11)
+    assert bed.world.modules.refuse_writes("W1/PM1", 150 * MS, ExceptionCode.BUSY)
+    bed.run(0.7)
+    assert bed.still
