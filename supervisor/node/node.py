@@ -156,7 +156,6 @@ class Node(Task):
         if self.stop_cause is not None and self.stopping_since is None:
             self._begin_to_stop(now)
         self._perform(now)
-        parts.links.update()
         parts.links.log_certificates(now)
         self._redial(now)
         self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
@@ -243,6 +242,7 @@ class Node(Task):
                     case Spawn(actor, incarnation):
                         parts.actors.waiting[actor] = incarnation
                         parts.dispatcher.tell_when_idle(self)
+        parts.links.update()  # `apply` must not hear that it is done while an old port is taken
 
     def _redial(self, now: int) -> None:
         for node, peer in self.core.peers.items():
