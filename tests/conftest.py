@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 import sys
 from pathlib import Path
@@ -19,6 +20,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+gc.set_threshold(10_000)  # at the usual 700, collecting takes a tenth of the tests' own time
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -73,9 +73,10 @@ def test_the_count_covers_what_a_connected_node_holds(config, state, cli, tmp_pa
     with contextlib.ExitStack() as stack:
         if described.machines[0].modbus_parts:
             stack.enter_context(serving(described))
-        for point in described.points.values():
-            stack.enter_context(Interlocking(point))
         live = stack.enter_context(LiveProcess(path, state, "--capture", tmp_path / "links.pcap"))
+        for name, point in described.points.items():
+            live.wait(name, state="INITIALISING")  # a call that comes too early waits for t_max
+            stack.enter_context(Interlocking(point))
         for name in described.points:
             live.wait(name, state="OPERATIONAL")
         held = min(held_by(live) for _ in range(3))

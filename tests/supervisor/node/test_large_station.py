@@ -188,8 +188,8 @@ def test_a_poll_that_finds_nothing_new_renews_the_samples_without_visiting_a_mac
 
     monkeypatch.setattr(MachineIo, "offer", noting)
     world.timeline.run(SECOND)
-    io = offers[0]
-    assert offers.count(io) <= 11  # once after each read-back, in a hundred polls
+    assert not offers
+    io = world.node("main").parts.machines._held["W1/PM1"].io
     for _ in range(30):
         world.timeline.run(7 * MS)
         node = world.node("main")
