@@ -21,7 +21,6 @@ A number there is an `Eu.P` identifier, and R1 to R16 are
 on reconnection and TCP, `Eu.SCI-XX.PDI` identifiers in Eu.Doc.93 v3.3, and
 `Eu.Gen-SCI` identifiers in the part of Eu.Doc.119 v1.0 that concerns field elements.
 `make requirements` writes this page from the tests' `meets` markers; a test fails when it is stale.
-
 The [glossary](glossary.md#eulynx) explains the abbreviations.
 """
 _PREFIXES = {"Eu.Doc.92": "Eu.SCI", "Eu.Doc.93": "PDI", "Eu.Doc.119": "SCI"}

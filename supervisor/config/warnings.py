@@ -67,7 +67,7 @@ def _of_supervision(station: StationConfig) -> Iterator[str]:
         if count > (limit := round(RATED_MODBUS_MACHINES * lease / RATED_LEASE)):
             yield (
                 f"node {node} has {count} Modbus machines: with over {limit}, points may fall back "
-                "when all are thrown at once. On one core, 400 machines were 0.3 to 0.8 s late and "
+                "when all are thrown at once. On one core, 400 machines were about 1 s late and "
                 "lost points. Spread their modules over more nodes"
             )
 
