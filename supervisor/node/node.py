@@ -156,6 +156,7 @@ class Node(Task):
         if self.stop_cause is not None and self.stopping_since is None:
             self._begin_to_stop(now)
         self._perform(now)
+        parts.links.update()
         parts.links.log_certificates(now)
         self._redial(now)
         self.due = min(core.deadline(busy), parts.machines.due, now + _LONGEST_REST)
@@ -211,6 +212,7 @@ class Node(Task):
         if not isinstance(message, PeerFrame):
             reply = self.parts.requests.answer(message, now)
             self._perform(now)
+            self.parts.links.update()  # `apply` must not hear that it is done while a port is held
             network.reply(arrival.route, pack(reply))
             if isinstance(message, Stall) and isinstance(reply, Done):
                 self.parts.platform.threads.sleep(min(max(0, message.duration), _LONGEST_STALL))
@@ -242,7 +244,6 @@ class Node(Task):
                     case Spawn(actor, incarnation):
                         parts.actors.waiting[actor] = incarnation
                         parts.dispatcher.tell_when_idle(self)
-        parts.links.update()  # `apply` must not hear that it is done while an old port is taken
 
     def _redial(self, now: int) -> None:
         for node, peer in self.core.peers.items():
