@@ -230,7 +230,7 @@ class Machines:
     def _attach(self, held: HeldMachine) -> str | None:
         """Give the machine its outputs, or say what stands in the way."""
         config = held.config
-        lines = self.names.lines_of(held.config)
+        lines = self.names.lines_of(config)
         for part, line in zip(config.modbus_parts, lines, strict=True):
             if line is None and part.blocks:
                 return f"cannot look up {part.unit.line}"

@@ -21,6 +21,11 @@ class ModuleNames:
         """The machines whose names lead to another's outputs, each with the problem."""
         self._look_up_at = LONG_AGO
 
+    @property
+    def answers(self) -> dict[str, str]:
+        """The last address that was found for each host's name."""
+        return self.resolver.names.answers
+
     def lines_of(self, machine: MachineConfig) -> list[Line | None]:
         return [self.resolver.line(part.unit.line) for part in machine.modbus_parts]
 

@@ -84,4 +84,4 @@ class OutputWriter:
             self._lock.release()
 
     def _names(self) -> dict[str, str]:
-        return self._machines.names.resolver.names.answers
+        return self._machines.names.answers

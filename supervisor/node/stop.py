@@ -44,7 +44,7 @@ def _shut_down(node: Node) -> None:
     try:
         _stop_tasks(node, awaits_drivers=not unconfirmed)
     finally:
-        names = parts.machines.names.resolver.names.answers
+        names = parts.machines.names.answers
         switch_off(unconfirmed, names, reach_of(parts.platform), _LAST_TRY)
     if unconfirmed:
         node.failure = node.failure or _unconfirmed_text(node, unconfirmed)

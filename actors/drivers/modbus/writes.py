@@ -55,10 +55,11 @@ class Writes:
         A blind write sets the other bits as they once were, which no mere precaution is worth (S2).
         """
         self.words = {
-            number: Word(word.value)
+            number: word
             for number, word in former.words.copy().items()
             if any(each.row.state.may_be_on for each in former._registers.get(number, ()))
         }
+        self.doubt_words()
 
     def doubt_words(self) -> None:
         """Count the registers as unread, since the module may have restarted."""
