@@ -240,16 +240,22 @@ def test_an_output_that_a_new_owner_reads_as_on_allows_no_boot_and_no_clean_stop
     assert (bed.still, bed.world.exit_code("main")) == (False, 1)
 
 
+def cut_before_it_reads_as_on(after):
+    """Return the bed and W2's machine, which shares a lagging register with W1's."""
+    bed = bed_of(in_registers(2), in_registers(0))
+    bed.module().begin_to_lag(100 * MS)
+    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
+    bed.command("right", then=after, point="W2")
+    motor = bed.world.field["W2/PM1"]
+    bed.world.kill("W2/PM1")
+    return bed, motor
+
+
 @pytest.mark.meets("S2", "S3")
 @pytest.mark.parametrize("wait", [0.06, 0.09])
 def test_a_lagging_register_does_not_start_a_removed_machines_motor(wait):
     """W2's motor is cut before it reads as on. W1 writes the register while it does."""
-    bed = bed_of(in_registers(2), in_registers(0))
-    bed.module().begin_to_lag(100 * MS)
-    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
-    bed.command("right", then=0.04, point="W2")
-    motor = bed.world.field["W2/PM1"]
-    bed.world.kill("W2/PM1")
+    bed, motor = cut_before_it_reads_as_on(after=0.04)
     install(bed, rewritten(bed.world.versions.newest, lambda t: t["points"].pop("W2")))
     run(bed, wait)
     assert bed.signaller.move(Side.RIGHT)
@@ -377,12 +383,7 @@ def test_a_restarted_node_writes_a_register_that_it_could_only_read_late(framing
 @pytest.mark.parametrize("change", [{"poll": 0.011}, {"coils": bits(9000, 8)}])
 def test_a_lagging_register_starts_no_removed_motor_while_its_neighbour_takes_new_data(change):
     """For a moment no machine uses the register. Then W1's successor writes it."""
-    bed = bed_of(in_registers(2), in_registers(0))
-    bed.module().begin_to_lag(100 * MS)
-    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
-    bed.command("right", then=0.09, point="W2")
-    motor = bed.world.field["W2/PM1"]
-    bed.world.kill("W2/PM1")
+    bed, motor = cut_before_it_reads_as_on(after=0.09)
     run(bed, 0.005)
 
     def edit(tables):
