@@ -66,7 +66,13 @@ class Detection(StrEnum):
     ERROR = "error"
 
     def at(self, side: Side | None) -> bool:
-        return side is not None and self == side.value
+        return self is _END_POSITIONS.get(side)
+
+
+_END_POSITIONS: dict[Side | None, Detection] = {
+    Side.LEFT: Detection.LEFT,
+    Side.RIGHT: Detection.RIGHT,
+}
 
 
 # Supervisor and machine

@@ -1,5 +1,6 @@
 """What is sampled at a point machine."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ class Inputs:
     drive_voltage: bool | None = None
     """None where it is not measured."""
     operating_voltage: bool = True
+
+
+shared_inputs = functools.cache(Inputs)
+"""Returns one object for equal arguments. Samples then compare quickly, by their identity."""
 
 
 class Load(NamedTuple):

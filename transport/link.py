@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
+from msgspec import Struct
+
 from transport.sci.baseline3 import Baseline3
 from transport.sci.baseline4 import Baseline4
 from transport.sci.codec import Codec, Padding, Party
@@ -13,23 +15,19 @@ from transport.settings import NOT_A_KEY, Port, Range
 CODECS: dict[int, type[Codec]] = {3: Baseline3, 4: Baseline4}
 
 
-@dataclass(frozen=True, slots=True)
-class LinkUp:
+class LinkUp(Struct, frozen=True):
     peer: str
 
 
-@dataclass(frozen=True, slots=True)
-class LinkData:
+class LinkData(Struct, frozen=True):
     data: bytes
 
 
-@dataclass(frozen=True, slots=True)
-class LinkDown:
+class LinkDown(Struct, frozen=True):
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
-class LinkTrouble:
+class LinkTrouble(Struct, frozen=True):
     """A problem of the link that is worth logging. The connection goes on."""
 
     text: str

@@ -5,8 +5,9 @@ whole values, and each attribute says who writes it.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from actors.core import Lease, Note, Topic
 from actors.samples import Inputs, Load
@@ -19,7 +20,7 @@ NEVER = 1 << 62
 _CONFIRMED_OFF = Note(Topic.MOTOR, CONFIRMED_OFF)
 
 
-class Permit(NamedTuple):
+class Permit(Struct, frozen=True, gc=False):
     """Lets one output be on. It ends by itself, at `until` or with the lease of its boot."""
 
     side: Side
@@ -29,13 +30,12 @@ class Permit(NamedTuple):
     until: int
 
 
-class Sample(NamedTuple):
+class Sample(Struct, frozen=True, gc=False):
     asked_at: int
     inputs: Inputs
 
 
-@dataclass(slots=True, eq=False)
-class Reading:
+class Reading(Struct, eq=False, gc=False):
     """When a device was last asked and gave one answer. The machines that it covers share it.
 
     Its owner moves the time on for as long as the answer repeats, which renews them all at once.
@@ -50,7 +50,7 @@ class Trouble(NamedTuple):
     """The driver itself is at fault, rather than its device."""
 
 
-class OutputState(NamedTuple):
+class OutputState(Struct, frozen=True, gc=False):
     """What an owner knows of one output. By default, it has never been reached."""
 
     may_be_on: bool = False

@@ -9,9 +9,10 @@ import contextlib
 from abc import abstractmethod
 from collections.abc import Callable
 from types import TracebackType
-from typing import Any, NamedTuple
+from typing import Any
 
 import pykka
+from msgspec import Struct
 from pykka.messages import _ActorStop
 
 from actors.core import Effect, Event, Expired, Lease, Note, unexpected
@@ -27,7 +28,7 @@ from transport.bus.packing import own_unpacker, pack
 _unpack = own_unpacker(Envelope)
 
 
-class NodeServices(NamedTuple):
+class NodeServices(Struct, frozen=True):
     """What a node gives all of its actors."""
 
     dispatcher: Dispatcher

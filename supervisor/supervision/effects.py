@@ -61,7 +61,7 @@ class DeviceFailed(Struct, frozen=True):
     since: int
 
 
-class Confirmed(Struct, frozen=True):
+class Confirmed(Struct, frozen=True, gc=False):
     """When a point was last known to be well."""
 
     at: int

@@ -10,9 +10,9 @@ an old sample, a slow connection and a stuck actor share one lease.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from actors.timing import Timing
 from supervisor.supervision.actor_group import ActorGroup
@@ -34,14 +34,14 @@ class _Report(Struct, frozen=True):
         return self.for_all if lag is None or self.for_all < lag.at else lag.at
 
 
-class _Standstill(NamedTuple):
+class _Standstill(Struct, frozen=True):
     boot: int
     since: int
     reason: str
     reports: Mapping[str, _Report]
 
 
-class _Times(NamedTuple):
+class _Times(Struct, frozen=True):
     """Replaced as a whole, so any thread may read it."""
 
     reports: Mapping[str, _Report]
@@ -91,7 +91,7 @@ class Freshness:
         """Count a node as fresh. Its echo may be old, but no boot begins until a fresh one."""
         self._heard.pop(node, None)
         reports = {**self._times.reports, node: _Report(now, now, {})}
-        self._times = self._times._replace(reports=reports)
+        self._times = replace(self._times, reports=reports)
 
     def hear(self, node: str, heartbeat: Heartbeat, sent_at: int, heard_us_at: int) -> None:
         """Take a node's report. It confirms nothing after `heard_us_at`, when it last heard us."""
@@ -118,7 +118,7 @@ class Freshness:
                 kept = old.standstills.get(point)
                 if kept is None or kept.boot != boot:
                     kept = _Standstill(boot, now, reason, old.reports)
-                standstills[point] = kept if kept.reason == reason else kept._replace(reason=reason)
+                standstills[point] = kept if kept.reason == reason else replace(kept, reason=reason)
         reports = {**old.reports, **self._heard, self._node: _Report(now, samples_at, lagging)}
         self._heard = {}
         self._times = _Times(reports, standstills)
@@ -156,9 +156,9 @@ class Freshness:
         return [groups[name] for name in names if name in groups and groups[name].granted]
 
     def _reports_for(self, group: ActorGroup) -> Mapping[str, _Report]:
-        reports, standstills = self._times
-        kept = standstills.get(group.point.name)
-        return reports if kept is None or kept.boot != group.granted else kept.reports
+        times = self._times
+        kept = times.standstills.get(group.point.name)
+        return times.reports if kept is None or kept.boot != group.granted else kept.reports
 
     def _silence_of(self, node: str, silence: int) -> str:
         if node == self._node:

@@ -93,14 +93,16 @@ def point_end(settings: LinkSettings, hub: Hub | None = None) -> Link:
     return PointEnds().make(settings, hub)
 
 
-def interlocking_end(settings: LinkSettings, pace: Pace = Pace.QUICK_AT_FIRST) -> Link:
+def interlocking_end(
+    settings: LinkSettings, pace: Pace = Pace.QUICK_AT_FIRST, hub: Hub | None = None
+) -> Link:
     """Make the interlocking's end of a link. It reads files, and may wait for a name server."""
     _wait_for_names(settings)
     if isinstance(settings, TcpSettings):
         return TcpClient(settings.listen.reachable(), CODECS[settings.baseline])
     if isinstance(settings, RastaSettings):
         own = settings.mirrored()
-        return _rasta(own, pace, shared_hub(), _read_credentials(own) if own.tls else None)
+        return _rasta(own, pace, hub or shared_hub(), _read_credentials(own) if own.tls else None)
     assert isinstance(settings, GrpcSettings)
     _load_grpc()
     from transport.links.grpc_server import GrpcServerEnd

@@ -4,6 +4,9 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
+from msgspec import Struct
+from msgspec.structs import astuple
+
 from transport.rasta.codes import CHECK_CODE_BYTES, check_code
 from transport.rasta.md4 import md4
 from transport.rasta.settings import RastaSettings
@@ -38,7 +41,7 @@ _BODY_BYTES = {
 _KINDS = {kind.value: kind for kind in Kind}
 
 
-class Pdu(NamedTuple):
+class Pdu(Struct, frozen=True, gc=False):
     """A PDU of the safety layer.
 
     Its numbers have the standard's names: the sequence number `sn`, the confirmed sequence number
@@ -99,7 +102,7 @@ def messages_of(body: bytes) -> list[bytes]:
 def encode(number: int, pdu: Pdu, settings: RastaSettings) -> bytes:
     """Return the datagram for a PDU. `number` is the redundancy layer's sequence number."""
     length = _INNER.size + len(pdu.body) + settings.safety_code
-    inner = _INNER.pack(length, *pdu[:-1]) + pdu.body
+    inner = _INNER.pack(length, *astuple(pdu)[:-1]) + pdu.body
     if settings.safety_code:
         inner += md4(inner, settings.md4_initial)[: settings.safety_code]
     total = _OUTER.size + length + CHECK_CODE_BYTES[settings.check_code]

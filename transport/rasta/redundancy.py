@@ -1,18 +1,19 @@
 """The receiving half of the redundancy layer: one copy of each PDU, in order."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from transport.rasta.codes import MASK
 from transport.rasta.pdu import Discard, Pdu
 
 
-class _Deferred(NamedTuple):
+class _Deferred(Struct, frozen=True, gc=False):
     until: int
     pdu: Pdu
 
 
-class _Candidate(NamedTuple):
+class _Candidate(Struct, frozen=True, gc=False):
     """A new offset between the two layers' sequence numbers, and the PDU that showed it."""
 
     offset: int

@@ -3,7 +3,8 @@
 import struct
 from collections import deque
 from enum import Enum, IntEnum, auto
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from transport.durations import MS, earliest, micros
 from transport.rasta.codes import MASK
@@ -51,7 +52,7 @@ class DisconnectReason(IntEnum):
         return f"reason {code}, {name.lower().replace('_', ' ')}"
 
 
-class _Received(NamedTuple):
+class _Received(Struct, frozen=True, gc=False):
     sn: int
     message: bytes
 

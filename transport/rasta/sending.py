@@ -1,26 +1,27 @@
 """What the safety layer has yet to send, and what it has sent that is not yet confirmed."""
 
 from collections import deque
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from transport.rasta.codes import MASK
 from transport.rasta.pdu import Kind
 
 
-class Draft(NamedTuple):
+class Draft(Struct, frozen=True, gc=False):
     """A PDU that has no sequence number yet."""
 
     kind: Kind
     body: bytes = b""
 
 
-class WaitingData(NamedTuple):
+class WaitingData(Struct, frozen=True, gc=False):
     deadline: int
     """The time by which it must have left."""
     body: bytes
 
 
-class _Sent(NamedTuple):
+class _Sent(Struct, frozen=True, gc=False):
     sn: int
     kind: Kind
     body: bytes

@@ -1,8 +1,9 @@
 """Encodes and decodes telegrams, as far as the baselines agree on them (Eu.SCI-XX.PDI.52)."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
+
+from msgspec.structs import replace
 
 from transport.sci.telegrams import (
     CdInitialisationRequest,
@@ -142,7 +143,7 @@ class Codec:
         if isinstance(telegram, MsgVersionCheck) and (checksum := payload[3:]):
             if not telegram.matches:  # Eu.SCI-XX.PDI.92
                 raise ContentError("a checksum comes with the result that the versions differ")
-            return dataclasses.replace(telegram, checksum=checksum)
+            return replace(telegram, checksum=checksum)
         return telegram
 
     def _addressing(self, own: str, peer: str, padding: Padding) -> _Addressing:

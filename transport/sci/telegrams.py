@@ -1,8 +1,9 @@
 """The telegrams of SCI-P, as values. Each baseline's codec turns them into bytes."""
 
-from dataclasses import dataclass
 from enum import StrEnum
 from typing import ClassVar
+
+from msgspec import Struct
 
 
 class Side(StrEnum):
@@ -52,16 +53,14 @@ class Reason(StrEnum):
 ERRORS = (Reason.PROTOCOL_ERROR, Reason.FORMAL_ERROR, Reason.CONTENT_ERROR)
 
 
-@dataclass(frozen=True, slots=True)
-class CdVersionCheck:
+class CdVersionCheck(Struct, frozen=True):
     version: int
 
     def __str__(self) -> str:
         return f"Cd_PDI_Version_Check {self.version}"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgVersionCheck:
+class MsgVersionCheck(Struct, frozen=True):
     matches: bool
     version: int
     checksum: bytes = b""
@@ -71,34 +70,29 @@ class MsgVersionCheck:
         return f"Msg_PDI_Version_Check {self.version} {result} {self.checksum.hex()}".rstrip()
 
 
-@dataclass(frozen=True, slots=True)
-class CdInitialisationRequest:
+class CdInitialisationRequest(Struct, frozen=True):
     def __str__(self) -> str:
         return "Cd_Initialisation_Request"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgStartInitialisation:
+class MsgStartInitialisation(Struct, frozen=True):
     def __str__(self) -> str:
         return "Msg_Start_Initialisation"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgInitialisationCompleted:
+class MsgInitialisationCompleted(Struct, frozen=True):
     def __str__(self) -> str:
         return "Msg_Initialisation_Completed"
 
 
-@dataclass(frozen=True, slots=True)
-class CdMovePoint:  # Eu.P.916
+class CdMovePoint(Struct, frozen=True):  # Eu.P.916
     target: Side
 
     def __str__(self) -> str:
         return f"Cd_Move_Point {self.target}"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgPointPosition:  # Eu.P.922
+class MsgPointPosition(Struct, frozen=True):  # Eu.P.922
     position: Position
     degraded: Degraded = Degraded.NOT_APPLICABLE
 
@@ -116,8 +110,7 @@ class MsgPointPosition:  # Eu.P.922
         )
 
 
-@dataclass(frozen=True, slots=True)
-class MsgTimeout:  # Eu.P.924
+class MsgTimeout(Struct, frozen=True):  # Eu.P.924
     def __str__(self) -> str:
         return "Msg_Timeout"
 
@@ -125,54 +118,46 @@ class MsgTimeout:  # Eu.P.924
 # Baseline 4 only
 
 
-@dataclass(frozen=True, slots=True)
-class MsgMovementFailed:
+class MsgMovementFailed(Struct, frozen=True):
     def __str__(self) -> str:
         return "Msg_Movement_Failed"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgAbilityToMove:
+class MsgAbilityToMove(Struct, frozen=True):
     is_able: bool
 
     def __str__(self) -> str:
         return f"Msg_Ability_To_Move_Point {'able' if self.is_able else 'unable'}"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgStatusReportCompleted:
+class MsgStatusReportCompleted(Struct, frozen=True):
     def __str__(self) -> str:
         return "Msg_Status_Report_Completed"
 
 
-@dataclass(frozen=True, slots=True)
-class CdClosePdi:
+class CdClosePdi(Struct, frozen=True):
     reason: Reason
 
     def __str__(self) -> str:
         return f"Cd_Close_PDI {self.reason}"
 
 
-@dataclass(frozen=True, slots=True)
-class CdReleaseForMaintenance:
+class CdReleaseForMaintenance(Struct, frozen=True):
     def __str__(self) -> str:
         return "Cd_Release_PDI_for_Maintenance"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgPdiAvailable:
+class MsgPdiAvailable(Struct, frozen=True):
     def __str__(self) -> str:
         return "Msg_PDI_Available"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgPdiNotAvailable:
+class MsgPdiNotAvailable(Struct, frozen=True):
     def __str__(self) -> str:
         return "Msg_PDI_Not_Available"
 
 
-@dataclass(frozen=True, slots=True)
-class MsgResetPdi:
+class MsgResetPdi(Struct, frozen=True):
     reason: Reason
 
     def __str__(self) -> str:

@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
 
 from actors.drivers.modbus.pdu import BITS, MAX_BITS, MAX_WORDS, Function, Request
-from actors.samples import Inputs
+from actors.samples import Inputs, shared_inputs
 from transport.durations import SECOND
 from transport.settings import Address, Resolve
 
@@ -152,7 +152,7 @@ class Block(NamedTuple):
 
     def sample(self, values: Sequence[int], first: int) -> Inputs:
         levels = {name: bit.level(values, first) != flip for name, bit, flip in self.contacts}
-        return Inputs(**{"left": False, "right": False} | levels)
+        return shared_inputs(**{"left": False, "right": False} | levels)
 
 
 class Readable(Protocol):

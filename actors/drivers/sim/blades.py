@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import NamedTuple
 
-from actors.samples import Inputs
+from actors.samples import Inputs, shared_inputs
 from transport.durations import MS, SECOND, earliest
 from transport.sci.telegrams import Side
 
@@ -98,7 +98,7 @@ class Blades:
             FieldFault.LOSE_DETECTION in self.faults or self._bounce[0] <= now < self._bounce[1]
         )
         detected = None if is_open else self.locked
-        return Inputs(
+        return shared_inputs(
             left=both or detected is Side.LEFT,
             right=both or detected is Side.RIGHT,
             trailed=FieldFault.TRAIL in self.faults,

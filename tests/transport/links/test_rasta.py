@@ -4,6 +4,7 @@ import itertools
 import random
 
 import pytest
+from msgspec.structs import replace
 
 from pointsman.lab.simulation.rasta import RastaWire
 from pointsman.lab.testbed.medium import Impairment, Medium
@@ -140,7 +141,7 @@ def test_bad_datagrams_ahead_of_each_good_one_are_counted_and_end_nothing(seed):
         for bad in (
             flipped.to_bytes(len(good)),
             good[: chance.randrange(len(good))],
-            encode(number, pdu._replace(sender=5), pair.terms),
+            encode(number, replace(pdu, sender=5), pair.terms),
             encode(number + chance.randint(1, 30), pdu, pair.terms) * chance.randint(0, 1),
             chance.choice(recorded),
         )[: 5 * (channel == 0)]:

@@ -6,6 +6,7 @@ import struct
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import asdict, replace
 
 from tests.rasta import settings
 from transport.rasta.codes import check_code
@@ -27,7 +28,7 @@ def test_every_datagram_of_the_sbb_stack_decodes_and_encodes_to_the_same_bytes(v
         )
         for datagram in episode["datagrams"]:
             number, pdu = decode(data := bytes.fromhex(datagram["hex"]), terms)
-            found = pdu._asdict() | {"red_seq": number, "type": NAMES[list(Kind).index(pdu.kind)]}
+            found = asdict(pdu) | {"red_seq": number, "type": NAMES[list(Kind).index(pdu.kind)]}
             for key in ("red_seq", "type", "receiver", "sender", "sn", "cs", "ts", "cts"):
                 assert found[key] == datagram["fields"][key]
             assert encode(number, pdu, terms) == data
@@ -120,7 +121,7 @@ def test_no_flipped_bit_and_no_cut_changes_a_pdu_unnoticed(option):
     ],
 )
 def test_a_mismatch_is_traced_to_its_setting(theirs, cause):
-    request = DATA._replace(kind=Kind.CONN_REQ, body=b"0303" + bytes(10))
+    request = replace(DATA, kind=Kind.CONN_REQ, body=b"0303" + bytes(10))
     with pytest.raises(Discard) as raised:
         decode(encode(0, request, settings(**theirs)), settings())
     assert cause in raised.value.why
