@@ -150,13 +150,14 @@ class Dispatcher:
         queues = self._queues
         devices, nodes, actors = queues.woken
         mailbox = self._mailbox
-        began = self._look()
+        began = self._look(may_sleep=True)
         while self._turns.returned:
             self._take_back(self._turns.returned.popleft())
-        for _ in range(len(devices)):
-            queues.routine.pop(devices[0], None)
-            self._serve(devices)
+        self._serve_devices()
         self._serve_routine()
+        if self._now() - began > _SLICE:  # or each of a motor's requests would take a whole round
+            self._look(may_sleep=False)
+            self._serve_devices()
         if nodes:
             self._serve(nodes)
         now = self._now()
@@ -171,6 +172,12 @@ class Dispatcher:
                 until = min(until, self._now() + _SLICE)
         if queues.hub is not None and queues.hub.due == 0:
             self._catch_up(queues.hub, began)
+
+    def _serve_devices(self) -> None:
+        devices = self._queues.woken[Role.DEVICE]
+        for _ in range(len(devices)):
+            self._queues.routine.pop(devices[0], None)
+            self._serve(devices)
 
     def _serve_routine(self) -> None:
         """Give routine polls as long as all else has taken since their last turns."""
@@ -202,34 +209,34 @@ class Dispatcher:
         while hub.due == 0 and not hub.is_away and self._now() + _HUB_TURN < until:
             self._turn(hub, None)
 
-    def _look(self) -> int:
-        """Wait until there is work, and queue the tasks that are due or have input by now."""
+    def _look(self, *, may_sleep: bool) -> int:
+        """Queue the tasks that are due or have input. It may sleep until there is work."""
         self.is_asleep = True  # before the queues are looked at, or a wake-up could be lost
         queues = self._queues
         has_work = self._mailbox.waiting or self._turns.returned or queues.has_work()
         asleep_at = self._now()
-        ready = self._waits.take_ready(may_sleep=not has_work, with_links=not queues.links)
+        sleeps = may_sleep and not has_work
+        ready = self._waits.take_ready(may_sleep=sleeps, with_links=not queues.links)
         self.is_asleep = False
         now = self._now()
-        if now - asleep_at >= MS:
+        if sleeps and now - asleep_at >= MS:
             self._idle_at = self._paused_at = self._polled_at = now
-        for task in ready:
-            if task.role is Role.ACTOR:
-                queues.links.append(task)
-            else:
-                self._queue(task, now)
-        for task in self._waits.take_due(now):
-            self._queue(task, now)
+        actor = Role.ACTOR
+        queues.links += [task for task in ready if task.role is actor]
+        self._queue([task for task in ready if task.role is not actor], now)
+        self._queue(self._waits.take_due(now), now)
         return now
 
-    def _queue(self, task: Task, now: int) -> None:
-        """Queue a task that is due or has input: among the routine polls, if it only polls."""
-        if now >= task.routine_until:
-            self.wake(task)
-            return
-        self._queues.routine[task] = None
-        if task.armed is None and task.routine_until < NEVER:
-            self._waits.arm(task, task.routine_until)
+    def _queue(self, tasks: list[Task], now: int) -> None:
+        """Queue tasks that are due or have input. Those that only poll join the routine polls."""
+        routine = self._queues.routine
+        for task in tasks:
+            if now >= task.routine_until:
+                self.wake(task)
+                continue
+            routine[task] = None
+            if task.armed is None and task.routine_until < NEVER:
+                self._waits.arm(task, task.routine_until)
 
     def _deliver(self) -> int:
         address, data = self._mailbox.receive()

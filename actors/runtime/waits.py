@@ -1,7 +1,6 @@
 """What the dispatcher's tasks wait for: a time, or input on a descriptor."""
 
 import heapq
-import itertools
 
 from actors.runtime.task import Role, Task, Watched
 from transport.threads import Poller
@@ -13,8 +12,9 @@ class Waits:
     def __init__(self, poller: Poller) -> None:
         self.poller = poller
         self._watchers: dict[int, Task] = {}
-        self._timers: list[tuple[int, int, Task]] = []
-        self._numbers = itertools.count()
+        self._timers: dict[int, list[Task]] = {}
+        """By their time, which the polls of all modules have in common."""
+        self._times: list[int] = []
 
     def watch(self, task: Task, watched: Watched) -> None:
         """Wait for these descriptors in place of the task's former ones.
@@ -32,29 +32,33 @@ class Waits:
 
     def arm(self, task: Task, due: int) -> None:
         task.armed = due
-        heapq.heappush(self._timers, (due, next(self._numbers), task))
+        if due in self._timers:
+            self._timers[due].append(task)
+        else:
+            self._timers[due] = [task]
+            heapq.heappush(self._times, due)
 
     def take_ready(self, *, may_sleep: bool, with_links: bool) -> list[Task]:
         """Return the tasks that have input. Sleep until there is one, or until the next timer."""
-        until = self._timers[0][0] if self._timers else None
+        until = self._times[0] if self._times else None
         ready = self.poller.wait(until if may_sleep else 0, with_links=with_links)
         return [self._watchers[each] for each in ready if each in self._watchers]
 
     def take_due(self, now: int) -> list[Task]:
         """Return the tasks that are due. One that has put its time off is armed again."""
-        timers = self._timers
         tasks = []
-        while timers and timers[0][0] <= now:
-            at, _, task = heapq.heappop(timers)
-            if at != task.armed:
-                continue
-            task.armed = None
-            if not task.is_away:
-                task.review()
-            if task.due is None:
-                continue
-            if task.due > now:
-                self.arm(task, task.due)
-            else:
-                tasks.append(task)
+        while self._times and self._times[0] <= now:
+            at = heapq.heappop(self._times)
+            for task in self._timers.pop(at):
+                if task.armed != at:
+                    continue
+                task.armed = None
+                if not task.is_away:
+                    task.review()
+                if task.due is None:
+                    continue
+                if task.due > now:
+                    self.arm(task, task.due)
+                else:
+                    tasks.append(task)
         return tasks

@@ -150,6 +150,26 @@ def test_a_device_that_is_woken_passes_the_routine_polls_of_others(dispatcher):
     assert second_pass.index("poller 49") < 5
 
 
+def test_a_reply_that_comes_during_the_routine_polls_is_taken_before_the_actors(dispatcher):
+    turns = []
+    line = Wakeup()
+    pollers(dispatcher, turns, [], 5)
+
+    def exchange(_):
+        line.clear()
+        if not any(name == "motor" for name, _ in turns):
+            line.set()
+
+    motor = Recorder(turns, "motor", exchange, Role.DEVICE)
+    motor.watched = [(line.socket.fileno(), int(zmq.POLLIN))]
+    dispatcher.wake(motor)
+    dispatcher.wake(Recorder(turns, "actor"))
+    dispatcher.start()
+    until(lambda: ("actor", None) in turns)
+    assert turns[: turns.index(("actor", None))].count(("motor", None)) == 2
+    line.close()
+
+
 def test_a_device_whose_routine_ends_while_it_waits_passes_the_others(dispatcher):
     turns = []
     tasks = pollers(dispatcher, turns, [], 50)
@@ -179,7 +199,7 @@ def test_routine_polls_keep_half_of_a_node_whose_actors_never_rest(dispatcher):
     assert max(counts.values()) - min(counts.values()) <= 2
 
 
-@pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (10, 21), (200, 30)])
+@pytest.mark.parametrize(("device_ms", "hub_turns"), [(0, 1), (10, 23), (200, 31)])
 def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
     dispatcher, device_ms, hub_turns
 ):
@@ -189,7 +209,7 @@ def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
 
     def poll(_):
         spent.append(device_ms * MS)
-        dispatcher.wake(device)
+        dispatcher.wake(next_round)
 
     def serve(_):
         spent.append(MS // 2)
@@ -197,6 +217,7 @@ def test_a_hub_that_is_behind_gets_a_bounded_share_of_a_long_round(
 
     device = Recorder(turns, "device", poll, Role.DEVICE)
     hub = Recorder(turns, "hub", serve, Role.DEVICE)
+    next_round = Recorder([], "actor", lambda _: dispatcher.wake(device))
     dispatcher.wake(device)
     dispatcher.add_hub(hub)
     dispatcher.start()
