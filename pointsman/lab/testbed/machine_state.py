@@ -71,6 +71,9 @@ class OutputAccess:
     may_owe_an_off: bool = False
     """The module was last cut off while a motor on its connection may have been on."""
     answers_since: int = -NEVER
+    silent_from: int = -NEVER
+    silent_until: int = -NEVER
+    """When the module's last silence that is over began and ended. It took no request meanwhile."""
 
 
 @dataclass(frozen=True, slots=True)

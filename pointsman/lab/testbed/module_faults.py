@@ -126,6 +126,10 @@ class ModuleFaults:
         for name in self._on_module[machine]:
             if silent:
                 self.silent[name] = now
+            elif machine in self._wiring:
+                access = self._state(name).access
+                access.silent_from = self.silent.pop(name)
+                access.silent_until = now
             else:
                 del self.silent[name]
             self._field[name].monitor.unreachable(name, silent, now)
@@ -393,6 +397,8 @@ class ModuleFaults:
             monitor = self._field[name].monitor
             if certain and self._is_settled(name):
                 monitor.fail(f"the module of {name} {what}", self._timeline.now, since)
+            elif certain and self._is_needed(name):
+                monitor.interrupt(f"the module of {name} {what}", self._timeline.now, since)
             elif any(self._versions.places(name)):
                 monitor.disturb(f"the module of {name} {what}", self._timeline.now)
 
@@ -407,6 +413,11 @@ class ModuleFaults:
         fail.
         """
         return self._versions.is_fixed(machine) and self._versions.is_steady(point_of(machine))
+
+    def _is_needed(self, machine: str) -> bool:
+        """True if any movement of the point needs the machine, whichever version its nodes run."""
+        points = self._versions.of_point(point_of(machine))
+        return bool(points) and all(machine in point.placement for point in points)
 
     def _output_in_use(self, machine: str, side: Side) -> Bit | None:
         """Return the machine's output for `side`.

@@ -241,6 +241,15 @@ class Monitor:
             self._motors.end_commands(self.outage.failed_at + self.limit, "S4")
             self._note_safety(now)
 
+    def interrupt(self, what: str, now: int, since: int | None = None) -> None:
+        """Note a fault that would be a failure, were the point not changing over to new data.
+
+        Either its actors fail, or it boots and forgets its commands. So its motors must stop,
+        although it need not fall back.
+        """
+        self.disturb(what, now)
+        self._motors.end_commands((now if since is None else since) + self.limit, "S4")
+
     def reset(self, what: str, now: int) -> None:
         """Note a reset, or a change of the supply that `pointsman fault` makes."""
         self.disturb(what, now)

@@ -257,6 +257,11 @@ class Motors:
                 Allowance.WATCHDOG if state.traits.has_watchdog else Allowance.NO_WATCHDOG, end
             )
         )
+        owed_for = state.access.silent_until - (first_due - self._limit)
+        if state.traits.has_watchdog and owed_for >= DRIFT * self._lease:
+            # The node may have left the module to its watchdog, which nothing has fed since.
+            end = max(end, state.access.silent_from + self.watchdog + self._margin)
+            found.append(Extension(Allowance.SILENCE, end))
         writable_at = state.access.writable_at
         if state.traits.is_in_register and (
             state.access.reachable_at > state.motor.on_at or state.access.blocking_faults
@@ -274,9 +279,19 @@ class Motors:
                     end, min(expiry, state.access.writable_at + self._limit + LONGEST_SILENCE)
                 )
                 found.append(Extension(Allowance.SILENCE, end))
+            elif state.traits.has_watchdog and self._was_unreadable_for_a_lease(state, first_due):
+                end = max(end, min(expiry, writable_at + self.watchdog + self._margin))
+                found.append(Extension(Allowance.SILENCE, end))
         if state.costs.reply_times.longest(since):  # a new owner begins the work again
             end = max(end, state.access.reachable_at + self._limit)
         return found + self._with_requests(state, end, since)
+
+    def _was_unreadable_for_a_lease(self, state: MachineState, due: int) -> bool:
+        """True if a new owner may have tried in vain for a lease to read the motor's register."""
+        access = state.access
+        lost_at = access.unreachable_since
+        tried_from = max(due - self._limit, access.reachable_at if lost_at is None else lost_at)
+        return access.readable_at - tried_from >= DRIFT * self._lease
 
     def _with_requests(
         self, state: MachineState, due: int, since: int, requests: int | None = None

@@ -481,6 +481,8 @@ class Rig(ABC):
             hit = self._hits(name, nodes)
             if certain and all(hit):
                 monitor.fail(what, self.timeline.now, since)
+            elif certain and 0 < sum(hit) == len(self.versions.of_point(name)):
+                monitor.interrupt(what, self.timeline.now, since)  # it is being added or removed
             elif any(hit):
                 monitor.disturb(what, self.timeline.now)
 

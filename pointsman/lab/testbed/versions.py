@@ -11,7 +11,7 @@ from actors.messages import point_of
 from pointsman.lab.testbed.wiring import rewire
 from supervisor.config.defaults import full_tables
 from supervisor.config.loading import parse
-from supervisor.config.model import MachineConfig, StationConfig
+from supervisor.config.model import MachineConfig, PointConfig, StationConfig
 
 Tables = dict[str, Any]
 
@@ -48,6 +48,10 @@ class Versions:
     def is_steady(self, point: str) -> bool:
         first = self.in_use[0].points.get(point)
         return all(each.points.get(point) == first for each in self.in_use)
+
+    def of_point(self, name: str) -> list[PointConfig]:
+        """Return the point as it is in each version in use that has it."""
+        return [each.points[name] for each in self.in_use if name in each.points]
 
     def places(self, actor: str) -> list[str | None]:
         """Return the actor's node in each version in use, or None where it is absent."""

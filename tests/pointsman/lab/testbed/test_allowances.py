@@ -75,6 +75,43 @@ def test_a_motor_with_no_watchdog_may_run_until_it_can_be_reached_again():
     assert monitor.usage.uses[Allowance.NO_WATCHDOG].count == 1
 
 
+@pytest.mark.parametrize(
+    ("keys", "silent_for", "off_by"),
+    [({}, 230, 550), ({}, 150, 400), ({}, 1500, 550), ({"watchdog": {}}, 230, 480)],
+    ids=["for a lease", "for less than a lease", "past the watchdog's time", "with no watchdog"],
+)
+def test_a_module_that_was_silent_for_a_lease_may_be_left_to_its_watchdog(keys, silent_for, off_by):
+    monitor = running(on_modbus(station(1), **keys))
+    monitor.unreachable(PM1, True, 0)
+    access = monitor.machines[PM1].access
+    access.silent_from = 0
+    access.silent_until = silent_for * MS
+    if silent_for < off_by:
+        monitor.unreachable(PM1, False, silent_for * MS)
+    assert_deadline(monitor, off_by * MS, "S4")
+
+
+def test_a_module_that_is_back_just_as_its_node_falls_silent_gets_the_silence_allowance():
+    bed = Bed(station(1), wired=on_modbus(station(1)))
+    bed.fault(1, "obstruct")
+    bed.command("right", then=0.06)
+    bed.world.silence(PM1, silent=True)
+    bed.world.kill_owner(PM1)
+    bed.run(0.225)
+    bed.world.silence(PM1, silent=False)
+    bed.run(0.4)
+    assert bed.still
+    assert bed.world.monitors["W1"].usage.uses[Allowance.SILENCE].count == 1
+
+
+@pytest.mark.parametrize(("killed_at", "off_by"), [(0, 780), (60, 610)])
+def test_a_register_that_was_unreadable_for_a_lease_may_be_left_to_its_watchdog(killed_at, off_by):
+    monitor = running(on_modbus(station(1), wiring="register bits"))
+    monitor.unreachable(PM1, True, killed_at * MS)
+    monitor.machines[PM1].access.readable_at = 230 * MS
+    assert_deadline(monitor, off_by * MS, "S4")
+
+
 def test_a_degraded_position_may_stand_for_250_ms_and_no_longer():
     monitor = connected(baseline4(2, non_crucial=[2]))
     monitor.detects("W1/PM2", Detection.NO_END_POSITION, 0)
@@ -111,6 +148,7 @@ def test_a_cycle_of_the_operating_voltage_brings_a_point_back():
     assert bed.state == "OPERATIONAL"
 
 
+@pytest.mark.slow
 def test_a_run_reports_its_allowances_and_leaves_out_the_kinds_that_it_is_told_to():
     tally = simulate(0, 12, ["node frozen", "module silent", "reset"], [2], without=["reset"])
     found = describe_tally(tally, 0)
