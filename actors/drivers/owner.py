@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from actors.drivers.failures import Killed, describe
 from actors.drivers.interface import DriverError
 from actors.drivers.permits import LONG_AGO, MachineIo, Output, Trouble
@@ -14,7 +16,7 @@ MAX_STUCK = 3
 """Threads that one device may keep while it serves. A Python thread cannot be killed."""
 
 
-class NodeView(NamedTuple):
+class NodeView(Struct, frozen=True):
     """What an owner sees of its node."""
 
     now: Callable[[], int]
@@ -67,9 +69,10 @@ class Owner(ABC):
         """Return a time that no sample of its machines is older than, without looking at each."""
         return LONG_AGO
 
-    def step(self) -> None:
+    def step(self) -> bool:
+        """Take a step. Return False if there will be no other."""
         if not self.is_stepping:
-            return
+            return False
         now = self.node.now()
         if now < self.due:
             self.due = now
@@ -77,13 +80,14 @@ class Owner(ABC):
             if self.poison is not None:
                 self._is_stuck = self.poison.hang
                 if self._is_stuck:
-                    return
+                    return False
                 raise Killed("killed on request")
             self.due = self._step(now)
         except BaseException as error:  # noqa: BLE001  # the node decides what follows
             self.failure = trouble_of(error)
         if self.failure is not None or self._is_awaited():
             self.node.wake()
+        return self.failure is None and not self.is_abandoned
 
     def _is_awaited(self) -> bool:
         """Whether the node waits for one of its machines to be shown off."""

@@ -23,8 +23,8 @@ def close(owner: Owner, threads: Threads) -> None:
 def _run(owner: Owner, woken: Flag) -> None:
     try:
         while not owner.is_abandoned:
-            owner.step()
-            woken.wait(max(0, owner.due - owner.node.now()) / SECOND if owner.is_stepping else None)
+            goes_on = owner.step()
+            woken.wait(max(0, owner.due - owner.node.now()) / SECOND if goes_on else None)
             woken.clear()
     finally:
         owner.close()

@@ -20,10 +20,9 @@ class OwnerTask(Task):
 
     def turn(self, mail: bytes | None) -> None:
         owner = self._owner
-        owner.step()
-        if owner.is_stepping:
+        if owner.step():
             self.due = owner.due
-            self.watched = owner.descriptors()
+            self.watched = owner.watched
             self.routine_until = owner.routine_until()
             return
         self.due = None

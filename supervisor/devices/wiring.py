@@ -10,9 +10,9 @@ from actors.core import Note
 from actors.drivers.driver_owner import DriverOwner
 from actors.drivers.gpio.driver import OffLineDriver
 from actors.drivers.interface import Driver
+from actors.drivers.modbus.connection_state import LATEST_REPLY
 from actors.drivers.modbus.owner import Connection, ModbusOwner
 from actors.drivers.modbus.reads import Attachment
-from actors.drivers.modbus.rtu_line import LATEST_REPLY
 from actors.drivers.modbus.signals import Line
 from actors.drivers.owner import NodeView, Owner
 from actors.drivers.permits import MachineIo

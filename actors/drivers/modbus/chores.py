@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Callable
 
-from actors.drivers.modbus.image import Exchange, Image
+from actors.drivers.modbus.exchange import Exchange
+from actors.drivers.modbus.image import Image
 from actors.drivers.modbus.keys import Watchdog
 from actors.drivers.modbus.output import Level
 from actors.drivers.modbus.pdu import PASSING, Answer, Request
@@ -117,15 +118,15 @@ class Chores:
 
     def _ask_life_sign(self, machine: AttachedMachine, sign: LifeSign) -> Exchange:
         image = self._image
-        sign.asking(image.now)
+        exchange = sign.ask(image.now)
 
         def take(answer: Answer, asked_at: int) -> None:
+            exchange.take(answer, asked_at)
             if isinstance(answer, int):
                 problem = refusal_text(image.name, sign.request, answer)
+            elif image.now < sign.first_change_by:
+                return
             else:
-                sign.answered(answer[0], asked_at)
-                if image.now < sign.first_change_by:
-                    return
                 problem = f"the life sign of {image.name} does not change"
             if not sign.is_alive(image.now):
                 machine.io.err(Trouble(problem), machine.slots, image.now, log=False)

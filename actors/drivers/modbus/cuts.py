@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from actors.drivers.modbus.image import Exchange, Image
+from actors.drivers.modbus.exchange import Exchange
+from actors.drivers.modbus.image import Image
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import Answer
 from actors.drivers.modbus.reads import Attachment
@@ -26,7 +27,8 @@ class Cuts:
     def __init__(self, image: Image) -> None:
         self._image = image
         self.silent_until = LONG_AGO
-        self._disconnected_at = LONG_AGO
+        self._sent_since = LONG_AGO
+        """An "off" that went out before this counts as unsent."""
         self._watchdog_time: int | None = None
 
     def wire(self, attachments: Sequence[Attachment]) -> None:
@@ -55,12 +57,26 @@ class Cuts:
 
     def disconnected(self) -> None:
         """Send every "off" again on the next connection, since the last may have been dead."""
-        if self._watchdog_time is None:  # it does not answer now, so it gets no silence
-            self.silent_until = LONG_AGO
+        self._follow_stuck_outputs()
         if not self.is_silent:
-            self._disconnected_at = self._image.now
-            for output in self._to_cut():
-                output.retry_at = LONG_AGO
+            self._send_all_again()
+
+    def heard(self, asked_at: int) -> None:
+        """Take a reply from a module that was not answering, to a request of that time.
+
+        What went out blind before that request is lost, and is sent again at once.
+        """
+        image = self._image
+        lease = image.timing.lease
+        for output in image.unsettled:
+            if output.last_write_at <= asked_at:
+                output.retry_at = min(output.retry_at, image.now)
+            is_first_reply = output.is_tried and image.pace.heard_at + lease < output.overdue_at
+            if is_first_reply and output.is_to_end and self._gets_new_lease(output):
+                output.overdue_at = image.now + lease
+        if self.is_silent:
+            self._sent_since = max(self._sent_since, asked_at)  # an earlier last try is lost too
+            self._begin_silence()  # it has only just got to that request
 
     def due(self) -> int:
         """Return when the next "off" is to be sent."""
@@ -84,7 +100,7 @@ class Cuts:
         as_run = bool(image.writes.takes_runs) and not first.is_tried
         return self.write_off(image.writes.together(first, due, as_run=as_run))
 
-    def write_off(self, outputs: list[ModuleOutput]) -> Exchange:
+    def write_off(self, outputs: list[ModuleOutput], *, is_urgent: bool = True) -> Exchange:
         image = self._image
         for output in outputs:
             if output.level is Level.OFF_DUE:
@@ -94,7 +110,7 @@ class Cuts:
         return Exchange(
             write.request,
             functools.partial(self._took_off, write),
-            is_urgent=True,
+            is_urgent=is_urgent,
             may_switch_on=bool(image.writes.running_beside(outputs[0])),
             missed=functools.partial(image.writes.missed, write),
         )
@@ -107,10 +123,19 @@ class Cuts:
         elif output.level is Level.ON_WRITTEN and output.is_overdue(image.now):
             image.fail(output, "does not go on")
 
+    def _gets_new_lease(self, output: ModuleOutput) -> bool:
+        """Whether its lease to take the "off" begins only with the module's first reply.
+
+        Not if the "off" has gone out and there is a watchdog, which more tries would feed (S3).
+        """
+        _, number, bit = output.bit
+        is_unwritten = bit is not None and number not in self._image.writes.words
+        return is_unwritten or self._watchdog_time is None
+
     def _to_cut(self) -> list[ModuleOutput]:
         """Return the outputs whose "off" is to be sent.
 
-        During the silence, each is still tried once, and once more on a new connection.
+        The silence begins with one last try of each.
         """
         return [
             each
@@ -119,7 +144,12 @@ class Cuts:
         ]
 
     def _is_sent(self, output: ModuleOutput) -> bool:
-        return output.is_tried and output.last_write_at >= self._disconnected_at
+        return output.is_tried and output.last_write_at >= self._sent_since
+
+    def _send_all_again(self) -> None:
+        self._sent_since = self._image.now
+        for output in self._to_cut():
+            output.retry_at = LONG_AGO
 
     def _in_register(self, first: ModuleOutput) -> Exchange:
         """Read the register and then write it, or write it blind if it cannot be read."""
@@ -150,6 +180,8 @@ class Cuts:
     def _took_off(self, write: Write, answer: Answer, asked_at: int) -> None:
         if isinstance(answer, int):
             self._image.refused_write(write, answer)
+            if self.is_silent and self._watchdog_time is not None:
+                self._sent_since = LONG_AGO  # a further last try would only feed the watchdog
         else:
             self._image.written(write, OutputEvent.OFF_ANSWERED, asked_at)
 
@@ -162,9 +194,6 @@ class Cuts:
             return NEVER
         # A silence would only put off the "off" of a module with no watchdog that is to come back.
         is_awaited = image.pace.misses > 0 and self._watchdog_time is None
-        for output in due if is_awaited else ():
-            if output.is_tried and image.pace.heard_at < output.first_write_at:
-                output.first_write_at = image.now  # its lease begins when the module is back
         stuck = [each for each in due if each.is_overdue(image.now)]
         waiting = [each for each in stuck if not each.had_silence]
         if not waiting or is_awaited:
@@ -175,6 +204,8 @@ class Cuts:
             for machine in image.machines:
                 machine.io.fail(problem)
                 machine.io.wake_owners()  # its motor may be on another module
+            if not all(each.has_ignored_last_try for each in waiting):
+                self._send_all_again()
             self._begin_silence()
             return image.now
         elif image.now < self.silent_until:
@@ -183,8 +214,7 @@ class Cuts:
             self.silent_until = LONG_AGO
             for output in due:
                 output.had_silence = True
-        ends = (each.first_write_at + image.timing.lease for each in due if each not in stuck)
-        return min(ends, default=NEVER)
+        return min((each.overdue_at for each in due if each not in stuck), default=NEVER)
 
     def _begin_silence(self) -> None:
         """Stay silent from now until the module's watchdog has surely expired.

@@ -1,11 +1,8 @@
 """The process image of one module: its machines and outputs, and what each answer says of them."""
 
-import functools
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 
-from msgspec import Struct
-
+from actors.drivers.modbus.exchange import Exchange, ReplyTimes
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import Answer, AnyRequest, ExceptionCode
 from actors.drivers.modbus.reads import (
@@ -25,42 +22,6 @@ from transport.durations import MS
 
 SETTLE = 2 * MS
 """For an output to read back as written, or for an actor to act on a sample."""
-_RETRY = 10 * MS
-
-
-class Exchange(Struct, frozen=True):
-    request: AnyRequest
-    take: Callable[[Answer, int], None]
-    """Called with the answer, and with the time at which the request was sent."""
-    is_urgent: bool = False
-    """It is an "off", or the read that must come before one."""
-    may_switch_on: bool = False
-    is_read_back: bool = False
-    missed: Callable[[], None] = lambda: None
-
-
-@dataclass
-class ReplyTimes:
-    """How the module answers. Its line keeps this up to date."""
-
-    timeout: int
-    reply_time: int = 0
-    turn_time: int = 0
-    """With the wait for the line's other units."""
-    heard_at: int = LONG_AGO
-    misses: int = 0
-    """How many requests in a row have gone unanswered."""
-    has_just_sampled: bool = False
-    """The last answer was a sample."""
-
-    @property
-    def is_answering(self) -> bool:
-        return self.heard_at > LONG_AGO and not self.misses
-
-    @property
-    def pause(self) -> int:
-        """How long a refused request waits, so that it leaves the module to the others."""
-        return max(_RETRY, 3 * self.reply_time)
 
 
 class Image:
@@ -105,7 +66,9 @@ class Image:
         is news unless it shows the outputs as they are known to be.
         """
         self.is_steady = False
-        for read in self.samplings:
+        for sampling in self.samplings:
+            sampling.repeats = None
+        for read in self.read_backs:
             read.repeats = None
 
     def find_work(self) -> None:
@@ -129,10 +92,6 @@ class Image:
             self.unsettled.append(output)
 
     # Samples
-
-    def ask_contacts(self, read: Sampling) -> Exchange:
-        read.asking(self.now)
-        return Exchange(read.request, functools.partial(self._took_contacts, read))
 
     def is_wanted(self, read: Sampling) -> bool:
         """Whether somebody waits for this sample, and it would count."""
@@ -185,10 +144,8 @@ class Image:
     # Outputs
 
     def ask_outputs(self, read: ReadBack) -> Exchange:
-        read.asking(self.now)
         read.is_owed = False
-        take = functools.partial(self._took_outputs, read)
-        return Exchange(read.request, take, is_read_back=True)
+        return read.ask(self.now)
 
     def can_write(self, output: ModuleOutput) -> bool:
         """Whether the output can be written now. A register must just have been read."""
@@ -216,6 +173,13 @@ class Image:
             self._refused_read(read, answer)
             return
         read.answered_for = asked_at
+        if not (answer is read.repeats and self.is_steady):
+            self._compare(read, answer, asked_at)
+            is_awaited = any(machine.is_unread for machine, _ in read.members)
+            read.repeats = answer if self.is_steady and not is_awaited else None
+
+    def _compare(self, read: ReadBack, answer: Sequence[int], asked_at: int) -> None:
+        """Compare each output with its reading."""
         first = read.request.address
         for output in self.unsettled:
             is_unknown = output.reads_tried and output.bit.number not in self.writes.words
@@ -335,11 +299,11 @@ class Image:
         samplings = []
         for machines in [[each] for each in self.machines] if self._has_holes else [self.machines]:
             outputs = [SwitchedOutput(m, each) for m in machines for each in m.outputs.values()]
-            self.read_backs += [ReadBack(*each) for each in grouped(outputs)]
+            self.read_backs += [ReadBack(*each, self._took_outputs) for each in grouped(outputs)]
             blocks = [SampledBlock(m, block) for m in machines for block in m.blocks]
             for request, members in grouped(blocks):
                 polls = [machine.poll for machine, block in members if block.contacts]
                 interval = min([self.timing.longest_poll, *polls])
-                samplings.append(Sampling(request, members, interval))
+                samplings.append(Sampling(request, members, interval, self._took_contacts))
         self.samplings = samplings
         self.read_back_of = {each: read for read in self.read_backs for _, each in read.members}

@@ -7,26 +7,21 @@ An "off" that is sent again goes first too, unless the last request was such a r
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
 
 from msgspec import Struct
 
 from actors.drivers.interface import DriverError
-from actors.drivers.modbus.image import Exchange, Image
-from actors.drivers.modbus.pdu import Answer, Frame, decode_answer, encode_request
+from actors.drivers.modbus.connection_state import ConnectionState
+from actors.drivers.modbus.exchange import Exchange
+from actors.drivers.modbus.image import Image
+from actors.drivers.modbus.pdu import Answer, Frame, decode_answer
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.scan import Module
 from actors.drivers.modbus.signals import Line
 from actors.drivers.owner import NodeView
 from actors.drivers.permits import LONG_AGO, NEVER
-from transport.durations import MS, SECOND
-
-_DIAL_TIMEOUT = 100 * MS
-_FIRST_REDIAL = 5 * MS
-_LONGEST_REDIAL = 50 * MS
-_WARMING_UP = 1 * SECOND
-"""Some modules ignore a new connection at first, and would ignore the next one too."""
+from transport.durations import SECOND
 
 
 class LineAction(Enum):
@@ -41,22 +36,6 @@ class Pending(Struct, frozen=True):
     asked_at: int
 
 
-@dataclass
-class Dials:
-    """When the line was dialled, and when it may be dialled again."""
-
-    began_at: int | None = None
-    """None while it is hung up."""
-    next_at: int = LONG_AGO
-    pause: int = 0
-    """It grows with each connection that brings no reply."""
-
-    def hang_up(self, now: int) -> None:
-        self.began_at = None
-        self.next_at = now + self.pause
-        self.pause = min(max(2 * self.pause, _FIRST_REDIAL), _LONGEST_REDIAL)
-
-
 class LineCore(ABC):
     def __init__(self, line: Line, node: NodeView) -> None:
         self._line = line
@@ -67,12 +46,9 @@ class LineCore(ABC):
         """Those of the modules. It is replaced as a whole, so any thread may read it."""
         self._pending: dict[int, Pending] = {}
         self._number = 0
-        self._misses = 0
-        self._dials = Dials()
-        self._is_open = False
-        self._heard_at = LONG_AGO
-        self._hang_up_at = NEVER
-        """A connection may die without a word, so one that is silent for a lease is replaced."""
+        self._look_every = node.timing.longest_poll
+        """It takes a step at least this often, with the polls. No request times out sooner."""
+        self.connection = ConnectionState()
         self._has_repeated = False
         """The last request was an "off" that had been sent before."""
         self._effects: list[Frame | LineAction] = []
@@ -88,6 +64,9 @@ class LineCore(ABC):
         for unit, module in self._modules.items():
             module.wire(units[unit], now)
         self._images = [module.image for module in self._modules.values()]
+        polls = [read.interval for image in self._images for read in image.samplings]
+        timeouts = [image.pace.timeout for image in self._images]
+        self._look_every = min([self._node.timing.longest_poll, *polls, *timeouts])
 
     def take_over(self, former: "LineCore") -> None:
         """Keep what the former owner knew of the registers, so that an "off" can go blind."""
@@ -98,19 +77,13 @@ class LineCore(ABC):
     def _module(self, unit: int) -> Module:
         return self._modules.get(unit) or Module(f"unit {unit} at {self._line}", self._node)
 
-    def opened(self) -> None:
-        self._is_open = True
-
     def broken(self, problem: str, now: int) -> None:
         """Hang up, which discards what is unsent: an "on" must not arrive after a partition."""
         self._effects.append(LineAction.HANG_UP)
         for pending in self._pending.values():
             pending.exchange.missed()
         self._pending.clear()
-        self._dials.hang_up(now)
-        self._is_open = False
-        self._misses = 0
-        self._hang_up_at = NEVER
+        self.connection.hang_up(now)
         self.steady_until = LONG_AGO
         for module in self._modules.values():
             module.unanswered(problem, now, is_disconnected=True)
@@ -124,7 +97,8 @@ class LineCore(ABC):
         oldest = NEVER
         for image in self._images:
             for read in image.samplings:
-                oldest = min(oldest, read.reading.asked_at)
+                if (asked_at := read.reading.asked_at) < oldest:
+                    oldest = asked_at
         return oldest
 
     def must_read(self, now: int) -> bool:
@@ -136,8 +110,11 @@ class LineCore(ABC):
 
     def effects(self, now: int) -> list[Frame | LineAction]:
         """Return what is to be done now. `due` then says when to ask again."""
-        if self._pending or not self._is_open or now >= self._hang_up_at:
+        connection = self.connection
+        due = now - now % self._look_every + self._look_every
+        if self._pending or connection.unanswered_since < NEVER or not connection.is_open:
             self._time_out(now)
+            due = min(due, self._dead_at(), *map(self._expiry, self._pending.values()))
         follow_at = NEVER
         is_steady = True
         for module in self._modules.values():
@@ -145,7 +122,7 @@ class LineCore(ABC):
                 follow_at = at
             is_steady &= module.image.is_steady
         self.steady_until = follow_at if is_steady else LONG_AGO
-        if not self._is_open:
+        if not connection.is_open:
             next_request = self._dial(now)
         elif is_steady:  # no "off" is due
             next_request = self._send_in_turn(now)
@@ -154,13 +131,9 @@ class LineCore(ABC):
                 self._send_offs(now, with_repeats=False)
                 self._send_in_turn(now)
             next_request = min(self._send_offs(now), self._send_in_turn(now))
-        due = min(follow_at, next_request, self._hang_up_at, now + self._node.timing.longest_poll)
-        for pending in self._pending.values():
-            if (expiry := self._expiry(pending)) < due:
-                due = expiry
+        self.due = min(due, follow_at, next_request)
         effects = self._effects
         self._effects = []
-        self.due = due
         return effects
 
     @abstractmethod
@@ -193,11 +166,12 @@ class LineCore(ABC):
     def _send_in_turn(self, now: int) -> int:
         """Return when the next request of a cycle can go."""
         due = NEVER
-        for unit, module in list(self._modules.items()):
+        for unit, module in self._modules.items():
             if (free_at := self._free_for_cycle(module)) > now:
                 due = min(due, free_at)
             elif (exchange := self._next_in_cycle(unit, now)) is None:
-                due = min(due, module.due)
+                if module.due < due:
+                    due = module.due
             else:
                 self._send(unit, exchange, now)
                 if len(self._modules) > 1:
@@ -207,22 +181,34 @@ class LineCore(ABC):
 
     def _send(self, unit: int, exchange: Exchange, now: int) -> None:
         module = self._modules[unit]
-        if self._hang_up_at == NEVER:
-            self._hang_up_at = max(now + self._node.timing.lease, self._warm_at())
+        if self.connection.unanswered_since == NEVER:
+            self.connection.unanswered_since = now
         self._has_repeated = False
-        self._number = self._number % 0xFFFF + 1
-        self._pending[self._number] = Pending(unit, module, exchange, now)
-        self._effects.append(Frame(self._number, unit, encode_request(exchange.request)))
+        number = self._number = self._number % 0xFFFF + 1
+        self._pending[number] = Pending(unit, module, exchange, now)
+        self._effects.append(Frame(number, unit, exchange.pdu))
 
     def _timeout(self, module: Module, exchange: Exchange) -> int:
         """Return how long to wait for a reply.
 
         A module whose last reply was late gets as long again, or requests would pile up.
         """
-        timeout = min(
-            max(module.pace.timeout, module.pace.reply_time * 5 // 4), self._node.timing.lease
-        )
-        return min(timeout, self._node.timing.start_timeout) if exchange.may_switch_on else timeout
+        timing = self._node.timing
+        timeout = min(max(module.pace.timeout, module.pace.reply_time * 5 // 4), timing.lease)
+        if exchange.may_switch_on:
+            return min(timeout, timing.start_timeout)
+        return max(timeout, self._longer_wait())
+
+    def _longer_wait(self) -> int:
+        """Return how long to wait for a reply, if that must be more than a lease, or else 0."""
+        return 0
+
+    def _dead_at(self) -> int:
+        """Return when to replace a silent connection. An "off" waits for a lease at most (S3)."""
+        patience = lease = self._node.timing.lease
+        if all(each.cuts.due() == NEVER for each in self._modules.values()):
+            patience = max(lease, self._longer_wait())
+        return self.connection.dead_at(patience)
 
     def _expiry(self, pending: Pending) -> int:
         """Return when to give the request up.
@@ -248,17 +234,11 @@ class LineCore(ABC):
     def _time_reply(self, pending: Pending, now: int) -> None:
         """Learn the module's pace from a reply that surely belongs to this request."""
         pace = pending.module.pace
-        pace.reply_time = now - max(pending.asked_at, self._heard_at)
-        pace.turn_time = pace.reply_time
+        pace.reply_time = pace.turn_time = now - max(pending.asked_at, self.connection.heard_at)
         if len(self._modules) > 1:
             pace.turn_time = max(pace.reply_time, self._round_time())
-        self._heard(pending.module, now)
-
-    def _heard(self, module: Module, now: int) -> None:
-        self._heard_at = module.pace.heard_at = now
-        self._misses = 0
-        self._hang_up_at = NEVER
-        self._dials.pause = 0
+        pending.module.heard(pending.asked_at, now)
+        self.connection.heard(now)
 
     def _round_time(self) -> int:
         """Return how long one request to each unit that answers takes."""
@@ -269,9 +249,11 @@ class LineCore(ABC):
         return pending.exchange.may_switch_on and not isinstance(self._line.place, str)
 
     def _time_out(self, now: int) -> None:
-        if self._dials.began_at is None:
+        connection = self.connection
+        lease = self._node.timing.lease
+        if connection.dialled_at is None:
             return
-        if not self._is_open and now >= self._dial_by():
+        if not connection.is_open and now >= self._open_by():
             self.broken("cannot be reached: timed out", now)
             return
         for number, pending in list(self._pending.items()):
@@ -279,23 +261,15 @@ class LineCore(ABC):
                 continue
             timeout = self._timeout(pending.module, pending.exchange)
             problem = f"gave no valid answer within {timeout / SECOND:.3g} s"
-            if self._heard_at < pending.asked_at and not pending.exchange.is_urgent:
-                self._misses += 1
-            is_dead = self._misses > len(self._modules) and now >= self._warm_at()
+            if connection.heard_at < pending.asked_at and not pending.exchange.is_urgent:
+                connection.misses += 1
+            is_dead = connection.misses > len(self._modules) and now >= connection.warm_at()
             if is_dead or self._may_arrive_late(pending):
                 self.broken(problem, now)
                 return
             self._give_up(number, problem, now)
-        if now >= self._hang_up_at:
-            self.broken(
-                f"gave no valid answer within {self._node.timing.lease / SECOND:.3g} s", now
-            )
-
-    def _warm_at(self) -> int:
-        """Return from when the connection's silence shows that it is of no use."""
-        dialled_at = self._dials.began_at
-        assert dialled_at is not None
-        return LONG_AGO if self._heard_at >= dialled_at else dialled_at + _WARMING_UP
+        if now >= self._dead_at():
+            self.broken(f"gave no valid answer within {lease / SECOND:.3g} s", now)
 
     def _give_up(self, number: int, problem: str, now: int) -> None:
         pending = self._pending.pop(number)
@@ -313,17 +287,15 @@ class LineCore(ABC):
 
         Even a call can feed a watchdog, so there is none during a silence.
         """
-        if self._dials.began_at is not None:
-            return self._dial_by()
-        cuts = (each.cuts for each in self._modules.values())
-        dial_at = max(self._dials.next_at, min(min(each.silent_until, each.due()) for each in cuts))
-        if now < dial_at:
-            return dial_at
-        self._dials.began_at = now
-        self._effects.append(LineAction.DIAL)
-        return self._dial_by()
+        connection = self.connection
+        if connection.dialled_at is None:
+            cuts = (each.cuts for each in self._modules.values())
+            needed_at = min(min(each.silent_until, each.due()) for each in cuts)
+            if now < (dial_at := max(connection.redial_at, needed_at)):
+                return dial_at
+            connection.dialled_at = now
+            self._effects.append(LineAction.DIAL)
+        return self._open_by()
 
-    def _dial_by(self) -> int:
-        assert self._dials.began_at is not None
-        timeouts = (module.pace.timeout for module in self._modules.values())
-        return self._dials.began_at + min(max(_DIAL_TIMEOUT, *timeouts), _WARMING_UP)
+    def _open_by(self) -> int:
+        return self.connection.open_by(max(each.pace.timeout for each in self._modules.values()))

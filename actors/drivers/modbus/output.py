@@ -1,12 +1,12 @@
 """One output on a module: what it must be, and how far the module has shown that it is."""
 
-from enum import Enum, IntEnum, auto
+from enum import IntEnum, StrEnum, auto
 
 from actors.drivers.modbus.signals import Bit
 from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, OutputState, Permit
 
 
-class Level(Enum):
+class Level(StrEnum):
     UNKNOWN = auto()
     """Nobody has switched it on, but the module may have. A reading could lag, so it is written."""
     OFF_DUE = auto()
@@ -20,7 +20,7 @@ class Level(Enum):
     ON = auto()
 
 
-class OutputEvent(Enum):
+class OutputEvent(StrEnum):
     ON_SENT = auto()
     ON_ANSWERED = auto()
     ON_IGNORED = auto()
@@ -89,8 +89,8 @@ class ModuleOutput:
         self.reads_on = False
         self.changed_at = LONG_AGO
         """When its level last changed. A reading that was asked for earlier says nothing."""
-        self.first_write_at = NEVER
-        """The first write of the change that is yet to be confirmed."""
+        self.overdue_at = NEVER
+        """By when a change must be confirmed, which is a lease after its first write."""
         self.last_write_at = LONG_AGO
         self.retry_at = LONG_AGO
         self.reads_tried = 0
@@ -107,24 +107,29 @@ class ModuleOutput:
 
     @property
     def is_tried(self) -> bool:
-        return self.first_write_at < NEVER
+        return self.overdue_at < NEVER
 
     @property
     def is_to_end(self) -> bool:
         """Whether it may be on, and the module has yet to take its "off"."""
         return self.level is Level.OFF_DUE and self.row.state.may_be_on
 
+    @property
+    def has_ignored_last_try(self) -> bool:
+        """Whether its "off" is due again, as it has read on after an overdue one was answered."""
+        return self.is_to_end and self.is_overdue(self.changed_at)
+
     def is_overdue(self, now: int) -> bool:
-        return now >= self.first_write_at + self._lease
+        return now >= self.overdue_at
 
     def writing(self, now: int) -> None:
-        self.first_write_at = min(self.first_write_at, now)
+        self.overdue_at = min(self.overdue_at, now + self._lease)
         self.last_write_at = now
         self.reads_tried = 0
 
     def try_anew(self) -> None:
         """Forget the tries so far, so that the next is made at once and has a lease to succeed."""
-        self.first_write_at = NEVER
+        self.overdue_at = NEVER
         self.retry_at = LONG_AGO
         self.had_silence = False
 
@@ -140,7 +145,7 @@ class ModuleOutput:
         before = self.level
         if now < self.row.lags_until and before is Level.ON and not on:
             self.level = Level.ON_WRITTEN
-            self.first_write_at = now
+            self.overdue_at = now + self._lease
             return False
         self.take(OutputEvent.READS_ON if on else OutputEvent.READS_OFF, now)
         return before in _AT_REST and self.level is not before and now >= self.row.lags_until

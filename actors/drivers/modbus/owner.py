@@ -51,6 +51,9 @@ class ModbusOwner(Owner):
         self._wired: Sequence[Attachment] = ()
         self._machines: list[MachineIo] = []
         self._dials = 0
+        self._awaited: Awaited | None = None
+        self.watched: Sequence[tuple[int, ...]] = ()
+        """What to wait for, with the count of dials, since a descriptor's number may come again."""
 
     @property
     def machines(self) -> Sequence[MachineIo]:
@@ -76,12 +79,6 @@ class ModbusOwner(Owner):
         """Return until when other work may go first. An RTU line's timing cannot wait."""
         return self._line.steady_until if self._is_tcp else LONG_AGO
 
-    def descriptors(self) -> list[tuple[int, ...]]:
-        """Return what to wait for, with the count of dials, since a number may come again."""
-        if (awaited := self._connection.descriptor()) is None:
-            return []
-        return [(awaited.descriptor, WRITABLE if awaited.is_writing else READABLE, self._dials)]
-
     def close(self) -> None:
         self._connection.close()
 
@@ -98,26 +95,39 @@ class ModbusOwner(Owner):
             self.is_called = False
             line.note_news()
         try:
-            if line.must_read(now) and connection.is_open():
-                line.opened()
+            if not line.connection.is_open:
+                line.connection.is_open = connection.is_open()
+            if line.connection.is_open and line.must_read(now):
                 for frame in connection.receive():
                     line.received(frame, now)
                 now = self.node.now()
             for effect in line.effects(now):
-                if effect is LineAction.HANG_UP or self.is_abandoned:
-                    connection.close()
-                elif effect is LineAction.DIAL:
-                    self._dials += 1
-                    connection.dial()
-                    if connection.is_open():
-                        line.due = now
-                else:
+                if isinstance(effect, Frame) and not self.is_abandoned:
                     connection.send(effect)
+                elif effect is LineAction.DIAL and not self.is_abandoned:
+                    self._dial(now)
+                else:
+                    connection.close()
         except OSError as error:
             connection.close()
             line.broken(f"cannot be reached: {cause_of(error)}", now)
-            return now
+            line.due = now
+        if (awaited := connection.descriptor()) is not self._awaited:
+            self._watch(awaited)
         return line.due
+
+    def _dial(self, now: int) -> None:
+        self._dials += 1
+        self._connection.dial()
+        if self._connection.is_open():
+            self._line.due = now
+
+    def _watch(self, awaited: Awaited | None) -> None:
+        self._awaited = awaited
+        self.watched = ()
+        if awaited is not None:
+            events = WRITABLE if awaited.is_writing else READABLE
+            self.watched = [(awaited.descriptor, events, self._dials)]
 
 
 def cause_of(error: OSError) -> str:

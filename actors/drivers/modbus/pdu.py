@@ -77,7 +77,7 @@ class WriteCoils(NamedTuple):
 AnyRequest = Request | WriteCoils
 
 
-class Frame(Struct, frozen=True):
+class Frame(Struct, frozen=True, gc=False):
     number: int
     unit: int
     pdu: bytes

@@ -1,8 +1,10 @@
 """What a machine has on one module, and the reads that the module's machines have in common."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from actors.drivers.modbus.exchange import Exchange
 from actors.drivers.modbus.output import STARTABLE, ModuleOutput
 from actors.drivers.modbus.pdu import Answer, Request
 from actors.drivers.modbus.settings import Part, Track
@@ -70,30 +72,38 @@ class SwitchedOutput(NamedTuple):
 
 
 class RepeatedRead:
-    def __init__(self, request: Request, interval: int) -> None:
-        self.request = request
+    def __init__(self, exchange: Exchange, interval: int) -> None:
+        self.exchange = exchange
+        self.request = exchange.request
+        self.interval = interval
         self.asked_at = LONG_AGO
         self.retry_at = LONG_AGO
         self.due = LONG_AGO
-        self._interval = interval
+        self.repeats: Answer | None = None
+        """An answer that was no news. Until there is some, the same again needs no closer look."""
 
-    def asking(self, now: int) -> None:
-        """Note a request. The next is due on a grid, so that one wake-up serves all modules."""
+    def ask(self, now: int) -> Exchange:
+        """Return the request. The next is due on a grid, so that one wake-up serves all modules."""
         self.asked_at = now
-        self.due = now - now % self._interval + self._interval
+        self.due = now - now % self.interval + self.interval
+        return self.exchange
 
     def pause(self, until: int) -> None:
         self.retry_at = self.due = until
 
 
 class Sampling(RepeatedRead):
-    def __init__(self, request: Request, members: list[SampledBlock], interval: int) -> None:
-        super().__init__(request, interval)
+    def __init__(
+        self,
+        request: Request,
+        members: list[SampledBlock],
+        interval: int,
+        take: Callable[["Sampling", Answer, int], None],
+    ) -> None:
+        super().__init__(Exchange(request, functools.partial(take, self)), interval)
         self.members = members
         self.reading = Reading(LONG_AGO)
         """The last one that was no news to any member."""
-        self.repeats: Answer | None = None
-        """Its answer, until something happens after which a sample must be offered again."""
         self._values: Sequence[int] = ()
         self._inputs: list[Inputs] = []
 
@@ -107,8 +117,14 @@ class Sampling(RepeatedRead):
 
 
 class ReadBack(RepeatedRead):
-    def __init__(self, request: Request, members: list[SwitchedOutput]) -> None:
-        super().__init__(request, _READ_BACK_EVERY)
+    def __init__(
+        self,
+        request: Request,
+        members: list[SwitchedOutput],
+        take: Callable[["ReadBack", Answer, int], None],
+    ) -> None:
+        exchange = Exchange(request, functools.partial(take, self), is_read_back=True)
+        super().__init__(exchange, _READ_BACK_EVERY)
         self.members = members
         self.is_owed = True
         """Something has been written, or has gone wrong, since it was last asked for."""
@@ -148,15 +164,18 @@ class LifeSign(RepeatedRead):
 
     def __init__(self, part: Part) -> None:
         assert part.life_sign is not None
-        self.keys = part.life_sign
-        self._within = micros(self.keys.within)
-        super().__init__(self.keys.read, min(self._within // 8, _READ_BACK_EVERY))
+        self._within = micros(part.life_sign.within)
+        exchange = Exchange(part.life_sign.read, self._answered)
+        super().__init__(exchange, min(self._within // 8, _READ_BACK_EVERY))
         self._value: int | None = None
         self._unchanged_at = LONG_AGO
         self._alive_until = LONG_AGO
         self.first_change_by = NEVER
 
-    def answered(self, value: int, asked_at: int) -> None:
+    def _answered(self, answer: Answer, asked_at: int) -> None:
+        if isinstance(answer, int):
+            return
+        value = answer[0]
         self.first_change_by = min(self.first_change_by, asked_at + self._within)
         if self._value not in (None, value):
             self._alive_until = self._unchanged_at + self._within

@@ -6,9 +6,11 @@ once it has answered a *marker*: a read with another function, made only for tha
 """
 
 from collections import defaultdict, deque
+from collections.abc import Sequence
 
 from actors.drivers.interface import DriverError
-from actors.drivers.modbus.image import Exchange
+from actors.drivers.modbus.connection_state import LATEST_REPLY
+from actors.drivers.modbus.exchange import Exchange
 from actors.drivers.modbus.line import LineCore, Pending
 from actors.drivers.modbus.pdu import (
     READS,
@@ -21,17 +23,17 @@ from actors.drivers.modbus.pdu import (
     encode_request,
     reply_size,
 )
+from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.scan import Module
 from actors.drivers.modbus.signals import Line
 from actors.drivers.owner import NodeView
 from actors.drivers.permits import LONG_AGO, NEVER
-from transport.durations import MS, SECOND
+from transport.durations import MS
 
 _REPLY_WAIT = 30 * MS
 """Until then a reply may be on its way, and an "off" would collide with it."""
 _BLIND_WAIT = 5 * MS
 """For a unit that does not answer."""
-LATEST_REPLY = 2 * SECOND
 _FRAME_BYTES = 3
 """The unit's number and the checksum."""
 
@@ -54,7 +56,12 @@ class RtuLine(LineCore):
         self._answered: dict[int, dict[Function, AnyRequest]] = defaultdict(dict)
         """For each unit, a read of each function that it is known to answer."""
         self._quiet_at = LONG_AGO
-        self._missed_at = LONG_AGO
+        self._next_try_at = LONG_AGO
+        """Until then the cycle of a silent unit leaves the line to the units that answer."""
+
+    def wire(self, attachments: Sequence[Attachment], now: int) -> None:
+        super().wire(attachments, now)
+        self._look_every = min(self._look_every, _REPLY_WAIT)
 
     def take_over(self, former: LineCore) -> None:
         """Also expect the replies that the former owner did not get (S1)."""
@@ -112,7 +119,8 @@ class RtuLine(LineCore):
             # One marker is as good as another, and so is one "off", since a reading follows.
             if pending.exchange.request == request and (request.is_write or _is_marker(pending)):
                 late.append(self._pending.pop(number))
-                self._heard(pending.module, now)
+                pending.module.heard(pending.asked_at, now)
+                self.connection.heard(now)
                 self._accept(pending, decode_answer(request, frame.pdu), now)
         elif not any(_fits(each, frame) for each in late):
             self._time_reply(oldest, now)
@@ -124,7 +132,7 @@ class RtuLine(LineCore):
         late = self._unanswered[unit]
         while late and now >= late[0].asked_at + LATEST_REPLY + self._node.timing.lease:
             late.popleft()
-        if not late or module.cuts.is_silent:
+        if not late or module.takes_only_offs:
             return module.next_in_cycle()
         return Exchange(self._marker(unit), _ignore)
 
@@ -155,9 +163,7 @@ class RtuLine(LineCore):
         if self._pending:
             return NEVER
         if module.pace.misses > 1 and self._has_answering_unit():
-            return max(
-                self._quiet_at, self._missed_at + module.pace.timeout + 3 * self._round_time()
-            )
+            return max(self._quiet_at, self._next_try_at)
         return self._quiet_at
 
     def _has_answering_unit(self) -> bool:
@@ -198,12 +204,19 @@ class RtuLine(LineCore):
             )  # others are waiting
         return timeout + transfer_time(self._line, exchange.request)
 
+    def _longer_wait(self) -> int:
+        """A late read-back does not count here, so a slow unit's must be waited for."""
+        return self.connection.patience(self._node.timing.lease)
+
     def _give_up(self, number: int, problem: str, now: int) -> None:
         pending = self._pending[number]
         self._unanswered[pending.unit].append(pending)
-        if not pending.exchange.is_urgent:
-            self._missed_at = now
         super()._give_up(number, problem, now)
+        if pending.exchange.is_urgent:  # a longer pause would last until its repeat
+            pause = _REPLY_WAIT
+        else:
+            pause = pending.module.pace.timeout + 3 * self._round_time()
+        self._next_try_at = max(self._next_try_at, now + pause)
 
 
 def _ignore(answer: Answer, asked_at: int) -> None:

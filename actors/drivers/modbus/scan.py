@@ -13,23 +13,23 @@ Each answer goes into the process image (`image.py`). While that is *steady*, wi
 it should be and nobody waiting, steps 1, 2 and 4 have nothing to do. An error starts the cycle
 again, and a machine's samples count only once its outputs have been read back after that (S4).
 
-Only an "off" interrupts the cycle (`cuts.py`). Its repeats take turns with the cycle.
+Only an "off" interrupts the cycle (`cuts.py`). Its repeats take turns with the cycle, or only with
+step 1 while the module does not answer.
 """
 
 import functools
 from collections.abc import Generator, Sequence
 
-from msgspec.structs import replace
-
 from actors.drivers.modbus.chores import Chores
 from actors.drivers.modbus.cuts import Cuts
-from actors.drivers.modbus.image import SETTLE, Exchange, Image
+from actors.drivers.modbus.exchange import Exchange
+from actors.drivers.modbus.image import SETTLE, Image
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.modbus.pdu import PASSING, Answer
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.writes import Write
 from actors.drivers.owner import NodeView
-from actors.drivers.permits import LONG_AGO
+from actors.drivers.permits import LONG_AGO, NEVER
 from transport.durations import MS, micros
 
 Steps = Generator[Exchange | int, None, None]
@@ -44,6 +44,8 @@ class Module:
         self.due = LONG_AGO
         """When the cycle has its next request."""
         self._follow_at = LONG_AGO
+        self._chore_at = LONG_AGO
+        """No chore is due before this, unless there is news."""
         self._chores = Chores(self.image, node.is_sound)
         self._steps = self._cycle()
 
@@ -56,15 +58,16 @@ class Module:
             if not image.is_steady:
                 yield from self._write_unknown_off()
                 yield from self._read_back()
-            yield from self._sample()
+            for read in image.samplings:
+                if image.now >= read.due or image.is_wanted(read):
+                    yield read.ask(image.now)
             if image.waiting:
                 yield from self._switch_on(began)
-            if image.now >= (chore_due := self._chore_due()):
+            if image.now >= self._chore_at:
                 yield from self._do_one_chore()
-                chore_due = self._chore_due()
-            yield self._next_due(chore_due)
+            yield self._next_due()
 
-    def _write_unknown_off(self) -> Steps:
+    def _write_unknown_off(self) -> Generator[Exchange, None, None]:
         """Write off each unknown output, first those of a machine that is to start.
 
         On a slow module, the rest waits until the contacts have been sampled.
@@ -76,7 +79,7 @@ class Module:
             as_run = self.pace.is_answering and image.writes.takes_runs is not False
             outputs = image.writes.together(first, unknown, as_run=as_run)
             tried += outputs
-            yield replace(self.cuts.write_off(outputs), is_urgent=False)
+            yield self.cuts.write_off(outputs, is_urgent=False)
             if image.is_sample_ageing(after_requests=2):
                 return
 
@@ -87,12 +90,6 @@ class Module:
                 if not any(machine.is_unread for machine, _ in read.members):
                     yield from self._keep_samples_fresh()
                 yield image.ask_outputs(read)
-
-    def _sample(self) -> Steps:
-        image = self.image
-        for read in image.samplings:
-            if image.now >= read.due or image.is_wanted(read):
-                yield image.ask_contacts(read)
 
     def _switch_on(self, cycle_began: int) -> Steps:
         image = self.image
@@ -115,15 +112,18 @@ class Module:
                 yield Exchange(write.request, take, may_switch_on=True)
 
     def _do_one_chore(self) -> Steps:
-        yield from self._keep_samples_fresh()
-        if self.image.now >= self._chore_due():
-            yield self._chores.ask()
+        image = self.image
+        if image.now >= self._find_chore():
+            yield from self._keep_samples_fresh()
+            if image.now >= self._find_chore():
+                yield self._chores.ask()
+                self._find_chore()
 
     def _keep_samples_fresh(self) -> Steps:
         """Sample first if one more request would let the last sample grow too old."""
         if not self.pace.has_just_sampled and self.image.is_sample_ageing(after_requests=1):
             for read in self.image.samplings:
-                yield self.image.ask_contacts(read)
+                yield read.ask(self.image.now)
 
     # What each step has to do
 
@@ -188,20 +188,21 @@ class Module:
             return True
         return bool(image.unsettled and self._unknown())
 
-    def _chore_due(self) -> int:
-        """Return when the next chore is due.
+    def _find_chore(self) -> int:
+        """Find the next chore, and return when it is due.
 
         For up to a lease, it waits for the other steps' work, and for an actor to act on a sample.
         """
         image = self.image
         due = self._chores.due()
-        if not image.now - image.timing.lease < due <= image.now:
-            return due
-        return image.now + 1 if self._has_work() else max(due, image.served_at + SETTLE)
+        if image.now - image.timing.lease < due <= image.now:
+            due = image.now + 1 if self._has_work() else max(due, image.served_at + SETTLE)
+        self._chore_at = due
+        return due
 
-    def _next_due(self, chore_due: int) -> int:
+    def _next_due(self) -> int:
         image = self.image
-        due = chore_due
+        due = self._chore_at
         for sampling in image.samplings:
             if sampling.due < due:
                 due = sampling.due
@@ -239,29 +240,39 @@ class Module:
             image.find_work()
             self._follow_at = self.cuts.follow()
             self._chores.follow()
+            self._chore_at = LONG_AGO
             image.is_steady = image.has_no_work() and not self.cuts.is_silent
         return self._follow_at
 
+    @property
+    def takes_only_offs(self) -> bool:
+        """Whether another request would feed the watchdog, or queue up ahead of an "off"."""
+        return self.cuts.is_silent or (self.pace.misses > 0 and self.cuts.due() < NEVER)
+
     def next_in_cycle(self) -> Exchange | None:
         """Return the cycle's next request, or None if it has none until `due`."""
-        now = self.image.now
-        if self.cuts.is_silent:
-            self.due = self.cuts.silent_until
+        image = self.image
+        if not image.is_steady and self.takes_only_offs:
             self._steps = self._cycle()
-            return None
+            self.due = NEVER
+            return None if self.cuts.is_silent else next(self._write_unknown_off(), None)
         step = next(self._steps)
-        if isinstance(step, int) and step <= now:
+        if isinstance(step, int) and step <= image.now:
             step = next(self._steps)
         if isinstance(step, int):
-            self.due = step if step > now else now + MS
+            self.due = step if step > image.now else image.now + MS
             return None
         return step
 
+    def heard(self, asked_at: int, now: int) -> None:
+        """Note a reply to a request of that time, even if it has come too late to count."""
+        if self.pace.misses:
+            self.image.now = now
+            self.cuts.heard(asked_at)
+        self.pace.heard_at = now
+
     def answered(self, exchange: Exchange, answer: Answer, asked_at: int, now: int) -> None:
         self.image.now = now
-        if self.pace.misses:  # what went out blind is sent again at once
-            for output in self.image.unsettled:
-                output.retry_at = min(output.retry_at, now)
         self.pace.misses = 0
         exchange.take(answer, asked_at)
 

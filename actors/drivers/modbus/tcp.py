@@ -12,6 +12,7 @@ from transport.settings import Address
 from transport.sockets import socket_address
 
 _HEADER = struct.Struct(">HHHB")
+_HEADER_SIZE = _HEADER.size
 _MAX_LENGTH = 254
 
 
@@ -34,13 +35,13 @@ class TcpFramer:
     def decode(self, data: bytes) -> list[Frame]:
         data = self._buffer + data
         frames = []
-        while len(data) >= _HEADER.size:
+        while len(data) >= _HEADER_SIZE:
             number, protocol, length, unit = _HEADER.unpack_from(data)
             if protocol or not 0 < length <= _MAX_LENGTH:
                 raise OSError(errno.EPROTO, f"the header {data[:7].hex(' ')} is not Modbus TCP")
-            if len(data) < (end := _HEADER.size - 1 + length):
+            if len(data) < (end := _HEADER_SIZE - 1 + length):
                 break
-            frames.append(Frame(number, unit, data[_HEADER.size : end]))
+            frames.append(Frame(number, unit, data[_HEADER_SIZE:end]))
             data = data[end:]
         self._buffer = data
         return frames

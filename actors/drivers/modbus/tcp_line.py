@@ -22,10 +22,10 @@ class TcpLine(LineCore):
 
     def must_read(self, now: int) -> bool:
         """Return False for a step that only polls. No stray input can be taken for its reply."""
-        return bool(self._pending) or not (self._is_open and self.due <= now < self._hang_up_at)
+        return now < self.due or bool(self._pending) or self.connection.unanswered_since < NEVER
 
     def received(self, frame: Frame, now: int) -> None:
-        if not self._is_open:
+        if not self.connection.is_open:
             return
         try:
             if frame.number in self._pending:
@@ -41,14 +41,19 @@ class TcpLine(LineCore):
     def _take_reply(self, frame: Frame, now: int) -> None:
         pending = self._pending[frame.number]
         answer = self._decode(pending, frame)
-        for number, earlier in list(self._pending.items()):
-            if number == frame.number:
-                break
-            if earlier.module is pending.module:  # a unit answers in order
-                self._give_up(number, "left a request unanswered", now)
+        if len(self._pending) > 1:
+            self._give_up_before(pending, now)
         del self._pending[frame.number]
         self._time_reply(pending, now)
         self._accept(pending, answer, now)
+
+    def _give_up_before(self, answered: Pending, now: int) -> None:
+        """Give up the unit's earlier requests, since a unit answers in order."""
+        for number, earlier in list(self._pending.items()):
+            if earlier is answered:
+                break
+            if earlier.module is answered.module:
+                self._give_up(number, "left a request unanswered", now)
 
     def _take_late_reply(self, late: Pending, frame: Frame, now: int) -> None:
         """Learn from a late reply how slow the module is.

@@ -4,14 +4,17 @@ import itertools
 
 import pytest
 
-from actors.drivers.modbus.pdu import ExceptionCode
+from actors.drivers.modbus.pdu import ExceptionCode, Function
 from actors.drivers.sim.blades import FieldFault
 from pointsman.lab.simulation.host_faults import kill_connection
 from pointsman.lab.simulation.modbus import VirtualConnection
+from pointsman.lab.testbed.versions import rewritten
+from pointsman.lab.testbed.wiring import FED_BY_ANY_REQUEST, IN_REGISTERS
 from tests.actors.drivers.test_modules import SERIAL, bed_of, faults, in_registers
 from tests.actors.drivers.test_unanswered import on_one_module
-from tests.bed import TMAX, Bed, station
+from tests.bed import TMAX, Bed, on_modbus, station
 from transport.durations import MS, SECOND
+from transport.sci.telegrams import Side
 
 meets = pytest.mark.meets
 
@@ -126,6 +129,24 @@ def test_a_module_that_refuses_an_off_gets_one_silence_and_then_the_off_again():
 
 
 @meets("S3")
+@pytest.mark.parametrize("outputs", ["", IN_REGISTERS])
+@pytest.mark.parametrize("kind", ["coils", "rtu"])
+def test_a_module_that_answers_an_off_and_ignores_it_is_left_to_its_watchdog(kind, outputs):
+    config = station(1)
+    bed = Bed(config, wired=on_modbus(config, wiring=kind + outputs + FED_BY_ANY_REQUEST))
+    bed.fault(1, "obstruct")
+    bed.command("right", then=0.1)
+    module = bed.module()
+    module.faults.delay = 3 * MS
+    bed.world.modules.refuse_writes("W1/PM1", 4 * SECOND)  # for the monitor's allowance
+    module.faults.refuses_writes = None
+    module.write_coil = module.write_register = lambda number, value, now: True
+    bed.world.kill("W1/PM1")
+    bed.run(0.8)
+    assert bed.still
+
+
+@meets("S3")
 @pytest.mark.parametrize("timeout", [0.1, 3])
 @pytest.mark.parametrize("protocol", ["tcp", "rtu-over-tcp"])
 def test_a_motor_is_switched_off_over_a_new_connection_when_the_old_one_dies(protocol, timeout):
@@ -136,3 +157,49 @@ def test_a_motor_is_switched_off_over_a_new_connection_when_the_old_one_dies(pro
     bed.world.kill("W1/PM1")
     bed.run(0.25)
     assert bed.still
+
+
+@meets("S4")
+@pytest.mark.parametrize(("timeout", "delay"), [(0.1, 125 * MS), (0.03, 45 * MS)])
+def test_one_read_back_that_is_answered_after_its_timeout_is_no_failure(timeout, delay):
+    bed = on_coils(1, timeout=timeout)
+    module = bed.module()
+    reply = module.reply
+    delays = [delay]
+
+    def reply_late_once(pdu, now):
+        module.faults.delay = delays.pop() if delays and pdu[0] == Function.READ_COILS else 0
+        return reply(pdu, now)
+
+    module.reply = reply_late_once
+    bed.run(1)
+    assert (delays, bed.state, bed.heard()) == ([], "OPERATIONAL", [])
+
+
+@meets("S3")
+@pytest.mark.parametrize("kind", ["coils", "rtu", "rtu" + IN_REGISTERS])
+def test_one_lost_request_after_a_long_silence_costs_one_timeout(kind):
+    def remove_watchdog(tables):
+        del tables["points"]["W1"]["machines"]["PM1"]["watchdog"]
+
+    config = station(1)
+    wired = rewritten(on_modbus(config, poll=0.02, wiring=kind), remove_watchdog)
+    bed = Bed(config, wired=wired)
+    world, module = bed.world, bed.module()
+    world.silence("W1/PM1", silent=True)
+    bed.run(1)
+    world.silence("W1/PM1", silent=False)
+    reply = module.reply
+
+    def lose_the_next(pdu, now):
+        answer = reply(pdu, now)
+        module.reply = reply
+        module.faults.lost_requests = 1
+        return answer
+
+    module.reply = lose_the_next
+    (part,) = wired.points["W1"].machines[0].modbus_parts
+    world.monitors["W1"].expect_stray("W1/PM1", world.timeline.now)
+    module.switch_on(part.outputs[Side.RIGHT], world.timeline.now)
+    bed.run(0.25)
+    assert (bed.runs(1), bed.still) == (["right"], True)

@@ -347,6 +347,7 @@ def test_an_overtaken_on_that_a_steady_module_shows_late_is_ended_as_soon_as_it_
 
 @meets("S1", "S3")
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_no_fault_leaves_work_undone_on_a_module_that_counts_as_steady(monkeypatch, seed):
     follow = Module.follow
     looks = Counter()

@@ -1,10 +1,12 @@
 """Modules that keep refusing, stay dead, or restart behind a gateway. In virtual time."""
 
+import itertools
+
 import pytest
 import tomli_w
 from msgspec.structs import astuple
 
-from actors.drivers.modbus.pdu import ExceptionCode, Frame
+from actors.drivers.modbus.pdu import ExceptionCode, Frame, Function
 from actors.drivers.sim.blades import FieldFault
 from actors.messages import Poison
 from pointsman.lab.testbed.versions import rewritten
@@ -122,6 +124,32 @@ def test_offs_for_a_dead_unit_leave_the_line_to_the_other_units(motors):
     bed.world.reset("W2")
     run(bed, 3)
     assert (first, bed.status("W2").state) == ("OPERATIONAL",) * 2, len(asked)
+
+
+@pytest.mark.meets("S4")
+@pytest.mark.parametrize("later", [0.001, 0.006, 0.029])
+def test_a_unit_that_dies_as_two_motors_stop_leaves_its_neighbour_the_hosts_50_ms(later):
+    config = station(1, points=("W1", "W2"))
+    bed = Bed(config, wired=on_modbus(config, wiring="rtu units"))
+    for machine in bed.world.field:
+        bed.world.modules.slow_down(machine, MS)
+        bed.world.inject(machine, FieldFault.OBSTRUCT)
+    bed.command("right")
+    bed.command("right", then=0.2, point="W2")
+    neighbour, sampled_at = bed.module("W2/PM1"), []
+
+    def answer(request, now, real=neighbour.answer):
+        if request.function is Function.READ_INPUTS:
+            sampled_at.append(now)
+        return real(request, now)
+
+    neighbour.answer = answer
+    bed.run(0.023)
+    bed.world.silence("W1/PM1", silent=True)
+    bed.command("left", then=later)
+    bed.command("left", then=1, point="W2")
+    assert bed.status("W2").state == "OPERATIONAL"
+    assert max(b - a for a, b in itertools.pairwise(sampled_at)) <= 150 * MS
 
 
 def test_a_repeated_reply_does_not_give_a_point_its_neighbours_contacts():
