@@ -2,7 +2,7 @@
 
 from unittest import mock
 
-from actors.drivers.modbus.output import Level, ModuleOutput
+from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
 from actors.drivers.permits import NEVER
 from actors.runtime.dispatcher import Dispatcher
 from supervisor.devices.output_table import OutputTable
@@ -105,6 +105,14 @@ def off_needs_an_actor(take, output, event, now):
     take(output, event, now)
     if output.level is Level.OFF_DUE and not output.io.access:
         output.retry_at = NEVER
+
+
+@around(ModuleOutput.take)
+def unanswered_on_outlives_its_permit(take, output, event, now):
+    if not (output.level is Level.ON_SENT and event is OutputEvent.MUST_END):
+        take(output, event, now)
+    else:
+        output.permit = None
 
 
 @around(ModuleOutput.writing)
