@@ -4,14 +4,13 @@ import contextlib
 import secrets
 import time
 import zlib
-from collections.abc import Iterable
 from typing import Any
 
 from pointsman.errors import OperationError, UsageError
 from pointsman.operation.asker import asker
 from pointsman.operation.remote import Call, Remote, Unreachable
+from pointsman.operation.withholding import points_to_withhold
 from supervisor.config.changes import changed_points, describe_changes, needing_restart
-from supervisor.config.clashes import module_addresses
 from supervisor.config.errors import ConfigError
 from supervisor.config.loading import parse
 from supervisor.config.model import StationConfig
@@ -32,9 +31,6 @@ from supervisor.node.requests import (
 )
 from supervisor.storage.folder import StateError
 from supervisor.storage.node_record import running_at
-from supervisor.supervision.latch import wiring_of
-from transport.names import resolve_all
-from transport.settings import Resolve
 
 _PATIENCE = 30.0
 
@@ -91,7 +87,7 @@ class Application:
 
     def stage(self) -> None:
         """Have every node check the file, and reserve it against another `apply`."""
-        self._withheld = _points_taking_wiring(self._old_versions(), self.new)
+        self._withheld = points_to_withhold(self._old_versions(), self.new)
         self._stack.callback(self._release)
         try:
             for call in self._in_order():
@@ -241,33 +237,6 @@ class Application:
                 known = {old.text: old for old in self._old.values()}
                 return known.get(text) or parse(text, simulation=self._remote.station.simulation)
         raise OperationError(f"node {node} gave an unexpected answer")
-
-
-def _points_taking_wiring(olds: Iterable[StationConfig], new: StationConfig) -> tuple[str, ...]:
-    """Return the points that get wiring which another point has had.
-
-    They are installed once the other has released it. It may first finish its throw, or fail.
-    """
-    stations = [old for old in olds if changed_points(old, new)]
-    addresses = {address for each in (*stations, new) for address in module_addresses(each)}
-    resolve = resolve_all(addresses if stations else ())
-    wanted = _points_by_wire(new, resolve)
-    found = set()
-    for old in stations:
-        for wire, before in _points_by_wire(old, resolve).items():
-            if (after := wanted.get(wire, before)) != before:
-                found.add(after)
-    return tuple(sorted(found))
-
-
-def _points_by_wire(station: StationConfig, resolve: Resolve) -> dict[str, str]:
-    """Return the point that each piece of wiring belongs to."""
-    return {
-        wire.replace("{node}", machine.node): point.name
-        for point in station.points.values()
-        for machine in point.machines
-        for wire in wiring_of(machine, resolve)
-    }
 
 
 def stage(call: Call, text: str, tool: int = 0, replaces: str | None = None) -> None:

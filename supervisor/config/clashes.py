@@ -26,6 +26,13 @@ class Clash(NamedTuple):
     problem: str
 
 
+class Register(NamedTuple):
+    unit: str
+    node: str | None
+    """For a unit on a serial port, the node that has that port."""
+    number: int
+
+
 class _SharedSetting(NamedTuple):
     device: Hashable
     """The line, module or register whose machines must all have the same value."""
@@ -105,14 +112,21 @@ def _shared_settings(machine: MachineConfig, resolve: Resolve) -> Iterator[_Shar
                 module = (part.unit.name(as_written), node)
                 value = getattr(part.settings, key)
                 yield _SharedSetting(module, key, value, differs.format("module"))
+    for register in registers_of(machine, resolve):
+        problem = (
+            f"differs from that of {{other}}, which also writes register {register.number}. "
+            "One node's write would undo the other's, so give both to one node"
+        )
+        yield _SharedSetting(register, "node", machine.node, problem)
+
+
+def registers_of(machine: MachineConfig, resolve: Resolve) -> Iterator[Register]:
+    """Yield the register of each of the machine's outputs that is a bit of one."""
+    for part in machine.modbus_parts:
+        node = machine.node if isinstance(part.unit.line.place, str) else None
         for bit in part.outputs.values():
-            problem = (
-                f"differs from that of {{other}}, which also writes register {bit.number}. "
-                "One node's write would undo the other's, so give both to one node"
-            )
             if bit.bit is not None:
-                register = (part.unit.name(resolve), node, bit.number)
-                yield _SharedSetting(register, "node", machine.node, problem)
+                yield Register(part.unit.name(resolve), node, bit.number)
 
 
 def _note_shared_names(station: StationConfig, mistakes: Mistakes) -> None:

@@ -21,6 +21,7 @@ from supervisor.storage.latch import read_latches
 from supervisor.storage.node_record import running_pid
 from supervisor.storage.output_record import outputs_unconfirmed
 from tests import stations
+from tests.actors.drivers.test_modules import in_registers
 from tests.live import (
     LEFT,
     MOVE_LEFT,
@@ -501,6 +502,37 @@ def test_wiring_goes_to_another_point_and_node_only_after_its_stroke(hosts, befo
         assert "FALLBACK" not in live.log
         assert installed_station(a.state, "main").text == new
         assert a.cli("apply", "--rollback").code == 0
+        assert live.end(signal.SIGTERM).code == 0
+
+
+@pytest.mark.meets("S2", "S3")
+def test_a_register_goes_to_another_node_only_once_all_of_its_motors_are_off(hosts):
+    a = hosts[0]
+    own = plain(points=["W1", "W2"]) + nodes("main", "io2")
+    module = stations.modbus(node="main", timeout=0.9)
+    machines = "".join(
+        stations.machine(point, "PM3", module | in_registers(first))
+        for point, first in (("W1", 0), ("W2", 2))
+    )
+    a.path.write_text(own + machines)
+    with serving(parse(own + machines)) as field, ThreadPoolExecutor() as threads:
+        live = a.run()
+        a.wait_for("io2")
+        wire = stall_in_mid_throw(live, field)
+        with staged(a, own + machines.replace('"main"', '"io2"')) as application:
+            committing = threads.submit(application.commit)
+            try:
+                with pytest.raises(TimeoutError):
+                    committing.result(1)
+                assert (motor(field), outputs_unconfirmed(a.state, "io2")) == ("right", False)
+            finally:
+                field.fault("W1/PM3", "clear")
+            wire.expect(RIGHT)
+            committing.result()
+        live.connect(position=RIGHT)
+        live.connect("W2")
+        assert outputs_unconfirmed(a.state, "io2")
+        assert "FALLBACK" not in live.log
         assert live.end(signal.SIGTERM).code == 0
 
 
