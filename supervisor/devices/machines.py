@@ -53,7 +53,6 @@ class _Retirement:
 class Machines:
     def __init__(
         self,
-        station: StationConfig,
         node: str,
         view: NodeView,
         host: MachineHost,
@@ -63,7 +62,8 @@ class Machines:
         self.table = OutputTable(recorded, resolver)
         self.names = ModuleNames(resolver)
         self.due = NEVER
-        self._station = station
+        self._station: StationConfig | None = None
+        """As of the last `update`."""
         self._node = node
         self._view = view
         self._host = host
@@ -263,6 +263,7 @@ class Machines:
         """Number the machines with these settings, which a user's driver may have for several."""
         yield 0  # as a rule that place is free, and the station need not be searched
         if config.driver not in ("modbus", "gpio"):
+            assert self._station is not None
             own = (each for each in self._station.machines if each.node == self._node)
             yield from range(1, sum(_is_wired_alike(each, config) for each in own))
 
@@ -347,7 +348,8 @@ class Machines:
         return Trouble(text) if text else None
 
     def _is_still_wanted(self, held: HeldMachine) -> bool:
-        point = self._station.points.get(held.config.actor.rpartition("/")[0])
+        assert self._station is not None
+        point = self._station.points.get(held.point)
         new = point.machine(held.config.actor) if point else None
         return new is not None and new.node == self._node and _is_wired_alike(held.config, new)
 
@@ -355,13 +357,13 @@ class Machines:
 
     def _follow(self, station: StationConfig, now: int) -> Iterator[DeviceFailed]:
         """Take in a new configuration, and new answers from the name server."""
-        is_new = station is not self.names.station
+        is_new = station is not self._station
         self._station = station
         if is_new:
             for held in list(self._held.values()):
                 if held.has_left and not self._is_still_wanted(held):
                     self._let_go(held)
-        self.names.look_up(station, self._troubled_lines(), now)
+        self.names.look_up(station, self._troubled_lines(), now, is_new=is_new)
         if self.names.resolver.take_news():
             yield from self._follow_moves(now)
         elif not is_new:

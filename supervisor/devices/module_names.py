@@ -15,8 +15,6 @@ _LOOK_UP_EVERY = 1 * SECOND
 class ModuleNames:
     def __init__(self, resolver: LineResolver) -> None:
         self.resolver = resolver
-        self.station: StationConfig | None = None
-        """The one whose names were last looked up."""
         self.clashes: dict[str, str] = {}
         """The machines whose names lead to another's outputs, each with the problem."""
         self._look_up_at = LONG_AGO
@@ -29,10 +27,10 @@ class ModuleNames:
     def lines_of(self, machine: MachineConfig) -> list[Line | None]:
         return [self.resolver.line(part.unit.line) for part in machine.modbus_parts]
 
-    def look_up(self, station: StationConfig, troubled: Iterable[Line], now: int) -> None:
+    def look_up(
+        self, station: StationConfig, troubled: Iterable[Line], now: int, *, is_new: bool
+    ) -> None:
         """Ask for every host of a new station. Later, ask for the unknown and the `troubled`."""
-        is_new = station is not self.station
-        self.station = station
         if not is_new and now < self._look_up_at:
             return
         self._look_up_at = now + _LOOK_UP_EVERY

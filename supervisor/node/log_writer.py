@@ -22,6 +22,8 @@ MAX_DELAY = (_MAX_SKIPPED + 1) * _PERIOD
 _SLICE = 0.0003
 _PAUSE = 0.003
 """While the node is busy, each slice of writing is followed by this pause."""
+_RUSH_LASTS = 2
+"""Seconds for which the lines of a rush wait, as long as the node stays loaded."""
 
 _JOURNAL_ONLY = (Topic.MOTOR, Topic.CHANGE)
 _CLOCK_STEP = 0.1
@@ -54,6 +56,7 @@ class LogWriter:
     def __init__(self) -> None:
         self._clock = ClockWatch()
         self.is_node_busy: Callable[[], bool] = lambda: False
+        self.is_node_loaded: Callable[[], bool] = lambda: False
         self._unwritten: deque[LogEntry] = deque()
         self.listeners: list[Callable[[list[LogEntry]], None]] = []
         """They hear before the log is written, which may block."""
@@ -97,11 +100,21 @@ class LogWriter:
                 if (step := self._clock.look()) is not None:
                     self.note("log", step)
                 self._tell_listeners()
-                self._log(until=due)
+                if not self._waits_for_rush():
+                    self._log(until=due)
         self._tell_listeners()
         self._log(until=math.inf)
         for entry in self._damper.summaries(math.inf):
             _write(entry)
+
+    def _waits_for_rush(self) -> bool:
+        """Whether the lines may wait. A fault does not, since a crash may follow it."""
+        unwritten = self._unwritten
+        if not (_RUSH < len(unwritten) < _CAPACITY and self.is_node_loaded()):
+            return False
+        if any(each.note.topic is Topic.FAULT for each in unwritten):
+            return False
+        return 0 <= time.time() - unwritten[0].time < _RUSH_LASTS
 
     def _tell_listeners(self) -> None:
         batch = [

@@ -143,9 +143,7 @@ def prepare_node(
     dispatcher = Dispatcher(threads, mailbox)
     view = NodeView(threads.now, core.timing, core.turned_at, wake)
     resolver = LineResolver(recorded.names, wake)
-    machines = Machines(
-        station, name, view, OwnerRunner(platform, dispatcher), resolver, recorded.outputs
-    )
+    machines = Machines(name, view, OwnerRunner(platform, dispatcher), resolver, recorded.outputs)
     core.may_be_on = machines.may_be_on
     for other in sorted(station.nodes.keys() & recorded.nodes):
         core.await_confirmation(other)
@@ -182,6 +180,7 @@ def start_node(node: Node, alive: Callable[[], None] = lambda: None) -> None:
     platform = node.parts.platform
     dispatcher = node.parts.dispatcher
     platform.log_writer.is_node_busy = lambda: not dispatcher.is_asleep
+    platform.log_writer.is_node_loaded = lambda: dispatcher.is_loaded
     platform.log_writer.start()
     dispatcher.add(node)
     dispatcher.add_hub(HubTask(node.parts.links.hub))

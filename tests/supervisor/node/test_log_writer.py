@@ -92,3 +92,34 @@ def test_a_rush_is_waited_out_but_not_for_longer_than_turns_wait_for_their_curve
     log_writer._run()
     assert periods[0] < heard_after[0] < GRACE - 0.1
     assert not log_writer.is_behind
+
+
+def test_the_lines_of_a_rush_wait_for_a_loaded_node_but_not_for_ever(monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    log_writer, heard = LogWriter(), []
+    log_writer.is_node_loaded = lambda: True
+    log_writer.listeners.append(heard.append)
+    monkeypatch.setattr(log_writer_module, "_RUSH_LASTS", PATIENCE)
+    for number in range(500):
+        log_writer.note(f"W{number}", Note(Topic.MOVEMENT, "moving"))
+    log_writer.start()
+    until(lambda: len(heard) > 2)
+    assert (sum(map(len, heard)), caplog.records) == (500, [])
+    monkeypatch.setattr(log_writer_module, "_RUSH_LASTS", 0.1)
+    until(lambda: len(caplog.records) == 500)
+    log_writer.stop()
+
+
+def test_a_fault_does_not_wait_for_the_end_of_a_rush(monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    log_writer = LogWriter()
+    log_writer.is_node_loaded = lambda: True
+    monkeypatch.setattr(log_writer_module, "_RUSH_LASTS", 10 * PATIENCE)
+    for number in range(500):
+        log_writer.note(f"W{number}", Note(Topic.MOVEMENT, "moving"))
+    log_writer.note("W1", Note(Topic.FAULT, "it has failed"))
+    log_writer.start()
+    try:
+        until(lambda: "W1: it has failed" in caplog.messages)
+    finally:
+        log_writer.stop()
