@@ -124,8 +124,6 @@ def run(
     from pointsman.operation import exclusion, simulating
     from pointsman.operation.first_switch_off import refuse_beside_simulation, switch_off_first
     from pointsman.operation.processes import RunOptions, start_logging
-    from supervisor.node.start import NodeOptions, station_for
-    from supervisor.storage.disk import HOST_DISK
     from supervisor.storage.folder import state_folder
     from supervisor.storage.installed import folder_of, last_installed, station_to_run
     from supervisor.storage.output_record import outputs_unconfirmed
@@ -149,6 +147,9 @@ def run(
     if node is None:
         station = last or station_to_run(config, state, None)
     else:  # one that `run` restarts takes no edit of the file that has not been applied
+        from supervisor.node.start import NodeOptions, station_for
+        from supervisor.storage.disk import HOST_DISK
+
         resumed = kept == "again" or last is not None
         station = station_for(NodeOptions(node, state, config, resumed=resumed), HOST_DISK)
     if node in (None, station.maintenance.node):

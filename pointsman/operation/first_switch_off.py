@@ -3,13 +3,10 @@
 import contextlib
 import logging
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from pointsman.errors import OperationError
 from pointsman.operation.exclusion import running_simulation
-from supervisor.node.live_platform import LivePlatform
-from supervisor.node.start import switch_off_recorded
 from supervisor.storage.folder import StateError
 from supervisor.storage.output_record import outputs_unconfirmed, recorded_nodes
 
@@ -28,19 +25,26 @@ def nodes_to_switch_off(state: Path, node: str | None, *, is_alone: bool = True)
 
 def switch_off_first(state: Path, node: str | None, *, is_alone: bool) -> None:
     """Switch off what the last run of this node, or of any node, may have left on (S3)."""
+    if not (nodes := nodes_to_switch_off(state, node, is_alone=is_alone)):
+        return
+    # These bring in a whole node, of which the launcher has no other need.
+    from concurrent.futures import ThreadPoolExecutor
+
+    from supervisor.node.live_platform import LivePlatform
+    from supervisor.node.start import switch_off_recorded
+
     platform = LivePlatform(state)
 
     def switch_off(name: str) -> None:
         with contextlib.suppress(StateError):  # the start itself is going to say the same
             switch_off_recorded(state, name, platform)
 
-    if nodes := nodes_to_switch_off(state, node, is_alone=is_alone):
-        platform.log_writer.start()
-        try:
-            with ThreadPoolExecutor(len(nodes)) as pool:
-                list(pool.map(switch_off, nodes))
-        finally:
-            platform.log_writer.stop()
+    platform.log_writer.start()
+    try:
+        with ThreadPoolExecutor(len(nodes)) as pool:
+            list(pool.map(switch_off, nodes))
+    finally:
+        platform.log_writer.stop()
 
 
 def refuse_beside_simulation(config: Path, state: Path, node: str | None) -> None:

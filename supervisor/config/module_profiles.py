@@ -6,12 +6,12 @@ import os
 import re
 import tomllib
 from dataclasses import dataclass, field
-from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import tomli_w
 
+from actors.drivers import modbus
 from actors.drivers.modbus.keys import Number, Watchdog, table_of
 from actors.drivers.modbus.pdu import BITS
 from actors.drivers.modbus.settings import ModbusSettings
@@ -64,12 +64,8 @@ class ModuleProfile:
 
 @functools.cache
 def built_in() -> dict[str, dict[str, Any]]:
-    files = resources.files("actors.drivers.modbus").joinpath("profiles").iterdir()
-    return {
-        file.name.removesuffix(".toml"): tomllib.loads(file.read_text(encoding="utf-8"))
-        for file in sorted(files, key=lambda file: file.name)
-        if file.name.endswith(".toml")
-    }
+    files = Path(modbus.__file__).with_name("profiles").glob("*.toml")
+    return {file.stem: tomllib.loads(file.read_text(encoding="utf-8")) for file in sorted(files)}
 
 
 def caution_of(profile: str | None) -> str:

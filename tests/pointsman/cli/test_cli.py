@@ -3,6 +3,7 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -59,6 +60,20 @@ def test_help_lists_the_commands(cli):
     assert code == 0
     for command in ("demo", "init", "check", "run", "status", "move", "reset", "kill", "fault"):
         assert f"\n  {command} " in out
+
+
+def test_only_the_first_garbage_collection_of_a_command_is_postponed():
+    script = """
+import gc
+from pointsman.__main__ import main
+usual = gc.get_threshold()
+try:
+    main()
+finally:
+    print(gc.get_threshold() > usual, gc.collect(), gc.get_threshold() == usual)
+"""
+    done = subprocess.run([sys.executable, "-c", script, "help"], capture_output=True, text=True)
+    assert done.stdout.endswith("True 0 True\n"), done.stderr
 
 
 def test_the_version_is_shown(cli):
