@@ -1,11 +1,12 @@
 import compileall
 import sys
 
-from benchmarks import abuse, answer, applying, busy, commands, reaction, scale, soak, wear
+from benchmarks import abuse, answer, applying, busy, commands, idle, reaction, scale, soak, wear
 
 BENCHMARKS = {
     "modbus": scale.measure_modbus,
     "simulated": scale.measure_simulated,
+    "idle": idle.measure,
     "answer": answer.measure,
     "reaction": reaction.measure,
     "crash": reaction.measure_crash,

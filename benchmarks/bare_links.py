@@ -4,11 +4,12 @@ Run as a program, it is the points' ends of the station file that is its argumen
 """
 
 import contextlib
+import math
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from benchmarks.link_poller import LinkPoller
 from benchmarks.modules import program
 from pointsman.interlocking.core import terms_for
 from supervisor.config.loading import load
+from supervisor.config.model import PointConfig
 from supervisor.node.capacity import allow_descriptors
 from transport.link import Link, LinkData, LinkEvent, LinkUp
 from transport.links.kinds import interlocking_end, point_end
@@ -33,21 +35,22 @@ class Heard(NamedTuple):
 class Links:
     """Any number of links, on one thread."""
 
-    def __init__(self, links: Iterable[Link]) -> None:
+    def __init__(self, points: Iterable[PointConfig], make_end: Callable[..., Link]) -> None:
         allow_descriptors(0, "")
-        self.all = list(links)
         self._poller: LinkPoller[Link] = LinkPoller()
+        self.all = [make_end(each.sci, hub=self._poller.hub) for each in points]
         for link in self.all:
             link.open()
             self._poller.watch(link, link)
 
-    def events(self, patience: float | None) -> Iterator[Heard]:
-        while ready := self._poller.ready(patience):
-            for link in ready:
+    def events(self, seconds: float) -> Iterator[Heard]:
+        """Yield what the links bring for so long."""
+        end = time.perf_counter() + seconds
+        while (left := end - time.perf_counter()) > 0:
+            for link in self._poller.ready(min(left, 1)):
                 while (event := link.receive()) is not None:
                     yield Heard(link, event)
                 self._poller.watch(link, link)
-        raise TimeoutError("the links are silent")
 
     def await_from_each(self, kind: type[LinkEvent]) -> None:
         waiting = set(self.all)
@@ -57,6 +60,7 @@ class Links:
                 self._poller.watch(link, link)
             if not waiting:
                 return
+        raise TimeoutError(f"{len(waiting)} links are silent")
 
     def close(self) -> None:
         for link in self.all:
@@ -73,14 +77,14 @@ def seconds_for_a_rush(station_text: str) -> float:
         command = terms_for(points[0]).codec.encode(CdMovePoint(Side.LEFT))
         with (
             program("bare_links", path),
-            contextlib.closing(Links(interlocking_end(each.sci) for each in points)) as links,
+            contextlib.closing(Links(points, interlocking_end)) as links,
         ):
             links.await_from_each(LinkUp)
             return statistics.median(_rush(links, command) for _ in range(_ROUNDS))
 
 
 def _rush(links: Links, command: bytes) -> float:
-    time.sleep(0.5)
+    list(links.events(0.5))
     start = time.perf_counter()
     for link in links.all:
         link.send(command)
@@ -89,10 +93,10 @@ def _rush(links: Links, command: bytes) -> float:
 
 
 def _echo(path: Path) -> None:
-    links = Links(point_end(each.sci) for each in load(path).points.values())
+    links = Links(load(path).points.values(), point_end)
     sys.stdout.write("ready\n")
     sys.stdout.flush()
-    for link, event in links.events(None):
+    for link, event in links.events(math.inf):
         if isinstance(event, LinkData):
             link.send(event.data)
 

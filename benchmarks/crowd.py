@@ -29,7 +29,8 @@ class Crowd(contextlib.AbstractContextManager["Crowd"]):
         for point in points:
             core = InterlockingCore(terms_for(point))
             observe = functools.partial(self._observe, point.name)
-            self.shells[point.name] = InterlockingShell(core, interlocking_end(point.sci), observe)
+            link = interlocking_end(point.sci, hub=self._poller.hub)
+            self.shells[point.name] = InterlockingShell(core, link, observe)
             self._timers.append((0, point.name))
 
     def __exit__(self, *_: object) -> None:

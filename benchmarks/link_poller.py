@@ -5,7 +5,9 @@ import select
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
+from transport import clock
 from transport.link import Link
+from transport.links.hub import Hub
 from transport.threads import READABLE
 
 Owner = TypeVar("Owner", bound=Hashable)
@@ -13,7 +15,10 @@ Owner = TypeVar("Owner", bound=Hashable)
 
 class LinkPoller(Generic[Owner]):
     def __init__(self) -> None:
+        self.hub = Hub()
+        """For RaSTA links. A hub with a thread of its own would compete for the interpreter."""
         self._poll = select.epoll()
+        self._poll.register(self.hub.descriptor(), select.EPOLLIN)
         self._owners: dict[int, Owner] = {}
         self._watched: dict[Owner, list[tuple[int, int]]] = {}
 
@@ -30,9 +35,13 @@ class LinkPoller(Generic[Owner]):
             self._poll.register(descriptor, events)
         self._watched[owner] = descriptors
 
-    def ready(self, patience: float | None) -> list[Owner]:
-        """Wait for up to `patience` seconds, and return the owner of each ready descriptor."""
-        return [self._owners[descriptor] for descriptor, _ in self._poll.poll(patience)]
+    def ready(self, patience: float) -> list[Owner]:
+        """Serve the hub, wait for up to `patience` seconds, and return whose links have input."""
+        if (due := self.hub.serve()) is not None:
+            patience = min(patience, clock.poll_timeout(due) / 1000)
+        ready = self._poll.poll(patience)
+        return [self._owners[each] for each, _ in ready if each in self._owners]
 
     def close(self) -> None:
         self._poll.close()
+        self.hub.close()
