@@ -1,10 +1,13 @@
 import contextlib
+import functools
 import gc
 import os
+import signal
 import sys
 from pathlib import Path
 
 import pytest
+import typer.main
 from hypothesis import HealthCheck, settings
 
 from pointsman.cli import main
@@ -21,6 +24,8 @@ settings.register_profile(
 )
 settings.load_profile("repeatable")
 gc.set_threshold(10_000)  # at the usual 700, collecting takes a tenth of the tests' own time
+# Building every command's parser again would be two thirds of a call of `cli`.
+typer.main.get_command = functools.cache(typer.main.get_command)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -28,6 +33,14 @@ def _away_from_the_users_state(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("POINTSMAN_STATE_DIR", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _children_hear_signals():
+    """Under `nohup` or `&`, children would inherit an ignored signal. They inherit no handler."""
+    for number in (signal.SIGHUP, signal.SIGINT):
+        if signal.getsignal(number) is signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,9 @@ WITH_REDRIVE = {"007000"}
 NONE = "no_end_position"
 THROW = 0.5
 
-pytestmark = [pytest.mark.parametrize("im", MANAGERS), pytest.mark.parametrize("n", [1, 2, 5])]
+SIZES = [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(5, marks=pytest.mark.slow)]
+
+pytestmark = [pytest.mark.parametrize("im", MANAGERS), pytest.mark.parametrize("n", SIZES)]
 cached_station = functools.cache(station)
 
 

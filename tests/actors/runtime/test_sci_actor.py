@@ -87,6 +87,7 @@ def test_a_bad_telegram_among_superseded_commands_still_counts(bed):
     assert (bed.status().connection, bed.runs(1)) == ("IMPERMISSIBLE", ["right"])
 
 
+@pytest.mark.slow
 def test_a_link_that_cannot_be_emptied_within_a_lease_is_ended():
     bed = Bed(station())
     bed.command("right")

@@ -114,6 +114,7 @@ def test_a_run_ends_when_its_only_fault_cannot_be_injected():
     assert (tally.total, tally.violation) == (0, None)
 
 
+@pytest.mark.slow
 def test_other_faults_hit_the_machine_point_or_node_of_the_chosen_actor():
     world, kinds = (
         World(lay_out(load(BUILT_IN), Path()).simulated, 1),

@@ -105,17 +105,20 @@ def test_a_field_fault_is_named_by_its_form():
     assert all(form in text for form in forms for text in every_form(run))
 
 
+@pytest.mark.slow
 def test_the_point_that_was_hit_is_drawn_first():
     run = simulated_run("actor crashes", 1, ["W3/PM1"])
     assert re.findall(r"<h4>(W\d)", report_html(run)) == ["W3", "W1", "W2"]
     assert describe_run(run)["points"] == {"hit": ["W3"], "not_hit": ["W1", "W2"], "left_out": []}
 
 
+@pytest.mark.slow
 def test_a_fault_of_a_node_hits_the_points_that_depend_on_it():
     run = simulated_run("node killed", 1, ["W1/PM1"])
     assert describe_run(run)["points"]["hit"] == ["W1", "W3"]
 
 
+@pytest.mark.slow
 def test_reports_name_what_was_tested_and_the_stalls_of_the_host():
     run = simulated_run("reset", 1)
     run.stalls.field.note(37_000)

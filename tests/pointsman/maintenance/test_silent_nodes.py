@@ -48,6 +48,7 @@ class QuietNode:
 
 
 @pytest.mark.parametrize("pause_at", [Events, NodeStatus])
+@pytest.mark.slow
 def test_no_old_position_returns_after_a_pause(monkeypatch, state, pause_at):
     config = parse(station([f"W{i}" for i in range(200)], machines=1))
     node = QuietNode()

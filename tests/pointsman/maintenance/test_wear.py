@@ -270,6 +270,7 @@ SAMPLES = st.lists(st.none() | st.floats(width=32, allow_nan=False, allow_infini
         )
     )
 )
+@pytest.mark.slow
 def test_any_curves_leave_a_record_that_can_be_stored(throws):
     text = STATION.replace("learn = 5", "learn = 1")
     watched = Watched(text)

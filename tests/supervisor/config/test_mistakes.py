@@ -125,6 +125,7 @@ def places(value, key=()):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_no_mixture_of_mistakes_crashes_the_reading(seed):
     chance = random.Random(seed)
     values = [5, -1, "", "x" * 30, "ž", "sim", "A1", True, [], [1], {}, {"a": {}}, [{}]]

@@ -39,6 +39,7 @@ def apply(bed, version, nodes=None, gap=0):
 @pytest.mark.parametrize("moving", [False, True], ids=["at rest", "waiting for a movement"])
 @pytest.mark.parametrize("change", [{"id_sub1": "new"}, {"node": "main"}])
 @pytest.mark.parametrize("nodes", [NODES, NODES[::-1]])
+@pytest.mark.slow
 def test_a_remote_failure_after_apply_leads_to_fallback(hang, moving, change, nodes):
     bed = wired(spread=True)
     if moving:
@@ -63,6 +64,7 @@ def test_a_remote_failure_after_apply_leads_to_fallback(hang, moving, change, no
         lambda world: world.modules.restart("W1/PM2", 230 * MS),
     ],
 )
+@pytest.mark.slow
 def test_apply_hides_no_failure_that_began_before_it(fail, before):
     bed = wired(spread=True)
     assert fail(bed.world)

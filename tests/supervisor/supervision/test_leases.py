@@ -9,7 +9,9 @@ from tests.bed import TMAX, Bed, baseline4, on_modbus, station
 from transport.durations import MS, SECOND
 
 meets = pytest.mark.meets
-SEEDS = pytest.mark.parametrize("seed", range(5))
+SEEDS = pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
+)
 
 
 def spread(seed=0, **options):

@@ -81,6 +81,7 @@ def test_a_point_reverses_on_a_module_whose_replies_take_a_fifth_of_the_lease():
     assert bed.heard()[-1] == "left"
 
 
+@pytest.mark.slow
 def test_a_point_carries_on_while_another_unit_of_its_rtu_line_is_silent():
     for phase in range(0, 400, 10):
         bed = wired(station(1, points=("W1", "W2")), "rtu units", poll=0.04)
