@@ -6,11 +6,11 @@ from actors.drivers.permits import LONG_AGO, NEVER
 from transport.durations import MS, SECOND
 
 _DIAL_TIMEOUT = 100 * MS
-_FIRST_REDIAL = 5 * MS
-_LONGEST_REDIAL = 50 * MS
+_REDIAL_PAUSES = tuple(each * MS for each in (0, 5, 10, 20, 40, 50))
 _WARMING_UP = 1 * SECOND
 """Some modules ignore a new connection at first, and would ignore the next one too."""
 LATEST_REPLY = 2 * SECOND
+_LONGEST_WAIT = LATEST_REPLY + 250 * MS
 
 
 @dataclass
@@ -19,29 +19,36 @@ class ConnectionState:
     dialled_at: int | None = None
     """None while it is hung up."""
     redial_at: int = LONG_AGO
-    pause: int = 0
-    """Between two dials. It grows with each connection that brings no reply."""
+    hang_ups: int = 0
+    """How many there have been since the last reply."""
     heard_at: int = LONG_AGO
     unanswered_since: int = NEVER
     """When the first request after the last reply was sent."""
     misses: int = 0
     """How many requests have timed out since then."""
-    last_waits: tuple[int, int] = (0, 0)
-    """How long the last two replies were waited for."""
+
+    @property
+    def has_answered(self) -> bool:
+        """Whether a reply has come since the last dial."""
+        assert self.dialled_at is not None
+        return self.heard_at >= self.dialled_at
+
+    @property
+    def is_unused(self) -> bool:
+        """Whether no request has been sent since the last dial."""
+        return self.unanswered_since == NEVER and not self.has_answered
 
     def heard(self, now: int) -> None:
-        if self.unanswered_since < NEVER:
-            self.last_waits = (self.last_waits[1], now - self.unanswered_since)
         self.heard_at = now
         self.unanswered_since = NEVER
         self.misses = 0
-        self.pause = 0
+        self.hang_ups = 0
 
     def hang_up(self, now: int) -> None:
         self.is_open = False
         self.dialled_at = None
-        self.redial_at = now + self.pause
-        self.pause = min(max(2 * self.pause, _FIRST_REDIAL), _LONGEST_REDIAL)
+        self.redial_at = now + _REDIAL_PAUSES[min(self.hang_ups, len(_REDIAL_PAUSES) - 1)]
+        self.hang_ups += 1
         self.unanswered_since = NEVER
         self.misses = 0
 
@@ -51,21 +58,17 @@ class ConnectionState:
         return self.dialled_at + min(max(_DIAL_TIMEOUT, timeout), _WARMING_UP)
 
     def warm_at(self) -> int:
-        """Return from when the connection's silence shows that it is of no use."""
-        assert self.dialled_at is not None
-        return LONG_AGO if self.heard_at >= self.dialled_at else self.dialled_at + _WARMING_UP
+        """Return from when the connection's silence shows that it is of no use.
 
-    def patience(self, lease: int) -> int:
-        """Return how long to wait for a module that takes longer than a lease, and otherwise 0.
-
-        Its points cannot work, but its outputs must still be read back (S3). One long wait
-        does not show that: a quick module may have been away, or the node paused.
+        If a new connection has not helped, the next waits for the latest reply that may come.
         """
-        wait = min(self.last_waits)
-        return min(wait * 5 // 4, LATEST_REPLY) if wait >= lease else 0
+        assert self.dialled_at is not None
+        if self.has_answered:
+            return LONG_AGO
+        return self.dialled_at + (_WARMING_UP if self.hang_ups <= 1 else _LONGEST_WAIT)
 
-    def dead_at(self, patience: int) -> int:
+    def dead_at(self, lease: int) -> int:
         """Return when to replace a silent connection, since one may die without a word."""
         if self.unanswered_since == NEVER:
             return NEVER
-        return max(self.unanswered_since + patience, self.warm_at())
+        return max(self.unanswered_since + lease, self.warm_at())

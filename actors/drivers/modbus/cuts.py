@@ -29,6 +29,7 @@ class Cuts:
         self.silent_until = LONG_AGO
         self._sent_since = LONG_AGO
         """An "off" that went out before this counts as unsent."""
+        self._led_at = LONG_AGO
         self._watchdog_time: int | None = None
 
     def wire(self, attachments: Sequence[Attachment]) -> None:
@@ -88,11 +89,20 @@ class Cuts:
         """Whether every "off" that is due has gone out before, on this connection."""
         return all(map(self._is_sent, self._to_cut()))
 
-    def ask(self) -> Exchange:
-        """Return the request for the "off" that has waited longest."""
+    def led_at(self) -> int:
+        """Return when one of its offs last led on an earlier connection, and was not taken."""
+        return self._led_at if self._led_at < self._sent_since else LONG_AGO
+
+    def ask(self, *, leads: bool) -> Exchange:
+        """Return the request for the "off" that has waited longest.
+
+        `leads` says that it will be the first request on its connection.
+        """
         image = self._image
         due = [each for each in self._to_cut() if each.retry_at <= image.now]
-        first = min(due, key=lambda each: (self._is_sent(each), each.retry_at, each.urgency))
+        first = min(due, key=lambda each: (self._is_sent(each), each.retry_at, each.precedence))
+        if leads:
+            self._led_at = first.led_at = image.now
         if self.is_silent:
             self._begin_silence()
         if first.bit.bit is not None:
@@ -112,6 +122,7 @@ class Cuts:
             functools.partial(self._took_off, write),
             is_urgent=is_urgent,
             may_switch_on=bool(image.writes.running_beside(outputs[0])),
+            counts_late=True,
             missed=functools.partial(image.writes.missed, write),
         )
 
@@ -178,11 +189,14 @@ class Cuts:
         return max(pace.timeout if output.is_tried else 0, _FIRST_REPEAT + 2 * pace.reply_time)
 
     def _took_off(self, write: Write, answer: Answer, asked_at: int) -> None:
+        for output in write.outputs:
+            output.led_at = LONG_AGO
         if isinstance(answer, int):
             self._image.refused_write(write, answer)
             if self.is_silent and self._watchdog_time is not None:
                 self._sent_since = LONG_AGO  # a further last try would only feed the watchdog
         else:
+            self._led_at = LONG_AGO
             self._image.written(write, OutputEvent.OFF_ANSWERED, asked_at)
 
     def _follow_stuck_outputs(self) -> int:

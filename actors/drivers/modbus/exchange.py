@@ -21,7 +21,8 @@ class Exchange(Struct):
     is_urgent: bool = False
     """It is an "off", or the read that must come before one."""
     may_switch_on: bool = False
-    is_read_back: bool = False
+    counts_late: bool = False
+    """Its answer is taken even after its timeout, since it helps to get an output off (S3)."""
     missed: Callable[[], None] = lambda: None
     pdu: bytes = b""
 

@@ -2,12 +2,17 @@
 
 An "off" goes first. Otherwise the units take turns, each with the next request of its cycle.
 An "off" that is sent again goes first too, unless the last request was such a repeat.
+
+Only the first request on a connection is sure to be carried out: the others may wait behind it, in
+a slow module or in a gateway with a dead unit, and be lost when we hang up. So the "off" that has
+*led* on one connection goes last on the next, and so does its unit (S3).
 """
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import Enum, auto
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -34,6 +39,17 @@ class Pending(Struct, frozen=True):
     module: Module
     exchange: Exchange
     asked_at: int
+
+
+class _NextOff(NamedTuple):
+    """A unit's next "off". The lowest goes first."""
+
+    free_at: int
+    is_unanswered: bool
+    due: int
+    led_at: int
+    unheard_for: int
+    unit: int
 
 
 class LineCore(ABC):
@@ -114,7 +130,8 @@ class LineCore(ABC):
         due = now - now % self._look_every + self._look_every
         if self._pending or connection.unanswered_since < NEVER or not connection.is_open:
             self._time_out(now)
-            due = min(due, self._dead_at(), *map(self._expiry, self._pending.values()))
+            dead_at = connection.dead_at(self._node.timing.lease)
+            due = min(due, dead_at, *map(self._expiry, self._pending.values()))
         follow_at = NEVER
         is_steady = True
         for module in self._modules.values():
@@ -148,20 +165,34 @@ class LineCore(ABC):
         return self._modules[unit].next_in_cycle()
 
     def _send_offs(self, now: int, *, with_repeats: bool = True) -> int:
-        """Return when the next one can go. Units that answer come first."""
+        """Send each "off" that can go now, and return when the next one can."""
         while True:
-            due = []
-            for unit, module in self._modules.items():
-                at = module.cuts.due()
-                if at < NEVER and (with_repeats or not module.cuts.only_repeats()):
-                    free_at = max(at, self._free_for_off(module), now)
-                    due.append((free_at, bool(module.pace.misses), at, unit))
-            if not due or (first := min(due))[0] > now:
-                return first[0] if due else NEVER
-            cuts = self._modules[first[-1]].cuts
+            offs = [
+                self._next_off(unit, now)
+                for unit, module in self._modules.items()
+                if module.cuts.due() < NEVER and (with_repeats or not module.cuts.only_repeats())
+            ]
+            if not offs:
+                return NEVER
+            first = min(offs)
+            if first.free_at > now:
+                return first.free_at
+            cuts = self._modules[first.unit].cuts
             is_repeat = cuts.only_repeats()
-            self._send(first[-1], cuts.ask(), now)
+            self._send(first.unit, cuts.ask(leads=self.connection.is_unused), now)
             self._has_repeated = is_repeat
+
+    def _next_off(self, unit: int, now: int) -> _NextOff:
+        module = self._modules[unit]
+        due = module.cuts.due()
+        return _NextOff(
+            free_at=max(due, self._free_for_off(module), now),
+            is_unanswered=module.pace.misses > 0,
+            due=due,
+            led_at=module.cuts.led_at(),
+            unheard_for=now - module.pace.heard_at,
+            unit=unit,
+        )
 
     def _send_in_turn(self, now: int) -> int:
         """Return when the next request of a cycle can go."""
@@ -195,20 +226,7 @@ class LineCore(ABC):
         """
         timing = self._node.timing
         timeout = min(max(module.pace.timeout, module.pace.reply_time * 5 // 4), timing.lease)
-        if exchange.may_switch_on:
-            return min(timeout, timing.start_timeout)
-        return max(timeout, self._longer_wait())
-
-    def _longer_wait(self) -> int:
-        """Return how long to wait for a reply, if that must be more than a lease, or else 0."""
-        return 0
-
-    def _dead_at(self) -> int:
-        """Return when to replace a silent connection. An "off" waits for a lease at most (S3)."""
-        patience = lease = self._node.timing.lease
-        if all(each.cuts.due() == NEVER for each in self._modules.values()):
-            patience = max(lease, self._longer_wait())
-        return self.connection.dead_at(patience)
+        return min(timeout, timing.start_timeout) if exchange.may_switch_on else timeout
 
     def _expiry(self, pending: Pending) -> int:
         """Return when to give the request up.
@@ -237,6 +255,9 @@ class LineCore(ABC):
         pace.reply_time = pace.turn_time = now - max(pending.asked_at, self.connection.heard_at)
         if len(self._modules) > 1:
             pace.turn_time = max(pace.reply_time, self._round_time())
+        self._hear(pending, now)
+
+    def _hear(self, pending: Pending, now: int) -> None:
         pending.module.heard(pending.asked_at, now)
         self.connection.heard(now)
 
@@ -268,7 +289,7 @@ class LineCore(ABC):
                 self.broken(problem, now)
                 return
             self._give_up(number, problem, now)
-        if now >= self._dead_at():
+        if now >= connection.dead_at(lease):
             self.broken(f"gave no valid answer within {lease / SECOND:.3g} s", now)
 
     def _give_up(self, number: int, problem: str, now: int) -> None:

@@ -1,6 +1,7 @@
 """One output on a module: what it must be, and how far the module has shown that it is."""
 
-from enum import IntEnum, StrEnum, auto
+from enum import StrEnum, auto
+from typing import NamedTuple
 
 from actors.drivers.modbus.signals import Bit
 from actors.drivers.permits import LONG_AGO, NEVER, MachineIo, Output, OutputState, Permit
@@ -31,12 +32,13 @@ class OutputEvent(StrEnum):
     MAY_HAVE_RESTARTED = auto()
 
 
-class Urgency(IntEnum):
-    """Why an output is to go off. The lowest goes first."""
+class Precedence(NamedTuple):
+    """Orders the outputs that are to go off. The lowest goes first."""
 
-    STRAY = auto()
-    PERMIT_ENDED = auto()
-    PRECAUTION = auto()
+    is_precaution: bool
+    led_at: int
+    had_permit: bool
+    """One that has come on by itself goes before one whose permit has ended."""
 
 
 _NEXT = {
@@ -92,6 +94,8 @@ class ModuleOutput:
         self.overdue_at = NEVER
         """By when a change must be confirmed, which is a lease after its first write."""
         self.last_write_at = LONG_AGO
+        self.led_at = LONG_AGO
+        """When its "off" was the first request on a connection, if none has been answered since."""
         self.retry_at = LONG_AGO
         self.reads_tried = 0
         """For a register's bit, how often the register has been asked for since the last write."""
@@ -99,11 +103,9 @@ class ModuleOutput:
         self._lease = lease
 
     @property
-    def urgency(self) -> Urgency:
+    def precedence(self) -> Precedence:
         state = self.row.state
-        if not state.may_be_on:
-            return Urgency.PRECAUTION
-        return Urgency.STRAY if state.running is None else Urgency.PERMIT_ENDED
+        return Precedence(not state.may_be_on, self.led_at, state.running is not None)
 
     @property
     def is_tried(self) -> bool:

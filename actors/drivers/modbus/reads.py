@@ -123,7 +123,7 @@ class ReadBack(RepeatedRead):
         members: list[SwitchedOutput],
         take: Callable[["ReadBack", Answer, int], None],
     ) -> None:
-        exchange = Exchange(request, functools.partial(take, self), is_read_back=True)
+        exchange = Exchange(request, functools.partial(take, self), counts_late=True)
         super().__init__(exchange, _READ_BACK_EVERY)
         self.members = members
         self.is_owed = True

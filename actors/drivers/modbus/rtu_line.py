@@ -2,11 +2,13 @@
 
 A late reply could be taken for the answer to the next request, and so for a fresh sample, or for
 other contacts (S1). A unit answers in order, so after an unanswered request its cycle goes on only
-once it has answered a *marker*: a read with another function, made only for that purpose.
+once it has answered a *marker*: a read with another function.
 """
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
+
+from msgspec.structs import replace
 
 from actors.drivers.interface import DriverError
 from actors.drivers.modbus.connection_state import LATEST_REPLY
@@ -47,6 +49,10 @@ def transfer_time(line: Line, request: AnyRequest) -> int:
     """Return the time for a request and its reply, with the silence after each."""
     size = len(encode_request(request)) + reply_size(request) + 2 * _FRAME_BYTES
     return size * line.character_time + 2 * silence(line)
+
+
+class _Marker(Exchange):
+    """A read that is made so that its reply shows which earlier ones are lost."""
 
 
 class RtuLine(LineCore):
@@ -109,23 +115,31 @@ class RtuLine(LineCore):
         self._accept(self._pending.pop(number), answer, now)
 
     def _take_late_reply(self, frame: Frame, now: int) -> None:
-        """Count the oldest unanswered request that this reply fits as done."""
+        """Count the oldest unanswered request that this reply fits as done.
+
+        The reply may be to a later one that it fits too, so it is used only if those are the same.
+        """
         late = self._unanswered[frame.unit]
         while not _fits(oldest := late.popleft(), frame):
             pass
-        number, pending = next(iter(self._pending.items()), (0, None))
         request = oldest.exchange.request
-        if pending is not None and _fits(pending, frame):
-            # One marker is as good as another, and so is one "off", since a reading follows.
-            if pending.exchange.request == request and (request.is_write or _is_marker(pending)):
-                late.append(self._pending.pop(number))
-                pending.module.heard(pending.asked_at, now)
-                self.connection.heard(now)
-                self._accept(pending, decode_answer(request, frame.pdu), now)
-        elif not any(_fits(each, frame) for each in late):
+        later = [each for each in (*late, *self._pending.values()) if _fits(each, frame)]
+        if any(each.exchange.request != request for each in later):
+            return
+        answer = decode_answer(request, frame.pdu)
+        number, pending = next(iter(self._pending.items()), (0, None))
+        if pending is not None and pending in later and (request.is_write or _is_marker(pending)):
+            # One marker is as good as another, and so is one write, since a reading follows.
+            late.append(self._pending.pop(number))
+            self._hear(pending, now)
+            self._accept(pending if request.is_write else oldest, answer, now)
+            return
+        if later:  # then its reply time is not known
+            self._hear(oldest, now)
+        else:
             self._time_reply(oldest, now)
-            if oldest.exchange.is_urgent:
-                self._accept(oldest, decode_answer(request, frame.pdu), now)
+        if oldest.exchange.counts_late:
+            self._accept(oldest, answer, now)
 
     def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
         module = self._modules[unit]
@@ -134,17 +148,20 @@ class RtuLine(LineCore):
             late.popleft()
         if not late or module.takes_only_offs:
             return module.next_in_cycle()
-        return Exchange(self._marker(unit), _ignore)
+        return self._marker(unit)
 
-    def _marker(self, unit: int) -> AnyRequest:
+    def _marker(self, unit: int) -> _Marker:
+        """Return a marker: a read-back if it can be, since that may show an output on (S3)."""
         module = self._modules[unit]
         late = self._unanswered[unit]
-        markers = [*self._answered[unit].values(), *(Request(each, 0, 1) for each in READS)]
+        takes = {each.request: each.exchange.take for each in module.image.read_backs}
+        markers = [*takes, *self._answered[unit].values(), *(Request(each, 0, 1) for each in READS)]
         # A silent unit gets the same marker each time, which leaves another for when it is back.
         doubtful = {
             e.exchange.request.function for e in late if not (module.pace.misses and _is_marker(e))
         }
-        return next((each for each in markers if each.function not in doubtful), markers[-1])
+        request = next((each for each in markers if each.function not in doubtful), markers[-1])
+        return _Marker(request, takes.get(request, _ignore), counts_late=True)
 
     def _free_for_off(self, module: Module) -> int:
         for pending in self._pending.values():
@@ -181,7 +198,7 @@ class RtuLine(LineCore):
             self._give_up(number, "had not answered when a motor had to be switched off", now)
         if exchange.is_urgent and self._would_pass_for_late(unit, exchange.request):
             # So would each repeat, and the "off" that needs this reading would never go out (S3).
-            exchange = Exchange(self._marker(unit), _ignore, is_urgent=True)
+            exchange = replace(self._marker(unit), is_urgent=True)
         super()._send(unit, exchange, now)
 
     def _would_pass_for_late(self, unit: int, request: AnyRequest) -> bool:
@@ -204,10 +221,6 @@ class RtuLine(LineCore):
             )  # others are waiting
         return timeout + transfer_time(self._line, exchange.request)
 
-    def _longer_wait(self) -> int:
-        """A late read-back does not count here, so a slow unit's must be waited for."""
-        return self.connection.patience(self._node.timing.lease)
-
     def _give_up(self, number: int, problem: str, now: int) -> None:
         pending = self._pending[number]
         self._unanswered[pending.unit].append(pending)
@@ -224,7 +237,7 @@ def _ignore(answer: Answer, asked_at: int) -> None:
 
 
 def _is_marker(pending: Pending) -> bool:
-    return pending.exchange.take is _ignore
+    return isinstance(pending.exchange, _Marker)
 
 
 def _fits(pending: Pending, frame: Frame) -> bool:

@@ -1,6 +1,7 @@
 """A Modbus TCP connection. Its requests are numbered, so one may follow another that is slow."""
 
 from actors.drivers.interface import DriverError
+from actors.drivers.modbus.connection_state import LATEST_REPLY
 from actors.drivers.modbus.line import LineCore, Pending
 from actors.drivers.modbus.pdu import Frame
 from actors.drivers.modbus.scan import Module
@@ -12,7 +13,9 @@ from transport.durations import MS
 _OVERTAKE_AFTER = 15 * MS
 _BETWEEN_OFFS = 2 * MS
 """Some modules take only the first request of a packet."""
-_REMEMBERED = 64
+_MAX_GIVEN_UP = LATEST_REPLY // _BETWEEN_OFFS
+"""So many offs can go out before the reply to the first one comes."""
+_REPEATS_IGNORED = 64
 
 
 class TcpLine(LineCore):
@@ -32,7 +35,7 @@ class TcpLine(LineCore):
                 self._take_reply(frame, now)
             elif (late := self._given_up.pop(frame.number, None)) is not None:
                 self._take_late_reply(late, frame, now)
-            elif not (frame.number and (self._number - frame.number) % 0xFFFF < _REMEMBERED):
+            elif not (frame.number and (self._number - frame.number) % 0xFFFF < _REPEATS_IGNORED):
                 raise DriverError(f"transaction id {frame.number}, expected {self._number}")
             # Any other is a repeat of a reply that has been taken.
         except DriverError as error:
@@ -56,13 +59,10 @@ class TcpLine(LineCore):
                 self._give_up(number, "left a request unanswered", now)
 
     def _take_late_reply(self, late: Pending, frame: Frame, now: int) -> None:
-        """Learn from a late reply how slow the module is.
-
-        An urgent one still counts. So does a read-back, which may show an output that is on (S3).
-        """
+        """Learn from a late reply how slow the module is, and take it if it still counts."""
         answer = self._decode(late, frame)
         self._time_reply(late, now)
-        if late.exchange.is_urgent or late.exchange.is_read_back:
+        if late.exchange.counts_late:
             self._accept(late, answer, now)
 
     def _free_for_off(self, module: Module) -> int:
@@ -84,6 +84,6 @@ class TcpLine(LineCore):
 
     def _give_up(self, number: int, problem: str, now: int) -> None:
         self._given_up[number] = self._pending[number]
-        if len(self._given_up) > _REMEMBERED:
+        if len(self._given_up) > _MAX_GIVEN_UP:
             del self._given_up[next(iter(self._given_up))]
         super()._give_up(number, problem, now)
