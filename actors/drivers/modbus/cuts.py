@@ -60,7 +60,7 @@ class Cuts:
         """Send every "off" again on the next connection, since the last may have been dead."""
         self._follow_stuck_outputs()
         if not self.is_silent:
-            self._send_all_again()
+            self._send_again(since=self._image.now)
 
     def heard(self, asked_at: int) -> None:
         """Take a reply from a module that was not answering, to a request of that time.
@@ -69,14 +69,12 @@ class Cuts:
         """
         image = self._image
         lease = image.timing.lease
+        self._send_again(since=asked_at)
         for output in image.unsettled:
-            if output.last_write_at <= asked_at:
-                output.retry_at = min(output.retry_at, image.now)
             is_first_reply = output.is_tried and image.pace.heard_at + lease < output.overdue_at
             if is_first_reply and output.is_to_end and self._gets_new_lease(output):
                 output.overdue_at = image.now + lease
         if self.is_silent:
-            self._sent_since = max(self._sent_since, asked_at)  # an earlier last try is lost too
             self._begin_silence()  # it has only just got to that request
 
     def due(self) -> int:
@@ -146,7 +144,7 @@ class Cuts:
     def _to_cut(self) -> list[ModuleOutput]:
         """Return the outputs whose "off" is to be sent.
 
-        The silence begins with one last try of each.
+        The silence begins with a last try of each that has not gone out since one was overdue.
         """
         return [
             each
@@ -157,10 +155,12 @@ class Cuts:
     def _is_sent(self, output: ModuleOutput) -> bool:
         return output.is_tried and output.last_write_at >= self._sent_since
 
-    def _send_all_again(self) -> None:
-        self._sent_since = self._image.now
+    def _send_again(self, since: int) -> None:
+        """Send each "off" at once, unless it has gone out since that time."""
+        self._sent_since = max(self._sent_since, since)
         for output in self._to_cut():
-            output.retry_at = LONG_AGO
+            if not self._is_sent(output):
+                output.retry_at = LONG_AGO
 
     def _in_register(self, first: ModuleOutput) -> Exchange:
         """Read the register and then write it, or write it blind if it cannot be read."""
@@ -193,7 +193,7 @@ class Cuts:
             output.led_at = LONG_AGO
         if isinstance(answer, int):
             self._image.refused_write(write, answer)
-            if self.is_silent and self._watchdog_time is not None:
+            if self.is_silent and self._watchdog_time is not None and not self._image.pace.is_away:
                 self._sent_since = LONG_AGO  # a further last try would only feed the watchdog
         else:
             self._led_at = LONG_AGO
@@ -207,7 +207,7 @@ class Cuts:
             self.silent_until = LONG_AGO
             return NEVER
         # A silence would only put off the "off" of a module with no watchdog that is to come back.
-        is_awaited = image.pace.misses > 0 and self._watchdog_time is None
+        is_awaited = (image.pace.misses > 0 or image.pace.is_away) and self._watchdog_time is None
         stuck = [each for each in due if each.is_overdue(image.now)]
         waiting = [each for each in stuck if not each.had_silence]
         if not waiting or is_awaited:
@@ -218,16 +218,16 @@ class Cuts:
             for machine in image.machines:
                 machine.io.fail(problem)
                 machine.io.wake_owners()  # its motor may be on another module
-            if not all(each.has_ignored_last_try for each in waiting):
-                self._send_all_again()
+            self._send_again(since=max(each.overdue_at for each in waiting))
             self._begin_silence()
             return image.now
         elif image.now < self.silent_until:
             return self.silent_until
         else:
             self.silent_until = LONG_AGO
-            for output in due:
-                output.had_silence = True
+            for output in image.unsettled:
+                if output in due or output.level is Level.OFF_WRITTEN:  # that may yet read on
+                    output.had_silence = True
         return min((each.overdue_at for each in due if each not in stuck), default=NEVER)
 
     def _begin_silence(self) -> None:

@@ -41,6 +41,8 @@ class ReplyTimes:
     heard_at: int = LONG_AGO
     misses: int = 0
     """How many requests in a row have gone unanswered."""
+    is_away: bool = False
+    """The last answer was a gateway's, in place of the module."""
     has_just_sampled: bool = False
     """The last answer was a sample."""
 

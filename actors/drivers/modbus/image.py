@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from actors.drivers.modbus.exchange import Exchange, ReplyTimes
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
-from actors.drivers.modbus.pdu import Answer, AnyRequest, ExceptionCode
+from actors.drivers.modbus.pdu import FROM_GATEWAY, Answer, AnyRequest, ExceptionCode
 from actors.drivers.modbus.reads import (
     AttachedMachine,
     Attachment,
@@ -266,11 +266,7 @@ class Image:
     def _refused(self, machines: list[AttachedMachine], request: AnyRequest, code: int) -> None:
         if code == ExceptionCode.FAILURE:
             self.suspect_watchdog()
-        elif code in (
-            ExceptionCode.NO_PATH,
-            ExceptionCode.NO_ANSWER,
-        ):
-            # A gateway speaks for a silent unit.
+        elif code in FROM_GATEWAY:
             self.writes.doubt_words()
             self.may_have_restarted()
             machines = self.machines

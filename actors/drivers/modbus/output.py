@@ -116,11 +116,6 @@ class ModuleOutput:
         """Whether it may be on, and the module has yet to take its "off"."""
         return self.level is Level.OFF_DUE and self.row.state.may_be_on
 
-    @property
-    def has_ignored_last_try(self) -> bool:
-        """Whether its "off" is due again, as it has read on after an overdue one was answered."""
-        return self.is_to_end and self.is_overdue(self.changed_at)
-
     def is_overdue(self, now: int) -> bool:
         return now >= self.overdue_at
 

@@ -40,6 +40,8 @@ PASSING = frozenset(
     {ExceptionCode.ACKNOWLEDGED, ExceptionCode.BUSY, ExceptionCode.NO_PATH, ExceptionCode.NO_ANSWER}
 )
 """These say nothing of the request, or of the module's state."""
+FROM_GATEWAY = (ExceptionCode.NO_PATH, ExceptionCode.NO_ANSWER)
+"""With these, a gateway says that its unit has not answered."""
 
 BITS = (Function.READ_COILS, Function.READ_INPUTS)
 READS = (*BITS, Function.READ_REGISTERS, Function.READ_INPUT_REGISTERS)

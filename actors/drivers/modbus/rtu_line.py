@@ -62,7 +62,7 @@ class RtuLine(LineCore):
         self._answered: dict[int, dict[Function, AnyRequest]] = defaultdict(dict)
         """For each unit, a read of each function that it is known to answer."""
         self._quiet_at = LONG_AGO
-        self._next_try_at = LONG_AGO
+        self._next_try_at: dict[Module, int] = {}
         """Until then the cycle of a silent unit leaves the line to the units that answer."""
 
     def wire(self, attachments: Sequence[Attachment], now: int) -> None:
@@ -124,9 +124,14 @@ class RtuLine(LineCore):
             pass
         request = oldest.exchange.request
         later = [each for each in (*late, *self._pending.values()) if _fits(each, frame)]
-        if any(each.exchange.request != request for each in later):
-            return
         answer = decode_answer(request, frame.pdu)
+        # A refusal names no output, so a unit that refuses every "off" would never be heard (S6).
+        is_old_refusal = (
+            isinstance(answer, int) and now >= oldest.asked_at + self._node.timing.lease
+        )
+        refuses_offs = is_old_refusal and all(map(_is_off, (oldest, *later)))
+        if not refuses_offs and any(each.exchange.request != request for each in later):
+            return
         number, pending = next(iter(self._pending.items()), (0, None))
         if pending is not None and pending in later and (request.is_write or _is_marker(pending)):
             # One marker is as good as another, and so is one write, since a reading follows.
@@ -165,7 +170,7 @@ class RtuLine(LineCore):
 
     def _free_for_off(self, module: Module) -> int:
         for pending in self._pending.values():
-            if self._has_repeated and module.cuts.only_repeats() and self._has_answering_unit():
+            if self._has_repeated and module.cuts.only_repeats() and self._has_cycling_unit():
                 return NEVER  # that one has the next turn
             return max(
                 self._quiet_at, pending.asked_at + self._patience(pending.module, pending.exchange)
@@ -180,11 +185,14 @@ class RtuLine(LineCore):
         if self._pending:
             return NEVER
         if module.pace.misses > 1 and self._has_answering_unit():
-            return max(self._quiet_at, self._next_try_at)
+            return max(self._quiet_at, self._next_try_at.get(module, LONG_AGO))
         return self._quiet_at
 
     def _has_answering_unit(self) -> bool:
         return any(not each.pace.misses for each in self._modules.values())
+
+    def _has_cycling_unit(self) -> bool:
+        return any(not each.takes_only_offs for each in self._modules.values())
 
     def _patience(self, module: Module, exchange: Exchange) -> int:
         """Return how long a request keeps the line from an "off"."""
@@ -225,15 +233,20 @@ class RtuLine(LineCore):
         pending = self._pending[number]
         self._unanswered[pending.unit].append(pending)
         super()._give_up(number, problem, now)
-        if pending.exchange.is_urgent:  # a longer pause would last until its repeat
-            pause = _REPLY_WAIT
-        else:
+        if not pending.exchange.is_urgent:
             pause = pending.module.pace.timeout + 3 * self._round_time()
-        self._next_try_at = max(self._next_try_at, now + pause)
+            self._next_try_at = dict.fromkeys(self._modules.values(), now + pause)
+        elif self._next_try_at.get(pending.module, LONG_AGO) < now + _REPLY_WAIT:
+            # Only briefly and only for this unit, or the repeats of an "off" would leave no turn.
+            self._next_try_at[pending.module] = now + _REPLY_WAIT
 
 
 def _ignore(answer: Answer, asked_at: int) -> None:
     """Take the answer to a marker."""
+
+
+def _is_off(pending: Pending) -> bool:
+    return pending.exchange.is_urgent and pending.exchange.request.is_write
 
 
 def _is_marker(pending: Pending) -> bool:

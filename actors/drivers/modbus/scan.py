@@ -25,7 +25,7 @@ from actors.drivers.modbus.cuts import Cuts
 from actors.drivers.modbus.exchange import Exchange
 from actors.drivers.modbus.image import SETTLE, Image
 from actors.drivers.modbus.output import Level, ModuleOutput, OutputEvent
-from actors.drivers.modbus.pdu import PASSING, Answer
+from actors.drivers.modbus.pdu import FROM_GATEWAY, PASSING, Answer
 from actors.drivers.modbus.reads import Attachment
 from actors.drivers.modbus.writes import Write
 from actors.drivers.owner import NodeView
@@ -273,7 +273,11 @@ class Module:
 
     def answered(self, exchange: Exchange, answer: Answer, asked_at: int, now: int) -> None:
         self.image.now = now
-        self.pace.misses = 0
+        pace = self.pace
+        if pace.is_away and answer not in FROM_GATEWAY:
+            self.cuts.heard(asked_at)
+        pace.is_away = answer in FROM_GATEWAY
+        pace.misses = 0
         exchange.take(answer, asked_at)
 
     def unanswered(self, problem: str, now: int, *, is_disconnected: bool = False) -> None:

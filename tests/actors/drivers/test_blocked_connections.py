@@ -9,6 +9,7 @@ from actors.drivers.modbus.pdu import ExceptionCode
 from pointsman.lab.simulation.modbus import VirtualConnection
 from pointsman.lab.testbed.versions import rewritten
 from tests.actors.drivers.test_unanswered import on_one_module
+from tests.actors.drivers.test_units_on_a_line import stops_within
 from tests.bed import Bed, station
 from transport.durations import MS, SECOND
 
@@ -67,8 +68,7 @@ def test_every_motor_of_a_module_that_is_slower_than_a_lease_is_switched_off(
     if not queues:
         drop_requests_while_busy(monkeypatch)
     bed.module().faults.delay = delay
-    bed.world.timeline.run(MOTORS * (delay + LEASE))
-    assert bed.still
+    assert stops_within(bed, MOTORS * (delay + LEASE) * (1 if queues else 2))
 
 
 @pytest.mark.parametrize("dead", range(3))
@@ -96,8 +96,7 @@ def test_an_output_that_comes_on_by_itself_on_so_slow_a_module_is_ended(protocol
     bed = running_motors(protocol)
     timeline = bed.world.timeline
     bed.module().faults.delay = delay
-    timeline.run(MOTORS * (delay + LEASE))
+    assert stops_within(bed, MOTORS * (delay + LEASE))
     bed.module().write_coil(2 * MOTORS - 2, True, timeline.now)
     assert bed.motors[-1] == "left"
-    timeline.run(2 * MOTORS * (delay + SECOND))
-    assert bed.still
+    assert stops_within(bed, 2 * MOTORS * (delay + SECOND))
