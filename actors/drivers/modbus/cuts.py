@@ -40,6 +40,11 @@ class Cuts:
     def is_silent(self) -> bool:
         return self.silent_until > LONG_AGO
 
+    @property
+    def owes_silence(self) -> bool:
+        """Whether an output may be on, and has not yet been left to the watchdog."""
+        return any(each.is_to_end and not each.had_silence for each in self._image.unsettled)
+
     def follow(self) -> int:
         """Make an "off" due wherever a permit has ended. Return when to look again."""
         image = self._image

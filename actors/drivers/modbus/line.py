@@ -185,14 +185,21 @@ class LineCore(ABC):
     def _next_off(self, unit: int, now: int) -> _NextOff:
         module = self._modules[unit]
         due = module.cuts.due()
+        free_at = NEVER if self._must_leave_a_turn(module) else self._free_for_off(module)
         return _NextOff(
-            free_at=max(due, self._free_for_off(module), now),
+            free_at=max(due, free_at, now),
             is_unanswered=module.pace.misses > 0,
             due=due,
             led_at=module.cuts.led_at(),
             unheard_for=now - module.pace.heard_at,
             unit=unit,
         )
+
+    def _must_leave_a_turn(self, module: Module) -> bool:
+        """Whether its repeat would overtake another, so that no cycle would ever get the line."""
+        if not (self._pending and self._has_repeated and module.cuts.only_repeats()):
+            return False
+        return not all(each.takes_only_offs for each in self._modules.values())
 
     def _send_in_turn(self, now: int) -> int:
         """Return when the next request of a cycle can go."""

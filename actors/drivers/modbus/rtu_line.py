@@ -125,12 +125,8 @@ class RtuLine(LineCore):
         request = oldest.exchange.request
         later = [each for each in (*late, *self._pending.values()) if _fits(each, frame)]
         answer = decode_answer(request, frame.pdu)
-        # A refusal names no output, so a unit that refuses every "off" would never be heard (S6).
-        is_old_refusal = (
-            isinstance(answer, int) and now >= oldest.asked_at + self._node.timing.lease
-        )
-        refuses_offs = is_old_refusal and all(map(_is_off, (oldest, *later)))
-        if not refuses_offs and any(each.exchange.request != request for each in later):
+        is_unclear = any(each.exchange.request != request for each in later)
+        if is_unclear and not _refuses_any_off(answer, [oldest, *later]):
             return
         number, pending = next(iter(self._pending.items()), (0, None))
         if pending is not None and pending in later and (request.is_write or _is_marker(pending)):
@@ -170,8 +166,6 @@ class RtuLine(LineCore):
 
     def _free_for_off(self, module: Module) -> int:
         for pending in self._pending.values():
-            if self._has_repeated and module.cuts.only_repeats() and self._has_cycling_unit():
-                return NEVER  # that one has the next turn
             return max(
                 self._quiet_at, pending.asked_at + self._patience(pending.module, pending.exchange)
             )
@@ -190,9 +184,6 @@ class RtuLine(LineCore):
 
     def _has_answering_unit(self) -> bool:
         return any(not each.pace.misses for each in self._modules.values())
-
-    def _has_cycling_unit(self) -> bool:
-        return any(not each.takes_only_offs for each in self._modules.values())
 
     def _patience(self, module: Module, exchange: Exchange) -> int:
         """Return how long a request keeps the line from an "off"."""
@@ -245,8 +236,14 @@ def _ignore(answer: Answer, asked_at: int) -> None:
     """Take the answer to a marker."""
 
 
-def _is_off(pending: Pending) -> bool:
-    return pending.exchange.is_urgent and pending.exchange.request.is_write
+def _refuses_any_off(answer: Answer, asked: Sequence[Pending]) -> bool:
+    """Whether it is a refusal that may count for any of these requests, which are all offs.
+
+    A refusal names no output, so a unit whose watchdog has expired would otherwise never be heard
+    (S6). Before a silence it does not count, since quicker repeats would feed the watchdog (S3).
+    """
+    are_offs = all(each.exchange.counts_late and each.exchange.request.is_write for each in asked)
+    return isinstance(answer, int) and are_offs and not asked[-1].module.cuts.owes_silence
 
 
 def _is_marker(pending: Pending) -> bool:

@@ -1,40 +1,20 @@
 """Several units on one line, each with several motors. These tests have their own deadlines."""
 
 import pytest
-import tomli_w
 
 from actors.drivers.modbus.pdu import ExceptionCode, Function
 from actors.drivers.sim.blades import FieldFault
-from supervisor.config.loading import parse
-from supervisor.config.text import parse_tables
-from tests.bed import Bed, station
+from tests.bed import Bed
+from tests.crowded_lines import FED_BY_ANY_REQUEST, RTU_OVER_TCP, TCP, serial, stations
 from transport.durations import MS, SECOND, micros
 from transport.sci.telegrams import Side
-
-TCP = {"address": "127.0.0.2"}
-RTU_OVER_TCP = TCP | {"protocol": "rtu-over-tcp"}
-FED_BY_ANY_REQUEST = {"watchdog": {"arm": [{"register": 5, "value": 1}]}, "watchdog_time": 0.5}
-
-
-def serial(baud):
-    return {"protocol": "rtu", "device": "/dev/ttyUSB0", "baud": baud}
 
 
 def in_mid_throw(motors, keys, lease=0.2, delay=3 * MS):
     """Return a bed in which W1's motors run. Point Wi is on unit i, with `motors[i - 1]` motors."""
-    names = [f"W{i + 1}" for i in range(len(motors))]
-    tables = parse_tables(station(max(motors), points=names, supervision=f"lease = {lease}").text)
-    for point, count in zip(tables["points"].values(), motors, strict=True):
-        point["tmax"] = 6
-        point["machines"] = dict(list(point["machines"].items())[:count])
-    simulated = parse(tomli_w.dumps(tables))
-    for unit, point in enumerate(tables["points"].values(), 1):
-        for i, name in enumerate(point["machines"]):
-            pair = {"left": 2 * i, "right": 2 * i + 1}
-            wiring = {"driver": "modbus", "unit": unit, "coils": pair, "inputs": pair}
-            point["machines"][name] = wiring | keys
-    bed = Bed(simulated, wired=parse(tomli_w.dumps(tables)), nodes=[])
-    for name in names:
+    simulated, wired = stations(motors, keys, lease)
+    bed = Bed(simulated, wired=wired, nodes=[])
+    for name in simulated.points:
         bed.module(f"{name}/PM1").faults.delay = delay
     bed.world.start("main")
     bed.world.timeline.run(micros(3 * lease))
@@ -167,3 +147,14 @@ def test_a_module_with_no_watchdog_that_is_busy_when_it_comes_back_gets_no_silen
     faults.silent = False
     faults.busy_for = 2
     assert stops_within(bed, 250 * MS)
+
+
+@pytest.mark.meets("S4")
+def test_the_refused_offs_of_a_dead_unit_leave_a_tcp_gateway_to_its_other_units():
+    bed = in_mid_throw([4, 1], TCP)
+    bed.module().faults.delay = 25 * MS
+    answer_instead(bed, 10 * SECOND, no_answer)
+    bed.world.timeline.run(3 * SECOND)
+    asked = bed.record("W2/PM1")
+    bed.world.timeline.run(SECOND)
+    assert len(asked) >= 10
