@@ -1,4 +1,4 @@
-"""What a core is: a pure state machine that takes an event and the time, and returns effects."""
+"""What a core is: a state machine with no I/O, which turns an event and the time into effects."""
 
 from abc import ABC, abstractmethod
 from enum import Enum, StrEnum, auto
@@ -79,7 +79,7 @@ class Lease(Struct, frozen=True, gc=False):
 
 
 class Core(ABC):
-    """Every attribute is immutable, so a shallow copy is a snapshot."""
+    """Every attribute holds an immutable value, so a shallow copy is a snapshot."""
 
     relays: ClassVar[bool] = False
     """Whether its messages pass on others' news, and so are as old as their cause."""

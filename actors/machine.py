@@ -135,12 +135,13 @@ class MachineCore(Core):
         return self._stop() if is_over else []
 
     def _sampled(self, inputs: Inputs, now: int) -> list[Effect]:
+        """Act on a new sample, and report what has changed."""
         if self.motor is None and self._last_run.off_at is None:
             self._last_run = _LastRun(self._last_run.side, off_at=now)
         effects: list[Effect] = []
         detection = self._debounced(detection_of(inputs), now)
         if (order := self._order) is not None:
-            effects += self._follow(order, now, is_supplied=inputs.operating_voltage)
+            effects += self._start_or_stop(order, now, is_supplied=inputs.operating_voltage)
             is_able = inputs.drive_voltage is not False
             shown = self.contacts.shown
             settling = shown if shown in _ENDS and shown is not detection else None
@@ -159,7 +160,8 @@ class MachineCore(Core):
         is_kept = self.detection in (None, Detection.TRAILED)
         return self.detection if is_kept else Detection.NO_END_POSITION
 
-    def _follow(self, order: Order, now: int, *, is_supplied: bool) -> list[Effect]:
+    def _start_or_stop(self, order: Order, now: int, *, is_supplied: bool) -> list[Effect]:
+        """Start or stop the motor, as the order and the newest sample require."""
         shown, believe_at, cut_at = self.contacts
         target = order.target
         if target is None or shown is None or not (self._starting or self.motor):

@@ -253,5 +253,5 @@ class Envelope(Message, frozen=True):
     sequence: int
     """Counts from 1 for each pair of actors in each boot."""
     born: int
-    """When the news arose, on the clock of the node that holds the envelope."""
+    """When the news arose, on the holding node's clock. Between two nodes it is an age instead."""
     body: Body

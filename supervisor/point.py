@@ -85,7 +85,7 @@ class SupervisorCore(Core):
         self.deadline = None
         self._redriving = False
         self._armed: Side | None = None
-        """The last command, for as long as it permits a redrive or a driving again."""
+        """The side last commanded, while the point may drive to it without a new command."""
         return [_STOPPED] if was_moving else []
 
     def step(self, event: Event, now: int) -> list[Effect]:

@@ -92,6 +92,8 @@ class Access:
         # The owners write these, each in its own slots.
         self.samples: list[Sample | None] = [None] * slots
         self.failure: str | None = None
+        """The node may set it too, before the actor starts."""
+        # The owners and the actor both move this forward, through `renew`.
         self.known = [Reading(now)] * slots
         """The newest reading that agrees with each sample that the actor has taken."""
 
@@ -215,7 +217,11 @@ class MachineIo:
         return min(lease.until, permit.until) if lease.boot == permit.boot else LONG_AGO
 
     def start(self, output: Output, permit: Permit, now: int, *, takes: int = 0) -> bool:
-        """Return whether to switch on, which `takes` so long. A late start is a failure (S2)."""
+        """Record that the output is being switched on. Return True if the write may be sent.
+
+        The machine fails if the write, which lasts `takes`, would be too late (S2), or if the
+        output is not on disk (S3).
+        """
         if now + takes >= permit.start_by or not output.is_recorded:
             self.fail_to_start()
             return False
@@ -267,7 +273,10 @@ class MachineIo:
         return is_old and self._settled_at(access) < NEVER
 
     def offer(self, reading: Reading, inputs: Inputs, slot: int = 0) -> bool:
-        """Hand over a sample, and wake the actor if it is news. Return True if it was none."""
+        """Give the actor a sample, and wake it if the sample is new.
+
+        Return True if nobody needs it, since the actor has already taken the same inputs.
+        """
         asked_at = reading.asked_at
         self.sampled_at[slot] = asked_at
         self.troubles[slot] = None

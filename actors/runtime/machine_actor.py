@@ -46,7 +46,7 @@ class MachineActor(PointActor):
     def on_wake(self) -> None:
         self._take_news_first(is_order=False)
         super().on_wake()
-        self.feed(Wake())
+        self._check_lease()
         self._take_samples()
 
     def handle(self, envelope: Envelope) -> None:
@@ -98,8 +98,12 @@ class MachineActor(PointActor):
         deadline = self._core.deadline
         will_read = is_order or (deadline is not None and self.now() >= deadline)
         if will_read and self._access.inputs() not in (None, self._last):
-            self.feed(Wake())
+            self._check_lease()
             self._take_sample()
+
+    def _check_lease(self) -> None:
+        """Let the guard look at the lease, and halt the core if that has ended."""
+        self.feed(Wake())
 
     def _take_samples(self) -> None:
         if self._simulated is not None and not self._must_read:

@@ -121,7 +121,7 @@ class SciActor(PointActor):
             backlog.unread_since = None
 
     def _read_batch(self) -> bool:
-        """Whether the link has been seen empty."""
+        """Move a batch of events from the link into the backlog. Return True if none is left."""
         for _ in range(_BATCH):
             if not self._backlog.has_room:
                 break

@@ -58,9 +58,9 @@ for command in (
     settings = {"ignore_unknown_options": command is operating.fault}
     epilog = EPILOGS.get(command.__name__)
     app.command(cls=Command, context_settings=settings, epilog=epilog)(command)
+app.command("import", cls=Command)(sheets.import_)
 app.command("help")(show_help)
 app.command(hidden=True)(maintaining.maintain)
-app.command("import", cls=Command)(sheets.import_)
 
 
 def _version(asked: bool) -> None:

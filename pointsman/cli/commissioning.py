@@ -19,9 +19,10 @@ def probe(
     once: Annotated[bool, typer.Option("--once", help="Read once, and end.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Show the machines' inputs, outputs, watchdog and reply times, until Ctrl-C.
+    """Show what the machines' devices read, until Ctrl-C.
 
-    It writes nothing to any module. With --json it reads once.
+    It shows inputs, outputs, watchdog and reply times, and writes nothing to any module.
+    With --json it reads once.
     """
     import contextlib
     import datetime
@@ -82,8 +83,9 @@ def field(
         list[str] | None, typer.Option("--machine", metavar="MACHINE", help="Only these machines.")
     ] = None,
 ) -> None:
-    """Serve simulated machines at the station's Modbus addresses and serial ports.
+    """Stand in for the station's Modbus modules.
 
+    It serves simulated machines at their addresses and serial ports.
     Type a fault, such as `W1/PM2 obstruct`, to inject it, or `help` for the kinds.
     """
     import asyncio

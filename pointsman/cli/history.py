@@ -139,7 +139,10 @@ def why(
     as_json: Json = False,
     simulate: Simulate = False,
 ) -> None:
-    """Explain a point's last fallback: its cause, what led to it, and what followed."""
+    """Explain a point's last fallback.
+
+    It gives the cause, what led to it, and what followed.
+    """
     from pointsman.maintenance import explanation, fallbacks, reading
     from pointsman.maintenance.times import past_instants
 

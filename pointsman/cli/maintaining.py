@@ -116,7 +116,7 @@ def opcua_users(
     ] = None,
     remove: Annotated[bool, typer.Option("--remove", help="Remove the user.")] = False,
 ) -> None:
-    """Add an OPC UA user, set a new password, remove a user, or list them."""
+    """Add, remove or list OPC UA users, or set a password."""
     from pointsman.maintenance import opcua_users as users
 
     if user is None and remove:

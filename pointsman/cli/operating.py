@@ -125,7 +125,10 @@ def interlocking(
     ] = None,
     checksum: Checksum = None,
 ) -> None:
-    """Play the interlocking by hand, or from a script on standard input."""
+    """Play the interlocking by hand, or from a script.
+
+    A script is read from standard input.
+    """
     import sys
 
     from pointsman.interlocking.console import Console
@@ -203,7 +206,7 @@ def fault(
         int | None, typer.Option(metavar="N", help="Only so many times, and not until `clear`.")
     ] = None,
 ) -> None:
-    """Simulate a fault of a machine or a point (needs `run --chaos`).
+    """Simulate a fault (needs `run --chaos`).
 
     On a simulated machine: obstruct, stuck, trail, creep, lose-detection, chatter, contradict,
     no-voltage, slow TIME, stiffen SHARE, clear.

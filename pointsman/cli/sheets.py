@@ -22,7 +22,7 @@ def import_(
         Path, typer.Option(metavar="FILE", help="A station file with what the points share.")
     ],
 ) -> None:
-    """Print the station file that a sheet and a base file make together."""
+    """Print a station file made of a sheet and a base file."""
     from pointsman.sheets.importing import import_sheet
     from pointsman.terminal.listing import all_warnings
 

@@ -36,7 +36,9 @@ def init(
         raise OperationError(f"{file} exists already. Name another file") from None
     except OSError as error:
         raise OperationError(f"cannot write {file}: {error.strerror}") from None
-    typer.echo(f"Wrote {file}. Start it with: pointsman run {shlex.quote(str(file))}")
+    # An example may drive real motors, so it is checked first.
+    advice = "Start it with: pointsman run" if example is None else "Check it with: pointsman check"
+    typer.echo(f"Wrote {file}. {advice} {shlex.quote(str(file))}")
 
 
 def check(
@@ -74,7 +76,7 @@ def check(
 
 
 def keys(config: Config) -> None:
-    """Create the nodes' keys, and the certificates for TLS, that are missing."""
+    """Create missing keys of nodes and certificates for TLS."""
     from supervisor.storage.folder import remember_path, spelling_of, state_folder, station_key
     from supervisor.storage.keys import create_missing, public_keys
 

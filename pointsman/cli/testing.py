@@ -49,7 +49,10 @@ def chaos(
     html: Html = None,
     as_json: Json = False,
 ) -> None:
-    """Inject faults into real nodes on simulated machines, and judge S1 to S6."""
+    """Inject faults into real nodes, and judge S1 to S6.
+
+    The nodes run on simulated machines.
+    """
     import secrets
     import signal
 
@@ -91,7 +94,7 @@ def verify(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Search every order of events, and simulate stations in virtual time."""
+    """Search every order of events, and simulate stations."""
     from pointsman.lab.verify import run
     from pointsman.lab.verify.simulating import FAULTS_PER_SEED
 

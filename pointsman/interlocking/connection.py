@@ -335,6 +335,8 @@ class Interlocking:
                 return f"the connection ended: {reason}"
             case None:
                 return f"it is {self.position} after {limit}"
+        if self.position == target:
+            return f"{self._outcome.telegram} came before the report of that position"
         return f"{self._outcome.telegram}, and it is {self.position}"
 
     def _operate(self, verb: str, action: Callable[[Baseline4Interlocking], list[Effect]]) -> bool:

@@ -12,7 +12,7 @@ from actors.drivers.gpio.settings import GpioSettings
 from actors.drivers.interface import DriverError
 from actors.drivers.modbus.connections import connection_for
 from actors.drivers.modbus.keys import table_of
-from actors.drivers.modbus.owner import Awaited, Connection, cause_of
+from actors.drivers.modbus.owner import Awaited, Connection
 from actors.drivers.modbus.pdu import Frame, Request, decode_answer, encode_request
 from actors.drivers.modbus.rtu_line import silence, transfer_time
 from actors.drivers.modbus.settings import Part
@@ -22,6 +22,7 @@ from supervisor.config.model import MachineConfig
 from transport import clock
 from transport.durations import MS, SECOND
 from transport.settings import Resolve, as_written
+from transport.sockets import cause_of
 
 _PATIENCE = 1 * SECOND
 _PAUSE = 0.05

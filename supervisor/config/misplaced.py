@@ -6,6 +6,7 @@ from dataclasses import replace
 from supervisor.config.errors import Key, Mistake, spell
 from supervisor.config.maintenance import Maintenance
 from supervisor.config.model import Supervision
+from supervisor.config.near_names import is_other_spelling
 from supervisor.config.reading import keys_of
 from supervisor.config.tables import (
     BUILT_IN_MACHINE_KEYS,
@@ -35,7 +36,7 @@ _DEFAULTS: dict[tuple[str, ...], Collection[str]] = {
 
 def with_right_place(mistake: Mistake) -> Mistake:
     """If an unknown key is one of another table, return the mistake with that as its remedy."""
-    if mistake.meant is None:
+    if mistake.meant is None or is_other_spelling(str(mistake.key[-1]), mistake.meant):
         return mistake
     remedy = right_places(mistake.key, _DEFAULTS if mistake.key[0] == "defaults" else _TABLES)
     return replace(mistake, problem=f"unknown key. {remedy}") if remedy else mistake

@@ -25,6 +25,11 @@ def meant(word: str, names: Sequence[str]) -> list[str]:
     return same_part or _nearest(word, names)
 
 
+def is_other_spelling(word: str, name: str) -> bool:
+    """Whether the two differ, but only in case, separators or leading zeros."""
+    return word != name and _plain(word) == _plain(name)
+
+
 def _parts_of(owner: str, names: Sequence[str]) -> list[str]:
     """Return names such as `W1/PM1` for the owner `W1`."""
     owners = {name: name.rpartition("/")[0] for name in names if "/" in name}

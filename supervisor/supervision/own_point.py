@@ -99,7 +99,9 @@ class OwnPoint(ActorGroup):
         missing = self._staying_remote() or self._missing() or self._statuses.missing()
         if self.fault is None:
             return missing and f"waiting: {missing}"
-        return self.fault if missing in (None, self.fault) else f"{self.fault}; now {missing}"
+        if missing is None or _repeats(self.fault, missing):
+            return self.fault
+        return f"{self.fault}; now {missing}"
 
     def reset(self, now: int) -> None:
         """Clear the fault and the restart limits, and boot again (T3_Reset, SD 2.2.11, S6)."""
@@ -327,3 +329,10 @@ class OwnPoint(ActorGroup):
             self.is_leaving,
         )
         self._effects += [Inform(node, plan) for node in self.peers]
+
+
+def _repeats(fault: str, missing: str) -> bool:
+    """Whether `missing` names the same actor and the same problem as `fault` does."""
+    actor, _, problem = missing.partition(": ")
+    is_same_problem = fault.startswith(f"{actor} ") and fault.endswith(f": {problem}")
+    return missing == fault or is_same_problem

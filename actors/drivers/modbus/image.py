@@ -67,9 +67,9 @@ class Image:
         """
         self.is_steady = False
         for sampling in self.samplings:
-            sampling.repeats = None
+            sampling.unchanged_answer = None
         for read in self.read_backs:
-            read.repeats = None
+            read.unchanged_answer = None
 
     def find_work(self) -> None:
         """Bring `waiting` and `unsettled` up to date."""
@@ -113,7 +113,7 @@ class Image:
 
     def _took_contacts(self, read: Sampling, answer: Answer, asked_at: int) -> None:
         self.pace.has_just_sampled = True
-        if answer is read.repeats:
+        if answer is read.unchanged_answer:
             read.reading.asked_at = asked_at
         elif isinstance(answer, int):
             self._refused_read(read, answer)
@@ -121,7 +121,7 @@ class Image:
             self._offer(read, answer, Reading(asked_at))
 
     def _offer(self, read: Sampling, values: Sequence[int], reading: Reading) -> None:
-        """Give each member its sample. Once that is no news to any, a repeat renews them all."""
+        """Give each machine its sample. Remember the answer if all have already taken the same."""
         if self.is_wanted(read):
             self.served_at = self.now
         is_known_to_all = True
@@ -129,11 +129,11 @@ class Image:
             counts = reading.asked_at >= machine.unread_since and self._counts(machine)
             if not (counts and machine.io.offer(reading, inputs, block.slot)):
                 is_known_to_all = False
-        read.repeats = None
+        read.unchanged_answer = None
         if is_known_to_all:
             read.reading = reading
             if not any(each.life_sign for each in self.machines):  # one runs out with no news
-                read.repeats = values
+                read.unchanged_answer = values
 
     def _counts(self, machine: AttachedMachine) -> bool:
         """Whether a sample of this machine can be believed just now."""
@@ -173,10 +173,10 @@ class Image:
             self._refused_read(read, answer)
             return
         read.answered_for = asked_at
-        if not (answer is read.repeats and self.is_steady):
+        if not (answer is read.unchanged_answer and self.is_steady):
             self._compare(read, answer, asked_at)
             is_awaited = any(machine.is_unread for machine, _ in read.members)
-            read.repeats = answer if self.is_steady and not is_awaited else None
+            read.unchanged_answer = answer if self.is_steady and not is_awaited else None
 
     def _compare(self, read: ReadBack, answer: Sequence[int], asked_at: int) -> None:
         """Compare each output with its reading."""

@@ -13,6 +13,7 @@ from actors.drivers.modbus.signals import Framing, Line
 from actors.drivers.modbus.tcp_line import TcpLine
 from actors.drivers.owner import NodeView, OwnedOutput, Owner
 from actors.drivers.permits import LONG_AGO, MachineIo
+from transport.sockets import cause_of
 from transport.threads import READABLE, WRITABLE
 
 
@@ -86,6 +87,7 @@ class ModbusOwner(Owner):
         return self._line.steady_until == LONG_AGO and super()._is_awaited()
 
     def _step(self, now: int) -> int:
+        """Give the line the replies that have come, and send its next requests."""
         line = self._line
         connection = self._connection
         if (attachments := self._attachments) is not self._wired:
@@ -128,7 +130,3 @@ class ModbusOwner(Owner):
         if awaited is not None:
             events = WRITABLE if awaited.is_writing else READABLE
             self.watched = [(awaited.descriptor, events, self._dials)]
-
-
-def cause_of(error: OSError) -> str:
-    return (error.strerror or str(error)).lower()

@@ -79,8 +79,8 @@ class RepeatedRead:
         self.asked_at = LONG_AGO
         self.retry_at = LONG_AGO
         self.due = LONG_AGO
-        self.repeats: Answer | None = None
-        """An answer that was no news. Until there is some, the same again needs no closer look."""
+        self.unchanged_answer: Answer | None = None
+        """The last answer, if it changed nothing. The same answer again only renews its time."""
 
     def ask(self, now: int) -> Exchange:
         """Return the request. The next is due on a grid, so that one wake-up serves all modules."""

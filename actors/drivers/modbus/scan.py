@@ -92,6 +92,7 @@ class Module:
                 yield image.ask_outputs(read)
 
     def _switch_on(self, cycle_began: int) -> Steps:
+        """Make one write that switches on the first output that is ready, and its neighbours."""
         image = self.image
         if not (ready := self._ready_to_start()):
             return

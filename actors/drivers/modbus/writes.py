@@ -1,4 +1,7 @@
-"""Makes one request of as many of a module's outputs as it can carry."""
+"""Makes one request of as many of a module's outputs as it can carry.
+
+A *run* is a row of neighbouring coils, which function 15 writes at once.
+"""
 
 from collections.abc import Collection, Iterable
 from typing import NamedTuple

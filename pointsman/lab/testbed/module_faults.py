@@ -111,6 +111,15 @@ class ModuleFaults:
         """Tell the monitors of a fault of the machine's whole connection."""
         self._judge(self._on_line[machine], what, certain=certain, since=since)
 
+    def judge_lost_owner(self, machine: str, node: str, what: str, since: int) -> None:
+        """Tell the monitors that this node's owner of the machine's connection has failed.
+
+        A machine that `apply` is moving may be served by another node's owner.
+        """
+        for name in self._on_line[machine]:
+            certain = set(self._versions.places(name)) <= {node, None}
+            self._judge([name], what, certain=certain, since=since)
+
     def silence(self, machine: str, *, silent: bool) -> bool:
         """Begin or end a module's silence, and return True if that changed anything.
 

@@ -277,7 +277,7 @@ class Rig(ABC):
         self.modules.judge(machine, "is to lose its owner", certain=False)
         if (since := self._request(node, requests.KillOwner(machine, hang))) is not None:
             what = f"has lost its owner to a {'hang' if hang else 'crash'}"
-            self.modules.judge(machine, what, certain=True, since=since)
+            self.modules.judge_lost_owner(machine, node, what, since)
             for name in self.modules.sharing(machine):
                 self.field[name].monitor.expect_successor(name, self.timeline.now)
             failed_at, earlier = self._failed_owners.get(node, (-NEVER, []))

@@ -359,7 +359,7 @@ def test_no_fault_leaves_work_undone_on_a_module_that_counts_as_steady(monkeypat
             is_owed = any(read.is_owed for read in image.read_backs)
             looks[levels <= {Level.ON, Level.OFF} and not is_owed] += 1
         for read in image.samplings:
-            if read.repeats is not None:
+            if read.unchanged_answer is not None:
                 looks[all(image._counts(machine) for machine, _ in read.members)] += 1
         return follow(module, now)
 

@@ -58,3 +58,11 @@ def test_a_contact_that_opens_while_a_new_watchdog_is_armed_is_reported(phase):
     bed.world.inject("W1/PM1", FieldFault.LOSE_DETECTION)
     bed.run(1)
     assert bed.heard() == ["no_end_position"]
+
+
+def test_the_reason_of_a_fallback_names_a_silent_module_once():
+    config = station(1)
+    bed = Bed(config, wired=on_one_module(config))
+    bed.world.silence("W1/PM1", silent=True)
+    bed.run(0.5)
+    assert bed.status().reason.count("gave no valid answer") == 1

@@ -339,6 +339,7 @@ def test_a_fault_for_a_modbus_machine_points_to_field(cli):
 
 
 def test_init_writes_a_named_example(cli, tmp_path):
-    assert cli("init", path := tmp_path / "station.toml", "--example", "wago").code == 0
+    code, out, _ = cli("init", path := tmp_path / "station.toml", "--example", "wago")
+    assert (code, out) == (0, f"Wrote {path}. Check it with: pointsman check {path}\n")
     assert path.read_bytes() == (Path(__file__).parents[3] / "configs/wago.toml").read_bytes()
     assert_fails(cli("init", tmp_path / "other.toml", "--example", "x"), 2, "rasta, single-point")

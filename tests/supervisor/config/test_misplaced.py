@@ -13,6 +13,7 @@ from tests.live import station
         ("tmax =", 'listen = "a:1"', "points.W1.sci.listen"),
         ("travel =", "tmax = 2", "points.W1.tmax"),
         ("listen =", 'interlocking = "A"', "at the top of the file, before the first table, or"),
+        ("tmax =", "t_max = 2", 'Did you mean "tmax"?'),
         ("travel =", "poll = 1", "Choose from"),
     ],
 )

@@ -71,6 +71,10 @@ def test_a_fault_that_is_planted_in_the_start_of_a_motor_is_caught(monkeypatch):
         "rtu-coils-fed-2 slow-260 400 restart-on-300",
         "rtu-register-fed-2 owner-crashes 190 restart-on-300 190 slow-260",
         "units-coils-fed-2 slow-260 400 restart-on-300",
+        "units-coils-none-2 slow-260 900 restart-on-300",
+        "rtu-coils-none-2 slow-700 1500 restart-on-300",
+        # The owner that crashes is the new node's, and the motor still runs under the old one's.
+        "units-coils-none-2 restart-on-300 190 apply-move 190 owner-crashes",
     ],
 )
 def test_a_motor_is_switched_off_in_time(case):
