@@ -39,9 +39,13 @@ class ConnectionState:
         return self.unanswered_since == NEVER and not self.has_answered
 
     def heard(self, now: int) -> None:
-        self.heard_at = now
+        self.heard_backlog(now)
         self.unanswered_since = NEVER
         self.misses = 0
+
+    def heard_backlog(self, now: int) -> None:
+        """Note a reply that others wait behind. It does not put off a hang-up, which drops them."""
+        self.heard_at = now
         self.hang_ups = 0
 
     def hang_up(self, now: int) -> None:

@@ -105,7 +105,9 @@ class Cuts:
         due = [each for each in self._to_cut() if each.retry_at <= image.now]
         first = min(due, key=lambda each: (self._is_sent(each), each.retry_at, each.precedence))
         if leads:
-            self._led_at = first.led_at = image.now
+            self._led_at = image.now
+        if not any(map(self._is_sent, self._to_cut())):
+            first.led_at = image.now
         if self.is_silent:
             self._begin_silence()
         if first.bit.bit is not None:

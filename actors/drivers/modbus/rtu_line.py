@@ -58,10 +58,11 @@ class _Marker(Exchange):
 class RtuLine(LineCore):
     def __init__(self, line: Line, node: NodeView) -> None:
         super().__init__(line, node)
-        self._unanswered: dict[int, deque[Pending]] = defaultdict(lambda: deque(maxlen=256))
+        self._unanswered: dict[int, deque[Pending]] = defaultdict(lambda: deque(maxlen=1024))
         self._answered: dict[int, dict[Function, AnyRequest]] = defaultdict(dict)
         """For each unit, a read of each function that it is known to answer."""
         self._quiet_at = LONG_AGO
+        self._late_reply_at = LONG_AGO
         self._next_try_at: dict[Module, int] = {}
         """Until then the cycle of a silent unit leaves the line to the units that answer."""
 
@@ -74,6 +75,7 @@ class RtuLine(LineCore):
         super().take_over(former)
         if not isinstance(former, RtuLine):
             return
+        self._late_reply_at = former._late_reply_at
         for unit, late in former._unanswered.copy().items():
             self._unanswered[unit] += late.copy()
         for pending in former._pending.copy().values():
@@ -119,6 +121,7 @@ class RtuLine(LineCore):
 
         The reply may be to a later one that it fits too, so it is used only if those are the same.
         """
+        self._late_reply_at = now
         late = self._unanswered[frame.unit]
         while not _fits(oldest := late.popleft(), frame):
             pass
@@ -132,11 +135,12 @@ class RtuLine(LineCore):
         if pending is not None and pending in later and (request.is_write or _is_marker(pending)):
             # One marker is as good as another, and so is one write, since a reading follows.
             late.append(self._pending.pop(number))
-            self._hear(pending, now)
+            self._hear(oldest if is_unclear else pending, now)
             self._accept(pending if request.is_write else oldest, answer, now)
             return
-        if later:  # then its reply time is not known
-            self._hear(oldest, now)
+        if later:
+            oldest.module.heard(oldest.asked_at, now)
+            self.connection.heard_backlog(now)
         else:
             self._time_reply(oldest, now)
         if oldest.exchange.counts_late:
@@ -145,7 +149,9 @@ class RtuLine(LineCore):
     def _next_in_cycle(self, unit: int, now: int) -> Exchange | None:
         module = self._modules[unit]
         late = self._unanswered[unit]
-        while late and now >= late[0].asked_at + LATEST_REPLY + self._node.timing.lease:
+        # A request may wait behind others for as long as their replies keep coming (S1).
+        lost_before = now - LATEST_REPLY - self._node.timing.lease
+        while late and max(late[0].asked_at, self._late_reply_at) <= lost_before:
             late.popleft()
         if not late or module.takes_only_offs:
             return module.next_in_cycle()

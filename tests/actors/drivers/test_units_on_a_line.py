@@ -158,3 +158,15 @@ def test_the_refused_offs_of_a_dead_unit_leave_a_tcp_gateway_to_its_other_units(
     asked = bed.record("W2/PM1")
     bed.world.timeline.run(SECOND)
     assert len(asked) >= 10
+
+
+@pytest.mark.meets("S3")
+def test_a_slow_units_offs_take_turns_although_a_quick_unit_leads_each_connection():
+    bed = in_mid_throw([2, 1], TCP | {"poll": 0.02})
+    bed.world.inject("W2/PM1", FieldFault.OBSTRUCT)
+    assert bed.world.signallers["W2"].move(Side.RIGHT)
+    bed.world.timeline.run(147 * MS)
+    bed.module().faults.delay = 260 * MS
+    bed.world.timeline.run(28 * MS)
+    assert bed.signaller.move(Side.LEFT)
+    assert stops_within(bed, 500 * MS)
