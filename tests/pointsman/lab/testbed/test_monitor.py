@@ -37,9 +37,11 @@ def moves_back_by_itself(patch):
 
 
 def runs_on_at_the_end_position(patch):
-    follow = MachineCore._follow
+    decide = MachineCore._start_or_stop
     patch.setattr(
-        MachineCore, "_follow", lambda s, *call, **keys: [] if s.motor else follow(s, *call, **keys)
+        MachineCore,
+        "_start_or_stop",
+        lambda s, *call, **keys: [] if s.motor else decide(s, *call, **keys),
     )
 
 
