@@ -60,15 +60,15 @@ def _of_supervision(station: StationConfig) -> Iterator[str]:
             yield (
                 f"node {node} has {count} actors: with over {limit}, points may be late or fall "
                 "back when all are thrown at once. On one fast core, 5,000 actors were up to "
-                "1.8 s late. Spread them over more nodes"
+                "1.9 s late. Spread them over more nodes"
             )
     polled = Counter(machine.node for machine in station.machines if machine.modbus_parts)
     for node, count in polled.items():
         if count > (limit := round(RATED_MODBUS_MACHINES * lease / RATED_LEASE)):
             yield (
                 f"node {node} has {count} Modbus machines: with over {limit}, points may fall back "
-                "when all are thrown at once. On one fast core, 400 machines were up to 0.5 s "
-                "late, and 1,000 up to 1.4 s. Spread their modules over more nodes"
+                "when all are thrown at once. On one fast core, 400 machines were up to 0.6 s "
+                "late, and 1,000 up to 1.3 s. Spread their modules over more nodes"
             )
 
 
