@@ -37,6 +37,16 @@ def serial(baud):
     return {"protocol": "rtu", "device": "/dev/ttyUSB0", "baud": baud}
 
 
+def no_answer(pdu):
+    """Return a gateway's reply for a unit that is silent."""
+    return bytes([pdu[0] | 0x80, ExceptionCode.NO_ANSWER])
+
+
+def echo_of_a_write(pdu):
+    """Return the reply to a write that was taken, or False for any other request."""
+    return pdu[0] in _WRITES and pdu[:5]
+
+
 def stations(motors, keys, lease, *, in_register=False):
     """Return a simulated station and the same on one line. Unit i has the motors of point Wi."""
     names = [f"W{i + 1}" for i in range(len(motors))]
@@ -101,13 +111,13 @@ class Unit:
         self.obeys = False
 
     def ignores_writes(self):
-        self._instead = lambda pdu: pdu[0] in _WRITES and pdu[:5]
+        self._instead = echo_of_a_write
         self._has_answered_falsely = True
         self.obeys = False
 
     def dead_behind_a_gateway(self):
         self._module.faults.delay = self._trial.chance.choice([25, 100, 300, 1000]) * MS
-        self._instead = lambda pdu: bytes([pdu[0] | 0x80, ExceptionCode.NO_ANSWER])
+        self._instead = no_answer
         self.obeys = False
 
     def restarts(self):

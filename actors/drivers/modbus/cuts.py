@@ -102,11 +102,12 @@ class Cuts:
         `leads` says that it will be the first request on its connection.
         """
         image = self._image
-        due = [each for each in self._to_cut() if each.retry_at <= image.now]
+        to_cut = self._to_cut()
+        due = [each for each in to_cut if each.retry_at <= image.now]
         first = min(due, key=lambda each: (self._is_sent(each), each.retry_at, each.precedence))
         if leads:
             self._led_at = image.now
-        if not any(map(self._is_sent, self._to_cut())):
+        if not any(map(self._is_sent, to_cut)):
             first.led_at = image.now
         if self.is_silent:
             self._begin_silence()

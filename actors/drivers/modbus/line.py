@@ -168,9 +168,10 @@ class LineCore(ABC):
         """Send each "off" that can go now, and return when the next one can."""
         while True:
             offs = [
-                self._next_off(unit, now)
+                self._next_off(unit, due, now)
                 for unit, module in self._modules.items()
-                if module.cuts.due() < NEVER and (with_repeats or not module.cuts.only_repeats())
+                if (due := module.cuts.due()) < NEVER
+                and (with_repeats or not module.cuts.only_repeats())
             ]
             if not offs:
                 return NEVER
@@ -182,9 +183,8 @@ class LineCore(ABC):
             self._send(first.unit, cuts.ask(leads=self.connection.is_unused), now)
             self._has_repeated = is_repeat
 
-    def _next_off(self, unit: int, now: int) -> _NextOff:
+    def _next_off(self, unit: int, due: int, now: int) -> _NextOff:
         module = self._modules[unit]
-        due = module.cuts.due()
         free_at = NEVER if self._must_leave_a_turn(module) else self._free_for_off(module)
         return _NextOff(
             free_at=max(due, free_at, now),

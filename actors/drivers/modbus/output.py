@@ -95,7 +95,7 @@ class ModuleOutput:
         """By when a change must be confirmed, which is a lease after its first write."""
         self.last_write_at = LONG_AGO
         self.led_at = LONG_AGO
-        """When its "off" was the first request on a connection, if none has been answered since."""
+        """When its "off" went out before all others of its module, until one is answered."""
         self.retry_at = LONG_AGO
         self.reads_tried = 0
         """For a register's bit, how often the register has been asked for since the last write."""

@@ -107,9 +107,9 @@ class ModuleFaults:
             for each in modules
         )
 
-    def judge(self, machine: str, what: str, *, certain: bool, since: int | None = None) -> None:
+    def judge(self, machine: str, what: str, *, certain: bool) -> None:
         """Tell the monitors of a fault of the machine's whole connection."""
-        self._judge(self._on_line[machine], what, certain=certain, since=since)
+        self._judge(self._on_line[machine], what, certain=certain)
 
     def judge_lost_owner(self, machine: str, node: str, what: str, since: int) -> None:
         """Tell the monitors that this node's owner of the machine's connection has failed.

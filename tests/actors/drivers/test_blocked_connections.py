@@ -5,12 +5,12 @@ The monitor has no allowance for replies that outlast a lease, so each test has 
 
 import pytest
 
-from actors.drivers.modbus.pdu import ExceptionCode
 from pointsman.lab.simulation.modbus import VirtualConnection
 from pointsman.lab.testbed.versions import rewritten
 from tests.actors.drivers.test_unanswered import on_one_module
 from tests.actors.drivers.test_units_on_a_line import stops_within
 from tests.bed import Bed, station
+from tests.crowded_lines import no_answer
 from transport.durations import MS, SECOND
 
 pytestmark = [pytest.mark.meets("S3"), pytest.mark.parametrize("protocol", ["tcp", "rtu-over-tcp"])]
@@ -84,9 +84,7 @@ def test_a_gateway_that_waits_for_a_dead_unit_still_gets_the_offs_of_its_other_u
     for unit in units:
         unit.faults.delay = 15 * MS
     units[dead].faults.delay = wait
-    units[dead].reply = lambda pdu, now: (
-        bytes([pdu[0] | 0x80, ExceptionCode.NO_ANSWER]) if protocol == "tcp" else None
-    )
+    units[dead].reply = lambda pdu, now: no_answer(pdu) if protocol == "tcp" else None
     bed.world.timeline.run(off_by)
     assert bed.motors == ["right" if number // 2 == dead else None for number in range(MOTORS)]
 

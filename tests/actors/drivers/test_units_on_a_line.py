@@ -2,10 +2,17 @@
 
 import pytest
 
-from actors.drivers.modbus.pdu import ExceptionCode, Function
 from actors.drivers.sim.blades import FieldFault
 from tests.bed import Bed
-from tests.crowded_lines import FED_BY_ANY_REQUEST, RTU_OVER_TCP, TCP, serial, stations
+from tests.crowded_lines import (
+    FED_BY_ANY_REQUEST,
+    RTU_OVER_TCP,
+    TCP,
+    echo_of_a_write,
+    no_answer,
+    serial,
+    stations,
+)
 from transport.durations import MS, SECOND, micros
 from transport.sci.telegrams import Side
 
@@ -42,10 +49,6 @@ def answer_instead(bed, time, answer):
     reply = module.reply
     end = bed.world.timeline.now + time
     module.reply = lambda pdu, now: (now < end and answer(pdu)) or reply(pdu, now)
-
-
-def no_answer(pdu):
-    return bytes([pdu[0] | 0x80, ExceptionCode.NO_ANSWER])
 
 
 def dead_in_mid_throw(motors, keys, lease):
@@ -131,8 +134,7 @@ def test_a_unit_behind_a_gateway_may_be_back_between_two_last_tries(away):
 def test_a_module_that_answers_several_offs_and_obeys_none_gets_only_one_silence(keys, phase):
     bed = in_mid_throw([3], keys, delay=(1 + phase % 8) * MS)
     bed.world.timeline.run(phase * MS)
-    writes = (Function.WRITE_COIL, Function.WRITE_COILS)
-    answer_instead(bed, 500 * MS, lambda pdu: pdu[0] in writes and pdu[:5])
+    answer_instead(bed, 500 * MS, echo_of_a_write)
     bed.world.kill("W1/PM1")
     assert stops_within(bed, 1700 * MS)
 
